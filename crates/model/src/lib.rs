@@ -1,1 +1,37 @@
-//! The data model.
+//! Quorate's data model: keys, records, timestamps, placement, policies and the merge.
+//!
+//! Everything here is pure. It reads no clock, disk or source of randomness, so the server, the
+//! SDK and the simulator all share it.
+
+mod catalog;
+mod failure;
+pub mod key;
+mod layout;
+pub mod limits;
+mod merge;
+mod placement;
+mod policy;
+pub mod predicate;
+mod record;
+mod relation;
+mod request;
+mod schema;
+mod sufficient;
+mod timestamp;
+pub mod token;
+mod value;
+
+pub use catalog::Catalog;
+pub use failure::{CopyCount, Failure, Outcome, Reason, suggest};
+pub use key::{Key, KeyRange};
+pub use layout::{DcId, DcLayout, Layout, NodeId};
+pub use merge::{Merged, Page, merge_pages};
+pub use placement::{CopySet, Placement, ShardId};
+pub use policy::{Fraction, Policy};
+pub use record::{Draft, Entry, Record};
+pub use relation::{Guarantee, Relation, RelationId, RelationSpec};
+pub use request::{Lifetime, Mutation, Query, Rows, Selector, Trace, TraceReply};
+pub use schema::{Column, Schema};
+pub use sufficient::{Requirement, Tally, Verdict, overlap, sufficient};
+pub use timestamp::{Micros, Timestamp};
+pub use value::{ColumnType, Value};

@@ -1,0 +1,60 @@
+//! Every limit on what a user may send. Whatever passes them fits every internal path.
+
+use std::time::Duration;
+
+use crate::{Failure, Reason};
+
+pub const KIB: usize = 1024;
+pub const MIB: usize = 1024 * KIB;
+
+/// An upper bound, with the words that name it in a refusal.
+#[derive(Clone, Copy, Debug)]
+pub struct Limit {
+    pub max: usize,
+    what: &'static str,
+}
+
+impl Limit {
+    pub fn check(self, actual: usize) -> Result<(), Failure> {
+        if actual <= self.max {
+            return Ok(());
+        }
+        let Limit { max, what } = self;
+        Err(Failure::new(
+            Reason::LimitExceeded,
+            format!("the limit on {what} is {max}, and this has {actual}"),
+        ))
+    }
+}
+
+const fn limit(max: usize, what: &'static str) -> Limit {
+    Limit { max, what }
+}
+
+pub const KEY_BYTES: Limit = limit(4 * KIB, "the bytes of an encoded key (4 KiB)");
+pub const RECORD_BYTES: Limit = limit(MIB, "the bytes of a record (1 MiB)");
+pub const REQUEST_BYTES: Limit = limit(16 * MIB, "the bytes of a request (16 MiB)");
+pub const REQUEST_ROWS: Limit = limit(10_000, "the rows or keys of a request");
+pub const PAGE_ROWS: Limit = limit(10_000, "the rows of a page");
+pub const PREDICATE_DEPTH: Limit = limit(32, "the depth of a predicate");
+pub const PREDICATE_TERMS: Limit = limit(10_000, "the terms of a predicate");
+pub const COLUMNS: Limit = limit(256, "the columns of a relation");
+pub const RELATIONS: Limit = limit(1_000, "the relations of a cluster");
+pub const FRAGMENTS: Limit = limit(4_096, "the fragments of a relation");
+pub const COPIES: Limit = limit(128, "the copies of a fragment");
+pub const DATA_CENTRES: Limit = limit(32, "the data centres of a cluster");
+pub const NODES: Limit = limit(64, "the nodes of a data centre");
+pub const NAME_BYTES: Limit = limit(128, "the bytes of a name");
+
+pub const DEFAULT_PAGE_ROWS: usize = 1_000;
+/// A page ends at the row that takes it past this, so a default gRPC client (4 MiB) receives it.
+pub const PAGE_BYTES: usize = 2 * MIB;
+/// The entries that one replica examines for a page, tombstones included.
+pub const PAGE_EXAMINED: usize = 20_000;
+/// The largest message on any stream. It is well above a request, so that the refusal of an
+/// oversized one can name its limit and leave the stream open.
+pub const MESSAGE_BYTES: usize = 48 * MIB;
+
+pub const DEFAULT_DEADLINE: Duration = Duration::from_secs(5);
+pub const LONGEST_DEADLINE: Duration = Duration::from_secs(600);
+pub const LONGEST_TTL: Duration = Duration::from_secs(100 * 366 * 24 * 3600);

@@ -1,0 +1,108 @@
+//! Predicates: the paper's φ on key columns, and conditions on value columns.
+
+mod lex;
+mod parse;
+mod plan;
+
+use std::cmp::Ordering;
+
+use serde::{Deserialize, Serialize};
+
+pub use plan::{Filter, Plan};
+
+use crate::{Column, Failure, Value};
+
+/// Which results of a comparison pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Accepts {
+    less: bool,
+    equal: bool,
+    greater: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Test {
+    Compare(Accepts, Value),
+    /// Sorted.
+    In(Vec<Value>),
+    StartsWith(Value),
+    IsNull,
+}
+
+impl Test {
+    /// As in SQL, only `is null` has an answer for null.
+    fn apply(&self, value: &Value) -> Option<bool> {
+        match self {
+            Self::IsNull => Some(*value == Value::Null),
+            _ if *value == Value::Null => None,
+            Self::Compare(accepts, other) => Some(match value.compare(other)? {
+                Ordering::Less => accepts.less,
+                Ordering::Equal => accepts.equal,
+                Ordering::Greater => accepts.greater,
+            }),
+            Self::In(list) => Some(
+                list.binary_search_by(|item| item.compare(value).unwrap_or(Ordering::Less)).is_ok(),
+            ),
+            Self::StartsWith(prefix) => Some(value.as_slice()?.starts_with(prefix.as_slice()?)),
+        }
+    }
+}
+
+/// An expression with every `not` pushed down to the tests.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Expr {
+    Test { column: usize, test: Test, expect: bool },
+    All(Vec<Expr>),
+    Any(Vec<Expr>),
+}
+
+impl Expr {
+    fn negated(self) -> Self {
+        match self {
+            Self::Test { column, test, expect } => Self::Test { column, test, expect: !expect },
+            Self::All(parts) => Self::Any(parts.into_iter().map(Self::negated).collect()),
+            Self::Any(parts) => Self::All(parts.into_iter().map(Self::negated).collect()),
+        }
+    }
+
+    fn matches(&self, row: &[Value]) -> bool {
+        match self {
+            Self::Test { column, test, expect } => {
+                row.get(*column).and_then(|value| test.apply(value)) == Some(*expect)
+            }
+            Self::All(parts) => parts.iter().all(|part| part.matches(row)),
+            Self::Any(parts) => parts.iter().any(|part| part.matches(row)),
+        }
+    }
+
+    /// The tests that judging one row can take.
+    fn cost(&self) -> usize {
+        match self {
+            Self::Test { .. } => 1,
+            Self::All(parts) | Self::Any(parts) => parts.iter().map(Self::cost).sum(),
+        }
+    }
+}
+
+/// A predicate that has been checked against its columns.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Predicate(Expr);
+
+impl Predicate {
+    pub const EVERYTHING: Self = Self(Expr::All(Vec::new()));
+
+    /// Parses `text` over `columns`. Each `?` takes the next of `params`. The relation's
+    /// `other` columns serve only to explain a mistake.
+    pub fn parse(
+        text: &str,
+        params: Vec<Value>,
+        columns: &[Column],
+        other: &[Column],
+    ) -> Result<Self, Failure> {
+        parse::parse(text, params, columns, other).map(Self)
+    }
+
+    pub fn matches(&self, row: &[Value]) -> bool {
+        self.0.matches(row)
+    }
+}

@@ -1,0 +1,232 @@
+//! The grammar of a predicate.
+//!
+//! ```text
+//! any   = all { "or" all }
+//! all   = unary { "and" unary }
+//! unary = "not" unary | "(" any ")" | "starts_with" "(" column "," value ")" | column test
+//! test  = comparison value | ["not"] "in" "(" values ")" | ["not"] "starts_with" value | "is" ["not"] "null"
+//! ```
+
+use std::cmp::Ordering;
+
+use super::lex::{self, Token};
+use super::{Accepts, Expr, Test};
+use crate::failure::excerpt;
+use crate::{Column, ColumnType, Failure, Value, limits, suggest};
+
+pub(super) fn parse(
+    text: &str,
+    params: Vec<Value>,
+    columns: &[Column],
+    other: &[Column],
+) -> Result<Expr, Failure> {
+    let params = params.into_iter();
+    let mut parser =
+        Parser { text, rest: text, at: 0, token: Token::End, params, columns, other, terms: 0 };
+    parser.advance()?;
+    let expr = parser.any(1)?;
+    if parser.token != Token::End {
+        return Err(parser.expected("and, or, or the end"));
+    }
+    match parser.params.len() {
+        0 => Ok(expr),
+        spare => Err(Failure::bad_input(format!(
+            "the predicate has {spare} more parameters than question marks"
+        ))),
+    }
+}
+
+struct Parser<'a> {
+    text: &'a str,
+    rest: &'a str,
+    /// Where `token` starts in `text`.
+    at: usize,
+    token: Token<'a>,
+    params: std::vec::IntoIter<Value>,
+    columns: &'a [Column],
+    other: &'a [Column],
+    terms: usize,
+}
+
+impl Parser<'_> {
+    fn advance(&mut self) -> Result<(), Failure> {
+        self.rest = self.rest.trim_start();
+        self.at = self.text.len() - self.rest.len();
+        self.token = lex::take(&mut self.rest).map_err(|why| self.refuse(why))?;
+        Ok(())
+    }
+
+    fn refuse(&self, why: impl std::fmt::Display) -> Failure {
+        Failure::bad_input(format!(
+            "in the predicate at character {}: {why}",
+            self.text[..self.at].chars().count() + 1
+        ))
+    }
+
+    fn expected(&self, what: &str) -> Failure {
+        self.refuse(format!("expected {what}, and found {}", self.token.describe()))
+    }
+
+    fn sees(&self, word: &str) -> bool {
+        matches!(self.token, Token::Word(seen) | Token::Symbol(seen) if seen.eq_ignore_ascii_case(word))
+    }
+
+    fn eat(&mut self, word: &str) -> Result<bool, Failure> {
+        let seen = self.sees(word);
+        if seen {
+            self.advance()?;
+        }
+        Ok(seen)
+    }
+
+    fn demand(&mut self, word: &str) -> Result<(), Failure> {
+        if self.eat(word)? { Ok(()) } else { Err(self.expected(word)) }
+    }
+
+    fn any(&mut self, depth: usize) -> Result<Expr, Failure> {
+        self.joined("or", Expr::Any, |parser| {
+            parser.joined("and", Expr::All, |parser| parser.unary(depth))
+        })
+    }
+
+    fn joined(
+        &mut self,
+        word: &str,
+        join: fn(Vec<Expr>) -> Expr,
+        part: impl Fn(&mut Self) -> Result<Expr, Failure>,
+    ) -> Result<Expr, Failure> {
+        let mut parts = vec![part(self)?];
+        while self.eat(word)? {
+            parts.push(part(self)?);
+        }
+        Ok(if parts.len() == 1 { parts.remove(0) } else { join(parts) })
+    }
+
+    fn unary(&mut self, depth: usize) -> Result<Expr, Failure> {
+        limits::PREDICATE_DEPTH.check(depth)?;
+        if self.eat("not")? {
+            return Ok(self.unary(depth + 1)?.negated());
+        }
+        if self.eat("(")? {
+            let inner = self.any(depth + 1)?;
+            return self.demand(")").map(|()| inner);
+        }
+        if self.eat("starts_with")? {
+            self.demand("(")?;
+            let column = self.column()?;
+            self.demand(",")?;
+            let test = self.prefix(column)?;
+            return self.demand(")").map(|()| Expr::Test { column, test, expect: true });
+        }
+        let column = self.column()?;
+        let (test, expect) = self.test(column)?;
+        Ok(Expr::Test { column, test, expect })
+    }
+
+    fn column(&mut self) -> Result<usize, Failure> {
+        let name = match &self.token {
+            Token::Word(name) => *name,
+            Token::Quoted(name) => name.as_str(),
+            _ => return Err(self.expected("a column")),
+        };
+        let Some(index) = self.columns.iter().position(|column| column.name == name) else {
+            let usable = self.columns.iter().map(|column| column.name.as_str());
+            return Err(self.refuse(if self.other.iter().any(|column| column.name == name) {
+                format!("a read tests only key columns, and a condition only value columns; for {name}, {}", suggest("", usable))
+            } else {
+                format!("no column is named {}; {}", excerpt(name), suggest(name, usable))
+            }));
+        };
+        self.advance().map(|()| index)
+    }
+
+    fn test(&mut self, column: usize) -> Result<(Test, bool), Failure> {
+        if self.eat("is")? {
+            let expect = !self.eat("not")?;
+            self.demand("null")?;
+            return self.count_term().map(|()| (Test::IsNull, expect));
+        }
+        let expect = !self.eat("not")?;
+        if self.eat("in")? {
+            return Ok((self.list(column)?, expect));
+        }
+        if self.eat("starts_with")? {
+            return Ok((self.prefix(column)?, expect));
+        }
+        let (less, equal, greater) = match self.token {
+            _ if !expect => return Err(self.expected("in or starts_with")),
+            Token::Symbol("=" | "==") => (false, true, false),
+            Token::Symbol("!=" | "<>") => (true, false, true),
+            Token::Symbol("<") => (true, false, false),
+            Token::Symbol("<=") => (true, true, false),
+            Token::Symbol(">") => (false, false, true),
+            Token::Symbol(">=") => (false, true, true),
+            _ => return Err(self.expected("a comparison, in, starts_with or is")),
+        };
+        self.advance()?;
+        Ok((Test::Compare(Accepts { less, equal, greater }, self.value(column)?), true))
+    }
+
+    fn list(&mut self, column: usize) -> Result<Test, Failure> {
+        self.demand("(")?;
+        let mut values = Vec::new();
+        while !self.eat(")")? {
+            if !values.is_empty() && !self.eat(",")? {
+                return Err(self.expected("a comma or )"));
+            }
+            values.push(self.value(column)?);
+        }
+        if values.is_empty() {
+            self.count_term()?;
+        }
+        values.sort_by(|a, b| a.compare(b).unwrap_or(Ordering::Equal));
+        Ok(Test::In(values))
+    }
+
+    fn prefix(&mut self, column: usize) -> Result<Test, Failure> {
+        match &self.columns[column] {
+            Column { kind: ColumnType::String | ColumnType::Bytes, .. } => {
+                self.value(column).map(Test::StartsWith)
+            }
+            Column { name, kind } => Err(self.refuse(format!(
+                "starts_with needs a string or bytes column, and {name} has type {kind}"
+            ))),
+        }
+    }
+
+    fn value(&mut self, column: usize) -> Result<Value, Failure> {
+        self.count_term()?;
+        let column = &self.columns[column];
+        let Column { name, kind } = column;
+        let value = match (&self.token, kind) {
+            (Token::Symbol("?"), _) => self
+                .params
+                .next()
+                .ok_or_else(|| Failure::bad_input("no parameter is left for this question mark")),
+            (Token::Word(word), _) if word.eq_ignore_ascii_case("null") => Ok(Value::Null),
+            (Token::Text(text) | Token::Quoted(text), ColumnType::String | ColumnType::Bytes) => {
+                kind.parse(text)
+            }
+            (Token::Number(text), ColumnType::Int | ColumnType::Float)
+            | (Token::Word(text), ColumnType::Bool) => kind.parse(text),
+            (Token::Hex(bytes), ColumnType::Bytes) => Ok(Value::Bytes(bytes.clone())),
+            (_, ColumnType::String | ColumnType::Bytes) => {
+                return Err(
+                    self.expected(&format!("text in single quotes for the {kind} column {name}"))
+                );
+            }
+            _ => return Err(self.expected(&format!("a value of type {kind} for column {name}"))),
+        };
+        match value.and_then(|value| column.admit(value)).map_err(|why| self.refuse(why))? {
+            Value::Null => {
+                Err(self.refuse(format!("nothing compares with null; write {name} is null")))
+            }
+            value => self.advance().map(|()| value),
+        }
+    }
+
+    fn count_term(&mut self) -> Result<(), Failure> {
+        self.terms += 1;
+        limits::PREDICATE_TERMS.check(self.terms)
+    }
+}
