@@ -18,6 +18,8 @@ pub struct DeadEnd {
     pub placed: Vec<OpId>,
     /// These hold of the keys' current values.
     pub conditions: Vec<Condition>,
+    /// Set if this op was denied the help of an unknown write. The dead end then proves nothing.
+    pub denied: Option<OpId>,
 }
 
 impl DeadEnd {
@@ -26,6 +28,7 @@ impl DeadEnd {
         waiting: &[OpId],
         placed: &[OpId],
         conditions: &[Condition],
+        denied: &[OpId],
     ) -> Self {
         // An op that follows a waiting one is waiting too, and need not be listed.
         let mut first_return = HashMap::new();
@@ -47,7 +50,7 @@ impl DeadEnd {
         conditions.sort_unstable_by_key(|c| (c.cell.value, c.equal));
         conditions.dedup();
         conditions.shrink_to_fit();
-        Self { waiting, placed, conditions }
+        Self { waiting, placed, conditions, denied: denied.iter().copied().max() }
     }
 
     /// Whether placing `id` now would make all the facts true.

@@ -8,6 +8,10 @@
 //! takes ops back until those facts no longer hold, however far that is, and from then on the op
 //! that brought them about has one more obstacle. A dead end that holds of the empty order is a
 //! violation. Heuristics choose only among ops with no obstacle, so they cannot change a verdict.
+//!
+//! An unknown write can explain almost any read, but only once, and one that is wasted is missed
+//! much later. So each op must first try for a while to do without. Dead ends met that way steer
+//! the search and never decide it.
 
 mod dead_end;
 mod obstacle;
@@ -31,6 +35,12 @@ const READER_LOOKBACK: usize = 16;
 
 /// How many times in a row one op may give way to another.
 const MAX_YIELDS: usize = 4;
+
+/// The most dead ends that one op meets in doing without an unknown write.
+const MAX_PATIENCE: u64 = 2048;
+
+/// The most ops that are taken back at once for that purpose.
+const MAX_RATIONED_UNDO: usize = 256;
 
 #[derive(Clone, Copy)]
 pub struct Budget {
@@ -59,6 +69,8 @@ struct Search<'p> {
     state: State<'p>,
     /// For each op, the dead ends that placing it has led to.
     dead_ends: Vec<Vec<DeadEnd>>,
+    /// For each op, how many more dead ends it must meet before an unknown write may help it.
+    patience: Vec<u32>,
     steps: u64,
 }
 
@@ -70,7 +82,8 @@ pub fn search(ops: &[Op], budget: Budget) -> Answer {
     }
     let problem = &Problem::new(ops);
     let dead_ends = ops.iter().map(|_| Vec::new()).collect();
-    let mut search = Search { problem, state: State::new(problem), dead_ends, steps: 0 };
+    let patience = vec![budget.effort.min(MAX_PATIENCE) as u32; ops.len()];
+    let mut search = Search { problem, state: State::new(problem), dead_ends, patience, steps: 0 };
     let mut walk = Walk::new(ops.len());
     // Small inputs get the allowance of a middling one: it costs little, and they are often dense.
     let max_steps = budget.effort.saturating_mul(ops.len() as u64 + 1000);
@@ -89,11 +102,17 @@ pub fn search(ops: &[Op], budget: Budget) -> Answer {
         }
         match search.choose(&mut walk, urgent) {
             Ok(id) => search.state.place(id),
-            Err(dead_end) => {
-                let Some(culprit) = search.back_out_of(&dead_end) else { return Answer::NoOrder };
-                bytes += dead_end.bytes();
-                search.dead_ends[culprit as usize].push(dead_end);
-            }
+            Err(dead_end) => match (search.back_out_of(&dead_end), dead_end.denied) {
+                (None, None) => return Answer::NoOrder,
+                (None, Some(reader)) => search.patience[reader as usize] = 0,
+                (Some(culprit), denied) => {
+                    if let Some(reader) = denied {
+                        search.patience[reader as usize] -= 1;
+                    }
+                    bytes += dead_end.bytes();
+                    search.dead_ends[culprit as usize].push(dead_end);
+                }
+            },
         }
     }
     Answer::Order
@@ -126,13 +145,19 @@ impl Search<'_> {
         })
     }
 
+    fn is_rationed(&self, id: OpId) -> bool {
+        self.patience[id as usize] > 0
+    }
+
     /// Takes ops back until the dead end no longer holds, and returns the last of them.
     fn back_out_of(&mut self, dead_end: &DeadEnd) -> Option<OpId> {
-        loop {
+        let reach = if dead_end.denied.is_some() { MAX_RATIONED_UNDO } else { usize::MAX };
+        for _ in 0..reach {
             let id = self.state.undo()?;
             if dead_end.is_left_without(id, &self.state) {
                 return Some(id);
             }
         }
+        None
     }
 }

@@ -16,6 +16,7 @@ pub struct Obstacles {
     pub awaited: Vec<OpId>,
     pub placed: Vec<OpId>,
     pub conditions: Vec<Condition>,
+    pub denied: Vec<OpId>,
 }
 
 impl Search<'_> {
@@ -71,11 +72,13 @@ impl Search<'_> {
         if !wanted.equal || out.placed.len() > placed_before || problem.is_initial(wanted.cell) {
             out.conditions.push(Condition { equal: !wanted.equal, ..wanted });
         }
-        // Likeliest source first. Unknown writes are saved for when nothing else will do.
+        // Likeliest source first, and a write that someone else may need last.
         let deadline = problem.op(id).returned;
         out.awaited[awaited_before..].sort_by_key(|&writer| {
             let writer = problem.op(writer);
-            (writer.call > deadline, writer.returned == NEVER, writer.required, writer.call)
+            let is_read = |cell: &Cell| !problem.readers[cell.value as usize].is_empty();
+            let is_open = writer.returned == NEVER;
+            (writer.call > deadline, is_open, is_open && writer.writes.iter().any(is_read), writer.call)
         });
         true
     }
@@ -99,11 +102,12 @@ impl Search<'_> {
 
     fn leads_to_dead_end(&mut self, id: OpId, out: &mut Obstacles) -> bool {
         let known = &self.dead_ends[id as usize];
-        let found = known.iter().rposition(|end| end.is_reached_by(id, self.problem, &self.state));
+        let found = known.iter().rposition(|end| end.denied.is_none_or(|reader| self.is_rationed(reader)) && end.is_reached_by(id, self.problem, &self.state));
         self.steps += (known.len() - found.unwrap_or(0)) as u64 / 4;
         let Some(dead_end) = found.map(|at| &known[at]) else { return false };
         let op = self.problem.op(id);
         out.awaited.extend(&dead_end.waiting);
+out.denied.extend(dead_end.denied);
         out.placed.extend(dead_end.placed.iter().filter(|&&other| other != id));
         out.conditions
             .extend(dead_end.conditions.iter().filter(|c| op.written(c.cell.key).is_none()));
@@ -152,7 +156,13 @@ impl Search<'_> {
                 }
             }
         }
-        for &id in &writers.open {
+        let is_spare = |id: OpId| !problem.op(id).required && !state.is_placed(id);
+        let is_denied =
+            self.is_rationed(reader) && writers.open.iter().any(|&id| is_spare(id) && would_help(id));
+        if is_denied {
+            out.denied.push(reader);
+        }
+        for &id in writers.open.iter().filter(|&&id| !is_denied || problem.op(id).required) {
             if state.is_placed(id) {
                 out.placed.push(id);
             } else if would_help(id) {

@@ -26,6 +26,7 @@ struct Frame {
     lowest: u32,
     placed_from: usize,
     conditions_from: usize,
+    denied_from: usize,
 }
 
 impl Walk {
@@ -58,6 +59,7 @@ impl Walk {
                     &self.visited[rank as usize..],
                     &self.obstacles.placed[frame.placed_from..],
                     &self.obstacles.conditions[frame.conditions_from..],
+&self.obstacles.denied[frame.denied_from..],
                 ));
             }
             self.path.pop();
@@ -71,8 +73,8 @@ impl Walk {
     fn enter(&mut self, search: &mut Search, op: OpId) -> bool {
         search.steps += 1;
         let out = &mut self.obstacles;
-        let (awaited_from, placed_from, conditions_from) =
-            (out.awaited.len(), out.placed.len(), out.conditions.len());
+        let (awaited_from, placed_from, conditions_from, denied_from) =
+            (out.awaited.len(), out.placed.len(), out.conditions.len(), out.denied.len());
         if !search.find_obstacle(op, self.path.iter().rev().map(|frame| frame.op), out) {
             return false;
         }
@@ -80,7 +82,7 @@ impl Walk {
         self.rank[op as usize] = lowest;
         self.visited.push(op);
         let awaited = awaited_from..out.awaited.len();
-        self.path.push(Frame { op, awaited, lowest, placed_from, conditions_from });
+        self.path.push(Frame { op, awaited, lowest, placed_from, conditions_from, denied_from });
         true
     }
 
@@ -92,5 +94,6 @@ impl Walk {
         self.obstacles.awaited.clear();
         self.obstacles.placed.clear();
         self.obstacles.conditions.clear();
+self.obstacles.denied.clear();
     }
 }
