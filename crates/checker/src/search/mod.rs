@@ -120,6 +120,9 @@ pub fn search(ops: &[Op], budget: Budget) -> Answer {
 
 impl Search<'_> {
     fn choose(&mut self, walk: &mut Walk, urgent: OpId) -> Result<OpId, DeadEnd> {
+        if let Some(waiter) = walk.released(self) {
+            return Ok(waiter);
+        }
         let mut choice = walk.run(self, urgent)?;
         for _ in 0..MAX_YIELDS {
             let Some(reader) = self.likely_reader(choice) else { break };

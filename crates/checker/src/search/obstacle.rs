@@ -78,7 +78,12 @@ impl Search<'_> {
             let writer = problem.op(writer);
             let is_read = |cell: &Cell| !problem.readers[cell.value as usize].is_empty();
             let is_open = writer.returned == NEVER;
-            (writer.call > deadline, is_open, is_open && writer.writes.iter().any(is_read), writer.call)
+            (
+                writer.call > deadline,
+                is_open,
+                is_open && writer.writes.iter().any(is_read),
+                writer.call,
+            )
         });
         true
     }
@@ -102,12 +107,15 @@ impl Search<'_> {
 
     fn leads_to_dead_end(&mut self, id: OpId, out: &mut Obstacles) -> bool {
         let known = &self.dead_ends[id as usize];
-        let found = known.iter().rposition(|end| end.denied.is_none_or(|reader| self.is_rationed(reader)) && end.is_reached_by(id, self.problem, &self.state));
+        let found = known.iter().rposition(|end| {
+            end.denied.is_none_or(|reader| self.is_rationed(reader))
+                && end.is_reached_by(id, self.problem, &self.state)
+        });
         self.steps += (known.len() - found.unwrap_or(0)) as u64 / 4;
         let Some(dead_end) = found.map(|at| &known[at]) else { return false };
         let op = self.problem.op(id);
         out.awaited.extend(&dead_end.waiting);
-out.denied.extend(dead_end.denied);
+        out.denied.extend(dead_end.denied);
         out.placed.extend(dead_end.placed.iter().filter(|&&other| other != id));
         out.conditions
             .extend(dead_end.conditions.iter().filter(|c| op.written(c.cell.key).is_none()));
@@ -157,8 +165,8 @@ out.denied.extend(dead_end.denied);
             }
         }
         let is_spare = |id: OpId| !problem.op(id).required && !state.is_placed(id);
-        let is_denied =
-            self.is_rationed(reader) && writers.open.iter().any(|&id| is_spare(id) && would_help(id));
+        let is_denied = self.is_rationed(reader)
+            && writers.open.iter().any(|&id| is_spare(id) && would_help(id));
         if is_denied {
             out.denied.push(reader);
         }

@@ -9,6 +9,9 @@ use super::problem::OpId;
 
 const UNVISITED: u32 = u32::MAX;
 
+/// Shorter chains are cheap to walk again, and the search chooses better when it does.
+const LONG_CHAIN: usize = 64;
+
 /// Scratch space, kept between walks to spare the allocations.
 pub struct Walk {
     visited: Vec<OpId>,
@@ -16,6 +19,8 @@ pub struct Walk {
     rank: Vec<u32>,
     path: Vec<Frame>,
     obstacles: Obstacles,
+    /// What the last walk passed on its way to an op that can be placed, nearest last.
+    trail: Vec<OpId>,
 }
 
 struct Frame {
@@ -31,8 +36,8 @@ struct Frame {
 
 impl Walk {
     pub fn new(ops: usize) -> Self {
-        let (visited, path, obstacles) = Default::default();
-        Self { visited, rank: vec![UNVISITED; ops], path, obstacles }
+        let (visited, path, obstacles, trail) = Default::default();
+        Self { visited, rank: vec![UNVISITED; ops], path, obstacles, trail }
     }
 
     /// From the required op `start`, finds an op with no obstacle. Failing that, there is a set of
@@ -48,6 +53,8 @@ impl Walk {
                 let next = self.obstacles.awaited[at];
                 frame.lowest = frame.lowest.min(self.rank[next as usize]);
                 if self.rank[next as usize] == UNVISITED && !self.enter(search, next) {
+                    self.trail.clear();
+                    self.trail.extend(self.path.iter().map(|frame| frame.op));
                     return Ok(next);
                 }
                 continue;
@@ -59,7 +66,7 @@ impl Walk {
                     &self.visited[rank as usize..],
                     &self.obstacles.placed[frame.placed_from..],
                     &self.obstacles.conditions[frame.conditions_from..],
-&self.obstacles.denied[frame.denied_from..],
+                    &self.obstacles.denied[frame.denied_from..],
                 ));
             }
             self.path.pop();
@@ -67,6 +74,21 @@ impl Walk {
                 parent.lowest = parent.lowest.min(lowest);
             }
         }
+    }
+
+    /// The op that waited for the one just placed, if it has no obstacle left. This spares a long
+    /// chain of waits from being walked again for each of its links.
+    pub fn released(&mut self, search: &mut Search) -> Option<OpId> {
+        if self.trail.len() < LONG_CHAIN {
+            return None;
+        }
+        let waiter = self.trail.pop()?;
+        self.reset();
+        if search.state.is_placed(waiter) || self.enter(search, waiter) {
+            self.trail.clear();
+            return None;
+        }
+        Some(waiter)
     }
 
     /// Returns false if the op has no obstacle.
@@ -94,6 +116,6 @@ impl Walk {
         self.obstacles.awaited.clear();
         self.obstacles.placed.clear();
         self.obstacles.conditions.clear();
-self.obstacles.denied.clear();
+        self.obstacles.denied.clear();
     }
 }
