@@ -24,6 +24,7 @@ mod anomaly;
 mod decide;
 mod excerpt;
 mod history;
+mod html;
 mod op;
 mod report;
 mod request;
@@ -32,20 +33,26 @@ mod shrink;
 mod value;
 mod words;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 pub use anomaly::Anomaly;
 pub use history::{Entry, History, HistoryError};
+pub use html::timeline_html;
 pub use report::{Limit, Limits, Model, Report, UnknownModel, Verdict, Violation};
 pub use request::{Outcome, Request};
 pub use value::Value;
 
 use decide::Decision;
 
+/// Shrinking may take this long, or this many times as long as the verdict did if that is more.
+const SHRINK_TIME: Duration = Duration::from_secs(5);
+const SHRINK_FACTOR: u32 = 10;
+
 /// Judges `history` under `model`. It computes on the calling thread for up to `limits.time`.
 pub fn check(history: &History, model: Model, limits: Limits) -> Report {
-    let budget = search::Budget {
-        deadline: Instant::now().checked_add(limits.time),
+    let start = Instant::now();
+    let mut budget = search::Budget {
+        deadline: start.checked_add(limits.time),
         memory_bytes: limits.memory_bytes,
         effort: decide::BASE_EFFORT,
     };
@@ -54,6 +61,8 @@ pub fn check(history: &History, model: Model, limits: Limits) -> Report {
         Decision::Holds => Verdict::Holds,
         Decision::Undecided(limit) => Verdict::Undecided { limit },
         Decision::Violated(violating) => {
+            let enough = Instant::now() + SHRINK_TIME.max(SHRINK_FACTOR * start.elapsed());
+            budget.deadline = Some(budget.deadline.map_or(enough, |at| at.min(enough)));
             let witness = shrink::shrink(&ops, violating, budget);
             let witness = witness.iter().map(|op| dictionary.restore(op)).collect();
             Verdict::Violated(anomaly::explain(history, model, witness))

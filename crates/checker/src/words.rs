@@ -90,8 +90,7 @@ pub fn span(request: &Request) -> String {
 /// What the model asks of an order.
 pub fn demand(model: Model) -> &'static str {
     match model {
-        Model::Strict => "explains every read and keeps to real time",
-        Model::PerKey => "explains every read of a key and keeps to real time",
+        Model::Strict | Model::PerKey => "explains every read and keeps to real time",
         Model::View => "explains every read and keeps each client's own order",
     }
 }
