@@ -53,18 +53,36 @@ impl fmt::Display for Anomaly {
     }
 }
 
-pub fn explain(history: &History, model: Model, mut witness: Vec<Entry>) -> Violation {
+pub fn explain(
+    history: &History,
+    model: Model,
+    mut witness: Vec<Entry>,
+    culprit: Option<Entry>,
+) -> Violation {
     let mut named = None;
     if witness.len() <= MAX_SHAPE && reads(&witness).count() <= MAX_SHAPE {
         add_refused_writes(history, &mut witness);
         named = Shape { model, witness: &witness }.recognise();
     }
+    let named = named.or_else(|| all_sources_ruled_out(&witness, &culprit?));
     let (anomaly, explanation) = named.unwrap_or_else(|| {
         let requests = words::count(witness.len(), "request");
         (Anomaly::Other, format!("No order of the {requests} below {}.", words::demand(model)))
     });
     witness.sort_by_key(|entry| (entry.request.call, entry.line));
     Violation { anomaly, explanation, witness }
+}
+
+fn all_sources_ruled_out(witness: &[Entry], culprit: &Entry) -> Told {
+    let read = reads(std::slice::from_ref(culprit)).next()?;
+    let sources = witness.iter().filter(|entry| read.is_written_by(entry)).count();
+    let sentence = format!(
+        "By what the clients had seen, none of the {} of {} could be current when {read}: \
+         each had been overwritten, or was yet to come.",
+        words::count(sources, "write"),
+        read.cell(),
+    );
+    Some((Anomaly::StaleRead, sentence))
 }
 
 /// The search never sees refused writes, but one may be where an unexplained value came from.

@@ -5,26 +5,27 @@ use std::fmt::{self, Display, Formatter};
 
 use crate::{Entry, History, Outcome, Report, Request, Verdict, words};
 
-const MAX_WITNESS_DRAWN: usize = 200;
-const MAX_SAMPLE_DRAWN: usize = 60;
+const MAX_DRAWN: usize = 60;
 
 /// Draws the witness of a violation, or else the first requests of `history`.
 pub fn timeline_html(history: &History, report: &Report) -> String {
     let total = words::count(report.requests, "request");
-    let (mut entries, limit): (Vec<_>, _) = match &report.verdict {
-        Verdict::Violated(violation) => (violation.witness.iter().collect(), MAX_WITNESS_DRAWN),
-        _ => (history.entries().iter().collect(), MAX_SAMPLE_DRAWN),
-    };
-    let available = entries.len();
-    entries.sort_by_key(|entry| (entry.request.call, entry.line));
-    entries.truncate(limit);
-    let scope = match (&report.verdict, available > limit) {
-        (Verdict::Violated(_), false) => {
-            format!("The witness: {available} of {total}, with only the keys that matter.")
-        }
-        (Verdict::Violated(_), true) => format!("The first {limit} of a witness of {available}."),
-        (_, false) => format!("The whole history of {total}."),
-        (_, true) => format!("The first {limit} of {total}."),
+    let (entries, scope) = if let Verdict::Violated(violation) = &report.verdict {
+        let (drawn, all) = (words::focus(&violation.witness, MAX_DRAWN), violation.witness.len());
+        let scope = match drawn.len() < all {
+            true => format!("{MAX_DRAWN} of the {all} requests of the witness."),
+            false => format!("The witness: {all} of {total}, with only the keys that matter."),
+        };
+        (drawn.iter().collect(), scope)
+    } else {
+        let mut entries: Vec<_> = history.entries().iter().collect();
+        entries.sort_by_key(|entry| entry.request.call);
+        let scope = match entries.len() > MAX_DRAWN {
+            true => format!("The first {MAX_DRAWN} of {total}."),
+            false => format!("The whole history of {total}."),
+        };
+        entries.truncate(MAX_DRAWN);
+        (entries, scope)
     };
     Page { report, entries, scope }.to_string()
 }

@@ -46,7 +46,7 @@ use decide::Decision;
 
 /// Shrinking may take this long, or this many times as long as the verdict did if that is more.
 const SHRINK_TIME: Duration = Duration::from_secs(5);
-const SHRINK_FACTOR: u32 = 10;
+const SHRINK_FACTOR: u32 = 4;
 
 /// Judges `history` under `model`. It computes on the calling thread for up to `limits.time`.
 pub fn check(history: &History, model: Model, limits: Limits) -> Report {
@@ -64,8 +64,9 @@ pub fn check(history: &History, model: Model, limits: Limits) -> Report {
             let enough = Instant::now() + SHRINK_TIME.max(SHRINK_FACTOR * start.elapsed());
             budget.deadline = Some(budget.deadline.map_or(enough, |at| at.min(enough)));
             let witness = shrink::shrink(&ops, violating, budget);
-            let witness = witness.iter().map(|op| dictionary.restore(op)).collect();
-            Verdict::Violated(anomaly::explain(history, model, witness))
+            let culprit = witness.culprit.map(|op| dictionary.restore(&op));
+            let witness = witness.ops.iter().map(|op| dictionary.restore(op)).collect();
+            Verdict::Violated(anomaly::explain(history, model, witness, culprit))
         }
     };
     Report { model, requests: history.entries().len(), verdict }

@@ -87,6 +87,14 @@ pub fn span(request: &Request) -> String {
     }
 }
 
+/// At most `limit` requests of a witness, from shortly before its first read. A long witness is
+/// mostly writes that are there only to be ruled out.
+pub fn focus(witness: &[Entry], limit: usize) -> &[Entry] {
+    let first_read = witness.iter().position(|entry| !entry.request.read.is_empty()).unwrap_or(0);
+    let end = witness.len().min(first_read.saturating_sub(limit / 4) + limit);
+    &witness[end.saturating_sub(limit)..end]
+}
+
 /// What the model asks of an order.
 pub fn demand(model: Model) -> &'static str {
     match model {
@@ -126,7 +134,8 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}\n  {}", headline(self), summary(self))?;
         let Verdict::Violated(violation) = &self.verdict else { return Ok(()) };
-        let rows: Vec<_> = (violation.witness.iter().take(MAX_LISTED_REQUESTS))
+        let rows: Vec<_> = focus(&violation.witness, MAX_LISTED_REQUESTS)
+            .iter()
             .map(|Entry { line, request }| {
                 let client = format!("client {}", request.client);
                 [format!("line {line}"), client, span(request), action(request)]

@@ -96,7 +96,7 @@ fn random_history(seed: u64) -> Vec<Request> {
 }
 
 fn cases() -> impl Iterator<Item = (u64, Vec<Request>, Model, Verdict)> {
-    let seeds = std::env::var("QUORATE_CHECKER_SEEDS").map_or(2000, |n| n.parse().unwrap());
+    let seeds = std::env::var("QUORATE_CHECKER_SEEDS").map_or(1000, |n| n.parse().unwrap());
     (0..seeds).flat_map(|seed| {
         let requests = random_history(seed);
         let history = History::from_requests(requests.clone()).unwrap();

@@ -5,7 +5,7 @@ mod workload;
 
 use std::time::Duration;
 
-use quorate_checker::{History, Limit, Limits, Model, Request, Verdict, check};
+use quorate_checker::{History, Limit, Limits, Model, Request, Value, Verdict, check};
 use workload::{Store, Workload, plant_stale_read};
 
 const BASE: Workload = Workload {
@@ -53,6 +53,27 @@ fn one_stale_read_is_found_and_shrunk() {
         assert!(violation.witness.len() <= 12, "{model}: {violation:?}");
         assert!(violation.witness.iter().any(|entry| entry.line == line));
     }
+}
+
+#[test]
+fn a_stale_null_among_many_deletes_is_named_under_view() {
+    let delete = |n: u64| Request::ok(n % 4, 10 * n, 10 * n + 1).with_write("x", Value::NULL);
+    let mut requests: Vec<_> = (0..400).map(delete).collect();
+    requests
+        .extend((0..4).map(|n| Request::ok(n, 5000, 5001).with_write(format!("done{n}"), true)));
+    let all_done =
+        (0..4).fold(Request::ok(9, 5010, 5011), |r, n| r.with_read(format!("done{n}"), true));
+    requests.push(Request::ok(9, 5020, 5021).with_write("x", 1));
+    requests.push(Request::ok(9, 5030, 5031).with_read("x", Value::NULL));
+    assert_eq!(names(&requests), ["violated", "violated", "holds"]);
+
+    // Now client 9 knows that every delete came before its own write.
+    requests.push(all_done);
+    let Verdict::Violated(violation) = verdict(&requests, Model::View, Limits::default()) else {
+        panic!("view was not violated");
+    };
+    assert!(violation.explanation.contains("400 writes"), "{}", violation.explanation);
+    assert!(violation.explanation.contains("client 9 (line 406) read x = null"));
 }
 
 #[test]

@@ -13,6 +13,7 @@
 //! much later. So each op must first try for a while to do without. Dead ends met that way steer
 //! the search and never decide it.
 
+mod causality;
 mod dead_end;
 mod obstacle;
 mod problem;
@@ -26,7 +27,7 @@ use self::problem::{OpId, Problem};
 use self::state::State;
 use self::walk::Walk;
 use crate::Limit;
-use crate::op::{NEVER, Op};
+use crate::op::{Cell, NEVER, Op};
 
 const STEPS_BETWEEN_CLOCK_READS: u64 = 4096;
 
@@ -81,6 +82,9 @@ pub fn search(ops: &[Op], budget: Budget) -> Answer {
         return Answer::Exceeded(Limit::Memory);
     }
     let problem = &Problem::new(ops);
+    if causality::find_sourceless_read(problem).is_some() {
+        return Answer::NoOrder;
+    }
     let dead_ends = ops.iter().map(|_| Vec::new()).collect();
     let patience = vec![budget.effort.min(MAX_PATIENCE) as u32; ops.len()];
     let mut search = Search { problem, state: State::new(problem), dead_ends, patience, steps: 0 };
@@ -116,6 +120,13 @@ pub fn search(ops: &[Op], budget: Budget) -> Answer {
         }
     }
     Answer::Order
+}
+
+/// A read that causality alone shows to have no source: its op's entry, and what it read.
+pub fn sourceless_read(ops: &[Op]) -> Option<(usize, Cell)> {
+    let (reader, at) = causality::find_sourceless_read(&Problem::new(ops))?;
+    let reader = &ops[reader as usize];
+    Some((reader.entry, reader.conditions[at].cell))
 }
 
 impl Search<'_> {
