@@ -1,0 +1,89 @@
+//! The catalog's calls, and the descriptions that the client remembers.
+
+use std::sync::Arc;
+
+use quorate_wire::v1;
+use tokio::time::Instant;
+
+use crate::transport::Repeat;
+use crate::{Client, Error, ErrorKind, Reason, Relation, RelationSpec, Result};
+
+impl Client {
+    /// Every relation, by name.
+    pub async fn relations(&self) -> Result<Vec<Relation>> {
+        let deadline = self.deadline(None);
+        let list = self.unary(Repeat::Read, deadline, |home| {
+            let (mut catalog, request) =
+                (home.catalog(), home.request(v1::ListRelationsRequest {}, deadline));
+            async move { catalog.list_relations(request).await }
+        });
+        list.await?.relations.into_iter().map(Relation::from_wire).collect()
+    }
+
+    /// The relation `name`, as the home has it now.
+    pub async fn relation(&self, name: &str) -> Result<Relation> {
+        self.describe(name, self.deadline(None)).await.map(Arc::unwrap_or_clone)
+    }
+
+    /// Creates a relation. It needs a majority of the data centres.
+    pub async fn create_relation(&self, spec: &RelationSpec) -> Result<Relation> {
+        let message = v1::CreateRelationRequest { relation: Some(spec.to_wire()?) };
+        let deadline = self.deadline(None);
+        let created = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
+            let (mut catalog, request) = (home.catalog(), home.request(message.clone(), deadline));
+            async move { catalog.create_relation(request).await }
+        });
+        self.remember(created.await?).map(Arc::unwrap_or_clone)
+    }
+
+    /// Removes a relation and all its rows. It needs a majority of the data centres.
+    pub async fn drop_relation(&self, name: &str) -> Result<()> {
+        let deadline = self.deadline(None);
+        let dropped = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
+            let message = v1::DropRelationRequest { name: name.to_owned() };
+            let (mut catalog, request) = (home.catalog(), home.request(message, deadline));
+            async move { catalog.drop_relation(request).await }
+        });
+        let dropped = dropped.await;
+        self.0.relations.write().remove(name);
+        dropped.map(drop)
+    }
+
+    pub(crate) async fn describe(&self, name: &str, deadline: Instant) -> Result<Arc<Relation>> {
+        let described = self.unary(Repeat::Read, deadline, |home| {
+            let message = v1::DescribeRelationRequest { name: name.to_owned() };
+            let (mut catalog, request) = (home.catalog(), home.request(message, deadline));
+            async move { catalog.describe_relation(request).await }
+        });
+        self.remember(described.await?)
+    }
+
+    fn remember(&self, wire: v1::Relation) -> Result<Arc<Relation>> {
+        let relation = Arc::new(Relation::from_wire(wire)?);
+        self.0.relations.write().insert(relation.name.clone(), Arc::clone(&relation));
+        Ok(relation)
+    }
+
+    /// A description that may be out of date, so a request that relies on it must carry its id.
+    pub(crate) async fn known_relation(
+        &self,
+        name: &str,
+        deadline: Instant,
+    ) -> Result<Arc<Relation>> {
+        let known = self.0.relations.read().get(name).cloned();
+        match known {
+            Some(relation) => Ok(relation),
+            None => Box::pin(self.describe(name, deadline)).await,
+        }
+    }
+
+    /// Forgets the description of `name` if `error` may be due to its being out of date, and says
+    /// whether the request can be shaped and sent again.
+    pub(crate) fn forget_if_stale(&self, name: &str, error: &Error) -> bool {
+        let stale = error.kind() == ErrorKind::BadInput && error.reason() != Reason::LimitExceeded;
+        if stale {
+            self.0.relations.write().remove(name);
+        }
+        stale
+    }
+}

@@ -1,0 +1,273 @@
+//! Reads of one row, and of one page.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use quorate_model::limits;
+use quorate_wire::v1;
+use quorate_wire::v1::pipeline_request::Request;
+use quorate_wire::v1::pipeline_response::Response;
+use tokio::time::Instant;
+
+use crate::{Client, Error, IntoValues, Policy, Predicate, Relation, Result, Row, Trace, value};
+
+impl Client {
+    /// Reads the row at `key`.
+    pub fn get(&self, relation: &str, key: impl IntoValues) -> Get {
+        Get(self.read(relation).keys([key]))
+    }
+
+    /// Reads rows in key order: all of them, unless the read is narrowed.
+    pub fn read(&self, relation: &str) -> Read {
+        Read::new(self, relation, Decoder::Plain(|row| row))
+    }
+}
+
+/// Turns a row into what the caller asked for.
+#[derive(Debug)]
+pub(crate) enum Decoder<T> {
+    Plain(fn(Row) -> T),
+    ByName(fn(&Relation, Row) -> Result<T>),
+}
+
+impl<T> Clone for Decoder<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Decoder<T> {}
+
+/// A read of many rows. Finish it with [`rows`](Self::rows), [`pages`](Self::pages) or
+/// [`page`](Self::page).
+#[derive(Clone, Debug)]
+#[must_use = "a read does nothing until its rows or pages are asked for"]
+pub struct Read<T = Row> {
+    pub(crate) client: Client,
+    pub(crate) request: v1::ReadRequest,
+    pub(crate) policy: Option<Policy>,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) decoder: Decoder<T>,
+    has_keys: bool,
+    has_limit: bool,
+}
+
+/// Some rows of a read, in key order.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Page<T = Row> {
+    /// It may be short, or even empty, before the read's end.
+    pub rows: Vec<T>,
+    /// Where the read goes on. Only `None` ends it.
+    pub next: Option<PageToken>,
+    /// Set if the read asked for it.
+    pub trace: Option<Trace>,
+}
+
+/// A place in a read. It holds no server state, so it can be stored, and works at any home.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PageToken(Vec<u8>);
+
+impl PageToken {
+    /// The token, for storing or passing on.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// A token from what [`as_bytes`](Self::as_bytes) gave.
+    pub fn from_bytes(bytes: impl Into<Vec<u8>>) -> Self {
+        Self(bytes.into())
+    }
+}
+
+impl<T> Read<T> {
+    pub(crate) fn new(client: &Client, relation: &str, decoder: Decoder<T>) -> Self {
+        Self {
+            client: client.clone(),
+            request: v1::ReadRequest { relation: relation.to_owned(), ..Default::default() },
+            policy: None,
+            timeout: None,
+            decoder,
+            has_keys: false,
+            has_limit: false,
+        }
+    }
+
+    /// Reads only the rows at these keys, of which there may be 10,000.
+    pub fn keys(mut self, keys: impl IntoIterator<Item = impl IntoValues>) -> Self {
+        let keys = keys.into_iter().map(|key| v1::Key { columns: value::to_wire(key) });
+        self.request.keys = keys.collect();
+        self.has_keys = true;
+        self
+    }
+
+    /// Reads only the rows whose key columns pass `predicate`, instead of a list of keys.
+    /// A later call replaces the predicate; combine them with [`Predicate::and`].
+    pub fn matching(mut self, predicate: Predicate) -> Self {
+        self.request.predicate = Some(predicate.into_wire());
+        self
+    }
+
+    /// Reads at most this many rows.
+    pub fn limit(mut self, rows: u64) -> Self {
+        self.request.limit = rows;
+        self.has_limit = true;
+        self
+    }
+
+    /// The most rows in a page: 1,000 by default, and at most 10,000.
+    pub fn page_size(mut self, rows: u32) -> Self {
+        self.request.page_size = rows;
+        self
+    }
+
+    /// Goes on from the [`Page::next`] of a read that was otherwise the same.
+    pub fn resume(mut self, token: impl Into<Option<PageToken>>) -> Self {
+        self.request.page_token = token.into().map(|token| token.0).unwrap_or_default();
+        self
+    }
+
+    /// Overrides the read policy of a tunable relation.
+    pub fn policy(mut self, policy: impl Into<Option<Policy>>) -> Self {
+        self.policy = policy.into();
+        self.request.policy = self.policy.as_ref().map(Policy::to_string).unwrap_or_default();
+        self
+    }
+
+    /// Overrides the client's timeout. It applies to each page.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// Whether to ask for a [`Trace`] with each page.
+    pub fn trace(mut self, trace: bool) -> Self {
+        self.request.trace = trace;
+        self
+    }
+
+    /// Fails with [`Reason::RelationChanged`](crate::Reason::RelationChanged) unless the relation
+    /// still has this [`id`](Relation::id).
+    pub fn relation_id(mut self, id: u32) -> Self {
+        self.request.relation_id = id;
+        self
+    }
+
+    /// Reads one page. Separate pages are never one snapshot.
+    pub async fn page(self) -> Result<Page<T>> {
+        if self.check()? {
+            return Ok(Page { rows: Vec::new(), next: None, trace: None });
+        }
+        let Self { client, request, policy, decoder, .. } = self;
+        let deadline = client.deadline(self.timeout);
+        match decoder {
+            Decoder::Plain(convert) => {
+                let response = fetch(&client, request, policy.as_ref(), deadline).await?;
+                Page::from_wire(response, |row| Ok(convert(row)))
+            }
+            Decoder::ByName(decode) => {
+                let described = fetch_described(&client, request, policy.as_ref(), deadline);
+                let (relation, response) = Box::pin(described).await?;
+                Page::from_wire(response, |row| decode(&relation, row))
+            }
+        }
+    }
+
+    /// Checks the limits, and says whether the read asks for nothing. On the wire, no keys and a
+    /// limit of zero both mean everything.
+    pub(crate) fn check(&self) -> Result<bool> {
+        let request = &self.request;
+        limits::REQUEST_ROWS
+            .check(request.keys.len())
+            .and_then(|()| limits::PAGE_ROWS.check(request.page_size as usize))
+            .map_err(Error::from_model)?;
+        Ok(self.has_keys && request.keys.is_empty() || self.has_limit && request.limit == 0)
+    }
+}
+
+async fn fetch(
+    client: &Client,
+    request: v1::ReadRequest,
+    policy: Option<&Policy>,
+    deadline: Instant,
+) -> Result<v1::ReadResponse> {
+    let mut request = Arc::new(Request::Read(request));
+    let Response::Read(response) = client.send(&mut request, policy, deadline).await? else {
+        return Err(Error::unexpected_answer().unknown(false));
+    };
+    client.0.transport.observe(response.clock);
+    Ok(response)
+}
+
+/// A page, and the description of the very relation that it came from.
+async fn fetch_described(
+    client: &Client,
+    request: v1::ReadRequest,
+    policy: Option<&Policy>,
+    deadline: Instant,
+) -> Result<(Arc<Relation>, v1::ReadResponse)> {
+    let from = async |relation: Arc<Relation>| {
+        let request = for_relation(request.clone(), &relation)?;
+        Ok((relation, fetch(client, request, policy, deadline).await?))
+    };
+    let name = &request.relation;
+    match from(client.known_relation(name, deadline).await?).await {
+        Err(error) if client.forget_if_stale(name, &error) => {
+            from(client.describe(name, deadline).await?).await
+        }
+        answer => answer,
+    }
+}
+
+/// Ties a request to the description by which its rows will be read.
+pub(crate) fn for_relation(
+    request: v1::ReadRequest,
+    relation: &Relation,
+) -> Result<v1::ReadRequest> {
+    if ![0, relation.id].contains(&request.relation_id) {
+        let message = format!("relation {} was dropped and created again", relation.name);
+        return Err(Error::new(crate::Reason::RelationChanged, message));
+    }
+    Ok(v1::ReadRequest { relation_id: relation.id, ..request })
+}
+
+impl<T> Page<T> {
+    pub(crate) fn from_wire(
+        response: v1::ReadResponse,
+        decode: impl Fn(Row) -> Result<T>,
+    ) -> Result<Self> {
+        let rows = response.rows.into_iter().map(|row| decode(Row::from_wire(row)));
+        Ok(Self {
+            rows: rows.collect::<Result<_>>()?,
+            next: Some(PageToken(response.next_page_token)).filter(|token| !token.0.is_empty()),
+            trace: response.trace.map(Trace::from_wire),
+        })
+    }
+}
+
+/// A read of one row, which is sent when it is awaited. It gives `None` if the key has no row.
+#[derive(Clone, Debug)]
+#[must_use = "a read does nothing until it is awaited"]
+pub struct Get<T = Row>(pub(crate) Read<T>);
+
+impl<T> Get<T> {
+    /// Overrides the read policy of a tunable relation.
+    pub fn policy(self, policy: impl Into<Option<Policy>>) -> Self {
+        Self(self.0.policy(policy))
+    }
+
+    /// Overrides the client's timeout.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self(self.0.timeout(timeout))
+    }
+}
+
+impl<T: Send + 'static> IntoFuture for Get<T> {
+    type Output = Result<Option<T>>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async { Ok(self.0.page().await?.rows.pop()) })
+    }
+}

@@ -1,0 +1,290 @@
+//! Relations: their columns, guarantee and placement.
+
+use std::fmt;
+use std::str::FromStr;
+
+use quorate_model as model;
+use quorate_wire::v1;
+use serde::de::DeserializeOwned;
+
+use crate::{Error, Policy, Reason, Result, Row, Value, typed};
+
+/// The type of a column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ColumnType {
+    /// UTF-8 text.
+    String,
+    /// A signed 64-bit number.
+    Int,
+    /// Any bytes.
+    Bytes,
+    /// A finite 64-bit float. Not for keys.
+    Float,
+    /// True or false. Not for keys.
+    Bool,
+}
+
+impl ColumnType {
+    /// Reads text as this type, exactly or not at all. Bytes are base64.
+    pub fn parse(self, text: &str) -> Result<Value> {
+        self.to_model().parse(text).map(Value::from_model).map_err(Error::from_model)
+    }
+
+    fn to_model(self) -> model::ColumnType {
+        match self {
+            Self::String => model::ColumnType::String,
+            Self::Int => model::ColumnType::Int,
+            Self::Bytes => model::ColumnType::Bytes,
+            Self::Float => model::ColumnType::Float,
+            Self::Bool => model::ColumnType::Bool,
+        }
+    }
+
+    fn from_model(kind: model::ColumnType) -> Self {
+        match kind {
+            model::ColumnType::String => Self::String,
+            model::ColumnType::Int => Self::Int,
+            model::ColumnType::Bytes => Self::Bytes,
+            model::ColumnType::Float => Self::Float,
+            model::ColumnType::Bool => Self::Bool,
+        }
+    }
+}
+
+impl fmt::Display for ColumnType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_model().fmt(f)
+    }
+}
+
+impl FromStr for ColumnType {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        text.parse().map(Self::from_model).map_err(Error::from_model)
+    }
+}
+
+/// A named, typed column. As text it is `name:type`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Column {
+    /// Its name.
+    pub name: String,
+    /// Its type.
+    pub kind: ColumnType,
+}
+
+impl Column {
+    /// A column of this name and type.
+    pub fn new(name: impl Into<String>, kind: ColumnType) -> Self {
+        Self { name: name.into(), kind }
+    }
+
+    fn to_model(&self) -> model::Column {
+        model::Column { name: self.name.clone(), kind: self.kind.to_model() }
+    }
+
+    fn from_model(column: model::Column) -> Self {
+        Self::new(column.name, ColumnType::from_model(column.kind))
+    }
+}
+
+impl fmt::Display for Column {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_model().fmt(f)
+    }
+}
+
+impl FromStr for Column {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        text.parse().map(Self::from_model).map_err(Error::from_model)
+    }
+}
+
+/// What a relation promises about concurrent requests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Guarantee {
+    /// Each request chooses how many copies take part.
+    #[default]
+    Tunable,
+    /// Each key behaves as if it had one copy.
+    Linearizable,
+    /// Every request is a strictly serializable transaction.
+    Serializable,
+}
+
+impl Guarantee {
+    fn to_model(self) -> model::Guarantee {
+        match self {
+            Self::Tunable => model::Guarantee::Tunable,
+            Self::Linearizable => model::Guarantee::Linearizable,
+            Self::Serializable => model::Guarantee::Serializable,
+        }
+    }
+
+    fn from_model(guarantee: model::Guarantee) -> Self {
+        match guarantee {
+            model::Guarantee::Tunable => Self::Tunable,
+            model::Guarantee::Linearizable => Self::Linearizable,
+            model::Guarantee::Serializable => Self::Serializable,
+        }
+    }
+}
+
+impl fmt::Display for Guarantee {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_model().fmt(f)
+    }
+}
+
+impl FromStr for Guarantee {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        text.parse().map(Self::from_model).map_err(Error::from_model)
+    }
+}
+
+/// A relation to create. What is left out takes its default.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RelationSpec {
+    /// Its name.
+    pub name: String,
+    /// The key columns: at least one.
+    pub key: Vec<Column>,
+    /// The value columns.
+    pub value: Vec<Column>,
+    /// Default: tunable.
+    pub guarantee: Guarantee,
+    /// The data centres that hold it. Empty means all.
+    pub dcs: Vec<String>,
+    /// The copies in each of those data centres. Default: 1.
+    pub replicas: Option<u32>,
+    /// Default: 64.
+    pub fragments: Option<u32>,
+    /// How many leading key columns decide a row's fragment. Default: all.
+    pub hash_columns: Option<u32>,
+    /// Default: quorum.
+    pub read_policy: Option<Policy>,
+    /// Default: quorum.
+    pub write_policy: Option<Policy>,
+}
+
+impl RelationSpec {
+    /// A relation with no columns yet.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+
+    /// Adds a key column.
+    #[must_use]
+    pub fn key(mut self, name: impl Into<String>, kind: ColumnType) -> Self {
+        self.key.push(Column::new(name, kind));
+        self
+    }
+
+    /// Adds a value column.
+    #[must_use]
+    pub fn value(mut self, name: impl Into<String>, kind: ColumnType) -> Self {
+        self.value.push(Column::new(name, kind));
+        self
+    }
+
+    /// Sets the guarantee.
+    #[must_use]
+    pub fn guarantee(mut self, guarantee: Guarantee) -> Self {
+        self.guarantee = guarantee;
+        self
+    }
+
+    pub(crate) fn to_wire(&self) -> Result<v1::Relation> {
+        // On the wire, a zero would silently ask for the default.
+        if [self.replicas, self.fragments, self.hash_columns].contains(&Some(0)) {
+            return Err(Error::bad_input(
+                "replicas, fragments and hash_columns must each be at least 1",
+            ));
+        }
+        let columns = |list: &[Column]| list.iter().map(|c| (&c.to_model()).into()).collect();
+        let spelt = |policy: &Option<Policy>| policy.iter().map(Policy::to_string).collect();
+        Ok(v1::Relation {
+            name: self.name.clone(),
+            key: columns(&self.key),
+            value: columns(&self.value),
+            guarantee: v1::Guarantee::from(self.guarantee.to_model()).into(),
+            dcs: self.dcs.clone(),
+            replicas: self.replicas.unwrap_or(0),
+            fragments: self.fragments.unwrap_or(0),
+            hash_columns: self.hash_columns.unwrap_or(0),
+            read_policy: spelt(&self.read_policy),
+            write_policy: spelt(&self.write_policy),
+            id: 0,
+        })
+    }
+}
+
+/// A relation as the catalog has it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Relation {
+    /// Never reused within a cluster, so it tells a relation from an earlier one of its name.
+    pub id: u32,
+    /// Its name.
+    pub name: String,
+    /// The key columns.
+    pub key: Vec<Column>,
+    /// The value columns.
+    pub value: Vec<Column>,
+    /// What it promises.
+    pub guarantee: Guarantee,
+    /// The data centres that hold it.
+    pub dcs: Vec<String>,
+    /// The copies in each of those data centres.
+    pub replicas: u32,
+    /// The parts that its keys are hashed into.
+    pub fragments: u32,
+    /// How many leading key columns decide a row's fragment.
+    pub hash_columns: u32,
+    /// The policy of a read that names none.
+    pub read_policy: Policy,
+    /// The policy of a write that names none.
+    pub write_policy: Policy,
+}
+
+impl Relation {
+    /// The key columns, and then the value columns.
+    pub fn columns(&self) -> impl Iterator<Item = &Column> + Clone {
+        self.key.iter().chain(&self.value)
+    }
+
+    /// Turns one of this relation's rows into a struct. See [`Table`](crate::Table).
+    pub fn decode<T: DeserializeOwned>(&self, row: Row) -> Result<T> {
+        typed::decode(self, row)
+    }
+
+    pub(crate) fn from_wire(wire: v1::Relation) -> Result<Self> {
+        let id = wire.id;
+        let spec = model::RelationSpec::try_from(wire).map_err(|why| {
+            let message = format!("this client is too old to understand the relation: {why}");
+            Error::new(Reason::Internal, message)
+        })?;
+        Ok(Self {
+            id,
+            name: spec.name,
+            hash_columns: spec.hash_columns.unwrap_or(spec.schema.key.len() as u32),
+            key: spec.schema.key.into_iter().map(Column::from_model).collect(),
+            value: spec.schema.value.into_iter().map(Column::from_model).collect(),
+            guarantee: Guarantee::from_model(spec.guarantee),
+            dcs: spec.dcs,
+            replicas: spec.replicas.unwrap_or_default(),
+            fragments: spec.fragments.unwrap_or_default(),
+            read_policy: spec.read.map_or(Policy::QUORUM, Policy),
+            write_policy: spec.write.map_or(Policy::QUORUM, Policy),
+        })
+    }
+}

@@ -1,0 +1,268 @@
+//! Transactions over serializable relations.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use quorate_model::limits;
+use quorate_wire::v1;
+use quorate_wire::v1::condition::Test;
+use quorate_wire::v1::operation::Kind;
+use quorate_wire::v1::pipeline_request::Request;
+use quorate_wire::v1::pipeline_response::Response;
+use tokio::time::Instant;
+
+use crate::{
+    Client, Error, IntoValues, Mutation, Predicate, Result, Row, Timestamp, new_request_id, value,
+};
+
+impl Client {
+    /// Starts a transaction: it tests conditions, and then runs one of two branches, atomically.
+    pub fn transaction(&self) -> Transaction {
+        Transaction {
+            client: self.clone(),
+            conditions: Vec::new(),
+            on_success: Vec::new(),
+            on_failure: Vec::new(),
+            request_id: None,
+            timeout: None,
+        }
+    }
+
+    /// Writes the row unless `key` has one. [`Committed::succeeded`] says whether it did.
+    pub fn put_if_absent(
+        &self,
+        relation: &str,
+        key: impl IntoValues,
+        value: impl IntoValues,
+    ) -> Transaction {
+        let key = key.into_values();
+        let absent = Condition::absent(relation, &key[..]);
+        self.transaction().when(absent).then(Operation::put(relation, key, value))
+    }
+
+    /// Writes the row if `key` has one whose value columns pass `predicate`.
+    /// [`Committed::succeeded`] says whether it did.
+    pub fn put_if(
+        &self,
+        relation: &str,
+        key: impl IntoValues,
+        value: impl IntoValues,
+        predicate: Predicate,
+    ) -> Transaction {
+        let key = key.into_values();
+        let matches = Condition::matches(relation, &key[..], predicate);
+        self.transaction().when(matches).then(Operation::put(relation, key, value))
+    }
+}
+
+/// A test on one row.
+#[derive(Clone, Debug)]
+pub struct Condition(v1::Condition);
+
+impl Condition {
+    fn new(relation: &str, key: impl IntoValues, test: Test) -> Self {
+        let (relation, key) = (relation.to_owned(), value::to_wire(key));
+        Self(v1::Condition { relation, key, test: Some(test), relation_id: 0 })
+    }
+
+    /// The key has a row.
+    pub fn exists(relation: &str, key: impl IntoValues) -> Self {
+        Self::new(relation, key, Test::Exists(true))
+    }
+
+    /// The key has no row.
+    pub fn absent(relation: &str, key: impl IntoValues) -> Self {
+        Self::new(relation, key, Test::Exists(false))
+    }
+
+    /// The key has a row, and its value columns pass `predicate`.
+    pub fn matches(relation: &str, key: impl IntoValues, predicate: Predicate) -> Self {
+        Self::new(relation, key, Test::Matches(predicate.into_wire()))
+    }
+
+    /// The key has the row with this [`Row::timestamp`], so nobody has written it since.
+    pub fn unchanged(relation: &str, key: impl IntoValues, timestamp: Timestamp) -> Self {
+        Self::new(relation, key, Test::Timestamp(timestamp.0))
+    }
+}
+
+/// One step of a branch.
+#[derive(Clone, Debug)]
+pub struct Operation {
+    relation: String,
+    step: Step,
+    relation_id: u32,
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Get(v1::Key),
+    Write(Mutation),
+}
+
+impl Operation {
+    /// Reads the row as it was before the transaction, into [`Committed::reads`].
+    pub fn get(relation: &str, key: impl IntoValues) -> Self {
+        let step = Step::Get(v1::Key { columns: value::to_wire(key) });
+        Self { relation: relation.to_owned(), step, relation_id: 0 }
+    }
+
+    /// Replaces the whole row at `key`.
+    pub fn put(relation: &str, key: impl IntoValues, value: impl IntoValues) -> Self {
+        Self::write(relation, Mutation::put(key, value))
+    }
+
+    /// Deletes the row at `key`.
+    pub fn delete(relation: &str, key: impl IntoValues) -> Self {
+        Self::write(relation, Mutation::delete(key))
+    }
+
+    /// Applies any mutation, such as one with a TTL. A branch may write a key only once.
+    pub fn write(relation: &str, mutation: Mutation) -> Self {
+        Self { relation: relation.to_owned(), step: Step::Write(mutation), relation_id: 0 }
+    }
+
+    /// Fails the transaction with [`Reason::RelationChanged`](crate::Reason::RelationChanged)
+    /// unless the relation still has this [`id`](crate::Relation::id).
+    #[must_use]
+    pub fn relation_id(mut self, id: u32) -> Self {
+        self.relation_id = id;
+        self
+    }
+
+    fn is_by_name(&self) -> bool {
+        matches!(&self.step, Step::Write(mutation) if mutation.is_by_name())
+    }
+
+    async fn into_wire(self, client: &Client, deadline: Instant) -> Result<v1::Operation> {
+        let Self { relation, step, mut relation_id } = self;
+        let kind = match step {
+            Step::Get(key) => Kind::Read(key),
+            Step::Write(mutation) if mutation.is_by_name() => {
+                let known = client.known_relation(&relation, deadline).await?;
+                relation_id = if relation_id == 0 { known.id } else { relation_id };
+                Kind::Write(mutation.into_wire(&known)?)
+            }
+            Step::Write(mutation) => Kind::Write(mutation.wire),
+        };
+        Ok(v1::Operation { relation, kind: Some(kind), relation_id })
+    }
+}
+
+/// A transaction, which is sent when it is awaited. It runs at most once, however often the client
+/// has to send it.
+#[derive(Clone, Debug)]
+#[must_use = "a transaction does nothing until it is awaited"]
+pub struct Transaction {
+    client: Client,
+    conditions: Vec<Condition>,
+    on_success: Vec<Operation>,
+    on_failure: Vec<Operation>,
+    request_id: Option<String>,
+    timeout: Option<Duration>,
+}
+
+/// A transaction that has run, whichever branch it took.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Committed {
+    /// Whether every condition held.
+    pub succeeded: bool,
+    /// One for each [`Operation::get`] of the branch that ran, in order.
+    pub reads: Vec<Option<Row>>,
+    /// The stamp of its writes.
+    pub timestamp: Timestamp,
+}
+
+impl Transaction {
+    /// Adds a condition.
+    pub fn when(mut self, condition: Condition) -> Self {
+        self.conditions.push(condition);
+        self
+    }
+
+    /// Adds a step to the branch that runs if every condition holds.
+    pub fn then(mut self, operation: Operation) -> Self {
+        self.on_success.push(operation);
+        self
+    }
+
+    /// Adds a step to the branch that runs if some condition does not hold.
+    pub fn otherwise(mut self, operation: Operation) -> Self {
+        self.on_failure.push(operation);
+        self
+    }
+
+    /// Uses this id, from [`new_request_id`] or [`Error::request_id`], instead of a fresh one. For
+    /// an hour, a transaction with the same id is answered as the first was, and changes nothing.
+    pub fn request_id(mut self, id: impl Into<String>) -> Self {
+        self.request_id = Some(id.into());
+        self
+    }
+
+    /// Overrides the client's timeout.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    pub(crate) async fn run(self, deadline: Instant) -> Result<Committed> {
+        let mut operations = self.on_success.iter().chain(&self.on_failure);
+        if !operations.any(Operation::is_by_name) {
+            return self.send(deadline).await;
+        }
+        let answer = Box::pin(self.clone().send(deadline)).await;
+        let Err(error) = &answer else { return answer };
+        let mut stale = false;
+        for operation in self.on_success.iter().chain(&self.on_failure) {
+            stale |= self.client.forget_if_stale(&operation.relation, error);
+        }
+        if stale { Box::pin(self.send(deadline)).await } else { answer }
+    }
+
+    async fn send(self, deadline: Instant) -> Result<Committed> {
+        let Self { client, conditions, on_success, on_failure, request_id, .. } = self;
+        let rows = conditions.len().max(on_success.len()).max(on_failure.len());
+        limits::REQUEST_ROWS.check(rows).map_err(Error::from_model)?;
+        let mut request = Arc::new(Request::Transact(v1::TransactRequest {
+            conditions: conditions.into_iter().map(|condition| condition.0).collect(),
+            on_success: branch(&client, on_success, deadline).await?,
+            on_failure: branch(&client, on_failure, deadline).await?,
+            request_id: request_id.unwrap_or_else(new_request_id),
+        }));
+        let Response::Transact(done) = client.send(&mut request, None, deadline).await? else {
+            return Err(Error::unexpected_answer());
+        };
+        client.0.transport.observe(done.timestamp);
+        Ok(Committed {
+            succeeded: done.succeeded,
+            reads: done.reads.into_iter().map(|read| read.row.map(Row::from_wire)).collect(),
+            timestamp: Timestamp(done.timestamp),
+        })
+    }
+}
+
+async fn branch(
+    client: &Client,
+    operations: Vec<Operation>,
+    deadline: Instant,
+) -> Result<Vec<v1::Operation>> {
+    let mut wire = Vec::with_capacity(operations.len());
+    for operation in operations {
+        wire.push(operation.into_wire(client, deadline).await?);
+    }
+    Ok(wire)
+}
+
+impl IntoFuture for Transaction {
+    type Output = Result<Committed>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async {
+            let deadline = self.client.deadline(self.timeout);
+            self.run(deadline).await
+        })
+    }
+}
