@@ -75,6 +75,20 @@ impl Expr {
         }
     }
 
+    fn size(&self) -> usize {
+        let of_value = |value: &Value| size_of::<Value>() + value.size();
+        match self {
+            Self::Test { test: Test::In(values), .. } => values.iter().map(of_value).sum(),
+            Self::Test { test: Test::Compare(_, value) | Test::StartsWith(value), .. } => {
+                of_value(value)
+            }
+            Self::Test { test: Test::IsNull, .. } => 0,
+            Self::All(parts) | Self::Any(parts) => {
+                parts.iter().map(|part| size_of::<Self>() + part.size()).sum()
+            }
+        }
+    }
+
     /// The tests that judging one row can take.
     fn cost(&self) -> usize {
         match self {

@@ -29,6 +29,11 @@ impl Filter {
     pub fn cost(&self) -> usize {
         self.predicate.0.cost()
     }
+
+    /// Roughly what it takes in memory.
+    pub fn size(&self) -> usize {
+        self.predicate.0.size()
+    }
 }
 
 #[derive(Debug)]

@@ -1,0 +1,58 @@
+//! What a data centre keeps in its ledger. This is a stored format.
+
+use bytes::Bytes;
+use quorate_model::{Failure, Reason};
+use quorate_storage::{Batch, Ledger, StoreError, decode, encode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::oneshot;
+
+use crate::DataCentre;
+
+/// The first byte of a key in the ledger.
+#[derive(Clone, Copy, Debug)]
+pub enum Table {
+    /// Present once the data centre has started. Without it, the ledger is new or was replaced.
+    Started = 1,
+    /// Set when the data centre may have forgotten what it once promised, until consensus clears it.
+    MemoryLost = 2,
+    Ceiling = 3,
+    Catalog = 4,
+    Disabled = 5,
+    Roster = 6,
+    /// Followed by the data centre, the node and a sequence number.
+    Hints = 7,
+    /// Followed by whatever consensus chooses.
+    Consensus = 8,
+}
+
+pub(crate) fn entry(table: Table, value: &impl Serialize) -> (Bytes, Option<Bytes>) {
+    (vec![table as u8].into(), Some(encode(value)))
+}
+
+pub(crate) fn load<T: DeserializeOwned>(
+    ledger: &Ledger,
+    table: Table,
+) -> Result<Option<T>, Failure> {
+    let bytes = ledger.view().and_then(|view| view.get(&[table as u8]));
+    bytes.and_then(|bytes| bytes.map(|bytes| decode(&bytes)).transpose()).map_err(failure)
+}
+
+pub(crate) fn failure(error: StoreError) -> Failure {
+    let reason = if error == StoreError::Full { Reason::DiskFull } else { Reason::Internal };
+    Failure::new(reason, format!("the data centre's own store fails: {error}"))
+}
+
+impl DataCentre {
+    /// Commits to the ledger. The batch takes its place in the order now, not when it is awaited.
+    pub fn commit(&self, batch: Batch) -> impl Future<Output = Result<(), Failure>> + use<> {
+        let (sender, receiver) = oneshot::channel();
+        self.ledger.commit(batch, move |result| drop(sender.send(result)));
+        async {
+            receiver
+                .await
+                .unwrap_or_else(|_| Err(StoreError::Failed("it is closed".into())))
+                .map_err(failure)
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! The hybrid logical clock, and the guard that keeps a wrong wall clock out of it.
+//!
+//! No two stamps of a data centre are equal, across restarts too: a ceiling is persisted ahead of
+//! use, and a start goes on from it. A wall clock that jumps against the monotonic clock, or that
+//! most of the cluster disagrees with, stamps nothing and purges nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use quorate_model::{DcId, Failure, Micros, Reason, Timestamp};
+use quorate_storage::node::Moment;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::{DataCentre, Table, books};
+
+/// How far ahead of use the ceiling is persisted, and so the longest that a start waits.
+const LEAD: Duration = Duration::from_millis(300);
+/// An idle ceiling follows the clock this closely, so that any data centre notices a clock set back.
+const IDLE_LAG: Duration = Duration::from_secs(2);
+
+/// The wall clock.
+pub trait Time: Send + Sync {
+    fn wall(&self) -> Micros;
+}
+
+/// A wall clock, as its distance in microseconds from this data centre's monotonic clock.
+pub(crate) type Offset = i64;
+
+pub struct Clock {
+    dc: DcId,
+    time: Arc<dyn Time>,
+    max_skew: Duration,
+    origin: Instant,
+    /// The greatest reading that was issued or adopted.
+    last: AtomicU64,
+    ceiling: AtomicU64,
+    /// The ceiling that this start found.
+    inherited: Micros,
+    ceiling_wanted: Notify,
+    /// The result of the latest try at persisting the ceiling.
+    persisted: watch::Sender<Result<(), Failure>>,
+    /// Where the wall clock should be.
+    trusted: AtomicI64,
+    /// A majority has agreed with the wall clock since this start.
+    confirmed: AtomicBool,
+    /// A peer disagrees, and no majority has said which of the two is right.
+    disputed: AtomicBool,
+}
+
+impl Clock {
+    pub(crate) fn new(dc: DcId, time: Arc<dyn Time>, max_skew: Duration, ceiling: Micros) -> Self {
+        Self {
+            dc,
+            max_skew,
+            origin: Instant::now(),
+            last: ceiling.0.into(),
+            ceiling: ceiling.0.into(),
+            inherited: ceiling,
+            ceiling_wanted: Notify::new(),
+            persisted: watch::Sender::new(Ok(())),
+            trusted: time.wall().0.cast_signed().into(),
+            confirmed: false.into(),
+            disputed: false.into(),
+            time,
+        }
+    }
+
+    pub(crate) fn wall(&self) -> Micros {
+        self.time.wall()
+    }
+
+    pub(crate) fn monotonic(&self) -> Micros {
+        Micros::default().plus(self.origin.elapsed())
+    }
+
+    pub(crate) fn offset(&self) -> Offset {
+        self.wall().0.cast_signed() - self.monotonic().0.cast_signed()
+    }
+
+    pub(crate) fn ceiling(&self) -> Micros {
+        Micros(self.ceiling.load(SeqCst))
+    }
+
+    fn agree(&self, a: Offset, b: Offset) -> bool {
+        u128::from(a.abs_diff(b)) <= self.max_skew.as_micros()
+    }
+
+    /// The wall clock if it is trusted, and otherwise the best guess at the time.
+    fn read(&self) -> Result<Micros, Micros> {
+        let wall = self.wall();
+        let expected = self.monotonic().0.cast_signed() + self.trusted.load(SeqCst);
+        if self.agree(wall.0.cast_signed(), expected) && !self.disputed.load(SeqCst) {
+            Ok(wall)
+        } else {
+            Err(Micros(expected.max(0).cast_unsigned()))
+        }
+    }
+
+    /// The time by which records expire. A wrong wall clock does not move it.
+    pub fn now(&self) -> Micros {
+        self.read().unwrap_or_else(|guess| guess)
+    }
+
+    /// The time, unless the wall clock is in doubt.
+    pub fn trusted_now(&self) -> Result<Micros, Failure> {
+        self.read().map_err(|guess| {
+            let wall = self.wall();
+            let how = match (wall.since(guess), guess.since(wall)) {
+                (ahead, _) if ahead > self.max_skew => format!("is {} s ahead of where it should be", ahead.as_secs()),
+                (_, behind) if behind > self.max_skew => format!("is {} s behind where it should be", behind.as_secs()),
+                _ => "disagrees with another data centre's by more than max_skew".to_owned(),
+            };
+            let advice = "set the clock right; a clock that is right counts again once a majority confirms it, or after a restart";
+            Failure::new(Reason::Clock, format!("this data centre's wall clock {how}\n  {advice}"))
+        })
+    }
+
+    pub fn moment(&self) -> Moment {
+        let now = self.now();
+        Moment { now, horizon: Timestamp::last_at(now.plus(self.max_skew)) }
+    }
+
+    /// The hybrid clock's reading, which is at or above every stamp that it has adopted.
+    pub fn reading(&self) -> Micros {
+        self.now().max(Micros(self.last.load(SeqCst)))
+    }
+
+    /// The paper's `adjust_clock`. Says whether the reading was near enough to be adopted.
+    pub fn adjust_clock(&self, reading: Micros) -> bool {
+        let near = reading.0 <= self.last.load(SeqCst) || reading <= self.now().plus(self.max_skew);
+        if near {
+            self.last.fetch_max(reading.0, SeqCst);
+        }
+        near
+    }
+
+    /// Why no stamp can be made now, if none can.
+    pub(crate) fn check(&self) -> Result<Micros, Failure> {
+        let now = self.trusted_now()?;
+        let ahead = Micros(self.last.load(SeqCst)).since(now);
+        if ahead <= self.max_skew + 2 * LEAD {
+            return Ok(now);
+        }
+        Err(Failure::new(
+            Reason::Clock,
+            format!(
+                "this data centre's clock has gone back: it has already been {} s later than now\n  \
+                 set the clock right or wait; if it was the earlier time that was wrong, restart with --reset-clock",
+                ahead.as_secs()
+            ),
+        ))
+    }
+
+    /// A new stamp, above `after`, and the wall time at which it was made.
+    pub(crate) async fn stamp(
+        &self,
+        after: Timestamp,
+        deadline: Instant,
+    ) -> Result<(Timestamp, Micros), Failure> {
+        if !self.adjust_clock(after.time()) {
+            self.check()?;
+            let ahead = after.time().since(self.now()).as_secs();
+            let why = format!(
+                "the write must follow a stamp that is {ahead} s ahead of this data centre's clock"
+            );
+            return Err(Failure::new(
+                Reason::Clock,
+                format!("{why}\n  check the clocks of all data centres"),
+            ));
+        }
+        let now = self.check()?;
+        let next = |last: u64| (last + 1).max(now.0);
+        let (Ok(last) | Err(last)) =
+            self.last.fetch_update(SeqCst, SeqCst, |last| Some(next(last)));
+        let time = Micros(next(last));
+        if time.plus(LEAD / 2) > self.ceiling() {
+            self.ceiling_wanted.notify_one();
+        }
+        // Replicas refuse a stamp beyond the skew, and a fresh start must not stamp from the future.
+        let inherited_lead =
+            self.inherited.since(now).min(LEAD.saturating_sub(self.origin.elapsed()));
+        let wait = time.since(now.plus(self.max_skew)).max(inherited_lead);
+        if !wait.is_zero() || time > self.ceiling() {
+            let ready = async {
+                sleep(wait).await;
+                self.covered(time).await
+            };
+            let late = || {
+                Failure::new(
+                    Reason::Timeout,
+                    "the deadline passed before the clock's ceiling was on disk",
+                )
+            };
+            Box::pin(timeout_at(deadline, ready)).await.map_err(|_| late())??;
+        }
+        Ok((Timestamp::new(time, self.dc), now))
+    }
+
+    async fn covered(&self, time: Micros) -> Result<(), Failure> {
+        let mut persisted = self.persisted.subscribe();
+        while time > self.ceiling() {
+            self.ceiling_wanted.notify_one();
+            if persisted.changed().await.is_ok() && time > self.ceiling() {
+                persisted.borrow().clone()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Judges the wall clock against those of the reachable peers, in a cluster of `size`.
+    pub(crate) fn review(&self, peers: &[Offset], size: usize) {
+        let own = self.offset();
+        let backers =
+            |offset: Offset| peers.iter().filter(|&&peer| self.agree(peer, offset)).count();
+        let is_majority = |count: usize| 2 * count > size;
+        let (trusted, disputed) = if size > 1 && is_majority(backers(own) + 1) {
+            if !self.confirmed.swap(true, SeqCst) {
+                self.ceiling_wanted.notify_one();
+            }
+            (own, false)
+        } else if let Some(&theirs) = peers.iter().find(|&&peer| is_majority(backers(peer))) {
+            (theirs, false)
+        } else if !self.confirmed.load(SeqCst) && backers(own) < peers.len() {
+            // Of two candidates the earlier is the safer: it expires nothing too soon.
+            (peers.iter().copied().fold(own, Offset::min), true)
+        } else {
+            let trusted = self.trusted.load(SeqCst);
+            (if self.agree(own, trusted) { own } else { trusted }, false)
+        };
+        self.trusted.store(trusted, SeqCst);
+        self.disputed.store(disputed, SeqCst);
+    }
+}
+
+impl DataCentre {
+    pub(crate) async fn keep_ceiling(self: Arc<Self>) {
+        let clock = &self.clock;
+        loop {
+            let wanted = timeout(IDLE_LAG, clock.ceiling_wanted.notified()).await.is_ok();
+            let mut ceiling = Micros(clock.last.load(SeqCst));
+            if wanted {
+                ceiling = clock.check().map_or(ceiling, |_| ceiling.plus(LEAD));
+            } else if !clock.confirmed.load(SeqCst) {
+                continue;
+            }
+            let raise = ceiling > clock.ceiling();
+            let result = if raise {
+                self.commit(vec![books::entry(Table::Ceiling, &ceiling)]).await
+            } else {
+                Ok(())
+            };
+            if result.is_ok() {
+                clock.ceiling.fetch_max(ceiling.0, SeqCst);
+            }
+            clock.persisted.send_modify(|persisted| *persisted = result);
+        }
+    }
+}

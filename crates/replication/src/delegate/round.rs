@@ -1,0 +1,360 @@
+//! One round of a delegate: ask some copies, and `collect` replies until `sufficient` decides.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::{Either, select};
+use quorate_model::{
+    CopySet, DcId, Failure, NodeId, Page, Policy, Relation, Requirement, ShardId, Tally, Timestamp,
+    Trace, TraceReply, Verdict, sufficient,
+};
+use quorate_storage::node::{Answer, Incarnation, Op, Refusal, Reply};
+use smallvec::SmallVec;
+use tokio::time::{Instant, sleep_until};
+
+use crate::exchange::{Letter, Ticket};
+use crate::message::{Lane, Message, Tag};
+use crate::{DataCentre, Permit};
+
+/// What a waiting delegate takes in memory, besides its request.
+const DELEGATE_BYTES: usize = 2048;
+
+/// A request's dealings with one shard.
+pub(super) struct Part {
+    pub shard: ShardId,
+    pub op: Op,
+    pub tally: Tally,
+    /// Alive copies that have not been asked. They are awaited all the same.
+    spare: CopySet,
+    counted: SmallVec<[(u8, Incarnation); 3]>,
+    pub refusals: Vec<(usize, Refusal)>,
+    pub pages: Vec<(usize, Page)>,
+    /// One for each peer that still owes an answer.
+    permits: SmallVec<[(DcId, Permit); 2]>,
+}
+
+impl Part {
+    pub fn new(shard: ShardId, op: Op) -> Self {
+        Self {
+            shard,
+            op,
+            tally: Tally::default(),
+            spare: CopySet::NONE,
+            counted: SmallVec::new(),
+            refusals: Vec::new(),
+            pages: Vec::new(),
+            permits: SmallVec::new(),
+        }
+    }
+
+    fn refuse(&mut self, copies: CopySet, why: Refusal) {
+        self.refusals.extend((copies & self.tally.awaited).iter().map(|copy| (copy, why)));
+        self.tally.awaited = self.tally.awaited - copies;
+        self.spare = self.spare - copies;
+    }
+}
+
+/// What a request must reach, and by when.
+#[derive(Clone, Copy)]
+pub(super) struct Goal<'a> {
+    pub dc: &'a DataCentre,
+    pub relation: &'a Relation,
+    pub policy: &'a Policy,
+    pub requirement: &'a Requirement,
+    pub deadline: Instant,
+}
+
+pub(super) struct Round<'a> {
+    pub goal: Goal<'a>,
+    pub parts: Vec<Part>,
+    /// The greatest stamp that any reply has named.
+    pub greatest: Timestamp,
+    /// Also waited for, for as long as it can be had quickly.
+    wish: Option<&'a Requirement>,
+    /// When to ask the spare copies too.
+    hedge: Option<Instant>,
+    ticket: Ticket<'a>,
+    trace: Option<Box<(Instant, Vec<TraceReply>)>>,
+}
+
+impl<'a> Round<'a> {
+    pub fn new(goal: Goal<'a>, parts: Vec<Part>, trace: bool) -> Self {
+        let trace = trace.then(|| Box::new((Instant::now(), Vec::new())));
+        Self {
+            goal,
+            parts,
+            greatest: Timestamp::ZERO,
+            wish: None,
+            hedge: None,
+            ticket: goal.dc.exchange.ticket(),
+            trace,
+        }
+    }
+
+    fn copies(&self, part: usize) -> &'a [NodeId] {
+        self.goal.relation.placement.copies(self.parts[part].shard.index)
+    }
+
+    /// Asks every copy, whatever the policy and whatever is believed of the copy.
+    pub fn ask_all(&mut self) {
+        let all = self.goal.relation.placement.all();
+        for part in 0..self.parts.len() {
+            self.parts[part].tally.awaited = all;
+            self.ask(part, all);
+        }
+    }
+
+    /// Asks the nearest copies that suffice, and also meet the `wish` if they can. The others are asked
+    /// when one of those fails, or has taken `patience` longer than it should. That is a run of CM2 in
+    /// which the other answers came late.
+    pub fn ask_nearest(
+        &mut self,
+        wish: Option<&'a Requirement>,
+        patience: Duration,
+    ) -> Result<(), Failure> {
+        let Goal { dc, relation, requirement, .. } = self.goal;
+        let useful =
+            requirement.clauses().iter().chain(wish.iter().flat_map(|wish| wish.clauses()));
+        let useful = useful.fold(CopySet::NONE, |all, (among, _)| all | *among);
+        self.wish = wish;
+        for part in &mut self.parts {
+            part.spare = self.goal.check_alive(part.shard, false)? & useful;
+            part.tally.awaited = part.spare;
+        }
+        let mut furthest = Duration::ZERO;
+        for part in 0..self.parts.len() {
+            let asked = self.ask_more(part);
+            let copies = relation.placement.copies(self.parts[part].shard.index);
+            furthest = asked
+                .iter()
+                .map(|copy| dc.round_trip(copies[copy].dc))
+                .fold(furthest, Duration::max);
+        }
+        self.hedge = Some(Instant::now() + furthest * 3 / 2 + patience);
+        Ok(())
+    }
+
+    /// Asks as few more of the spare copies as make the part's goal reachable.
+    fn ask_more(&mut self, part: usize) -> CopySet {
+        let (dc, copies) = (self.goal.dc, self.copies(part));
+        let Part { tally, spare, .. } = self.parts[part];
+        let mut candidates: SmallVec<[usize; 16]> = spare.iter().collect();
+        candidates.sort_by_key(|&copy| dc.round_trip(copies[copy].dc));
+        let counted_on = tally.took_part | (tally.awaited - spare);
+        let mut chosen = counted_on;
+        for copy in candidates {
+            if self.goal.requirement.wants(chosen, copy)
+                || self.wish.is_some_and(|wish| wish.wants(chosen, copy))
+            {
+                chosen |= CopySet::only(copy);
+            }
+        }
+        self.ask(part, chosen - counted_on);
+        chosen - counted_on
+    }
+
+    fn ask(&mut self, part: usize, chosen: CopySet) {
+        self.parts[part].spare = self.parts[part].spare - chosen;
+        self.forward_to_others(part, chosen);
+        self.handle_locally(part, chosen & self.goal.relation.placement.within(self.goal.dc.id));
+    }
+
+    /// Sends the request once to each other data centre, however many of its copies are asked.
+    fn forward_to_others(&mut self, index: usize, chosen: CopySet) {
+        let (dc, placement, copies) =
+            (self.goal.dc, &self.goal.relation.placement, self.copies(index));
+        let tag = Tag { request: self.ticket.request, part: index as u16 };
+        let part = &mut self.parts[index];
+        for &peer in placement.dcs().iter().filter(|&&peer| peer != dc.id) {
+            let asked = chosen & placement.within(peer);
+            if asked.is_empty() {
+                continue;
+            }
+            let permit =
+                dc.link(peer).unanswered.take(part.op.size() + DELEGATE_BYTES).ok_or(Refusal::Busy);
+            match if dc.reaches(peer) { permit } else { Err(Refusal::Unreachable) } {
+                Ok(permit) => {
+                    part.permits.push((peer, permit));
+                    let nodes = asked.iter().fold(0, |nodes, copy| nodes | 1 << copies[copy].index);
+                    dc.peers.send(
+                        peer,
+                        Lane::Requests,
+                        Message::Ask { tag, nodes, shard: part.shard, op: part.op.clone() },
+                    );
+                }
+                Err(why) => part.refuse(asked, why),
+            }
+        }
+    }
+
+    fn handle_locally(&self, index: usize, chosen: CopySet) {
+        let (dc, part) = (self.goal.dc, &self.parts[index]);
+        dc.note_traffic(Lane::Requests);
+        for node in chosen.iter().map(|copy| self.copies(index)[copy]) {
+            let mailbox = Arc::clone(&self.ticket.mailbox);
+            let post = move |reply| mailbox.post(Letter::Reply { part: index as u16, node, reply });
+            dc.handle_locally(node, part.shard, part.op.clone(), dc.clock.moment(), Box::new(post));
+        }
+    }
+
+    /// Collects replies until the policy is met, can't be met any more, or the deadline passes.
+    pub async fn collect(&mut self) -> Result<(), Failure> {
+        let deadline = self.goal.deadline;
+        let mut timer = pin!(sleep_until(self.hedge.map_or(deadline, |hedge| hedge.min(deadline))));
+        loop {
+            match self.verdict() {
+                Verdict::Met if self.wish_is_pending() => {}
+                Verdict::Met if self.drop_superseded() => continue,
+                Verdict::Met => return Ok(()),
+                Verdict::Impossible => return Err(self.shortfall(false)),
+                Verdict::Pending => {}
+            }
+            let letter = match select(self.ticket.mailbox.next(), timer.as_mut()).await {
+                Either::Left((letter, _)) => Some(letter),
+                Either::Right(_) => None,
+            };
+            match letter {
+                Some(letter) => self.open(letter),
+                None if self.hedge.take().is_some_and(|hedge| hedge < deadline) => {
+                    (0..self.parts.len()).for_each(|part| self.ask(part, self.parts[part].spare));
+                    timer.as_mut().reset(deadline);
+                }
+                None if self.wish.take().is_some() => {}
+                None => return Err(self.shortfall(true)),
+            }
+        }
+    }
+
+    /// Waits for the copies that have yet to answer, and takes those that don't by `until` as silent.
+    pub async fn collect_the_rest(&mut self, until: Instant) {
+        let mut timer = pin!(sleep_until(until));
+        while self.parts.iter().any(|part| !part.tally.awaited.is_empty()) {
+            let letter = match select(self.ticket.mailbox.next(), timer.as_mut()).await {
+                Either::Left((letter, _)) => letter,
+                Either::Right(_) => break,
+            };
+            self.open(letter);
+        }
+        self.parts.iter_mut().for_each(|part| part.refuse(part.tally.awaited, Refusal::Silent));
+    }
+
+    fn verdict(&self) -> Verdict {
+        self.parts
+            .iter()
+            .map(|part| sufficient(self.goal.requirement, part.tally))
+            .min()
+            .unwrap_or(Verdict::Met)
+    }
+
+    fn wish_is_pending(&self) -> bool {
+        self.wish.is_some_and(|wish| {
+            self.parts.iter().any(|part| sufficient(wish, part.tally) == Verdict::Pending)
+        })
+    }
+
+    fn open(&mut self, letter: Letter) {
+        match letter {
+            Letter::Reply { part, node, reply } if usize::from(part) < self.parts.len() => {
+                self.count(part.into(), node, reply)
+            }
+            Letter::LinkDown(peer) => {
+                for part in 0..self.parts.len() {
+                    self.parts[part]
+                        .refuse(self.goal.relation.placement.within(peer), Refusal::Unreachable);
+                    self.settle(part, peer);
+                }
+            }
+            Letter::Reply { .. } | Letter::Return(_) => {}
+        }
+    }
+
+    fn count(&mut self, index: usize, node: NodeId, Reply { incarnation, result }: Reply) {
+        let copy = self.copies(index).iter().position(|&copy| copy == node);
+        let part = &mut self.parts[index];
+        let Some(copy) = copy.filter(|&copy| part.tally.awaited.contains(copy)) else { return };
+        let note = self.trace.is_some().then(|| super::shortfall::describe(&result));
+        match result {
+            Ok(answer) => {
+                part.tally = Tally {
+                    took_part: part.tally.took_part | CopySet::only(copy),
+                    awaited: part.tally.awaited - CopySet::only(copy),
+                };
+                part.counted.push((copy as u8, incarnation));
+                match answer {
+                    Answer::Page(page) => part.pages.push((copy, page)),
+                    Answer::Stamp(stamp) => self.greatest = self.greatest.max(stamp),
+                    _ => {}
+                }
+            }
+            Err(why) => {
+                if let Refusal::Fenced(fence) = why {
+                    self.goal.dc.clock.adjust_clock(fence.time());
+                }
+                part.refuse(CopySet::only(copy), why);
+            }
+        }
+        self.settle(index, node.dc);
+        if let Some(note) = note {
+            self.record(index, copy, note);
+        }
+    }
+
+    /// Follows up on an answer from `dc`, or on its loss.
+    fn settle(&mut self, index: usize, dc: DcId) {
+        let part = &mut self.parts[index];
+        if ((part.tally.awaited - part.spare) & self.goal.relation.placement.within(dc)).is_empty()
+        {
+            part.permits.retain(|(peer, _)| *peer != dc);
+        }
+        if !part.refusals.is_empty() && !part.spare.is_empty() {
+            self.ask_more(index);
+        }
+    }
+
+    /// Takes back the replies of nodes that have been lost since. Says whether there were any.
+    pub fn drop_superseded(&mut self) -> bool {
+        let mut any = false;
+        for index in 0..self.parts.len() {
+            let (dc, copies, part) = (self.goal.dc, self.copies(index), &mut self.parts[index]);
+            let void = part.counted.iter().filter(|(copy, incarnation)| {
+                dc.is_superseded(copies[usize::from(*copy)], *incarnation)
+            });
+            let void = void.map(|(copy, _)| usize::from(*copy)).collect::<CopySet>()
+                & part.tally.took_part;
+            if !void.is_empty() {
+                part.tally.took_part = part.tally.took_part - void;
+                part.pages.retain(|(copy, _)| !void.contains(*copy));
+                part.refusals.extend(void.iter().map(|copy| (copy, Refusal::Rebuilding)));
+                self.ask_more(index);
+                any = true;
+            }
+        }
+        any
+    }
+
+    fn record(&mut self, index: usize, copy: usize, note: String) {
+        let (node, verdict, part) = (self.copies(index)[copy], self.verdict(), &self.parts[index]);
+        if let Some((started, replies)) = self.trace.as_deref_mut() {
+            replies.push(TraceReply {
+                dc: self.goal.dc.layout.name(node.dc).to_owned(),
+                node: u32::from(node.index) + 1,
+                fragments: self.goal.relation.placement.fragments_in(part.shard.index),
+                elapsed: started.elapsed(),
+                counted: part.tally.took_part.contains(copy),
+                note,
+                verdict,
+            });
+        }
+    }
+
+    /// The replies so far, if they were asked for.
+    pub fn take_trace(&mut self) -> Option<Box<Trace>> {
+        let (_, replies) = *self.trace.take()?;
+        let weakest = self.parts.iter().min_by_key(|part| part.tally.took_part.count());
+        let copies =
+            weakest.map(|part| self.goal.counts(part.shard, part.tally.took_part, &part.refusals));
+        let (policy, needed) = (self.goal.policy.to_string(), self.goal.needed());
+        Some(Box::new(Trace { policy, replies, needed, copies: copies.unwrap_or_default() }))
+    }
+}

@@ -1,0 +1,199 @@
+//! Says why a policy was not met, and what could be.
+
+use quorate_model::{
+    CopyCount, CopySet, Failure, Guarantee, Policy, Reason, Relation, ShardId, Verdict, sufficient,
+};
+use quorate_storage::node::{Answer, Op, Refusal};
+
+use super::round::{Goal, Round};
+use crate::DataCentre;
+
+impl Goal<'_> {
+    /// The alive copies of a shard, unless they are too few for the policy.
+    pub fn check_alive(&self, shard: ShardId, writing: bool) -> Result<CopySet, Failure> {
+        let alive = self.dc.alive_copies(self.relation, shard, writing);
+        if self.requirement.met_by(alive) {
+            return Ok(alive);
+        }
+        Err(self.failure(
+            shard,
+            writing,
+            alive,
+            &self.dead_copies(shard, writing),
+            ["is reachable", "are reachable"],
+        ))
+    }
+
+    fn dead_copies(&self, shard: ShardId, writing: bool) -> Vec<(usize, Refusal)> {
+        let copies = self.relation.placement.copies(shard.index).iter().enumerate();
+        copies
+            .filter_map(|(copy, &node)| Some((copy, self.dc.alive(node, shard, writing).err()?)))
+            .collect()
+    }
+
+    pub fn needed(&self) -> u32 {
+        self.requirement.needed_within(self.relation.placement.all())
+    }
+
+    pub fn counts(
+        &self,
+        shard: ShardId,
+        reached: CopySet,
+        refusals: &[(usize, Refusal)],
+    ) -> Vec<CopyCount> {
+        let (layout, placement) = (&self.dc.layout, &self.relation.placement);
+        let count = |&dc| {
+            let within = placement.within(dc);
+            let notes =
+                refusals.iter().filter(|(copy, _)| within.contains(*copy)).map(|(copy, why)| {
+                    match why {
+                        Refusal::Unreachable => self.dc.link_problem(dc),
+                        why => format!(
+                            "{}: {why}",
+                            layout.node_name(placement.copies(shard.index)[*copy])
+                        ),
+                    }
+                });
+            let mut notes: Vec<String> = notes.collect();
+            notes.dedup();
+            CopyCount {
+                dc: layout.name(dc).to_owned(),
+                copies: within.count(),
+                needed: self.requirement.needed_within(within),
+                reached: (reached & within).count(),
+                note: notes.join("; "),
+            }
+        };
+        placement.dcs().iter().map(count).collect()
+    }
+
+    /// `did` says what the `reached` copies did, for one and for many.
+    fn failure(
+        &self,
+        shard: ShardId,
+        writing: bool,
+        reached: CopySet,
+        refusals: &[(usize, Refusal)],
+        did: [&str; 2],
+    ) -> Failure {
+        let copies = self.counts(shard, reached, refusals);
+        let (needed, of, place, got) = match copies
+            .iter()
+            .find(|count| count.reached < count.needed)
+        {
+            Some(count) => (count.needed, count.copies, format!(" in {}", count.dc), count.reached),
+            None => (
+                self.needed(),
+                self.relation.placement.all().count(),
+                String::new(),
+                reached.count(),
+            ),
+        };
+        let tally =
+            copies.iter().map(|CopyCount { dc, copies, reached, note, .. }| match note.as_str() {
+                "" => format!("{dc} {reached}/{copies}"),
+                note => format!("{dc} {reached}/{copies} ({note})"),
+            });
+        let mut message = format!(
+            "{} needs {needed} of {of} copies{place}, and {got} {}\n  {}",
+            self.policy,
+            did[usize::from(got != 1)],
+            tally.collect::<Vec<_>>().join(", ")
+        );
+        if self.relation.guarantee == Guarantee::Tunable {
+            let mut others = self.dc.policies_met(self.relation, writing);
+            others.retain(|policy| policy != self.policy);
+            match &others[..] {
+                [] => {}
+                [only] => message += &format!("\n  {only} can be met now"),
+                [first, second, ..] => {
+                    message += &format!("\n  {first} and {second} can be met now")
+                }
+            }
+        }
+        // The reason is the kind of refusal without which the policy could have been met.
+        let blamed = [
+            (Refusal::Busy, Reason::Overloaded),
+            (Refusal::Full, Reason::DiskFull),
+            (Refusal::Clock, Reason::Clock),
+        ];
+        let reason = blamed.into_iter().find(|(kind, _)| {
+            let others =
+                refusals.iter().filter(|(_, why)| why != kind).map(|(copy, _)| *copy).collect();
+            refusals.iter().any(|(_, why)| why == kind)
+                && self.requirement.met_by(self.relation.placement.all() - others)
+        });
+        let mut failure =
+            Failure::new(reason.map_or(Reason::TooFewCopies, |(_, reason)| reason), message);
+        (failure.needed, failure.copies) = (self.needed(), copies);
+        failure
+    }
+}
+
+impl Round<'_> {
+    /// The failure of a round that can't be met, or has `timed_out`.
+    pub fn shortfall(&self, timed_out: bool) -> Failure {
+        let verdict = if timed_out { Verdict::Pending } else { Verdict::Impossible };
+        let part =
+            self.parts.iter().find(|part| sufficient(self.goal.requirement, part.tally) == verdict);
+        let part = part.expect("some part gave the round its verdict");
+        let writing = matches!(part.op, Op::Store { .. });
+        let mut refusals = part.refusals.clone();
+        let mut reached = part.tally.took_part;
+        if timed_out {
+            refusals.extend(part.tally.awaited.iter().map(|copy| (copy, Refusal::Silent)));
+        } else {
+            reached |= part.tally.awaited;
+        }
+        let listed = reached | refusals.iter().map(|(copy, _)| *copy).collect();
+        refusals.extend(
+            self.goal
+                .dead_copies(part.shard, writing)
+                .into_iter()
+                .filter(|(copy, _)| !listed.contains(*copy)),
+        );
+        refusals.sort_by_key(|(copy, _)| *copy);
+        let did = if timed_out { ["answered in time"; 2] } else { ["could take part"; 2] };
+        let mut failure = self.goal.failure(part.shard, writing, reached, &refusals, did);
+        if timed_out {
+            failure.reason = Reason::Timeout;
+        }
+        failure
+    }
+}
+
+impl DataCentre {
+    /// The plain policies that could be met now for every fragment, from the most demanding down.
+    pub fn policies_met(&self, relation: &Relation, writing: bool) -> Vec<Policy> {
+        let alive: Vec<CopySet> =
+            relation.shards().map(|shard| self.alive_copies(relation, shard, writing)).collect();
+        let met = |policy: &Policy| {
+            relation
+                .requirement(policy, &self.layout, self.id)
+                .is_ok_and(|need| alive.iter().all(|&copies| need.met_by(copies)))
+        };
+        Policy::PLAIN.into_iter().filter(met).collect()
+    }
+}
+
+/// A reply, for a trace.
+pub(super) fn describe(result: &Result<Answer, Refusal>) -> String {
+    match result {
+        Ok(Answer::Page(page)) => {
+            let tombstones =
+                page.entries.iter().filter(|entry| entry.record.is_tombstone()).count();
+            let rows = page.entries.len() - tombstones;
+            let plural = |count: usize| if count == 1 { "" } else { "s" };
+            match tombstones {
+                0 => format!("{rows} row{}", plural(rows)),
+                _ => format!(
+                    "{rows} row{}, {tombstones} tombstone{}",
+                    plural(rows),
+                    plural(tombstones)
+                ),
+            }
+        }
+        Ok(_) => "synced".to_owned(),
+        Err(why) => why.to_string(),
+    }
+}

@@ -1,0 +1,131 @@
+//! A write, from its stamp to its last hint.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_model::{Failure, Guarantee, Mutation, Reason, Relation, ShardId, Timestamp};
+use quorate_storage::node::{Op, Purpose, Refusal};
+use smallvec::{SmallVec, smallvec};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::read::KEY_PATIENCE;
+use super::round::{Goal, Part, Round};
+use super::{Write, Written};
+use crate::DataCentre;
+
+/// How long the copies that the policy did not need have to answer, before they get a hint.
+const STRAGGLER_PATIENCE: Duration = Duration::from_secs(5);
+
+type ByShard<T> = SmallVec<[(ShardId, Vec<T>); 1]>;
+
+/// Groups items by the shard of their key, each group in the order given.
+pub(super) fn by_shard<T>(
+    relation: &Relation,
+    items: Vec<T>,
+    key: impl Fn(&T) -> &[u8],
+) -> ByShard<T> {
+    if let [only] = &items[..] {
+        return smallvec![(relation.shard_of(key(only)), items)];
+    }
+    let mut groups: ByShard<T> = relation.shards().map(|shard| (shard, Vec::new())).collect();
+    for item in items {
+        groups[usize::from(relation.shard_of(key(&item)).index)].1.push(item);
+    }
+    groups.retain(|(_, items)| !items.is_empty());
+    groups
+}
+
+impl DataCentre {
+    /// Spawns a delegate for a write. Dropping the future does not stop it.
+    pub async fn write(self: &Arc<Self>, write: Write) -> Result<Written, Failure> {
+        let (dc, (sender, receiver)) = (Arc::clone(self), oneshot::channel());
+        tokio::spawn(
+            async move { dc.delegate_write(write, |result| drop(sender.send(result))).await },
+        );
+        receiver.await.unwrap_or_else(|_| {
+            Err(Failure::new(Reason::Internal, "the write's delegate is gone").unknown())
+        })
+    }
+
+    /// The delegate of a write. It calls `respond` as soon as the policy is decided, and goes on until
+    /// every copy has the write or a hint. So it needs a task of its own, which nothing cancels.
+    pub async fn delegate_write(
+        &self,
+        write: Write,
+        respond: impl FnOnce(Result<Written, Failure>),
+    ) {
+        let Write { relation, mutations, policy, after, deadline, trace } = write;
+        let allowed = relation.check_override(policy.as_ref());
+        let policy = policy.as_ref().unwrap_or(&relation.write);
+        let requirement =
+            match allowed.and_then(|()| relation.requirement(policy, &self.layout, self.id)) {
+                Ok(requirement) => requirement,
+                Err(failure) => return respond(Err(failure)),
+            };
+        let goal =
+            Goal { dc: self, relation: &relation, policy, requirement: &requirement, deadline };
+        let (stamp, parts) = match prepare(goal, mutations, after).await {
+            Ok(prepared) => prepared,
+            Err(failure) => return respond(Err(failure)),
+        };
+        // From here on some copy may have it, so no failure can say "not applied".
+        let mut round = Round::new(goal, parts, trace);
+        round.ask_all();
+        let result = round.collect().await.map_err(Failure::unknown);
+        respond(result.map(|()| Written { stamp, trace: round.take_trace() }));
+        round.collect_the_rest(Instant::now() + STRAGGLER_PATIENCE).await;
+        for part in &round.parts {
+            let Op::Store { entries, .. } = &part.op else { continue };
+            for &(copy, why) in &part.refusals {
+                if !matches!(why, Refusal::StoredWhileRebuilding | Refusal::Fenced(_)) {
+                    self.hint(
+                        relation.placement.copies(part.shard.index)[copy],
+                        part.shard,
+                        entries,
+                    );
+                }
+            }
+        }
+    }
+}
+
+/// Everything that can refuse a write while it is still certain that nothing has stored it.
+async fn prepare(
+    goal: Goal<'_>,
+    mut mutations: Vec<Mutation>,
+    mut after: Timestamp,
+) -> Result<(Timestamp, Vec<Part>), Failure> {
+    Mutation::sort_distinct(goal.relation, &mut mutations)?;
+    let groups = by_shard(goal.relation, mutations, |mutation| &mutation.key);
+    groups.iter().try_for_each(|(shard, _)| goal.check_alive(*shard, true).map(drop))?;
+    if goal.relation.guarantee == Guarantee::Linearizable {
+        after = after.max(Box::pin(greatest_stamp(goal, &groups)).await?);
+    }
+    let (stamp, now) = goal.dc.clock.stamp(after, goal.deadline).await?;
+    if Instant::now() >= goal.deadline {
+        return Err(Failure::new(Reason::Timeout, "the deadline passed before the write was sent"));
+    }
+    let parts = groups.into_iter().map(|(shard, mutations)| {
+        let entries = mutations.into_iter().map(|mutation| mutation.stamp(stamp, now)).collect();
+        Part::new(shard, Op::Store { entries, purpose: Purpose::Write })
+    });
+    Ok((stamp, parts.collect()))
+}
+
+/// The first step of a linearizable write: whatever has been acknowledged is at or below this.
+async fn greatest_stamp(goal: Goal<'_>, groups: &ByShard<Mutation>) -> Result<Timestamp, Failure> {
+    let policy = &goal.relation.read;
+    let requirement = goal.relation.requirement(policy, &goal.dc.layout, goal.dc.id)?;
+    let parts = groups.iter().map(|(shard, mutations)| {
+        Part::new(
+            *shard,
+            Op::Greatest { keys: mutations.iter().map(|mutation| mutation.key.clone()).collect() },
+        )
+    });
+    let mut round =
+        Round::new(Goal { policy, requirement: &requirement, ..goal }, parts.collect(), false);
+    round.ask_nearest(None, KEY_PATIENCE)?;
+    round.collect().await?;
+    Ok(round.greatest)
+}

@@ -1,0 +1,226 @@
+//! Hints: the writes that a node missed, kept in the home's ledger until the node is back.
+//!
+//! A hint never counts toward a policy, and is replayed as a write, so a fence stops a stale one.
+//! Losing a hint loses nothing: anti-entropy finds the same difference later.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use quorate_model::key::successor;
+use quorate_model::limits::MIB;
+use quorate_model::{DcId, Entry, Failure, KeyRange, Layout, NodeId, ShardId};
+use quorate_storage::node::{Op, Purpose, Refusal};
+use quorate_storage::{Ledger, StoreError, decode, encode};
+use tokio::time::{Instant, sleep};
+
+use crate::message::Lane;
+use crate::{Budget, DataCentre, Table, books};
+
+const POLL: Duration = Duration::from_millis(200);
+const REPLAY_BYTES: u64 = 512 << 10;
+/// Hints on their way to the disk.
+const UNSYNCED_BYTES: usize = 16 * MIB;
+/// After replaying this much, the space is worth a compaction.
+const RECLAIM_BYTES: u64 = 16 * MIB as u64;
+
+#[derive(Default)]
+struct Backlog {
+    bytes: AtomicU64,
+    /// A hint had to be dropped, so the node needs a repair when it is back.
+    overflowed: AtomicBool,
+}
+
+pub(crate) struct Hints {
+    backlogs: BTreeMap<NodeId, Backlog>,
+    /// Held while a hint is queued, so that hints reach the disk in the order of their numbers.
+    next_number: Mutex<u64>,
+    unsynced: Arc<Budget>,
+}
+
+fn prefix(node: NodeId) -> [u8; 3] {
+    [Table::Hints as u8, node.dc.0, node.index]
+}
+
+fn size(key: &[u8], value: &[u8]) -> u64 {
+    (key.len() + value.len()) as u64
+}
+
+impl Hints {
+    pub fn load(ledger: &Ledger, layout: &Layout) -> Result<Self, Failure> {
+        let view = ledger.view().map_err(books::failure)?;
+        let (mut backlogs, mut next_number) = (BTreeMap::new(), 0);
+        for node in layout.ids().flat_map(|dc| layout.nodes(dc)) {
+            let mut bytes = 0;
+            for pair in view.range(&KeyRange::prefixed(&prefix(node))) {
+                let (key, value) = pair.map_err(books::failure)?;
+                bytes += size(&key, &value);
+                next_number = next_number
+                    .max(key.last_chunk().map_or(0, |number| u64::from_be_bytes(*number) + 1));
+            }
+            backlogs.insert(node, Backlog { bytes: bytes.into(), ..Backlog::default() });
+        }
+        Ok(Self {
+            backlogs,
+            next_number: Mutex::new(next_number),
+            unsynced: Budget::new(UNSYNCED_BYTES),
+        })
+    }
+
+    pub fn backlogs(&self) -> impl Iterator<Item = (NodeId, u64)> {
+        self.backlogs.iter().map(|(&node, backlog)| (node, backlog.bytes.load(SeqCst)))
+    }
+}
+
+/// The next hints for one node.
+#[derive(Default)]
+struct Replay {
+    keys: Vec<Bytes>,
+    bytes: u64,
+    shards: BTreeMap<ShardId, Vec<Entry>>,
+}
+
+impl DataCentre {
+    /// Never waits, and never fails the write.
+    pub(crate) fn hint(&self, node: NodeId, shard: ShardId, entries: &[Entry]) {
+        if !self.settings.hints {
+            return;
+        }
+        let hints = Arc::clone(&self.healing.hints);
+        let kept = hints.backlogs().map(|(_, bytes)| bytes).sum::<u64>()
+            + hints.unsynced.used_bytes() as u64;
+        let bytes = entries.iter().map(Entry::size).sum::<usize>();
+        let fits = kept + bytes as u64 <= self.settings.hint_bytes && self.ledger.has_room();
+        let Some(permit) = fits.then(|| hints.unsynced.take(bytes)).flatten() else {
+            if !hints.backlogs[&node].overflowed.swap(true, SeqCst) {
+                tracing::warn!(
+                    "no room for more hints for {}; it will be repaired instead",
+                    self.layout.node_name(node)
+                );
+            }
+            return;
+        };
+        let value = encode(&(shard, entries));
+        let mut number = self.healing.hints.next_number.lock();
+        let key = Bytes::from([&prefix(node)[..], &number.to_be_bytes()].concat());
+        *number += 1;
+        let bytes = size(&key, &value);
+        self.ledger.commit(vec![(key, Some(value))], move |result| {
+            let backlog = &hints.backlogs[&node];
+            match result {
+                Ok(()) => drop(backlog.bytes.fetch_add(bytes, SeqCst)),
+                Err(_) => backlog.overflowed.store(true, SeqCst),
+            }
+            drop(permit);
+        });
+    }
+
+    pub(super) async fn replay_hints(self: Arc<Self>, dc: DcId) {
+        // Replayed hints linger in the engine as deletions, so each scan starts where the last ended.
+        let mut unread: Vec<_> =
+            self.layout.nodes(dc).map(|node| (node, KeyRange::prefixed(&prefix(node)))).collect();
+        let mut replayed_bytes = 0;
+        loop {
+            let (began, before) = (Instant::now(), replayed_bytes);
+            for (node, range) in unread.iter_mut().filter(|_| self.reaches(dc)) {
+                match self.replay_some(*node, range).await {
+                    Ok(bytes) => replayed_bytes += bytes,
+                    Err(why) => tracing::debug!("hints wait: {why}"),
+                }
+            }
+            if replayed_bytes > before {
+                self.pace(began).await;
+                continue;
+            }
+            if replayed_bytes >= RECLAIM_BYTES {
+                replayed_bytes = 0;
+                self.ledger.reclaim();
+            }
+            sleep(POLL).await;
+        }
+    }
+
+    /// Gives the bytes that it replayed.
+    async fn replay_some(
+        self: &Arc<Self>,
+        node: NodeId,
+        unread: &mut KeyRange,
+    ) -> Result<u64, Failure> {
+        let backlog = &self.healing.hints.backlogs[&node];
+        let counted = backlog.bytes.load(SeqCst);
+        if counted == 0 {
+            return self.repair_after_overflow(node, backlog).await.map(|()| 0);
+        }
+        self.node_alive(node).map_err(|why| self.node_failure(node, why))?;
+        let Replay { keys, bytes, shards } = self.next_hints(unread).map_err(books::failure)?;
+        let Some(last) = keys.last().map(|key| successor(key)) else {
+            // A commit that failed, and landed all the same, can leave the count too high.
+            backlog.bytes.compare_exchange(counted, 0, SeqCst, SeqCst).ok();
+            return Ok(0);
+        };
+        for (shard, entries) in shards {
+            match self
+                .ask(
+                    node,
+                    shard,
+                    Op::Store { entries: entries.into(), purpose: Purpose::Write },
+                    Lane::Bulk,
+                )
+                .await
+            {
+                Ok(_) | Err(Refusal::StoredWhileRebuilding | Refusal::Fenced(_)) => {}
+                Err(_) if self.catalog().has_dropped(shard.relation) => {}
+                // A stamp from the future would hold up every hint behind it.
+                Err(Refusal::Clock) => backlog.overflowed.store(true, SeqCst),
+                Err(why) => return Err(self.node_failure(node, why)),
+            }
+        }
+        self.commit(keys.into_iter().map(|key| (key, None)).collect()).await?;
+        backlog.bytes.fetch_update(SeqCst, SeqCst, |left| Some(left.saturating_sub(bytes))).ok();
+        unread.start = last;
+        Ok(bytes)
+    }
+
+    fn next_hints(&self, unread: &KeyRange) -> Result<Replay, StoreError> {
+        let mut replay = Replay::default();
+        for pair in self.ledger.view()?.range(unread) {
+            let (key, value) = pair?;
+            let (shard, entries): (ShardId, Vec<Entry>) = decode(&value)?;
+            replay.shards.entry(shard).or_default().extend(entries);
+            replay.bytes += size(&key, &value);
+            replay.keys.push(key.to_vec().into());
+            if replay.bytes >= REPLAY_BYTES {
+                break;
+            }
+        }
+        Ok(replay)
+    }
+
+    /// Continuous anti-entropy needs no asking.
+    async fn repair_after_overflow(
+        self: &Arc<Self>,
+        node: NodeId,
+        backlog: &Backlog,
+    ) -> Result<(), Failure> {
+        if self.node_alive(node).is_err()
+            || !backlog.overflowed.swap(false, SeqCst)
+            || self.settings.anti_entropy
+        {
+            return Ok(());
+        }
+        for (relation, shard) in self
+            .leaderless_shards()
+            .into_iter()
+            .filter(|(relation, shard)| relation.placement.copies(shard.index).contains(&node))
+        {
+            if let Err(why) = self.repair(&relation, shard, &mut drop).await {
+                backlog.overflowed.store(true, SeqCst);
+                return Err(why);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,231 @@
+//! One replica copies from another what it lacks. Repair and rebuild are both made of this.
+//!
+//! The puller splits its keys into ranges, and the source says whose digests differ. Those are split
+//! again, until they are small enough to list. So the cost follows the difference, not the data.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use quorate_model::limits::MIB;
+use quorate_model::{Failure, Key, KeyRange, NodeId, ShardId};
+use quorate_storage::node::{
+    Answer, Fetched, Floors, Incarnation, Listed, Op, Part, Purpose, Refusal,
+};
+use tokio::time::Instant;
+
+use super::Moved;
+use crate::DataCentre;
+use crate::exchange::unexpected;
+use crate::message::Lane;
+
+/// The ranges dealt with in one round trip, and the most that the puller holds in them.
+const WINDOW_RANGES: usize = 128;
+const WINDOW_BYTES: u64 = 4 * MIB as u64;
+/// A pull for another data centre reports back this often.
+const WHILE: Duration = Duration::from_secs(1);
+
+pub(super) struct Pull<'a> {
+    dc: &'a DataCentre,
+    node: NodeId,
+    incarnation: Incarnation,
+    source: NodeId,
+    shard: ShardId,
+    rebuilding: bool,
+    /// The ranges that may differ, in order.
+    work: VecDeque<Part>,
+    pub moved: Moved,
+    /// The source's floors, as last seen.
+    pub floors: Floors,
+}
+
+impl<'a> Pull<'a> {
+    pub fn new(
+        dc: &'a DataCentre,
+        (node, incarnation): (NodeId, Incarnation),
+        source: NodeId,
+        shard: ShardId,
+        from: Key,
+        rebuilding: bool,
+    ) -> Self {
+        let all =
+            Part { range: KeyRange { start: from, end: None }, digest: 0, bytes: 0, leaf: false };
+        Self {
+            dc,
+            node,
+            incarnation,
+            source,
+            shard,
+            rebuilding,
+            work: [all].into(),
+            moved: Moved::default(),
+            floors: Floors::default(),
+        }
+    }
+
+    /// Goes on until it is done or `until` has passed, and gives the key at which it stopped.
+    pub async fn run(&mut self, until: Option<Instant>) -> Result<Option<Key>, Failure> {
+        while !self.work.is_empty() {
+            let mut window: Vec<Part> =
+                self.work.drain(..self.work.len().min(WINDOW_RANGES)).collect();
+            if window.iter().any(|part| !part.leaf) {
+                window = self.narrow(window).await?;
+                self.put_back(window);
+                continue;
+            }
+            let mut bytes = 0;
+            let fitting = window.iter().take_while(|part| {
+                bytes += part.bytes;
+                bytes <= WINDOW_BYTES
+            });
+            let later = window.split_off(fitting.count().max(1));
+            self.put_back(later);
+            self.copy(window, until).await?;
+            if until.is_some_and(|until| Instant::now() >= until) {
+                break;
+            }
+        }
+        Ok(self.work.front().map(|part| part.range.start.clone()))
+    }
+
+    fn put_back(&mut self, parts: Vec<Part>) {
+        parts.into_iter().rev().for_each(|part| self.work.push_front(part));
+    }
+
+    /// Replaces each wide range with those of its parts that differ.
+    async fn narrow(&mut self, window: Vec<Part>) -> Result<Vec<Part>, Failure> {
+        let (mut leaves, wide): (Vec<Part>, Vec<Part>) =
+            window.into_iter().partition(|part| part.leaf);
+        let ranges = wide.into_iter().map(|part| part.range).collect();
+        let Answer::Parts(parts) = self.ask_own(Op::Split { ranges }).await? else {
+            return Err(unexpected());
+        };
+        let ranges = parts.iter().map(|part| (part.range.clone(), part.digest)).collect();
+        let Answer::Differing(differing) = self.ask_source(Op::Compare { ranges }).await? else {
+            return Err(unexpected());
+        };
+        leaves.extend(
+            parts.into_iter().zip(differing).filter(|(_, differs)| *differs).map(|(part, _)| part),
+        );
+        leaves.sort_by(|a, b| a.range.start.cmp(&b.range.start));
+        Ok(leaves)
+    }
+
+    async fn copy(&mut self, window: Vec<Part>, until: Option<Instant>) -> Result<(), Failure> {
+        let ranges = window.iter().map(|part| part.range.clone()).collect();
+        let Answer::Listed(listed) = self.ask_own(Op::List { ranges }).await? else {
+            return Err(unexpected());
+        };
+        let mut left: Vec<(Part, Vec<Listed>)> = window.into_iter().zip(listed).collect();
+        while !left.is_empty() {
+            let began = Instant::now();
+            let ranges = left
+                .iter()
+                .map(|(part, own)| (part.range.clone(), own.iter().map(|own| own.mark).collect()));
+            let Answer::Fetched(fetched) =
+                self.ask_source(Op::Fetch { ranges: ranges.collect() }).await?
+            else {
+                return Err(unexpected());
+            };
+            let upto = fetched.upto.clone();
+            self.absorb(*fetched, left.iter().flat_map(|(_, own)| own)).await?;
+            let Some(upto) = upto else { break };
+            left.retain_mut(|(part, own)| {
+                part.range = part.range.after(&upto);
+                own.retain(|own| own.key > upto);
+                !part.range.is_empty()
+            });
+            self.dc.pace(began).await;
+            if until.is_some_and(|until| Instant::now() >= until) {
+                self.put_back(left.into_iter().map(|(part, _)| part).collect());
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn absorb(
+        &mut self,
+        fetched: Fetched,
+        own: impl Iterator<Item = &Listed>,
+    ) -> Result<(), Failure> {
+        let Fetched { mut entries, unmatched, upto, floors } = fetched;
+        self.floors = floors;
+        let unmatched: BTreeSet<u64> = unmatched.into_iter().collect();
+        // What a sealed source lacks altogether has been deleted and purged.
+        let purged = own.filter(|own| {
+            own.stamp <= floors.sealed
+                && unmatched.contains(&own.mark)
+                && upto.as_ref().is_none_or(|upto| own.key <= *upto)
+                && entries.binary_search_by(|entry| entry.key.cmp(&own.key)).is_err()
+        });
+        let listed: Vec<Listed> = purged.cloned().collect();
+        if !self.rebuilding {
+            self.check_own_seal(floors).await?;
+        }
+        if !listed.is_empty() {
+            self.ask_own(Op::Discard { listed, incarnation: self.incarnation }).await?;
+        }
+        let (fetched_rows, horizon) = (entries.len(), self.dc.clock.moment().horizon);
+        entries.retain(|entry| self.rebuilding || entry.record.stamp() <= horizon);
+        self.moved.refused += (fetched_rows - entries.len()) as u64;
+        if !entries.is_empty() {
+            let store =
+                Op::Store { entries: entries.into(), purpose: Purpose::Repair(self.incarnation) };
+            let Answer::Stored(rows) = self.ask_own(store).await? else { return Err(unexpected()) };
+            self.moved.rows += u64::from(rows);
+        }
+        Ok(())
+    }
+
+    /// Tombstones are dropped only once all have sealed, so a replica that has not was rolled back.
+    async fn check_own_seal(&self, source: Floors) -> Result<(), Failure> {
+        let Answer::Floors(own, _) = self.ask_own(Op::Floors).await? else {
+            return Err(unexpected());
+        };
+        if own.sealed >= source.dropped {
+            return Ok(());
+        }
+        tracing::warn!(
+            "{} has missed a purge, and must rebuild",
+            self.dc.layout.node_name(self.node)
+        );
+        self.dc.condemn(self.node, self.incarnation);
+        Err(self.dc.node_failure(self.node, Refusal::Rebuilding))
+    }
+
+    async fn ask_own(&self, op: Op) -> Result<Answer, Failure> {
+        self.dc.insist(self.node, self.shard, op).await
+    }
+
+    async fn ask_source(&mut self, op: Op) -> Result<Answer, Failure> {
+        self.moved.bytes += quorate_storage::encoded_size(&op);
+        let answer = self.dc.ask(self.source, self.shard, op, Lane::Bulk).await;
+        self.moved.bytes += quorate_storage::encoded_size(&answer);
+        answer.map_err(|why| self.dc.node_failure(self.source, why))
+    }
+}
+
+impl DataCentre {
+    /// Has one of this data centre's nodes pull for a short while.
+    pub(crate) async fn pull_awhile(
+        &self,
+        node: NodeId,
+        source: NodeId,
+        shard: ShardId,
+        from: Key,
+    ) -> Result<(Moved, Option<Key>), Failure> {
+        if !self.layout.contains(source) {
+            return Err(unexpected());
+        }
+        let mut pull = Pull::new(
+            self,
+            (node, self.node(node).report().incarnation),
+            source,
+            shard,
+            from,
+            false,
+        );
+        let next = pull.run(Some(Instant::now() + WHILE)).await?;
+        Ok((pull.moved, next))
+    }
+}

@@ -1,0 +1,103 @@
+//! Removing tombstones and expired records: fence, agree, seal, drop.
+//!
+//! It is never done on a timer alone. Every replica takes part in every step, so one that is absent
+//! holds the floor back, for as long as it takes.
+
+use std::sync::Arc;
+
+use futures::future::try_join_all;
+use quorate_model::{Failure, Key, Micros, NodeId, Relation, ShardId, Timestamp};
+use quorate_storage::node::{Answer, Op, Refusal, Session};
+use tokio::time::Instant;
+
+use super::repair::Summaries;
+use crate::DataCentre;
+use crate::exchange::unexpected;
+use crate::message::Lane;
+
+impl DataCentre {
+    /// The floor to purge to, and since when that has been due, if any replica has something below it.
+    pub(super) fn purge_due(&self, summaries: &Summaries) -> Option<(Timestamp, Micros)> {
+        let trail = self.settings.tombstone_grace + self.settings.max_skew;
+        let floor = Timestamp::last_at(self.clock.trusted_now().ok()?.minus(trail));
+        let oldest =
+            summaries.present.iter().filter_map(|(_, summary)| summary.purgeable_at).min()?;
+        (oldest <= floor).then(|| (floor, oldest.time().plus(trail)))
+    }
+
+    pub(super) async fn purge(
+        self: &Arc<Self>,
+        relation: &Relation,
+        shard: ShardId,
+        floor: Timestamp,
+    ) -> Result<(), Failure> {
+        let copies = relation.placement.copies(shard.index);
+        let sessions = self.sessions(copies, shard, Op::Fence(floor)).await?;
+
+        let summaries = self.summarize(relation, shard).await;
+        if let Some(&(node, why)) = summaries.absent.first() {
+            return Err(self.node_failure(node, why));
+        }
+        self.agree(&summaries, &mut drop).await?;
+        // A replica that restarted meanwhile may have been rolled back, and misled the others.
+        let afterwards = self.sessions(copies, shard, Op::Floors).await?;
+        if let Some(changed) = (0..copies.len()).find(|&copy| sessions[copy] != afterwards[copy]) {
+            return Err(self.node_failure(copies[changed], Refusal::Interrupted));
+        }
+
+        try_join_all(
+            copies
+                .iter()
+                .zip(sessions)
+                .map(|(&node, session)| self.insist(node, shard, Op::Seal(floor, session))),
+        )
+        .await?;
+
+        try_join_all(copies.iter().map(|&node| self.drop_tombstones(node, shard, floor)))
+            .await
+            .map(drop)
+    }
+
+    async fn sessions(
+        &self,
+        copies: &[NodeId],
+        shard: ShardId,
+        op: Op,
+    ) -> Result<Vec<Session>, Failure> {
+        let answers =
+            try_join_all(copies.iter().map(|&node| self.insist(node, shard, op.clone()))).await?;
+        let session = |answer| {
+            if let Answer::Floors(_, session) = answer { Ok(session) } else { Err(unexpected()) }
+        };
+        answers.into_iter().map(session).collect()
+    }
+
+    async fn drop_tombstones(
+        &self,
+        node: NodeId,
+        shard: ShardId,
+        floor: Timestamp,
+    ) -> Result<(), Failure> {
+        let mut next = Some(Key::new());
+        while let Some(from) = next {
+            let began = Instant::now();
+            let Answer::Resume(resume) = self.insist(node, shard, Op::Drop(floor, from)).await?
+            else {
+                return Err(unexpected());
+            };
+            next = resume;
+            self.pace(began).await;
+        }
+        Ok(())
+    }
+
+    /// Asks a node whose refusal is a failure.
+    pub(super) async fn insist(
+        &self,
+        node: NodeId,
+        shard: ShardId,
+        op: Op,
+    ) -> Result<Answer, Failure> {
+        self.ask(node, shard, op, Lane::Bulk).await.map_err(|why| self.node_failure(node, why))
+    }
+}

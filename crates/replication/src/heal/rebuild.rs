@@ -1,0 +1,268 @@
+//! Looking after one of this data centre's nodes: rebuilding it when it is empty, damaged or rolled
+//! back, and clearing dropped relations from it.
+//!
+//! A rebuild takes a new incarnation, has each source record that durably, adopts the source's fence,
+//! and copies from it. A shard is ready again once every replica that is not itself rebuilding has
+//! been copied from. A rebuild runs whatever the healing settings say.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_model::{DcId, Failure, Guarantee, Key, NodeId, Reason, Relation, ShardId};
+use quorate_storage::node::{
+    Answer, Command, Floors, Health, Incarnation, NodeReport, Op, Refusal,
+};
+use tokio::time::{Instant, sleep};
+
+use super::pull::Pull;
+use crate::DataCentre;
+use crate::exchange::{PATIENCE, unexpected};
+use crate::message::{Call, Lane};
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+const TEND_INTERVAL: Duration = Duration::from_millis(200);
+/// How long accepting a loss waits for the rebuild to finish, before it leaves it running.
+const ACCEPT_WAIT: Duration = Duration::from_secs(3);
+
+/// What others may see of a node's rebuild, and do about it.
+#[derive(Default)]
+pub(crate) struct Rebuild {
+    pub waits_for: String,
+    /// An operator has allowed this incarnation to finish without its absent sources.
+    loss_accepted: Option<Incarnation>,
+}
+
+/// The progress of one incarnation's rebuild. After a restart it is redone, at the cost of digests.
+struct Attempt {
+    node: NodeId,
+    incarnation: Incarnation,
+    recorded_by: BTreeSet<DcId>,
+    copied: BTreeMap<ShardId, BTreeSet<NodeId>>,
+}
+
+impl DataCentre {
+    /// Gives a lost node its new incarnation, and tells the peers of any change at once.
+    pub(super) async fn watch_node(self: Arc<Self>, node: NodeId) {
+        let mut last = None;
+        loop {
+            let report = self.observe_own(node);
+            let known = self.roster.incarnation(node);
+            if report.health == Health::Lost
+                || (report.health != Health::Failed && known > report.incarnation)
+            {
+                // The time makes it greater than any incarnation that has been forgotten here.
+                let incarnation = Incarnation((known.0 + 1).max(self.clock.now().0));
+                if self.command(node, Command::BeginRebuild(incarnation)).await.is_ok() {
+                    tracing::warn!("{} is rebuilding", self.layout.node_name(node));
+                    continue;
+                }
+            }
+            let state =
+                Some((report.health, report.full, report.incarnation, report.rebuilt.len()));
+            if std::mem::replace(&mut last, state) != state {
+                self.announce_change();
+            }
+            sleep(WATCH_INTERVAL).await;
+        }
+    }
+
+    pub(super) async fn tend_node(self: Arc<Self>, node: NodeId) {
+        let mut attempt: Option<Attempt> = None;
+        loop {
+            let report = self.node(node).report();
+            let mut waits_for = String::new();
+            if report.health == Health::Rebuilding && !self.is_superseded(node, report.incarnation)
+            {
+                let incarnation = report.incarnation;
+                attempt.take_if(|attempt| attempt.incarnation != incarnation);
+                let attempt = attempt.get_or_insert_with(|| Attempt {
+                    node,
+                    incarnation,
+                    recorded_by: BTreeSet::new(),
+                    copied: BTreeMap::new(),
+                });
+                waits_for = self
+                    .rebuild(attempt, &report)
+                    .await
+                    .err()
+                    .map(|why| why.to_string())
+                    .unwrap_or_default();
+            }
+            self.healing.rebuilds[usize::from(node.index)].lock().waits_for = waits_for;
+            let began = Instant::now();
+            let dropped = self
+                .node(node)
+                .relations()
+                .into_iter()
+                .find(|&relation| self.catalog().has_dropped(relation));
+            match dropped {
+                Some(relation) if self.command(node, Command::Forget(relation)).await.is_ok() => {
+                    self.pace(began).await
+                }
+                _ => sleep(TEND_INTERVAL).await,
+            }
+        }
+    }
+
+    /// One pass over the shards that are not ready. The failure says what it waits for.
+    async fn rebuild(
+        self: &Arc<Self>,
+        attempt: &mut Attempt,
+        report: &NodeReport,
+    ) -> Result<(), Failure> {
+        let Attempt { node, incarnation, .. } = *attempt;
+        let catalog = Arc::clone(&self.catalog());
+        let mut result = Ok(());
+        for relation in catalog.relations() {
+            let held = |shard: &ShardId| relation.placement.copies(shard.index).contains(&node);
+            let missing: Vec<_> = relation
+                .shards()
+                .filter(|shard| held(shard) && !report.rebuilt.contains(shard))
+                .collect();
+            for shard in missing {
+                result = result.and(match relation.guarantee {
+                    Guarantee::Serializable => {
+                        Err(waiting(format!("{} to be copied by consensus", relation.name)))
+                    }
+                    _ => self.rebuild_shard(attempt, relation, shard).await,
+                });
+            }
+        }
+        result?;
+        // A relation that only an absent peer knows of could have had data on this node.
+        if !self.loss_accepted(node, incarnation) {
+            self.confirm_catalog(catalog.version()).await?;
+        }
+        self.command(node, Command::FinishRebuild(incarnation))
+            .await
+            .map_err(|why| self.node_failure(node, why))?;
+        tracing::info!("{} is rebuilt", self.layout.node_name(node));
+        self.announce_change();
+        Ok(())
+    }
+
+    async fn confirm_catalog(&self, version: u32) -> Result<(), Failure> {
+        for peer in self.others() {
+            let fresh = self.refresh(peer, Instant::now() + PATIENCE).await;
+            if !fresh || self.with_report(peer, |report| report.catalog_version) > Some(version) {
+                return Err(waiting(format!("the catalog of {}", self.layout.name(peer))));
+            }
+        }
+        if self.catalog().version() == version {
+            Ok(())
+        } else {
+            Err(waiting("a new relation".to_owned()))
+        }
+    }
+
+    async fn rebuild_shard(
+        self: &Arc<Self>,
+        attempt: &mut Attempt,
+        relation: &Relation,
+        shard: ShardId,
+    ) -> Result<(), Failure> {
+        let Attempt { node, incarnation, .. } = *attempt;
+        let (mut absent, mut others_lost) = (None, false);
+        for &source in
+            relation.placement.copies(shard.index).iter().filter(|&&source| source != node)
+        {
+            if attempt.copied.entry(shard).or_default().contains(&source) {
+                continue;
+            }
+            match self.copy_from(attempt, source, shard).await {
+                Ok(true) => drop(attempt.copied.entry(shard).or_default().insert(source)),
+                Ok(false) => others_lost = true,
+                Err(why) => absent = absent.or(Some(why)),
+            }
+        }
+        let no_source = attempt.copied.get(&shard).is_none_or(BTreeSet::is_empty);
+        if !self.loss_accepted(node, incarnation) {
+            if let Some(why) = absent {
+                return Err(waiting(why.to_string()));
+            }
+            if no_source {
+                let name = self.layout.node_name(node);
+                let message = format!(
+                    "no other copy of {} is left; `kvctl node accept-loss {name}` goes on without",
+                    relation.name
+                );
+                return Err(Failure::new(Reason::TooFewCopies, message));
+            }
+            if others_lost {
+                self.command(node, Command::SetPossibleLoss(true))
+                    .await
+                    .map_err(|why| self.node_failure(node, why))?;
+            }
+        }
+        self.insist(
+            node,
+            shard,
+            Op::Adopt { floors: Floors::default(), finished: true, incarnation },
+        )
+        .await
+        .map(drop)
+    }
+
+    /// Says whether it copied. A source that is itself rebuilding is passed over.
+    async fn copy_from(
+        self: &Arc<Self>,
+        attempt: &mut Attempt,
+        source: NodeId,
+        shard: ShardId,
+    ) -> Result<bool, Failure> {
+        let Attempt { node, incarnation, .. } = *attempt;
+        if !attempt.recorded_by.contains(&source.dc) {
+            self.roster.learn(&[(node, incarnation)]);
+            self.call_any(source.dc, Lane::Bulk, Call::RecordIncarnations, PATIENCE).await?;
+            attempt.recorded_by.insert(source.dc);
+        }
+        let floors = match self.ask(source, shard, Op::Floors, Lane::Bulk).await {
+            Ok(Answer::Floors(floors, _)) => floors,
+            Ok(_) => return Err(unexpected()),
+            Err(Refusal::Rebuilding) => return Ok(false),
+            Err(why) => return Err(self.node_failure(source, why)),
+        };
+        let adopt =
+            |floors| self.insist(node, shard, Op::Adopt { floors, finished: false, incarnation });
+        adopt(Floors { fence: floors.fence, ..Floors::default() }).await?;
+        let mut pull = Pull::new(self, (node, incarnation), source, shard, Key::new(), true);
+        pull.run(None).await?;
+        // Only now does this node have all that the source's seal promises.
+        adopt(floors).await?;
+        adopt(pull.floors).await.map(|_| true)
+    }
+
+    /// Whether an operator has allowed a node's rebuild to finish without its absent sources.
+    pub fn loss_accepted(&self, node: NodeId, incarnation: Incarnation) -> bool {
+        self.healing.rebuilds[usize::from(node.index)].lock().loss_accepted == Some(incarnation)
+    }
+
+    pub(crate) async fn accept_loss(&self, node: NodeId) -> Result<(), Failure> {
+        let deadline = Instant::now() + ACCEPT_WAIT;
+        let incarnation = || {
+            Some(self.node(node).report()).filter(|report| {
+                report.health != Health::Lost && !self.is_superseded(node, report.incarnation)
+            })
+        };
+        self.wait_until(deadline, || incarnation().is_some()).await;
+        let report = incarnation().ok_or_else(|| self.node_failure(node, Refusal::Failed))?;
+        if report.health == Health::Ready && !report.possible_loss {
+            return Err(Failure::bad_input(format!(
+                "{} is ready, and has no loss to accept",
+                self.layout.node_name(node)
+            )));
+        }
+        self.command(node, Command::SetPossibleLoss(false))
+            .await
+            .map_err(|why| self.node_failure(node, why))?;
+        self.healing.rebuilds[usize::from(node.index)].lock().loss_accepted =
+            Some(report.incarnation);
+        self.wait_until(deadline, || self.node(node).report().health == Health::Ready).await;
+        Ok(())
+    }
+}
+
+fn waiting(what: String) -> Failure {
+    Failure::new(Reason::TooFewCopies, format!("waiting for {what}"))
+}

@@ -1,0 +1,176 @@
+//! What a data centre does for others: the paper's `ManageInternalReq` and `HandleLocally`.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use quorate_model::{CopySet, DcId, Failure, NodeId, Reason, ShardId};
+use quorate_storage::node::{Moment, Op, Purpose, Refusal, ReplyTo, Request};
+
+use crate::DataCentre;
+use crate::exchange::Letter;
+use crate::message::{Call, Header, Lane, Message, Return};
+
+impl DataCentre {
+    pub fn header(&self) -> Header {
+        Header { clock: self.clock.reading(), incarnations: self.roster.rebuilt() }
+    }
+
+    /// Takes a batch of messages from a peer whose identity has been checked. It never blocks.
+    pub fn receive(
+        self: &Arc<Self>,
+        from: DcId,
+        lane: Lane,
+        header: &Header,
+        messages: impl IntoIterator<Item = Message>,
+    ) {
+        self.clock.adjust_clock(header.clock);
+        if self.roster.learn(&header.incarnations) {
+            self.changed.send_replace(());
+        }
+        let moment = self.clock.moment();
+        for message in messages {
+            match message {
+                Message::Ask { tag, nodes, shard, op } => {
+                    self.note_traffic(lane);
+                    let asked = CopySet(nodes.into());
+                    for (index, op) in
+                        asked.iter().zip(std::iter::repeat_n(op, asked.count() as usize))
+                    {
+                        let (peers, node) = (Arc::clone(&self.peers), index as u8);
+                        let answer = move |reply| {
+                            peers.send(from, lane, Message::Answer { tag, node, reply })
+                        };
+                        self.handle_locally(
+                            NodeId { dc: self.id, index: node },
+                            shard,
+                            op,
+                            moment,
+                            Box::new(answer),
+                        );
+                    }
+                }
+                Message::Answer { tag, node, reply } => {
+                    let node = NodeId { dc: from, index: node };
+                    self.exchange
+                        .deliver(tag.request, Letter::Reply { part: tag.part, node, reply });
+                }
+                Message::Call { request, call } => {
+                    let (dc, answer) = (Arc::clone(self), self.answer_call(from, call));
+                    self.spawn(async move {
+                        dc.peers.send(from, lane, Message::Return { request, result: answer.await })
+                    });
+                }
+                Message::Return { request, result } => {
+                    self.exchange.deliver(request, Letter::Return(result.into()))
+                }
+                Message::Ping { nonce, sent } => {
+                    self.peers.send(
+                        from,
+                        lane,
+                        Message::Pong { nonce, sent, report: self.report().into() },
+                    );
+                }
+                Message::Pong { nonce, sent, report } if nonce == self.exchange.nonce => {
+                    self.on_pong(from, sent, *report)
+                }
+                Message::Pong { .. } => {}
+                Message::Poke => self.ping(from),
+            }
+        }
+    }
+
+    pub(crate) fn note_traffic(&self, lane: Lane) {
+        if lane == Lane::Requests && !self.busy.load(Relaxed) {
+            self.busy.store(true, Relaxed);
+        }
+    }
+
+    /// Hands a request to one of this data centre's nodes, if it is alive and the request is sound.
+    pub(crate) fn handle_locally(
+        &self,
+        node: NodeId,
+        shard: ShardId,
+        op: Op,
+        moment: Moment,
+        reply: ReplyTo,
+    ) {
+        match self.vet(node, shard, &op, moment) {
+            Ok(()) => self.node(node).submit(Request::Shard(shard, op, moment), reply),
+            Err(refusal) => reply(refusal.into()),
+        }
+    }
+
+    fn vet(&self, node: NodeId, shard: ShardId, op: &Op, moment: Moment) -> Result<(), Refusal> {
+        let catalog = self.catalog();
+        // So whoever holds any of a relation has it in its catalog, which a rebuild relies on.
+        let relation = catalog.by_id(shard.relation).ok_or(Refusal::UnknownRelation)?;
+        if !relation.placement.copies(shard.index).contains(&node) {
+            return Err(Refusal::UnknownRelation);
+        }
+        if self.is_disabled(node) {
+            return Err(Refusal::Disabled);
+        }
+        let sound = match op {
+            Op::Store { entries, purpose: Purpose::Write | Purpose::WriteBack } => {
+                entries.iter().all(|entry| entry.record.stamp() <= moment.horizon)
+            }
+            Op::Fence(floor) => self
+                .clock
+                .trusted_now()
+                .is_ok_and(|now| floor.time() <= now.minus(self.settings.tombstone_grace)),
+            _ => true,
+        };
+        if sound { Ok(()) } else { Err(Refusal::Clock) }
+    }
+
+    /// Asks any data centre, this one too.
+    pub(crate) async fn call_any(
+        self: &Arc<Self>,
+        dc: DcId,
+        lane: Lane,
+        call: Call,
+        patience: std::time::Duration,
+    ) -> Result<Return, Failure> {
+        if dc == self.id {
+            self.answer_call(dc, call).await
+        } else {
+            self.call(dc, lane, call, patience).await
+        }
+    }
+
+    fn answer_call(
+        self: &Arc<Self>,
+        from: DcId,
+        call: Call,
+    ) -> futures::future::BoxFuture<'static, Result<Return, Failure>> {
+        let dc = Arc::clone(self);
+        // Consensus is given its questions at once, and so in the order in which they came.
+        if let (Call::Consensus(question), Some(consensus)) = (&call, self.consensus.get()) {
+            let answer = consensus.answer(from, question.clone());
+            return Box::pin(async { answer.await.map(Return::Consensus) });
+        }
+        Box::pin(async move {
+            let own = |index| {
+                Some(NodeId { dc: dc.id, index })
+                    .filter(|&node| dc.layout.contains(node))
+                    .ok_or_else(crate::exchange::unexpected)
+            };
+            match call {
+                Call::RecordIncarnations => dc.save_roster().await.map(|()| Return::Done),
+                Call::Catalog => Ok(Return::Catalog((**dc.catalog()).clone())),
+                Call::Pull { node, source, shard, from } => dc
+                    .pull_awhile(own(node)?, source, shard, from)
+                    .await
+                    .map(|(moved, next)| Return::Pulled(moved, next)),
+                Call::ChangeNode { node, action } => {
+                    dc.change_own_node(own(node)?, action).await.map(|()| Return::Done)
+                }
+                Call::Details => Ok(Return::Details(dc.details().into())),
+                Call::Consensus(_) => Err(Failure::new(
+                    Reason::NotReady,
+                    format!("{} is still starting", dc.layout.name(dc.id)),
+                )),
+            }
+        })
+    }
+}

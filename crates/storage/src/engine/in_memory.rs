@@ -1,0 +1,164 @@
+//! The engine's twin for the simulator: a map that outlives its openings, and fails on demand.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use quorate_model::KeyRange;
+
+use super::{Batch, Disk, Engine, Opened, Pairs, StoreError, View};
+
+/// What goes wrong with the next commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The sync fails, and the batch is lost.
+    SyncLoses,
+    /// The sync fails, though the batch is there at the next opening.
+    SyncKeeps,
+}
+
+#[derive(Clone, Default)]
+struct Contents {
+    map: Arc<BTreeMap<Bytes, Bytes>>,
+    commits: u64,
+}
+
+#[derive(Default)]
+struct Platter {
+    synced: Contents,
+    /// A batch whose sync failed, and which the next opening finds all the same.
+    unsynced: Option<Batch>,
+    fault: Option<Fault>,
+    full: bool,
+}
+
+/// Clones share one disk.
+#[derive(Clone, Default)]
+pub struct MemoryDisk(Arc<Mutex<Platter>>);
+
+impl MemoryDisk {
+    /// Another disk with what this one has synced, as a backup would have it.
+    #[must_use]
+    pub fn copy(&self) -> Self {
+        Self(Arc::new(Mutex::new(Platter {
+            synced: self.0.lock().synced.clone(),
+            ..Platter::default()
+        })))
+    }
+
+    pub fn inject(&self, fault: Option<Fault>) {
+        self.0.lock().fault = fault;
+    }
+
+    pub fn set_full(&self, full: bool) {
+        self.0.lock().full = full;
+    }
+
+    /// What it has synced.
+    pub fn view(&self) -> Box<dyn View> {
+        Box::new(self.0.lock().synced.clone())
+    }
+}
+
+impl Disk for MemoryDisk {
+    fn open(&self) -> Result<Opened, StoreError> {
+        let mut platter = self.0.lock();
+        if let Some(batch) = platter.unsynced.take() {
+            platter.synced.apply(batch);
+        }
+        Ok(Opened {
+            engine: Arc::new(MemoryEngine { disk: self.clone(), poisoned: false.into() }),
+            lost_data: false,
+        })
+    }
+
+    fn set_aside(&self) -> Result<(), StoreError> {
+        *self.0.lock() = Platter::default();
+        Ok(())
+    }
+
+    fn has_room(&self) -> bool {
+        !self.0.lock().full
+    }
+}
+
+struct MemoryEngine {
+    disk: MemoryDisk,
+    poisoned: AtomicBool,
+}
+
+impl Engine for MemoryEngine {
+    fn view(&self) -> Box<dyn View> {
+        self.disk.view()
+    }
+
+    fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+        let mut platter = self.disk.0.lock();
+        if self.poisoned.swap(true, Relaxed) {
+            return Err(StoreError::Failed("an earlier write to the disk failed".into()));
+        }
+        if platter.full {
+            return Err(StoreError::Full);
+        }
+        if let Some(fault) = platter.fault.take() {
+            platter.unsynced = (fault == Fault::SyncKeeps).then_some(batch);
+            return Err(StoreError::Failed("the sync failed".into()));
+        }
+        platter.synced.apply(batch);
+        self.poisoned.store(false, Relaxed);
+        Ok(())
+    }
+
+    fn commits(&self) -> u64 {
+        self.disk.0.lock().synced.commits
+    }
+
+    fn disk_bytes(&self) -> u64 {
+        self.disk
+            .0
+            .lock()
+            .synced
+            .map
+            .iter()
+            .map(|(key, value)| (key.len() + value.len()) as u64)
+            .sum()
+    }
+
+    /// A map keeps nothing of what was removed.
+    fn reclaim(&self) {}
+}
+
+impl Contents {
+    fn apply(&mut self, batch: Batch) {
+        let map = Arc::make_mut(&mut self.map);
+        for (key, value) in batch {
+            match value {
+                Some(value) => map.insert(key, value),
+                None => map.remove(&key),
+            };
+        }
+        self.commits += 1;
+    }
+}
+
+impl View for Contents {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        Ok(self.map.get(key).cloned())
+    }
+
+    fn range(&self, range: &KeyRange) -> Pairs {
+        let (map, range) = (Arc::clone(&self.map), range.clone());
+        let mut from = Bound::Included(range.start.clone());
+        Box::new(std::iter::from_fn(move || {
+            let (key, value) = map
+                .range((from.clone(), Bound::Unbounded))
+                .next()
+                .filter(|(key, _)| range.contains(key))?;
+            from = Bound::Excluded(key.clone());
+            Some(Ok((key.clone(), value.clone())))
+        }))
+    }
+}

@@ -1,0 +1,137 @@
+//! A node's half of comparing two replicas.
+
+use std::collections::BTreeSet;
+
+use quorate_model::{Entry, KeyRange, ShardId, limits};
+
+use super::digests::{Chunk, Digests};
+use super::keys::{self, PREFIX_BYTES};
+use super::reader::settled_view;
+use super::state::{Shared, Stop};
+use super::{Answer, Fetched, Floors, Listed, Op, Part, Refusal, Session, Summary};
+use crate::View;
+
+/// The parts that a range is split into.
+const FAN_OUT: usize = 16;
+const FETCH_BYTES: usize = limits::MIB;
+
+pub(super) fn answer(
+    shared: &Shared,
+    shard: ShardId,
+    op: &Op,
+    floors: Floors,
+    session: Session,
+) -> Result<Answer, Stop> {
+    let view = settled_view(shared)?;
+    let replica = Replica { shared, view: &*view, shard };
+    Ok(match op {
+        Op::Summarize => {
+            let Chunk { digest, purgeable_at, .. } = replica.sum(&KeyRange::default())?;
+            Answer::Summary(Box::new(Summary { digest, purgeable_at, floors, session }))
+        }
+        Op::Split { ranges } => {
+            let mut parts = Vec::new();
+            ranges.iter().try_for_each(|range| replica.split(range, &mut parts))?;
+            Answer::Parts(parts)
+        }
+        Op::Compare { ranges } => {
+            let differing = ranges
+                .iter()
+                .map(|(range, digest)| replica.sum(range).map(|sum| sum.digest != *digest));
+            Answer::Differing(differing.collect::<Result<_, _>>()?)
+        }
+        Op::List { ranges } => Answer::Listed(
+            ranges.iter().map(|range| replica.list(range)).collect::<Result<_, _>>()?,
+        ),
+        Op::Fetch { ranges } => {
+            Answer::Fetched(Box::new(Fetched { floors, ..replica.fetch(ranges)? }))
+        }
+        _ => return Err(Refusal::Interrupted.into()),
+    })
+}
+
+fn mark(entry: &Entry) -> u64 {
+    entry.record.digest(&entry.key) as u64
+}
+
+struct Replica<'a> {
+    shared: &'a Shared,
+    view: &'a dyn View,
+    shard: ShardId,
+}
+
+impl Replica<'_> {
+    fn with_digests<T>(&self, read: impl FnOnce(&Digests) -> T) -> Result<T, Refusal> {
+        let digests = self.shared.digests.lock();
+        digests.is_built().then(|| read(&digests)).ok_or(Refusal::Indexing)
+    }
+
+    /// The chunks may be a commit ahead of the view. Each key is still counted once, as it was at
+    /// some moment during the request, which is all that a comparison needs.
+    fn sum(&self, range: &KeyRange) -> Result<Chunk, Stop> {
+        let (mut sum, edges) =
+            self.with_digests(|digests| digests.cover(&keys::stored_range(self.shard, range)))?;
+        for edge in edges {
+            sum.add(Chunk::scan(self.view, &edge)?);
+        }
+        Ok(sum)
+    }
+
+    fn split(&self, range: &KeyRange, parts: &mut Vec<Part>) -> Result<(), Stop> {
+        let inside = keys::stored_range(self.shard, &range.after(&range.start));
+        let (cuts, stride) = self.with_digests(|digests| {
+            let starts = digests.starting_in(&inside).map(|(start, _)| start);
+            let stride = (starts.clone().count() + 1).div_ceil(FAN_OUT);
+            let cuts: Vec<_> = starts
+                .skip(stride - 1)
+                .step_by(stride)
+                .map(|start| start.slice(PREFIX_BYTES..))
+                .collect();
+            (cuts, stride)
+        })?;
+        let mut start = range.start.clone();
+        for end in cuts.into_iter().map(Some).chain([range.end.clone()]) {
+            let range = KeyRange {
+                start: std::mem::replace(&mut start, end.clone().unwrap_or_default()),
+                end,
+            };
+            let Chunk { digest, bytes, .. } = self.sum(&range)?;
+            parts.push(Part { digest, bytes, range, leaf: stride == 1 });
+        }
+        Ok(())
+    }
+
+    fn list(&self, range: &KeyRange) -> Result<Vec<Listed>, Stop> {
+        let listed = keys::entries(self.view, self.shard, range).map(|entry| {
+            // A copy of the key, since a slice of it would pin the whole block, values and all.
+            entry.map(|entry| Listed {
+                mark: mark(&entry),
+                stamp: entry.record.stamp(),
+                key: entry.key.to_vec().into(),
+            })
+        });
+        Ok(listed.collect::<Result<_, _>>()?)
+    }
+
+    fn fetch(&self, ranges: &[(KeyRange, Vec<u64>)]) -> Result<Fetched, Stop> {
+        let mut unmatched: BTreeSet<u64> =
+            ranges.iter().flat_map(|(_, marks)| marks).copied().collect();
+        let (mut fetched, mut bytes) = (Fetched::default(), 0);
+        for entry in
+            ranges.iter().flat_map(|(range, _)| keys::entries(self.view, self.shard, range))
+        {
+            let entry = entry?;
+            if unmatched.remove(&mark(&entry)) {
+                continue;
+            }
+            bytes += entry.size();
+            fetched.upto = (bytes >= FETCH_BYTES).then(|| entry.key.clone());
+            fetched.entries.push(entry);
+            if fetched.upto.is_some() {
+                break;
+            }
+        }
+        fetched.unmatched = unmatched.into_iter().collect();
+        Ok(fetched)
+    }
+}

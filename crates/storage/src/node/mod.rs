@@ -1,0 +1,187 @@
+//! A node: one store in its own directory, holding replicas of some shards.
+//!
+//! It keeps the greater record for each key, answers only with what it has synced, and answers
+//! "not ready", never "not found", for a shard that it may have lost part of. It knows nothing of
+//! policies, peers or the catalog.
+
+mod cache;
+mod compare;
+mod digests;
+mod keys;
+mod reader;
+mod report;
+mod request;
+mod stage;
+mod state;
+mod writer;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use keys::entries;
+use quorate_model::{KeyRange, RelationId, ShardId};
+pub use report::{Health, History, NodeReport, Run};
+pub use request::{
+    Answer, Command, Fetched, Floors, Incarnation, Listed, Moment, Op, Part, Purpose, Refusal,
+    Reply, ReplyTo, Request, Session, Summary,
+};
+
+use self::cache::Cache;
+use self::reader::{Reach, Reader};
+use self::state::Shared;
+use self::writer::{Dead, Writer};
+use crate::runner::Queue;
+use crate::{Disk, Runner};
+
+/// Longer lists go to a reader even if they are cached, so that the caller is never held up.
+const INLINE_KEYS: usize = 16;
+
+/// All that a data centre knows of a node. None of it blocks, so a node could be another machine.
+pub trait Node: Send + Sync {
+    /// Calls `reply` exactly once, perhaps before it returns, and perhaps on another thread.
+    fn submit(&self, request: Request, reply: ReplyTo);
+
+    /// Whether it would take part in a request now.
+    fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal>;
+
+    fn report(&self) -> NodeReport;
+
+    /// The relations that it is known to have anything of.
+    fn relations(&self) -> BTreeSet<RelationId>;
+}
+
+pub struct NodeOptions {
+    pub name: String,
+    pub cache_bytes: usize,
+    /// For each of its queues.
+    pub queue_bytes: usize,
+    /// Random, and different at every start.
+    pub nonce: u64,
+    /// Told how long each synced commit took.
+    pub on_commit: Box<dyn Fn(Duration) + Send + Sync>,
+}
+
+struct Job {
+    request: Request,
+    reply: ReplyTo,
+}
+
+/// A node in this process. Writes, look-ups and scans each have a queue and a worker of their own.
+pub struct LocalNode {
+    shared: Arc<Shared>,
+    writes: Arc<Queue<Job>>,
+    /// There is one worker for these, so two fills of the cache never race.
+    gets: Arc<Queue<Job>>,
+    scans: Arc<Queue<Job>>,
+}
+
+impl LocalNode {
+    /// A disk that can't be opened gives a failed node, which keeps trying.
+    pub fn open(options: NodeOptions, disk: Box<dyn Disk>, runner: &dyn Runner) -> Self {
+        let NodeOptions { name, cache_bytes, queue_bytes, nonce, on_commit } = options;
+        let shared = Arc::new(Shared {
+            name: name.clone(),
+            committing: Default::default(),
+            state: Default::default(),
+            forgotten_to: Default::default(),
+            digests: Default::default(),
+            cache: Cache::new(cache_bytes),
+            records: Default::default(),
+            on_commit,
+        });
+        let [writes, gets, scans] = [(); 3].map(|()| Queue::new(queue_bytes));
+        let mut writer = Writer {
+            shared: Arc::clone(&shared),
+            queue: Arc::clone(&writes),
+            disk,
+            nonce,
+            run_recorded: false,
+            poisoned: false,
+            dead: Dead::default(),
+        };
+        writer.open();
+        writes.serve(runner, format!("{name} write"), writer);
+        for (queue, job) in [(&gets, "get"), (&scans, "scan")] {
+            queue.serve(
+                runner,
+                format!("{name} {job}"),
+                Reader { shared: Arc::clone(&shared), queue: Arc::clone(queue) },
+            );
+        }
+        Self { shared, writes, gets, scans }
+    }
+
+    /// Finishes what is queued, and then lets go of the disk.
+    pub fn close(&self) {
+        [&self.writes, &self.gets, &self.scans].into_iter().for_each(|queue| queue.close());
+    }
+}
+
+impl Drop for LocalNode {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Node for LocalNode {
+    fn submit(&self, request: Request, reply: ReplyTo) {
+        let (queue, bytes) = match &request {
+            Request::Node(_) => (&self.writes, 256),
+            Request::Shard(_, op, _) if op.writes() => (&self.writes, op.size()),
+            Request::Shard(_, op @ (Op::Get { keys, .. } | Op::Greatest { keys }), _) => {
+                let cached = (keys.len() <= INLINE_KEYS)
+                    .then(|| reader::answer(&self.shared, &request, Reach::CacheOnly));
+                if let Some(answer) = cached.flatten() {
+                    return reply(answer);
+                }
+                (&self.gets, op.size())
+            }
+            // These are counted by the work that they bring, which far exceeds their size.
+            Request::Shard(_, op, _) => (&self.scans, op.size() + (16 << 10)),
+        };
+        if let Err(job) = queue.push(Job { request, reply }, bytes) {
+            (job.reply)(Refusal::Busy.into());
+        }
+    }
+
+    fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {
+        self.shared.state.read().admits(shard, writing)?;
+        if writing && !self.writes.has_room() { Err(Refusal::Busy) } else { Ok(()) }
+    }
+
+    fn report(&self) -> NodeReport {
+        let records = self.shared.records.load(std::sync::atomic::Ordering::Relaxed);
+        let state = self.shared.state.read();
+        let rebuilt =
+            state.shards.iter().filter(|(_, own)| state.identity.rebuilding && own.rebuilt);
+        NodeReport {
+            health: state.health(),
+            full: state.full,
+            incarnation: state.identity.incarnation,
+            history: state.identity.history.clone(),
+            rebuilt: rebuilt.map(|(&shard, _)| shard).collect(),
+            possible_loss: state.identity.possible_loss,
+            trouble: state.trouble.as_ref().map(ToString::to_string).unwrap_or_default(),
+            disk_bytes: state.disk_bytes,
+            records,
+        }
+    }
+
+    fn relations(&self) -> BTreeSet<RelationId> {
+        let mut relations: BTreeSet<_> =
+            self.shared.state.read().shards.keys().map(|shard| shard.relation).collect();
+        // The writer may hold the digests across a read of the disk. The next call will find the rest.
+        if let Some(digests) = self.shared.digests.try_lock() {
+            let mut rest = KeyRange::prefixed(&[keys::RECORDS]);
+            while let Some(Ok(shard)) =
+                digests.starting_in(&rest).next().map(|(start, _)| keys::shard_of(start))
+            {
+                relations.insert(shard.relation);
+                let Some(next) = keys::of_relation(shard.relation).end else { break };
+                rest.start = next;
+            }
+        }
+        relations
+    }
+}

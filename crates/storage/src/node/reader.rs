@@ -1,0 +1,199 @@
+//! A node's answers to reads: the paper's `HandleLocally(read)` at one replica.
+
+use std::sync::Arc;
+
+use quorate_model::predicate::Filter;
+use quorate_model::{Entry, Key, KeyRange, Page, Record, ShardId, limits};
+
+use super::state::{Shared, Stop};
+use super::{Answer, Floors, Job, Moment, Op, Refusal, Reply, Request, Session, compare, keys};
+use crate::runner::Queue;
+use crate::{Step, View, Work};
+
+/// The tests of a filter that one page may take.
+const PAGE_TESTS: usize = 2_000_000;
+/// What one page may read from the disk, whether or not it matches.
+const PAGE_EXAMINED_BYTES: usize = 32 * limits::MIB;
+
+pub(super) struct Reader {
+    pub shared: Arc<Shared>,
+    pub queue: Arc<Queue<Job>>,
+}
+
+impl Work for Reader {
+    fn step(&mut self) -> Step {
+        let Some(jobs) = self.queue.take(limits::MIB, |_| true) else { return Step::Stopped };
+        let step = if jobs.is_empty() { Step::Idle } else { Step::Busy };
+        for Job { request, reply } in jobs {
+            reply(
+                answer(&self.shared, &request, Reach::Engine)
+                    .unwrap_or_else(|| Refusal::Failed.into()),
+            );
+        }
+        step
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reach {
+    /// Never blocks.
+    CacheOnly,
+    Engine,
+}
+
+/// The state in which a read ran.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Setting {
+    floors: Floors,
+    session: Session,
+}
+
+fn setting(shared: &Shared, shard: ShardId, op: &Op) -> Result<Setting, Refusal> {
+    let state = shared.state.read();
+    match state.admits(shard, false) {
+        // These two describe the node to itself, which is how it rebuilds.
+        Err(Refusal::Rebuilding)
+            if !state.lost && matches!(op, Op::Split { .. } | Op::List { .. }) => {}
+        admitted => admitted?,
+    }
+    Ok(Setting { floors: state.shard(shard).floors, session: state.session() })
+}
+
+/// `None` if the cache alone can't answer.
+pub(super) fn answer(shared: &Shared, request: &Request, reach: Reach) -> Option<Reply> {
+    let Request::Shard(shard, op, moment) = request else { return None };
+    loop {
+        let before = match setting(shared, *shard, op) {
+            Ok(before) => before,
+            Err(refusal) => return Some(refusal.into()),
+        };
+        let result = read(shared, *shard, op, *moment, before, reach)
+            .transpose()?
+            .map_err(|stop| stop.settle(shared));
+        // What is missing means nothing without the sealed floor of the same moment.
+        if result.is_err() || setting(shared, *shard, op) == Ok(before) {
+            return Some(Reply { incarnation: before.session.0, result });
+        }
+    }
+}
+
+fn read(
+    shared: &Shared,
+    shard: ShardId,
+    op: &Op,
+    moment: Moment,
+    setting: Setting,
+    reach: Reach,
+) -> Result<Option<Answer>, Stop> {
+    let Setting { floors, session } = setting;
+    let mut page = Page { sealed: floors.sealed, ..Page::default() };
+    Ok(Some(match op {
+        Op::Floors => Answer::Floors(floors, session),
+        Op::Get { keys, bytes } => {
+            let mut taken = 0;
+            for (index, key) in keys.iter().enumerate() {
+                let Some(found) = get(shared, shard, key, reach)? else { return Ok(None) };
+                let entry = found.map(|record| Entry { key: key.clone(), record });
+                taken += entry.as_ref().map_or(0, Entry::size);
+                page.entries.extend(entry);
+                if taken >= *bytes as usize && index + 1 < keys.len() {
+                    page.upto = Some(key.clone());
+                    break;
+                }
+            }
+            Answer::Page(page)
+        }
+        Op::Greatest { keys } => {
+            let mut greatest = floors.fence;
+            for key in keys {
+                let Some(found) = get(shared, shard, key, reach)? else { return Ok(None) };
+                greatest = found.map_or(greatest, |record| greatest.max(record.stamp()));
+            }
+            Answer::Stamp(greatest)
+        }
+        _ if reach == Reach::CacheOnly => return Ok(None),
+        Op::Scan { ranges, filter, rows, bytes } => {
+            let bounds = ScanBounds {
+                filter: filter.as_deref(),
+                rows: *rows as usize,
+                bytes: *bytes as usize,
+                moment,
+            };
+            scan(&*settled_view(shared)?, shard, ranges, &bounds, &mut page)?;
+            Answer::Page(page)
+        }
+        _ => compare::answer(shared, shard, op, floors, session)?,
+    }))
+}
+
+/// A view between two commits. What a scan shows, a later look-up in the cache then shows too.
+pub(super) fn settled_view(shared: &Shared) -> Result<Box<dyn View>, Refusal> {
+    let _between_commits = shared.committing.lock();
+    shared.state.read().view()
+}
+
+/// The outer `None` is a miss that may not go to the engine.
+fn get(
+    shared: &Shared,
+    shard: ShardId,
+    key: &Key,
+    reach: Reach,
+) -> Result<Option<Option<Record>>, Stop> {
+    let stored = keys::lookup(shard, key);
+    match shared.cache.get(&stored) {
+        Ok(record) => Ok(Some(Some(record))),
+        Err(_) if reach == Reach::CacheOnly => Ok(None),
+        Err(miss) => {
+            let view = shared.state.read().view()?;
+            let found = keys::get(&*view, &stored)?;
+            found.iter().for_each(|record| shared.cache.fill(&stored, record, &miss));
+            Ok(Some(found))
+        }
+    }
+}
+
+struct ScanBounds<'a> {
+    filter: Option<&'a Filter>,
+    rows: usize,
+    bytes: usize,
+    moment: Moment,
+}
+
+fn scan(
+    view: &dyn View,
+    shard: ShardId,
+    ranges: &[KeyRange],
+    bounds: &ScanBounds<'_>,
+    page: &mut Page,
+) -> Result<(), Stop> {
+    let most_examined =
+        limits::PAGE_EXAMINED.min(PAGE_TESTS / bounds.filter.map_or(1, Filter::cost).max(1));
+    let (mut examined, mut examined_bytes, mut rows, mut bytes) = (0, 0, 0, 0);
+    let mut last: Option<Key> = None;
+    for entry in ranges.iter().flat_map(|range| keys::entries(view, shard, range)) {
+        let entry = entry?;
+        // Stopping only when there is a next entry saves an empty page at the end of a read.
+        if last.is_some() {
+            page.upto = last;
+            break;
+        }
+        examined += 1;
+        examined_bytes += entry.size();
+        let matches = bounds.filter.is_none_or(|filter| filter.matches(&entry.key));
+        if matches {
+            rows += usize::from(entry.record.is_live(bounds.moment.now));
+            bytes += entry.size();
+        }
+        if rows >= bounds.rows
+            || bytes >= bounds.bytes
+            || examined >= most_examined
+            || examined_bytes >= PAGE_EXAMINED_BYTES
+        {
+            last = Some(entry.key.clone());
+        }
+        if matches {
+            page.entries.push(entry);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,97 @@
+//! What a node says of itself, and how its history shows that it was rolled back.
+
+use quorate_model::ShardId;
+use serde::{Deserialize, Serialize};
+
+use super::{Incarnation, Refusal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Health {
+    Ready,
+    /// Empty or damaged, and waiting to be given a new incarnation.
+    Lost,
+    Rebuilding,
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeReport {
+    pub health: Health,
+    pub full: bool,
+    pub incarnation: Incarnation,
+    pub history: History,
+    /// While it rebuilds, the shards that are ready again, in order.
+    pub rebuilt: Vec<ShardId>,
+    pub possible_loss: bool,
+    /// Why it failed.
+    pub trouble: String,
+    pub disk_bytes: u64,
+    pub records: u64,
+}
+
+impl NodeReport {
+    /// Whether the node would take part in a request, as far as this report tells.
+    pub fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {
+        admits(self.health, writing && self.full, || self.rebuilt.binary_search(&shard).is_ok())
+    }
+}
+
+pub(super) fn admits(
+    health: Health,
+    needs_room: bool,
+    rebuilt: impl FnOnce() -> bool,
+) -> Result<(), Refusal> {
+    match health {
+        Health::Failed => Err(Refusal::Failed),
+        _ if needs_room => Err(Refusal::Full),
+        Health::Ready => Ok(()),
+        Health::Rebuilding if rebuilt() => Ok(()),
+        Health::Rebuilding | Health::Lost => Err(Refusal::Rebuilding),
+    }
+}
+
+/// How far a node got between one opening of its store and the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    number: u64,
+    /// Tells apart the runs of one number that follow from two copies of a directory.
+    nonce: u64,
+    commits: u64,
+}
+
+/// A node's latest runs. A count of commits alone would not do: a restored node could catch up
+/// with its old count before it met a peer.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History(Vec<Run>);
+
+impl History {
+    const KEPT: usize = 16;
+
+    pub fn latest(&self) -> Option<Run> {
+        self.0.last().copied()
+    }
+
+    /// Whether the node still has all that it had when it was seen at `seen`.
+    pub fn includes(&self, seen: Run) -> bool {
+        let forgotten = self.0.first().is_some_and(|oldest| seen.number < oldest.number);
+        forgotten
+            || self.0.iter().any(|run| {
+                (run.number, run.nonce) == (seen.number, seen.nonce) && run.commits >= seen.commits
+            })
+    }
+
+    pub(super) fn begin_run(&mut self, nonce: u64) {
+        let (number, commits) =
+            self.latest().map_or((1, 0), |last| (last.number + 1, last.commits));
+        self.0.push(Run { number, nonce, commits });
+        if self.0.len() > Self::KEPT {
+            self.0.remove(0);
+        }
+    }
+
+    pub(super) fn reach(&mut self, commits: u64) {
+        if let Some(run) = self.0.last_mut() {
+            run.commits = commits;
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! What a node can be asked, and what it answers. These cross the network between data centres.
+
+use std::sync::Arc;
+
+use quorate_model::predicate::Filter;
+use quorate_model::{Entry, Key, KeyRange, Micros, Page, RelationId, ShardId, Timestamp};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+/// Tells a node from the one that had its name before it was lost. Founding nodes have zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Incarnation(pub u64);
+
+/// One unbroken stretch of a node's life. Any restart or rebuild changes it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session(pub(super) Incarnation, pub(super) u64);
+
+/// How far the purging of a shard has come at one replica. Each floor is at or below the one before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Floors {
+    /// It refuses writes and hints stamped at or below this.
+    pub fence: Timestamp,
+    /// It holds all that any replica does up to this, and adds no key at or below it.
+    pub sealed: Timestamp,
+    /// All replicas have sealed this, so tombstones up to it may be gone.
+    pub dropped: Timestamp,
+}
+
+/// The time at the node's data centre when a request arrived.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    pub now: Micros,
+    /// No honest clock can have made a stamp above this yet.
+    pub horizon: Timestamp,
+}
+
+pub enum Request {
+    Shard(ShardId, Op, Moment),
+    Node(Command),
+}
+
+/// Why records are being stored, which decides the floors that stop them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    /// A client's write, a hint or a read repair. The fence stops it.
+    Write,
+    /// A linearizable read finishing a write that it saw. It passes the fence.
+    WriteBack,
+    /// The node's own copy from another replica. It passes the fence, in this incarnation only.
+    Repair(Incarnation),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Op {
+    /// Keeps the greater record for each key. Answers [`Answer::Stored`].
+    Store { entries: Arc<[Entry]>, purpose: Purpose },
+    /// Sorted keys. Answers [`Answer::Page`].
+    Get { keys: SmallVec<[Key; 1]>, bytes: u32 },
+    /// Sorted ranges. `rows` counts live rows. Answers [`Answer::Page`].
+    Scan { ranges: Arc<[KeyRange]>, filter: Option<Arc<Filter>>, rows: u32, bytes: u32 },
+    /// The greatest of the keys' stamps and the fence. Answers [`Answer::Stamp`].
+    Greatest { keys: SmallVec<[Key; 1]> },
+    /// Answers [`Answer::Floors`], without waiting for the digests.
+    Floors,
+    /// Answers [`Answer::Summary`].
+    Summarize,
+    /// Cuts each range into smaller ones. Answers [`Answer::Parts`].
+    Split { ranges: Vec<KeyRange> },
+    /// Answers [`Answer::Differing`], with a flag for each range whose digest is not this node's.
+    Compare { ranges: Vec<(KeyRange, u128)> },
+    /// Answers [`Answer::Listed`], with what it holds in each range.
+    List { ranges: Vec<KeyRange> },
+    /// Sends what it holds in each range, except the records with the given marks. Answers
+    /// [`Answer::Fetched`].
+    Fetch { ranges: Vec<(KeyRange, Vec<u64>)> },
+    /// Removes records, if they are still as listed, that a sealed replica was found to lack.
+    Discard { listed: Vec<Listed>, incarnation: Incarnation },
+    /// Raises the fence. Answers [`Answer::Floors`].
+    Fence(Timestamp),
+    /// Seals the floor, unless the session that fenced it has ended.
+    Seal(Timestamp, Session),
+    /// Removes some of the tombstones up to a floor that all have sealed, starting at a key. Answers
+    /// [`Answer::Resume`].
+    Drop(Timestamp, Key),
+    /// During a rebuild: raises the floors to a source's, and declares the shard ready if `finished`.
+    Adopt { floors: Floors, finished: bool, incarnation: Incarnation },
+}
+
+impl Op {
+    /// Roughly what it takes in memory, to count against a bound.
+    pub fn size(&self) -> usize {
+        let of_range =
+            |range: &KeyRange| 80 + range.start.len() + range.end.as_ref().map_or(0, Key::len);
+        256 + match self {
+            Self::Store { entries, .. } => entries.iter().map(Entry::size).sum(),
+            Self::Get { keys, .. } | Self::Greatest { keys } => {
+                keys.iter().map(|key| 32 + key.len()).sum()
+            }
+            Self::Scan { ranges, filter, .. } => {
+                ranges.iter().map(of_range).sum::<usize>()
+                    + filter.as_ref().map_or(0, |filter| filter.size())
+            }
+            Self::Split { ranges } | Self::List { ranges } => ranges.iter().map(of_range).sum(),
+            Self::Compare { ranges } => ranges.iter().map(|(range, _)| of_range(range)).sum(),
+            Self::Fetch { ranges } => {
+                ranges.iter().map(|(range, marks)| of_range(range) + 8 * marks.len()).sum()
+            }
+            Self::Discard { listed, .. } => listed.iter().map(|listed| 48 + listed.key.len()).sum(),
+            _ => 0,
+        }
+    }
+
+    /// Whether it changes what the node holds.
+    pub fn writes(&self) -> bool {
+        use Op::{Adopt, Discard, Drop, Fence, Seal, Store};
+        matches!(
+            self,
+            Store { .. } | Discard { .. } | Fence(_) | Seal(..) | Drop(..) | Adopt { .. }
+        )
+    }
+}
+
+/// What a data centre tells one of its own nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Makes an empty node a founding member, which has missed nothing.
+    Found,
+    /// Takes a new incarnation, in which no shard is ready.
+    BeginRebuild(Incarnation),
+    /// Every shard is ready again.
+    FinishRebuild(Incarnation),
+    SetPossibleLoss(bool),
+    /// Removes some of a dropped relation's records, until the node no longer reports it.
+    Forget(RelationId),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    /// How many of the records were new to it.
+    Stored(u32),
+    Page(Page),
+    Stamp(Timestamp),
+    Floors(Floors, Session),
+    Summary(Box<Summary>),
+    Parts(Vec<Part>),
+    Differing(Vec<bool>),
+    Listed(Vec<Vec<Listed>>),
+    Fetched(Box<Fetched>),
+    /// The key at which to go on, if there is more to do.
+    Resume(Option<Key>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    pub digest: u128,
+    /// The least floor at which it may have something to purge.
+    pub purgeable_at: Option<Timestamp>,
+    pub floors: Floors,
+    pub session: Session,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Part {
+    pub range: KeyRange,
+    pub digest: u128,
+    pub bytes: u64,
+    /// It is too small to be split again.
+    pub leaf: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub key: Key,
+    pub stamp: Timestamp,
+    /// A short digest of the key and its record.
+    pub mark: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Fetched {
+    pub entries: Vec<Entry>,
+    /// The given marks that matched nothing here.
+    pub unmatched: Vec<u64>,
+    /// The last key that it examined, if it stopped early.
+    pub upto: Option<Key>,
+    pub floors: Floors,
+}
+
+/// Why a copy did not take part. A refusal never counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("unreachable")]
+    Unreachable,
+    #[error("no answer in time")]
+    Silent,
+    #[error("disabled")]
+    Disabled,
+    #[error("rebuilding")]
+    Rebuilding,
+    /// A rebuilding node has the write, but is not to be counted.
+    #[error("rebuilding")]
+    StoredWhileRebuilding,
+    #[error("its disk has failed")]
+    Failed,
+    #[error("its disk is full")]
+    Full,
+    #[error("overloaded")]
+    Busy,
+    #[error("the stamp is below its purge fence")]
+    Fenced(Timestamp),
+    #[error("a stamp lies too far ahead of its clock")]
+    Clock,
+    #[error("it does not know the relation")]
+    UnknownRelation,
+    #[error("still reading its digests")]
+    Indexing,
+    #[error("it has restarted or been rebuilt meanwhile")]
+    Interrupted,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reply {
+    /// Who answered. The answer is void once a greater incarnation of the node is known.
+    pub incarnation: Incarnation,
+    pub result: Result<Answer, Refusal>,
+}
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        Self { incarnation: Incarnation::default(), result: Err(refusal) }
+    }
+}
+
+pub type ReplyTo = Box<dyn FnOnce(Reply) + Send>;

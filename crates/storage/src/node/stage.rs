@@ -1,0 +1,283 @@
+//! The changes of one commit, gathered before it is made: the rules for what a node may store.
+
+use std::collections::hash_map::Entry as Slot;
+use std::collections::{BTreeMap, HashMap};
+
+use bytes::Bytes;
+use quorate_model::key::successor;
+use quorate_model::{Entry, Key, KeyRange, Record, RelationId, ShardId, Timestamp};
+
+use super::digests::Change;
+use super::state::{Identity, ShardState, Shared, State, Stop};
+use super::{
+    Answer, Command, Floors, Health, Incarnation, Listed, Moment, Op, Purpose, Refusal, Request,
+    keys,
+};
+use crate::{StoreError, View};
+
+/// Bounds one step of a purge or of forgetting a relation, so that writes get their turn.
+const SWEEP_BYTES: usize = 512 << 10;
+
+pub(super) struct Stage<'a> {
+    shared: &'a Shared,
+    /// As it was before this commit.
+    state: &'a State,
+    view: Box<dyn View>,
+    places: HashMap<Bytes, usize>,
+    pub staged: Staged,
+}
+
+#[derive(Default)]
+pub(super) struct Staged {
+    pub changes: Vec<Change>,
+    /// `None` removes a shard's state.
+    pub shards: BTreeMap<ShardId, Option<ShardState>>,
+    pub identity: Option<Identity>,
+    /// Chunks that a purge has looked through, with the `purgeable_at` of what stays.
+    pub swept: Vec<(Bytes, Option<Timestamp>)>,
+    pub forgotten: Option<KeyRange>,
+}
+
+impl<'a> Stage<'a> {
+    pub fn new(shared: &'a Shared, state: &'a State, requests: usize) -> Result<Self, Refusal> {
+        let staged = Staged { changes: Vec::with_capacity(requests), ..Staged::default() };
+        Ok(Self {
+            shared,
+            state,
+            view: state.view()?,
+            places: HashMap::with_capacity(requests),
+            staged,
+        })
+    }
+
+    /// Only stores share a stage. Every other request has one to itself.
+    pub fn run(&mut self, request: &Request) -> Result<Answer, Stop> {
+        match (self.state.health(), request) {
+            (Health::Failed, _) => Err(Refusal::Failed.into()),
+            (_, Request::Node(command)) => self.command(*command).map(|()| Answer::Done),
+            (Health::Lost, _) => Err(Refusal::Rebuilding.into()),
+            (_, Request::Shard(shard, op, moment)) => self.op(*shard, op, *moment),
+        }
+    }
+
+    fn op(&mut self, shard: ShardId, op: &Op, moment: Moment) -> Result<Answer, Stop> {
+        let mut own = self.state.shard(shard);
+        if matches!(op, Op::Fence(_) | Op::Seal(..) | Op::Drop(..)) {
+            self.state.admits(shard, false)?;
+        }
+        let answer = match op {
+            Op::Store { entries, purpose } => return self.store(shard, entries, *purpose, moment),
+            Op::Discard { listed, incarnation } => {
+                return self.discard(shard, listed, *incarnation);
+            }
+            Op::Fence(floor) => {
+                own.floors.fence = own.floors.fence.max(*floor);
+                Answer::Floors(own.floors, self.state.session())
+            }
+            Op::Seal(floor, session)
+                if *session == self.state.session() && *floor <= own.floors.fence =>
+            {
+                own.floors.sealed = own.floors.sealed.max(*floor);
+                Answer::Done
+            }
+            Op::Drop(floor, from) if *floor <= own.floors.sealed => {
+                own.floors.dropped = own.floors.dropped.max(*floor);
+                Answer::Resume(self.sweep(shard, *floor, from)?)
+            }
+            Op::Adopt { floors, finished, incarnation } => {
+                self.still(*incarnation)?;
+                own.floors = Floors {
+                    fence: own.floors.fence.max(floors.fence),
+                    sealed: own.floors.sealed.max(floors.sealed),
+                    dropped: own.floors.dropped.max(floors.dropped),
+                };
+                own.rebuilt |= finished;
+                Answer::Done
+            }
+            _ => return Err(Refusal::Interrupted.into()),
+        };
+        if own != self.state.shard(shard) {
+            self.staged.shards.insert(shard, Some(own));
+        }
+        Ok(answer)
+    }
+
+    fn store(
+        &mut self,
+        shard: ShardId,
+        entries: &[Entry],
+        purpose: Purpose,
+        moment: Moment,
+    ) -> Result<Answer, Stop> {
+        let Floors { fence, sealed, .. } = self.state.shard(shard).floors;
+        let ready = self.state.admits(shard, false);
+        match purpose {
+            Purpose::Write => {}
+            Purpose::WriteBack => ready?,
+            Purpose::Repair(incarnation) => self.still(incarnation)?,
+        }
+        // Deletes are how room is made, so they may use the disk's reserve.
+        if self.state.full && !entries.iter().all(|entry| entry.record.is_tombstone()) {
+            return Err(Refusal::Full.into());
+        }
+        let mut refusal =
+            (purpose == Purpose::Write && ready.is_err()).then_some(Refusal::StoredWhileRebuilding);
+        let mut stored = 0;
+        for Entry { key, record } in entries {
+            if purpose == Purpose::Write && record.stamp() <= fence {
+                refusal = Some(Refusal::Fenced(fence));
+                continue;
+            }
+            let change = self.change(keys::stored(shard, key))?;
+            match &change.new {
+                // To count this copy would acknowledge a write that a wrong clock's record hides.
+                Some(held)
+                    if held.stamp() > moment.horizon
+                        && held > record
+                        && purpose == Purpose::Write =>
+                {
+                    refusal = Some(Refusal::Clock);
+                }
+                Some(held) if held >= record => {}
+                // A key that is missing below the sealed floor was deleted and purged.
+                None if record.stamp() <= sealed => {}
+                _ => (change.new, stored) = (Some(record.clone()), stored + 1),
+            }
+        }
+        refusal.map_or(Ok(Answer::Stored(stored)), |refusal| Err(refusal.into()))
+    }
+
+    fn discard(
+        &mut self,
+        shard: ShardId,
+        listed: &[Listed],
+        incarnation: Incarnation,
+    ) -> Result<Answer, Stop> {
+        self.still(incarnation)?;
+        // Above its own seal, a ready replica could be sent an older record for the key afterwards.
+        let sealed = self.state.shard(shard).floors.sealed;
+        let rebuilding = self.state.admits(shard, false).is_err();
+        for Listed { key, stamp, .. } in
+            listed.iter().filter(|listed| rebuilding || listed.stamp <= sealed)
+        {
+            self.change(keys::stored(shard, key))?.new.take_if(|held| held.stamp() == *stamp);
+        }
+        Ok(Answer::Done)
+    }
+
+    /// Looks only through the chunks that may have something to purge.
+    fn sweep(&mut self, shard: ShardId, floor: Timestamp, from: &Key) -> Result<Option<Key>, Stop> {
+        let digests = self.shared.digests.lock();
+        if !digests.is_built() {
+            return Err(Refusal::Indexing.into());
+        }
+        let due = |at: Option<Timestamp>| at.is_some_and(|at| at <= floor);
+        let range = keys::stored_range(shard, &KeyRange { start: from.clone(), end: None });
+        let mut bytes = 0;
+        for (start, _) in digests.starting_in(&range).filter(|(_, chunk)| due(chunk.purgeable_at)) {
+            if bytes > SWEEP_BYTES {
+                return Ok(Some(start.slice(keys::PREFIX_BYTES..)));
+            }
+            let mut stays = None;
+            for pair in keys::records(&*self.view, &digests.rest_of_chunk(start)) {
+                let (key, record) = pair?;
+                bytes += key.len() + record.as_bytes().len() + 64;
+                if due(record.purgeable_at()) {
+                    self.remove(&key, record);
+                } else {
+                    stays = stays.into_iter().chain(record.purgeable_at()).min();
+                }
+            }
+            self.staged.swept.push((start.clone(), stays));
+        }
+        Ok(None)
+    }
+
+    fn command(&mut self, command: Command) -> Result<(), Stop> {
+        let mut identity = self.state.identity.clone();
+        match command {
+            Command::Found if identity.history.latest().is_none() => {}
+            Command::Found => return Ok(()),
+            Command::BeginRebuild(incarnation) => {
+                (identity.incarnation, identity.rebuilding) = (incarnation, true);
+                // A seal says that nothing below it is missing, which no longer holds.
+                for (shard, own) in &self.state.shards {
+                    let floors = Floors { fence: own.floors.fence, ..Floors::default() };
+                    self.staged.shards.insert(*shard, Some(ShardState { floors, rebuilt: false }));
+                }
+            }
+            _ if self.state.lost => return Err(Refusal::Rebuilding.into()),
+            Command::FinishRebuild(incarnation) => {
+                self.still(incarnation)?;
+                identity.rebuilding = false;
+            }
+            Command::SetPossibleLoss(possible_loss) => identity.possible_loss = possible_loss,
+            Command::Forget(relation) => return Ok(self.forget(relation)?),
+        }
+        self.staged.identity = Some(identity);
+        Ok(())
+    }
+
+    fn forget(&mut self, relation: RelationId) -> Result<(), StoreError> {
+        let range = keys::of_relation(relation);
+        // What earlier steps removed is still in the engine's way, so each goes on where the last stopped.
+        let mut resume = self.shared.forgotten_to.lock();
+        let start =
+            resume.take().filter(|key| range.contains(key)).unwrap_or_else(|| range.start.clone());
+        let mut bytes = 0;
+        for pair in
+            keys::records(&*self.view, &KeyRange { start: start.clone(), end: range.end.clone() })
+        {
+            let (key, record) = pair?;
+            bytes += key.len() + record.as_bytes().len() + 64;
+            self.remove(&key, record);
+            if bytes > SWEEP_BYTES {
+                *resume = Some(successor(&key));
+                return Ok(());
+            }
+        }
+        // Only a pass from the start shows that no late write is left behind.
+        if start == range.start {
+            let shards = self.state.shards.keys().filter(|shard| shard.relation == relation);
+            self.staged.shards.extend(shards.map(|&shard| (shard, None)));
+            self.staged.forgotten = Some(range);
+        }
+        Ok(())
+    }
+
+    fn still(&self, incarnation: Incarnation) -> Result<(), Refusal> {
+        if incarnation == self.state.identity.incarnation {
+            Ok(())
+        } else {
+            Err(Refusal::Interrupted)
+        }
+    }
+
+    fn remove(&mut self, key: &[u8], old: Record) {
+        self.staged.changes.push(Change {
+            key: Bytes::copy_from_slice(key),
+            old: Some(old),
+            new: None,
+        });
+    }
+
+    /// The change to a key so far. A new one changes nothing yet.
+    fn change(&mut self, key: Bytes) -> Result<&mut Change, StoreError> {
+        let changes = &mut self.staged.changes;
+        let place = match self.places.entry(key) {
+            Slot::Occupied(slot) => *slot.get(),
+            Slot::Vacant(slot) => {
+                let key = slot.key().clone();
+                let old = self
+                    .shared
+                    .cache
+                    .get(&key)
+                    .map(Some)
+                    .or_else(|_| keys::get(&*self.view, &key))?;
+                changes.push(Change { key, new: old.clone(), old });
+                *slot.insert(changes.len() - 1)
+            }
+        };
+        Ok(&mut changes[place])
+    }
+}

@@ -1,0 +1,156 @@
+//! What a node's writer and readers share.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use quorate_model::{KeyRange, ShardId};
+use serde::{Deserialize, Serialize};
+
+use super::cache::Cache;
+use super::digests::Digests;
+use super::report::admits;
+use super::{Floors, Health, History, Incarnation, Refusal, Session, keys};
+use crate::{Engine, StoreError, View, decode};
+
+/// Stored, so its fields are a format.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Identity {
+    pub incarnation: Incarnation,
+    pub history: History,
+    pub rebuilding: bool,
+    pub possible_loss: bool,
+}
+
+/// Stored, so its fields are a format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct ShardState {
+    pub floors: Floors,
+    /// It has been copied again in this incarnation.
+    pub rebuilt: bool,
+}
+
+/// Only what has been synced is in here.
+#[derive(Default)]
+pub(super) struct State {
+    pub engine: Option<Arc<dyn Engine>>,
+    /// Why the node serves nothing.
+    pub trouble: Option<StoreError>,
+    pub full: bool,
+    /// It was found empty or damaged.
+    pub lost: bool,
+    /// Differs at every opening.
+    pub nonce: u64,
+    pub identity: Identity,
+    pub shards: BTreeMap<ShardId, ShardState>,
+    pub disk_bytes: u64,
+}
+
+impl State {
+    pub fn load(engine: Arc<dyn Engine>, lost_data: bool, nonce: u64) -> Result<Self, StoreError> {
+        let view = engine.view();
+        let stored: Option<Identity> =
+            view.get(keys::IDENTITY)?.map(|bytes| decode(&bytes)).transpose()?;
+        let lost = lost_data || stored.is_none();
+        let mut identity = stored.unwrap_or_default();
+        identity.history.reach(engine.commits());
+        let shards = view.range(&KeyRange::prefixed(&[keys::SHARD_STATES]));
+        let shards = shards
+            .map(|pair| pair.and_then(|(key, bytes)| Ok((keys::shard_of(&key)?, decode(&bytes)?))));
+        let shards = shards.collect::<Result<_, _>>()?;
+        let disk_bytes = engine.disk_bytes();
+        Ok(Self {
+            engine: Some(engine),
+            trouble: None,
+            full: false,
+            lost,
+            nonce,
+            identity,
+            shards,
+            disk_bytes,
+        })
+    }
+
+    pub fn health(&self) -> Health {
+        match self {
+            Self { trouble: Some(_), .. } | Self { engine: None, .. } => Health::Failed,
+            Self { lost: true, .. } => Health::Lost,
+            Self { identity: Identity { rebuilding: true, .. }, .. } => Health::Rebuilding,
+            _ => Health::Ready,
+        }
+    }
+
+    pub fn shard(&self, shard: ShardId) -> ShardState {
+        self.shards.get(&shard).copied().unwrap_or_default()
+    }
+
+    pub fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {
+        admits(self.health(), writing && self.full, || self.shard(shard).rebuilt)
+    }
+
+    pub fn session(&self) -> Session {
+        Session(self.identity.incarnation, self.nonce)
+    }
+
+    pub fn view(&self) -> Result<Box<dyn View>, Refusal> {
+        self.engine.as_ref().map(|engine| engine.view()).ok_or(Refusal::Failed)
+    }
+}
+
+/// The locks are taken in the order of the fields.
+pub(super) struct Shared {
+    pub name: String,
+    /// Held from the start of a commit until its effects are in all the fields below. Whoever holds
+    /// it sees the engine, the floors, the digests and the cache agree.
+    pub committing: Mutex<()>,
+    pub state: RwLock<State>,
+    /// Where the removal of a dropped relation goes on.
+    pub forgotten_to: Mutex<Option<Bytes>>,
+    pub digests: Mutex<Digests>,
+    pub cache: Cache,
+    /// The digests' count as of the last tick, for those who must not wait for them.
+    pub records: AtomicU64,
+    pub on_commit: Box<dyn Fn(Duration) + Send + Sync>,
+}
+
+impl Shared {
+    /// Takes the node out of service. Its writer opens it again.
+    pub fn fail(&self, error: StoreError) -> Refusal {
+        let mut state = self.state.write();
+        if state.trouble.is_none() {
+            tracing::error!(node = self.name, "the node is out of service: {error}");
+            state.trouble = Some(error);
+        }
+        Refusal::Failed
+    }
+}
+
+/// Why a request to a node has no answer.
+pub(super) enum Stop {
+    Refused(Refusal),
+    Broken(StoreError),
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<StoreError> for Stop {
+    fn from(error: StoreError) -> Self {
+        Self::Broken(error)
+    }
+}
+
+impl Stop {
+    pub fn settle(self, shared: &Shared) -> Refusal {
+        match self {
+            Self::Refused(refusal) => refusal,
+            Self::Broken(error) => shared.fail(error),
+        }
+    }
+}
