@@ -17,7 +17,7 @@ const ESCAPED_ZERO: [u8; 2] = [0x00, 0xff];
 const END: [u8; 2] = [0x00, 0x01];
 
 /// Appends one key column. The schema has already refused the types that can't be keys.
-pub(crate) fn push_column(out: &mut Vec<u8>, value: &Value) {
+pub fn push_column(out: &mut Vec<u8>, value: &Value) {
     if let Value::Int(number) = value {
         out.extend_from_slice(&(number.cast_unsigned() ^ SIGN).to_be_bytes());
     } else {

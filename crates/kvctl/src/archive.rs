@@ -1,0 +1,206 @@
+//! The backup file.
+//!
+//! It is `MAGIC`, the version in 4 little-endian bytes, one zstd frame, and the SHA-256 of all that
+//! comes before it. The frame holds entries, each a length in 4 little-endian bytes and then an
+//! `Entry` in postcard. A relation is followed by its rows, and `End` comes last.
+//!
+//! The types here are the stored format: never reorder them, and raise the version to change them.
+
+use std::io::{self, BufReader, BufWriter, Read, Write};
+
+use quorate_client::Value;
+use quorate_model::limits;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::failure::{Failure, Result};
+use crate::input::Source;
+
+pub const MAGIC: &[u8] = b"quorate backup\n\0";
+const VERSION: u32 = 1;
+const HEADER_BYTES: u64 = MAGIC.len() as u64 + 4;
+const DIGEST_BYTES: u64 = 32;
+const BUFFER_BYTES: usize = 128 << 10;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Entry {
+    Relation(StoredRelation),
+    Row { key: Vec<StoredValue>, value: Vec<StoredValue>, expires_at_us: Option<u64> },
+    End,
+}
+
+/// Columns, the guarantee and the policies are spelt as on the command line.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StoredRelation {
+    pub name: String,
+    pub key: Vec<String>,
+    pub value: Vec<String>,
+    pub guarantee: String,
+    /// Empty if it was in every data centre.
+    pub dcs: Vec<String>,
+    pub replicas: u32,
+    pub fragments: u32,
+    pub hash_columns: u32,
+    pub read_policy: String,
+    pub write_policy: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum StoredValue {
+    Null,
+    String(String),
+    Int(i64),
+    Bytes(Vec<u8>),
+    Float(f64),
+    Bool(bool),
+}
+
+impl From<Value> for StoredValue {
+    fn from(value: Value) -> Self {
+        match value {
+            Value::String(text) => Self::String(text),
+            Value::Int(number) => Self::Int(number),
+            Value::Bytes(bytes) => Self::Bytes(bytes),
+            Value::Float(number) => Self::Float(number),
+            Value::Bool(flag) => Self::Bool(flag),
+            _ => Self::Null,
+        }
+    }
+}
+
+impl From<StoredValue> for Value {
+    fn from(value: StoredValue) -> Self {
+        match value {
+            StoredValue::Null => Self::Null,
+            StoredValue::String(text) => text.into(),
+            StoredValue::Int(number) => number.into(),
+            StoredValue::Bytes(bytes) => bytes.into(),
+            StoredValue::Float(number) => number.into(),
+            StoredValue::Bool(flag) => flag.into(),
+        }
+    }
+}
+
+struct Hashing<W> {
+    out: W,
+    digest: Sha256,
+}
+
+impl<W: Write> Write for Hashing<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.out.write(bytes)?;
+        self.digest.update(&bytes[..written]);
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
+
+pub struct Writer<W: Write> {
+    frame: BufWriter<zstd::Encoder<'static, Hashing<W>>>,
+    entry: Vec<u8>,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(out: W) -> io::Result<Self> {
+        let mut out = Hashing { out, digest: Sha256::new() };
+        out.write_all(&[MAGIC, &VERSION.to_le_bytes()].concat())?;
+        let mut frame = zstd::Encoder::new(out, zstd::DEFAULT_COMPRESSION_LEVEL)?;
+        frame.include_checksum(true)?;
+        Ok(Self { frame: BufWriter::with_capacity(BUFFER_BYTES, frame), entry: Vec::new() })
+    }
+
+    pub fn push(&mut self, entry: &Entry) -> io::Result<()> {
+        self.entry.clear();
+        postcard::to_io(entry, &mut self.entry).map_err(io::Error::other)?;
+        self.frame.write_all(&(self.entry.len() as u32).to_le_bytes())?;
+        self.frame.write_all(&self.entry)
+    }
+
+    /// Only this makes the file whole.
+    pub fn finish(mut self) -> io::Result<()> {
+        self.push(&Entry::End)?;
+        let Hashing { mut out, digest } =
+            self.frame.into_inner().map_err(|e| e.into_error())?.finish()?;
+        out.write_all(&digest.finalize())?;
+        out.flush()
+    }
+}
+
+/// A backup whose checksum holds.
+pub struct Archive {
+    source: Source,
+    pub digest: [u8; DIGEST_BYTES as usize],
+}
+
+impl Archive {
+    pub fn verify(source: Source) -> Result<Self> {
+        let source = source.rereadable()?;
+        let name = &source.name;
+        let unreadable = |error| Failure::of_file(name, &error);
+        let mut header = Vec::new();
+        let mut file = source.reader().map_err(unreadable)?;
+        file.by_ref().take(HEADER_BYTES).read_to_end(&mut header).map_err(unreadable)?;
+        let Some(version) = header.strip_prefix(MAGIC) else {
+            let failure = Failure::bad_input(format!(
+                "{name} is not a Quorate backup, or its start is damaged"
+            ));
+            return Err(failure.and("CSV and JSON Lines are for `kvctl import`"));
+        };
+        let body_bytes =
+            source.bytes().and_then(|bytes| bytes.checked_sub(HEADER_BYTES + DIGEST_BYTES));
+        let body_bytes = body_bytes.ok_or_else(|| damaged(name, "it is too short"))?;
+        let mut hashing = Hashing { out: io::sink(), digest: Sha256::new_with_prefix(&header) };
+        io::copy(&mut file.by_ref().take(body_bytes), &mut hashing).map_err(unreadable)?;
+        let mut digest = [0; DIGEST_BYTES as usize];
+        file.read_exact(&mut digest).map_err(unreadable)?;
+        if version != VERSION.to_le_bytes() {
+            return Err(Failure::bad_input(format!(
+                "{name} is damaged, or from a later release: this kvctl reads backup format {VERSION}"
+            )));
+        }
+        if hashing.digest.finalize()[..] != digest {
+            return Err(damaged(name, "its checksum does not match"));
+        }
+        Ok(Self { source, digest })
+    }
+
+    pub fn entries(&self) -> Result<Entries> {
+        let open = || {
+            let mut file = self.source.reader()?;
+            file.read_exact(&mut [0; HEADER_BYTES as usize])?;
+            Ok(BufReader::with_capacity(BUFFER_BYTES, zstd::Decoder::new(file)?.single_frame()))
+        };
+        let name = self.source.name.clone();
+        let frame = open().map_err(|error| Failure::of_file(&name, &error))?;
+        Ok(Entries { name, frame: Box::new(frame), entry: Vec::new() })
+    }
+}
+
+pub struct Entries {
+    name: String,
+    frame: Box<dyn Read>,
+    entry: Vec<u8>,
+}
+
+impl Entries {
+    pub fn next_entry(&mut self) -> Result<Entry> {
+        self.read().map_err(|why| damaged(&self.name, why))
+    }
+
+    fn read(&mut self) -> io::Result<Entry> {
+        let mut length = [0; 4];
+        self.frame.read_exact(&mut length)?;
+        let length = u32::from_le_bytes(length) as usize;
+        limits::REQUEST_BYTES.check(length).map_err(io::Error::other)?;
+        self.entry.resize(length, 0);
+        self.frame.read_exact(&mut self.entry)?;
+        postcard::from_bytes(&self.entry).map_err(io::Error::other)
+    }
+}
+
+fn damaged(name: &str, why: impl std::fmt::Display) -> Failure {
+    Failure::bad_input(format!("{name} is truncated or altered: {why}; use another copy"))
+}

@@ -1,0 +1,127 @@
+//! The arguments that several commands share.
+
+use std::time::Duration;
+
+use quorate_client::{Column, Guarantee, Policy, Predicate, Relation, RelationSpec, Value};
+use quorate_model::{Lifetime, suggest};
+
+use crate::failure::{Failure, Result};
+use crate::output::counted;
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text) {
+        Ok(Duration::ZERO) => Err("it must be more than zero".to_owned()),
+        Ok(duration) => Ok(duration),
+        Err(_) => Err("write a positive number and a unit, such as 500ms, 30s or 7d".to_owned()),
+    }
+}
+
+pub fn ttl(text: &str) -> Result<Duration, String> {
+    let ttl = positive_duration(text)?;
+    let checked = Lifetime::from_ttl_ms(ttl.as_millis().try_into().unwrap_or(i64::MAX));
+    checked.map(|_| ttl).map_err(|refusal| refusal.to_string())
+}
+
+/// An empty predicate would match everything, and most often comes from an unset variable.
+pub fn predicate(text: &str) -> Result<Predicate, String> {
+    if text.trim().is_empty() {
+        return Err("it is empty; write a test such as \"id >= 5\"".to_owned());
+    }
+    Ok(Predicate::new(text))
+}
+
+pub fn list<'a>(columns: impl IntoIterator<Item = &'a Column>) -> String {
+    columns.into_iter().map(Column::to_string).collect::<Vec<_>>().join(", ")
+}
+
+fn parse(column: &Column, text: &str) -> Result<Value> {
+    let parsed = column.kind.parse(text);
+    parsed.map_err(|why| Failure::from(why).within(format!("column {}", column.name)))
+}
+
+/// A whole key, from one argument for each of its columns.
+pub fn key(relation: &Relation, texts: &[String]) -> Result<Vec<Value>> {
+    if texts.len() != relation.key.len() {
+        return Err(Failure::bad_input(format!(
+            "the key of {} has {} ({}), and the command gives {}",
+            relation.name,
+            counted(relation.key.len() as u64, "column"),
+            list(&relation.key),
+            texts.len()
+        )));
+    }
+    relation.key.iter().zip(texts).map(|(column, text)| parse(column, text)).collect()
+}
+
+/// A key and a value, from one argument for each column that is not among `nulls`.
+pub fn row(
+    relation: &Relation,
+    texts: &[String],
+    nulls: &[String],
+) -> Result<(Vec<Value>, Vec<Value>)> {
+    let nullable = relation.value.iter().map(|column| column.name.as_str());
+    if let Some(name) = nulls.iter().find(|&null| !nullable.clone().any(|name| name == null)) {
+        let hint = suggest(name, nullable);
+        return Err(Failure::bad_input(format!(
+            "--null {name}: only a value column can be null; {hint}"
+        )));
+    }
+    let given = relation.columns().filter(|column| !nulls.contains(&column.name));
+    if texts.len() != given.clone().count() {
+        let failure = Failure::bad_input(format!(
+            "a row of {} takes {} ({}), and the command gives {}",
+            relation.name,
+            counted(given.clone().count() as u64, "argument"),
+            list(given),
+            texts.len()
+        ));
+        return Err(
+            failure.and("quote text that has spaces, and use --null COLUMN in place of a null")
+        );
+    }
+    let (key_texts, value_texts) = texts.split_at(relation.key.len());
+    let mut value_texts = value_texts.iter();
+    let value = relation.value.iter().map(|column| {
+        let text = if nulls.contains(&column.name) { None } else { value_texts.next() };
+        text.map_or(Ok(Value::Null), |text| parse(column, text))
+    });
+    Ok((key(relation, key_texts)?, value.collect::<Result<_>>()?))
+}
+
+/// What a new relation is like, apart from its columns.
+#[derive(clap::Args, Default, PartialEq)]
+#[command(next_help_heading = "The new relation")]
+pub struct Replication {
+    /// tunable, linearizable or serializable [default: tunable]
+    #[arg(long)]
+    guarantee: Option<Guarantee>,
+    /// The data centres that hold it [default: all]
+    #[arg(long, value_delimiter = ',', value_name = "DC,...")]
+    dcs: Vec<String>,
+    /// Copies in each of those data centres [default: 1]
+    #[arg(long, value_name = "N")]
+    replicas: Option<u32>,
+    /// The parts that its keys are hashed into [default: 64]
+    #[arg(long, value_name = "N")]
+    fragments: Option<u32>,
+    /// How many leading key columns decide a row's fragment [default: all]
+    #[arg(long, value_name = "N")]
+    hash_columns: Option<u32>,
+    /// The policy of a read that names none [default: quorum]
+    #[arg(long, value_name = "POLICY")]
+    read: Option<Policy>,
+    /// The policy of a write that names none [default: quorum]
+    #[arg(long, value_name = "POLICY")]
+    write: Option<Policy>,
+}
+
+impl Replication {
+    pub fn spec(&self, name: &str, key: Vec<Column>, value: Vec<Column>) -> RelationSpec {
+        let mut spec = RelationSpec::new(name).guarantee(self.guarantee.unwrap_or_default());
+        (spec.key, spec.value, spec.dcs) = (key, value, self.dcs.clone());
+        (spec.replicas, spec.fragments) = (self.replicas, self.fragments);
+        spec.hash_columns = self.hash_columns;
+        (spec.read_policy, spec.write_policy) = (self.read.clone(), self.write.clone());
+        spec
+    }
+}

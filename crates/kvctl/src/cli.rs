@@ -1,0 +1,95 @@
+//! The list of commands.
+
+use crate::commands::{
+    backup, bench, completions, delete, export, import, locate, node, read, relation, repair,
+    restore, status, txn, wait, write,
+};
+use crate::failure::Result;
+use crate::globals::Globals;
+
+const AFTER_HELP: &str = "\
+Examples:
+  kvctl write kv greeting hello
+  kvctl read kv greeting
+  kvctl relation create users --key region:string,id:int --value name:string
+  kvctl import users users.csv
+  kvctl read users --where \"region = 'eu' and id >= -5\" -o json
+
+Exit codes:
+  0  done
+  1  the answer is no: no such key, a condition was false, a history is violated
+  2  bad usage or input; nothing was changed
+  3  unavailable; nothing was applied
+  4  a write's outcome is unknown
+  5  not authenticated, or not allowed
+  6  a check was undecided within its time
+  7  a long job was partly done, or a local file failed";
+
+/// Reads, writes and looks after a Quorate cluster
+#[derive(clap::Parser)]
+#[command(name = "kvctl", version, after_help = AFTER_HELP)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    globals: Globals,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    Write(write::Args),
+    Read(read::Args),
+    Delete(delete::Args),
+    Txn(txn::Args),
+    #[command(subcommand)]
+    Relation(relation::Args),
+    Import(import::Args),
+    Export(export::Args),
+    Backup(backup::Args),
+    Restore(restore::Args),
+    /// Wait until the home reaches every data centre, and every enabled node is ready
+    #[command(after_help = "Example:\n  kvctl wait --timeout 60s")]
+    Wait,
+    /// Show the data centres, their nodes, and how far each relation has healed
+    Status,
+    Locate(locate::Args),
+    #[command(subcommand)]
+    Node(node::Args),
+    Repair(repair::Args),
+    Bench(bench::Args),
+    Completions(completions::Args),
+}
+
+impl Cli {
+    pub async fn run(self) -> Result {
+        let globals = &self.globals;
+        match self.command {
+            Command::Write(args) => write::run(args, globals).await,
+            Command::Read(args) => read::run(args, globals).await,
+            Command::Delete(args) => delete::run(args, globals).await,
+            Command::Txn(args) => txn::run(args, globals).await,
+            Command::Relation(args) => relation::run(args, globals).await,
+            Command::Import(args) => import::run(args, globals).await,
+            Command::Export(args) => export::run(args, globals).await,
+            Command::Backup(args) => backup::run(args, globals).await,
+            Command::Restore(args) => restore::run(args, globals).await,
+            Command::Wait => wait::run(globals).await,
+            Command::Status => status::run(globals).await,
+            Command::Locate(args) => locate::run(args, globals).await,
+            Command::Node(args) => node::run(args, globals).await,
+            Command::Repair(args) => repair::run(args, globals).await,
+            Command::Bench(args) => bench::run(args, globals).await,
+            Command::Completions(args) => completions::run(&args),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_flags_of_every_command_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

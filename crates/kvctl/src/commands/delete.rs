@@ -1,0 +1,56 @@
+use std::path::PathBuf;
+
+use quorate_client::{Condition, Mutation, Predicate};
+
+use super::write::{Delivery, NO_MATCH, Target};
+use crate::arguments;
+use crate::failure::{Failure, Result};
+use crate::globals::Globals;
+use crate::input::{self, Dialect, InputRow, Part};
+
+const EXAMPLES: &str = "\
+Examples:
+  kvctl delete kv greeting
+  kvctl delete orders 1 --if 'total = 0'
+  kvctl read users --where \"region = 'eu'\" -o json | kvctl delete users --file -";
+
+/// Delete a row, or a file of keys in one request
+#[derive(clap::Args)]
+#[command(allow_negative_numbers = true, after_help = EXAMPLES)]
+pub struct Args {
+    relation: String,
+    /// Every key column
+    #[arg(required_unless_present = "file")]
+    key: Vec<String>,
+    /// Keys or whole rows, as JSON Lines or CSV; - is stdin
+    #[arg(long, conflicts_with_all = ["key", "condition"])]
+    file: Option<PathBuf>,
+    /// Delete only if the row's value columns pass this test; for serializable relations
+    #[arg(long = "if", value_parser = arguments::predicate, value_name = "PREDICATE")]
+    #[arg(conflicts_with_all = ["policy", "trace"])]
+    condition: Option<Predicate>,
+    #[command(flatten)]
+    delivery: Delivery,
+    #[command(flatten)]
+    dialect: Dialect,
+}
+
+pub async fn run(args: Args, globals: &Globals) -> Result {
+    let client = globals.client()?;
+    let relation = client.relation(&args.relation).await.map_err(Failure::of_write)?;
+    let target = Target { client, relation, globals, verb: "deleted" };
+    if let Some(path) = &args.file {
+        let keys = input::read_request(path, &args.dialect, &target.relation, Part::Key)?;
+        return target
+            .send(keys.into_iter().map(InputRow::into_mutation).collect(), args.delivery)
+            .await;
+    }
+    let key = arguments::key(&target.relation, &args.key)?;
+    let mutation = Mutation::delete(&key[..]);
+    match args.condition {
+        Some(test) => {
+            target.send_if(Condition::matches(&args.relation, key, test), mutation, NO_MATCH).await
+        }
+        None => target.send(vec![mutation], args.delivery).await,
+    }
+}

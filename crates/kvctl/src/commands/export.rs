@@ -1,0 +1,39 @@
+use super::read::{Selection, stream};
+use crate::failure::Result;
+use crate::globals::Globals;
+use crate::output::{Format, Printer, counted};
+
+const EXAMPLES: &str = "\
+Examples:
+  kvctl export users > users.jsonl
+  kvctl export users -o csv --where \"region = 'eu'\" > eu.csv";
+
+/// Print a relation's rows as JSON Lines or CSV, which import reads back exactly
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    relation: String,
+    #[command(flatten)]
+    selection: Selection,
+    /// Turn off the apostrophe that guards CSV text from being run as a formula
+    #[arg(long)]
+    raw: bool,
+}
+
+pub async fn run(args: Args, globals: &Globals) -> Result {
+    // A table can't be read back.
+    let format = if globals.format() == Format::Csv { Format::Csv } else { Format::Json };
+    let client = globals.client()?;
+    let relation = client.relation(&args.relation).await?;
+    let read = args.selection.narrow(client.read(&relation.name).relation_id(relation.id));
+    let mut printer = Printer::of_relation(format, &relation, args.raw);
+    let mut rows = 0;
+    match stream(read, false, &mut printer, &mut rows).await {
+        Ok(()) => printer.finish(),
+        Err(failure) if rows == 0 => Err(failure),
+        Err(failure) => {
+            let rows = counted(rows, "row");
+            Err(failure.partial(format!("the export is incomplete: it stops after at most {rows}")))
+        }
+    }
+}

@@ -1,0 +1,311 @@
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use indicatif::ProgressBar;
+use quorate_client::{Client, Column, Policy, Reason, Relation, RelationSpec};
+
+use crate::arguments::{self, Replication};
+use crate::failure::{Exit, Failure, Result};
+use crate::globals::Globals;
+use crate::input::infer::{self, Named};
+use crate::input::{Dialect, Part, RowReader, Source};
+use crate::interrupt;
+use crate::loader::{Item, Loader, Progress};
+use crate::output::{self, counted, number, progress_bar, say, warn};
+
+const EXAMPLES: &str = "\
+Examples:
+  kvctl import users users.csv
+  kvctl import cities cities.csv --create --key country,name
+  kvctl import users users.csv --dry-run
+  zcat users.jsonl.gz | kvctl import users - --rejects bad.jsonl";
+
+/// Repeated keys are counted among this many, which takes about 10 MiB.
+const REMEMBERED_KEYS: usize = 900_000;
+const SHOWN_BAD_ROWS: u64 = 100;
+
+/// Load a CSV, TSV or JSON Lines file of any size
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    relation: String,
+    /// The file; - is stdin
+    #[arg(default_value = "-")]
+    file: PathBuf,
+    /// Check the whole file, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Set bad rows aside in this file, and go on
+    #[arg(long, value_name = "FILE")]
+    rejects: Option<PathBuf>,
+    /// The copies that must take part in each write [default: the relation's]
+    #[arg(long)]
+    policy: Option<Policy>,
+    /// The rows expire after this long
+    #[arg(long, value_parser = arguments::ttl, value_name = "DURATION", allow_hyphen_values = true)]
+    ttl: Option<Duration>,
+    /// Create the relation from the file's columns, choosing their types from its rows
+    #[arg(long, requires = "key")]
+    create: bool,
+    /// With --create: the key columns, each as NAME or NAME:TYPE
+    #[arg(long, requires = "create", value_delimiter = ',', value_name = "COLUMNS")]
+    key: Vec<Named>,
+    /// With --create: value columns whose type is not to be chosen
+    #[arg(long, requires = "create", value_delimiter = ',', value_name = "NAME:TYPE,...")]
+    value: Vec<Column>,
+    #[command(flatten)]
+    dialect: Dialect,
+    #[command(flatten)]
+    replication: Replication,
+}
+
+pub async fn run(mut args: Args, globals: &Globals) -> Result {
+    if !args.create && args.replication != Replication::default() {
+        return Err(Failure::bad_input("the flags that describe a new relation need --create"));
+    }
+    let (client, began) = (globals.client()?, Instant::now());
+    let mut source = Source::open(&args.file)?;
+    let mut existing = None;
+    let spec = if args.create {
+        source = source.rereadable()?;
+        choose_columns(&mut args, &source)?
+    } else {
+        let relation = existing.insert(describe(&client, &args.relation).await?);
+        args.replication.spec(&relation.name, relation.key.clone(), relation.value.clone())
+    };
+    let text = source.text(args.dialect.encoding)?;
+    let reader =
+        RowReader::new(text, &args.dialect, (&spec.name, &spec.key, &spec.value), Part::Whole)?;
+    let rejects = args.rejects.as_deref().map(|path| Rejects::create(path, &args.file, &reader));
+    let rejects = rejects.transpose()?;
+
+    let progress = Arc::new(Progress::default());
+    let mut loader = None;
+    if !args.dry_run {
+        let relation = match existing {
+            Some(relation) => relation,
+            None => create(&client, &spec).await?,
+        };
+        loader.insert(Loader::new(&client, &relation, globals.timeout, &progress)).policy =
+            args.policy;
+        let progress = Arc::clone(&progress);
+        interrupt::exit_with(move || {
+            Failure::new(Exit::Partial, "interrupted").and(how_far(&progress))
+        });
+    }
+    let bar = progress_bar(source.bytes());
+    let mut import =
+        Import { reader, loader, rejects, ttl: args.ttl, bar, counts: Counts::default() };
+    let copied = import.copy().await;
+    import.bar.finish_and_clear();
+    let set_aside = import.rejects.as_mut().map_or(Ok(()), Rejects::flush);
+    copied.and(set_aside).map_err(|failure| match progress.changed_nothing() {
+        true => failure.and("nothing was imported"),
+        false => failure.partial(how_far(&progress)),
+    })?;
+    import.report(&args.relation, began.elapsed(), globals)
+}
+
+async fn describe(client: &Client, name: &str) -> Result<Relation> {
+    client.relation(name).await.map_err(|error| match error.reason() {
+        Reason::UnknownRelation => {
+            Failure::from(error).and("to make it from the file, give --create --key COLUMNS")
+        }
+        _ => error.into(),
+    })
+}
+
+fn choose_columns(args: &mut Args, source: &Source) -> Result<RelationSpec> {
+    let text = source.text(args.dialect.encoding)?;
+    let chosen = infer::columns(text, &args.dialect, &args.key, &args.value)?;
+    args.dialect.decimal = chosen.decimal;
+    say(format!(
+        "key: {}\nvalue: {}",
+        arguments::list(&chosen.key),
+        arguments::list(&chosen.value)
+    ));
+    Ok(args.replication.spec(&args.relation, chosen.key, chosen.value))
+}
+
+async fn create(client: &Client, spec: &RelationSpec) -> Result<Relation> {
+    let relation = client.create_relation(spec).await.map_err(|error| match error.reason() {
+        Reason::AlreadyExists => {
+            Failure::from(error).and("to import into it, leave out --create and its flags")
+        }
+        _ => Failure::of_write(error),
+    })?;
+    say(format!("created relation {}", relation.name));
+    Ok(relation)
+}
+
+fn how_far(progress: &Progress) -> String {
+    let done = match progress.rows.load(Relaxed) {
+        0 => "no row is known to be imported".to_owned(),
+        rows => format!(
+            "imported {}, up to line {}",
+            counted(rows, "row"),
+            progress.place.load(Relaxed)
+        ),
+    };
+    format!("{done}; it is safe to import the whole file again")
+}
+
+#[derive(Default)]
+struct Counts {
+    good: u64,
+    bad: u64,
+    repeated: u64,
+    keys: HashSet<u64>,
+}
+
+struct Import {
+    reader: RowReader,
+    /// `None` in a dry run.
+    loader: Option<Loader>,
+    rejects: Option<Rejects>,
+    ttl: Option<Duration>,
+    bar: ProgressBar,
+    counts: Counts,
+}
+
+impl Import {
+    async fn copy(&mut self) -> Result {
+        let stop = loop {
+            let (item, line) = match self.next_item() {
+                Ok(Some(next)) => next,
+                ended => break ended.map(drop),
+            };
+            if let Some(loader) = &mut self.loader {
+                loader.push(item, line).await?;
+            }
+        };
+        // Every row above a bad one is written, so that the place where it stopped is exact.
+        if let Some(loader) = &mut self.loader {
+            loader.finish().await?;
+        }
+        stop
+    }
+
+    fn next_item(&mut self) -> Result<Option<(Item, u64)>> {
+        while let Some(record) = self.reader.next_record()? {
+            let row = match record.row {
+                Ok(row) => row,
+                Err(fault) => {
+                    self.reject(&record.line.bytes, fault)?;
+                    continue;
+                }
+            };
+            let ttl = self.ttl.filter(|_| row.value.is_some());
+            let mut item = Item::from(row);
+            if let Some(ttl) = ttl {
+                item.mutation = item.mutation.ttl(ttl);
+            }
+            self.count(item.key_hash as u64);
+            return Ok(Some((item, record.line.number)));
+        }
+        Ok(None)
+    }
+
+    fn count(&mut self, key_hash: u64) {
+        let counts = &mut self.counts;
+        counts.good += 1;
+        counts.repeated += u64::from(match counts.keys.len() {
+            REMEMBERED_KEYS.. => counts.keys.contains(&key_hash),
+            _ => !counts.keys.insert(key_hash),
+        });
+        if counts.good.is_multiple_of(1000) {
+            self.bar.set_position(self.reader.text.bytes_read);
+            self.bar.set_message(counted(counts.good, "row"));
+        }
+    }
+
+    fn reject(&mut self, bytes: &[u8], fault: Failure) -> Result {
+        match &mut self.rejects {
+            Some(rejects) => rejects.push(bytes)?,
+            None if self.loader.is_none() => {}
+            None => return Err(fault.and("--rejects FILE sets bad rows aside and goes on")),
+        }
+        self.counts.bad += 1;
+        if self.counts.bad <= SHOWN_BAD_ROWS {
+            self.bar.suspend(|| say(format!("bad row: {}", fault.message)));
+        }
+        Ok(())
+    }
+
+    fn report(&self, relation: &str, took: Duration, globals: &Globals) -> Result {
+        let Counts { good, bad, repeated, ref keys } = self.counts;
+        self.reader.finish();
+        if repeated > 0 {
+            let at_least = if keys.len() >= REMEMBERED_KEYS { "at least " } else { "" };
+            let rows = counted(repeated, "row");
+            warn(format!("{at_least}{rows} had a duplicate key; the later row wins"));
+        }
+        let (rows, bad_rows) = (counted(good, "row"), counted(bad, "bad row"));
+        match &self.rejects {
+            _ if good + bad == 0 => warn(format!("{} has no rows", self.reader.text.name)),
+            _ if bad == 0 => {}
+            Some(rejects) => warn(format!("set {bad_rows} aside in {}", rejects.name)),
+            None => {
+                let name = &self.reader.text.name;
+                return Err(Failure::bad_input(format!("{name} has {bad_rows}, and {good} good")));
+            }
+        }
+        let sentence = match self.loader {
+            Some(_) => format!("imported {rows} into {relation} in {:.1} s", took.as_secs_f64()),
+            None => format!("{rows} can be imported; nothing was written"),
+        };
+        let fields = [("rows", good), ("rejected", bad), ("duplicates", repeated)];
+        output::report(globals.format(), sentence, &fields.map(|(name, n)| (name, number(n))))
+    }
+}
+
+/// Bad rows as they were written, under the file's header, so that they can be mended and imported.
+struct Rejects {
+    name: String,
+    file: BufWriter<File>,
+    header: Vec<u8>,
+}
+
+impl Rejects {
+    fn create(path: &Path, input: &Path, reader: &RowReader) -> Result<Self> {
+        let name = path.display().to_string();
+        if is_same_file(path, input) {
+            return Err(Failure::bad_input(format!(
+                "--rejects {name} would overwrite the file to import"
+            )));
+        }
+        let file =
+            BufWriter::new(File::create(path).map_err(|error| Failure::of_file(&name, &error))?);
+        let header = reader.header().map(|line| line.bytes.clone()).unwrap_or_default();
+        Ok(Self { name, file, header })
+    }
+
+    fn push(&mut self, row: &[u8]) -> Result {
+        let end: &[u8] = if row.ends_with(b"\n") || row.ends_with(b"\r") { b"" } else { b"\n" };
+        let bytes = [&std::mem::take(&mut self.header)[..], row, end].concat();
+        self.file.write_all(&bytes).map_err(|error| Failure::of_file(&self.name, &error))
+    }
+
+    fn flush(&mut self) -> Result {
+        self.file.flush().map_err(|error| Failure::of_file(&self.name, &error))
+    }
+}
+
+#[cfg(unix)]
+fn is_same_file(path: &Path, input: &Path) -> bool {
+    use std::os::unix::fs::MetadataExt;
+
+    let input = if input == Path::new("-") { Path::new("/dev/stdin") } else { input };
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    path.is_file() && identity(path) == identity(input)
+}
+
+#[cfg(not(unix))]
+fn is_same_file(path: &Path, input: &Path) -> bool {
+    path.is_file() && path.canonicalize().ok() == input.canonicalize().ok()
+}

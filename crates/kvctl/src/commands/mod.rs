@@ -1,0 +1,18 @@
+//! A file for each command.
+
+pub mod backup;
+pub mod bench;
+pub mod completions;
+pub mod delete;
+pub mod export;
+pub mod import;
+pub mod locate;
+pub mod node;
+pub mod read;
+pub mod relation;
+pub mod repair;
+pub mod restore;
+pub mod status;
+pub mod txn;
+pub mod wait;
+pub mod write;

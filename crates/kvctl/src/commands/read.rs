@@ -1,0 +1,138 @@
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use quorate_client::{Policy, Predicate, Read, Relation, Value};
+
+use crate::arguments;
+use crate::failure::{Exit, Failure, Result};
+use crate::globals::Globals;
+use crate::input::{self, Dialect, Part, encoded_key};
+use crate::output::{Printer, counted, json, trace};
+
+const EXAMPLES: &str = "\
+Examples:
+  kvctl read kv greeting
+  kvctl read users
+  kvctl read users --where \"region = 'eu' and id >= -5\" --limit 10
+  kvctl read users eu 7 --policy 'quorum(2/3)' --trace
+  kvctl read users --file keys.jsonl -o json";
+
+/// Read a key, a file of keys, the rows that pass a test, or every row, in key order
+#[derive(clap::Args)]
+#[command(allow_negative_numbers = true, after_help = EXAMPLES)]
+pub struct Args {
+    relation: String,
+    /// Every key column
+    #[arg(conflicts_with_all = ["file", "predicate"])]
+    key: Vec<String>,
+    /// Keys or whole rows, as JSON Lines or CSV; - is stdin
+    #[arg(long, conflicts_with = "predicate")]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    selection: Selection,
+    /// Show each reply as it came, and the tally
+    #[arg(long)]
+    trace: bool,
+    #[command(flatten)]
+    dialect: Dialect,
+}
+
+/// The flags that reads and exports share.
+#[derive(clap::Args)]
+pub struct Selection {
+    /// A test on the key columns: comparisons, in, starts_with, and, or, not
+    #[arg(long = "where", value_parser = arguments::predicate)]
+    predicate: Option<Predicate>,
+    /// The most rows to print
+    #[arg(long, value_name = "ROWS")]
+    limit: Option<u64>,
+    /// The most rows in each page that is fetched [default: 1000]
+    #[arg(long, value_name = "ROWS", value_parser = clap::value_parser!(u32).range(1..))]
+    page_size: Option<u32>,
+    /// The copies that must take part, such as quorum(2/3) or local_quorum@eu [default: the relation's]
+    #[arg(long)]
+    policy: Option<Policy>,
+}
+
+impl Selection {
+    pub fn narrow(self, read: Read) -> Read {
+        let mut read = read.policy(self.policy).page_size(self.page_size.unwrap_or(0));
+        if let Some(predicate) = self.predicate {
+            read = read.matching(predicate);
+        }
+        if let Some(limit) = self.limit {
+            read = read.limit(limit);
+        }
+        read
+    }
+}
+
+pub async fn run(args: Args, globals: &Globals) -> Result {
+    let client = globals.client()?;
+    let relation = client.relation(&args.relation).await?;
+    let keys = keys(&args, &relation)?;
+    let limit = args.selection.limit;
+    let mut read = args.selection.narrow(client.read(&relation.name).relation_id(relation.id));
+    if let Some(keys) = &keys {
+        read = read.keys(keys.iter().map(Vec::as_slice));
+    }
+    let mut printer = Printer::of_relation(globals.format(), &relation, args.dialect.raw);
+    let mut found = 0;
+    let streamed = stream(read, args.trace, &mut printer, &mut found).await;
+    let missing =
+        keys.filter(|_| limit != Some(found)).and_then(|keys| missing(&relation, &keys, found));
+    if found > 0 || streamed.is_ok() && missing.is_none() {
+        printer.finish()?;
+    }
+    streamed.map_err(|failure| match found {
+        _ if failure.exit == Exit::Done => failure,
+        0 => failure,
+        _ => failure
+            .and(format!("the output is incomplete: it stops after {}", counted(found, "row"))),
+    })?;
+    missing.map_or(Ok(()), Err)
+}
+
+fn keys(args: &Args, relation: &Relation) -> Result<Option<Vec<Vec<Value>>>> {
+    if let Some(path) = &args.file {
+        let rows = input::read_request(path, &args.dialect, relation, Part::Key)?;
+        return Ok(Some(rows.into_iter().map(|row| row.key).collect()));
+    }
+    if args.key.is_empty() {
+        return Ok(None);
+    }
+    let key = arguments::key(relation, &args.key).map_err(|failure| match args.key.len() {
+        given if given < relation.key.len() => failure.and("to read by part of a key, use --where"),
+        _ => failure,
+    })?;
+    Ok(Some(vec![key]))
+}
+
+fn missing(relation: &Relation, keys: &[Vec<Value>], found: u64) -> Option<Failure> {
+    let asked = keys.iter().map(|key| encoded_key(key)).collect::<HashSet<_>>().len() as u64;
+    let message = match keys {
+        _ if found >= asked => return None,
+        [key] => format!(
+            "not found: {} has no row at {}",
+            relation.name,
+            json::object(&relation.key, key)
+        ),
+        _ => format!("not found: {} of the {}", asked - found, counted(asked, "key")),
+    };
+    Some(Failure::new(Exit::No, message))
+}
+
+/// Prints every row of `read`, and counts them in `printed`.
+pub async fn stream(read: Read, traced: bool, printer: &mut Printer, printed: &mut u64) -> Result {
+    let mut pages = read.trace(traced).pages();
+    while let Some(page) = pages.next().await.transpose()? {
+        if traced {
+            trace::show(page.trace.as_ref());
+        }
+        for row in &page.rows {
+            printer.row(row.key.iter().chain(&row.value))?;
+            *printed += 1;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,110 @@
+use quorate_client::{Column, Relation, Value};
+
+use crate::arguments::Replication;
+use crate::failure::{Failure, Result};
+use crate::globals::Globals;
+use crate::output::{Format, Printer, print_line, printable, say};
+
+const EXAMPLES: &str = "\
+Examples:
+  kvctl relation create users --key region:string,id:int --value name:string,score:float --replicas 2
+  kvctl relation create orders --key id:int --value total:float --guarantee serializable";
+
+/// The fields are named as in the cluster file.
+const FIELDS: [&str; 11] = [
+    "name",
+    "key",
+    "value",
+    "guarantee",
+    "dcs",
+    "replicas",
+    "read",
+    "write",
+    "fragments",
+    "hash_columns",
+    "id",
+];
+
+/// Create, list, describe or drop relations
+#[derive(clap::Subcommand)]
+#[command(after_help = EXAMPLES)]
+pub enum Args {
+    /// Create a relation
+    #[command(after_help = EXAMPLES)]
+    Create {
+        name: String,
+        /// The key columns, in order; the types are string, int and bytes
+        #[arg(long, required = true, value_delimiter = ',', value_name = "NAME:TYPE,...")]
+        key: Vec<Column>,
+        /// The value columns, in order; these may also be float or bool
+        #[arg(long, value_delimiter = ',', value_name = "NAME:TYPE,...")]
+        value: Vec<Column>,
+        #[command(flatten)]
+        replication: Replication,
+    },
+    /// List the relations
+    List,
+    /// Show one relation's columns and settings
+    Describe { name: String },
+    /// Remove a relation and all its rows
+    Drop { name: String },
+}
+
+pub async fn run(args: Args, globals: &Globals) -> Result {
+    let (client, format) = (globals.client()?, globals.format());
+    match args {
+        Args::Create { name, key, value, replication } => {
+            let spec = replication.spec(&name, key, value);
+            let relation = client.create_relation(&spec).await.map_err(Failure::of_write)?;
+            if format != Format::Table {
+                return list(format, &[relation]);
+            }
+            say(format!("created relation {name}"));
+            Ok(())
+        }
+        Args::List => list(format, &client.relations().await?),
+        Args::Describe { name } => match (format, client.relation(&name).await?) {
+            (Format::Table, relation) => describe(&relation),
+            (_, relation) => list(format, &[relation]),
+        },
+        Args::Drop { name } => {
+            client.drop_relation(&name).await.map_err(Failure::of_write)?;
+            say(format!("dropped relation {name}"));
+            Ok(())
+        }
+    }
+}
+
+fn list(format: Format, relations: &[Relation]) -> Result {
+    let printer = Printer::new(format, FIELDS).nesting(&["key", "value", "dcs"]);
+    printer.print(relations.iter().map(|relation| fields(format, relation)))
+}
+
+fn describe(relation: &Relation) -> Result {
+    for (name, value) in FIELDS.into_iter().zip(fields(Format::Table, relation)) {
+        let text = value.as_int().map(|number| number.to_string());
+        let text = text.as_deref().or(value.as_str()).unwrap_or_default();
+        print_line(format!("{name:<13} {}", printable(text)))?;
+    }
+    Ok(())
+}
+
+fn fields(format: Format, relation: &Relation) -> [Value; 11] {
+    let list = |items: Vec<String>| match format {
+        Format::Json => Value::from(serde_json::Value::from(items).to_string()),
+        _ => items.join(",").into(),
+    };
+    [
+        (&relation.name).into(),
+        list(relation.key.iter().map(Column::to_string).collect()),
+        list(relation.value.iter().map(Column::to_string).collect()),
+        relation.guarantee.to_string().into(),
+        list(relation.dcs.clone()),
+        relation.replicas.into(),
+        relation.read_policy.to_string().into(),
+        relation.write_policy.to_string().into(),
+        relation.fragments.into(),
+        relation.hash_columns.into(),
+        relation.id.into(),
+    ]
+}

@@ -1,0 +1,242 @@
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use encoding_rs::Encoding;
+use quorate_client::{
+    Client, Committed, Condition, Operation, Relation, Row, Value, new_request_id,
+};
+use serde::Deserialize;
+
+use crate::arguments;
+use crate::failure::{Exit, Failure, Result};
+use crate::globals::Globals;
+use crate::input::json::{self as json_input, Object};
+use crate::input::{self, InputRow, Part, Source};
+use crate::output::{Format, Printer, json, say};
+
+const EXAMPLE: &str = r#"Example of a file:
+  {
+    "if":   [{"relation": "accounts", "key": {"id": 1}, "where": "balance = 100"},
+             {"relation": "accounts", "key": {"id": 2}, "exists": false}],
+    "then": [{"relation": "accounts", "write": {"id": 1, "balance": 70}},
+             {"relation": "accounts", "write": {"id": 2, "balance": 30}}],
+    "else": [{"relation": "accounts", "read": {"id": 1}}]
+  }
+
+A condition has one of "where", "exists" and "timestamp". A step has one of "read", "write" and
+"delete", and a write may have a "ttl". It exits 1 if a condition was false."#;
+
+const READ_FIELDS: [&str; 4] = ["relation", "key", "timestamp", "row"];
+
+/// Test conditions, then read and write, atomically, over serializable relations
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLE)]
+pub struct Args {
+    /// The transaction, as JSON; - is stdin
+    #[arg(long)]
+    file: PathBuf,
+    /// A version 7 UUID; for an hour, a transaction with the same id runs only once
+    #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    request_id: Option<String>,
+    /// The file's encoding, such as windows-1252 [default: detected]
+    #[arg(long, value_parser = input::encoding_by_label, value_name = "NAME")]
+    encoding: Option<&'static Encoding>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with \"if\", \"then\" and \"else\"")]
+struct Document<'a> {
+    #[serde(borrow, default, rename = "if")]
+    conditions: Vec<Test<'a>>,
+    #[serde(borrow, default)]
+    then: Vec<Step<'a>>,
+    #[serde(borrow, default, rename = "else")]
+    otherwise: Vec<Step<'a>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a condition, as an object")]
+struct Test<'a> {
+    relation: String,
+    #[serde(borrow)]
+    key: Object<'a>,
+    #[serde(rename = "where")]
+    predicate: Option<String>,
+    exists: Option<bool>,
+    timestamp: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a step, as an object")]
+struct Step<'a> {
+    relation: String,
+    #[serde(borrow)]
+    read: Option<Object<'a>>,
+    #[serde(borrow)]
+    write: Option<Object<'a>>,
+    #[serde(borrow)]
+    delete: Option<Object<'a>>,
+    ttl: Option<String>,
+}
+
+/// The relation and the key of each read of a branch.
+type Reads<'a> = Vec<(&'a Relation, Vec<Value>)>;
+
+pub async fn run(args: Args, globals: &Globals) -> Result {
+    let source = Source::open(&args.file)?;
+    let text = source.text(args.encoding)?.into_string()?;
+    let document = parse(&text).map_err(|failure| failure.within(&source.name))?;
+    let client = globals.client()?;
+    let relations = describe(&client, &document).await?;
+    let refuse = |part: &str, index: usize, why: String| {
+        Failure::bad_input(format!("{}: \"{part}\", item {}: {why}", source.name, index + 1))
+    };
+
+    let id = args.request_id.unwrap_or_else(new_request_id);
+    let mut transaction = client.transaction().request_id(&id);
+    for (index, test) in document.conditions.iter().enumerate() {
+        let condition = test.condition(&relations[&*test.relation]);
+        transaction = transaction.when(condition.map_err(|why| refuse("if", index, why))?);
+    }
+    let (mut then_reads, mut else_reads) = (Reads::new(), Reads::new());
+    for (index, step) in document.then.iter().enumerate() {
+        let operation = step.operation(&relations[&*step.relation], &mut then_reads);
+        transaction = transaction.then(operation.map_err(|why| refuse("then", index, why))?);
+    }
+    for (index, step) in document.otherwise.iter().enumerate() {
+        let operation = step.operation(&relations[&*step.relation], &mut else_reads);
+        transaction = transaction.otherwise(operation.map_err(|why| refuse("else", index, why))?);
+    }
+
+    let committed = transaction.await.map_err(|error| match Failure::of_write(error) {
+        failure if failure.exit == Exit::Unknown => failure
+            .and(format!("within the hour, it is safe to run it again with --request-id {id}")),
+        failure => failure,
+    })?;
+    let reads = if committed.succeeded { then_reads } else { else_reads };
+    let printed = print(globals.format(), &committed, &reads, &id);
+    if !committed.succeeded {
+        return Err(Failure::new(Exit::No, "a condition was false, so \"else\" ran"));
+    }
+    printed
+}
+
+fn parse(text: &str) -> Result<Document<'_>> {
+    let advice = "`kvctl txn --help` shows the format";
+    // serde would take an array for the three parts in order.
+    if !text.trim_start().starts_with('{') {
+        return Err(Failure::bad_input("a transaction is one JSON object").and(advice));
+    }
+    serde_json::from_str(text).map_err(|error| {
+        let place = format!("line {}, character {}", error.line(), error.column());
+        Failure::bad_input(json_input::cause(&error)).within(place).and(advice)
+    })
+}
+
+async fn describe<'a>(
+    client: &Client,
+    document: &'a Document<'_>,
+) -> Result<HashMap<&'a str, Relation>> {
+    let steps = document.then.iter().chain(&document.otherwise).map(|step| &*step.relation);
+    let mut relations = HashMap::new();
+    for name in document.conditions.iter().map(|test| &*test.relation).chain(steps) {
+        if !relations.contains_key(name) {
+            relations.insert(name, client.relation(name).await.map_err(Failure::of_write)?);
+        }
+    }
+    Ok(relations)
+}
+
+/// Value columns in a key would look like a test, and test nothing.
+fn key(relation: &Relation, object: &Object<'_>) -> Result<Vec<Value>, String> {
+    let key = InputRow::from_json(relation, object, Part::Key)?.key;
+    if object.0.len() > key.len() {
+        return Err(format!("a key has only the key columns: {}", arguments::list(&relation.key)));
+    }
+    Ok(key)
+}
+
+impl Test<'_> {
+    fn condition(&self, relation: &Relation) -> Result<Condition, String> {
+        let (name, key) = (&relation.name, key(relation, &self.key)?);
+        Ok(match (&self.predicate, self.exists, &self.timestamp) {
+            (Some(text), None, None) => Condition::matches(name, key, arguments::predicate(text)?),
+            (None, Some(true), None) => Condition::exists(name, key),
+            (None, Some(false), None) => Condition::absent(name, key),
+            (None, None, Some(stamp)) => {
+                let bits: u64 =
+                    stamp.parse().map_err(|_| format!("{stamp:?} is not a timestamp"))?;
+                Condition::unchanged(name, key, bits.into())
+            }
+            _ => return Err(r#"give exactly one of "where", "exists" and "timestamp""#.to_owned()),
+        })
+    }
+}
+
+impl Step<'_> {
+    fn operation<'r>(
+        &self,
+        relation: &'r Relation,
+        reads: &mut Reads<'r>,
+    ) -> Result<Operation, String> {
+        let name = &relation.name;
+        let operation = match (&self.read, &self.write, &self.delete, &self.ttl) {
+            (Some(read), None, None, None) => {
+                let key = key(relation, read)?;
+                reads.push((relation, key.clone()));
+                Operation::get(name, key)
+            }
+            (None, None, Some(delete), None) => Operation::delete(name, key(relation, delete)?),
+            (None, Some(row), None, ttl) => {
+                let mut mutation = InputRow::from_json(relation, row, Part::Whole)?.into_mutation();
+                if let Some(ttl) = ttl {
+                    mutation =
+                        mutation.ttl(arguments::ttl(ttl).map_err(|why| format!("ttl: {why}"))?);
+                }
+                Operation::write(name, mutation)
+            }
+            _ => {
+                let why = r#"give exactly one of "read", "write" and "delete", and "ttl" only with "write""#;
+                return Err(why.to_owned());
+            }
+        };
+        Ok(operation.relation_id(relation.id))
+    }
+}
+
+fn read_fields(((relation, key), row): (&(&Relation, Vec<Value>), &Option<Row>)) -> [Value; 4] {
+    [
+        (&relation.name).into(),
+        json::object(&relation.key, key).into(),
+        row.as_ref().map(|row| row.timestamp.to_string()).into(),
+        row.as_ref().map(|row| json::row(relation, row)).into(),
+    ]
+}
+
+fn print(format: Format, committed: &Committed, reads: &Reads<'_>, id: &str) -> Result {
+    let rows = reads.iter().zip(&committed.reads).map(read_fields);
+    if format != Format::Json {
+        if committed.succeeded {
+            say("committed: every condition held");
+        }
+        return if reads.is_empty() {
+            Ok(())
+        } else {
+            Printer::new(format, READ_FIELDS).print(rows)
+        };
+    }
+    let objects = rows.map(|row| {
+        let mut object = String::new();
+        json::push_object(&mut object, READ_FIELDS.into_iter().zip(&row), &["key", "row"]);
+        object
+    });
+    let reads = format!("[{}]", objects.collect::<Vec<_>>().join(","));
+    let row = [
+        committed.succeeded.into(),
+        committed.timestamp.to_string().into(),
+        id.into(),
+        reads.into(),
+    ];
+    let names = ["succeeded", "timestamp", "request_id", "reads"];
+    Printer::new(format, names).nesting(&["reads"]).print([row])
+}

@@ -1,0 +1,135 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use quorate_client::{
+    Client, Condition, Mutation, Operation, Policy, Predicate, Relation, Timestamp,
+};
+
+use crate::arguments;
+use crate::failure::{Exit, Failure, Result};
+use crate::globals::Globals;
+use crate::input::{self, Dialect, InputRow, Part};
+use crate::output::{self, counted, number, trace, warn};
+
+const EXAMPLES: &str = "\
+Examples:
+  kvctl write kv greeting hello
+  kvctl write users eu 7 Ada 9.5 --policy each_quorum --ttl 30s
+  kvctl write users eu 8 Bob --null score
+  kvctl write users --file rows.jsonl
+  kvctl write orders 1 12 --if 'total = 9.5'
+  kvctl write kv dash -- --text-like-a-flag";
+
+/// Write a row, or a file of rows in one request
+#[derive(clap::Args)]
+#[command(allow_negative_numbers = true, after_help = EXAMPLES)]
+pub struct Args {
+    relation: String,
+    /// The key columns, then the value columns; bytes are base64
+    #[arg(value_name = "VALUE", required_unless_present = "file")]
+    values: Vec<String>,
+    /// A value column that is null, and so has no argument
+    #[arg(long, value_name = "COLUMN")]
+    null: Vec<String>,
+    /// Rows as JSON Lines or CSV, where "$delete":true deletes; - is stdin
+    #[arg(long, conflicts_with_all = ["values", "null", "if_absent", "condition"])]
+    file: Option<PathBuf>,
+    /// The rows expire after this long
+    #[arg(long, value_parser = arguments::ttl, value_name = "DURATION", allow_hyphen_values = true)]
+    ttl: Option<Duration>,
+    /// Write only if the key has no row; for serializable relations
+    #[arg(long, conflicts_with_all = ["condition", "policy", "trace"])]
+    if_absent: bool,
+    /// Write only if the row's value columns pass this test; for serializable relations
+    #[arg(long = "if", value_parser = arguments::predicate, value_name = "PREDICATE")]
+    #[arg(conflicts_with_all = ["policy", "trace"])]
+    condition: Option<Predicate>,
+    #[command(flatten)]
+    delivery: Delivery,
+    #[command(flatten)]
+    dialect: Dialect,
+}
+
+/// The flags that writes and deletes share.
+#[derive(clap::Args)]
+pub struct Delivery {
+    /// The copies that must take part, such as quorum(2/3) or local_quorum@eu [default: the relation's]
+    #[arg(long)]
+    policy: Option<Policy>,
+    /// Show each reply as it came, and the tally
+    #[arg(long)]
+    trace: bool,
+}
+
+pub async fn run(args: Args, globals: &Globals) -> Result {
+    let client = globals.client()?;
+    let relation = client.relation(&args.relation).await.map_err(Failure::of_write)?;
+    let expiring = |row: InputRow| match args.ttl {
+        Some(ttl) if row.value.is_some() => row.into_mutation().ttl(ttl),
+        _ => row.into_mutation(),
+    };
+    let target = Target { client, relation, globals, verb: "wrote" };
+    if let Some(path) = &args.file {
+        let rows = input::read_request(path, &args.dialect, &target.relation, Part::Whole)?;
+        return target.send(rows.into_iter().map(expiring).collect(), args.delivery).await;
+    }
+    let (key, value) = arguments::row(&target.relation, &args.values, &args.null)?;
+    let mutation = expiring(InputRow { key: key.clone(), value: Some(value) });
+    let name = &args.relation;
+    match args.condition {
+        Some(test) => target.send_if(Condition::matches(name, key, test), mutation, NO_MATCH).await,
+        None if args.if_absent => {
+            target
+                .send_if(Condition::absent(name, key), mutation, "the key already has a row")
+                .await
+        }
+        None => target.send(vec![mutation], args.delivery).await,
+    }
+}
+
+pub const NO_MATCH: &str = "the key has no row that passes the test";
+
+/// Where a write or a delete goes.
+pub struct Target<'a> {
+    pub client: Client,
+    pub relation: Relation,
+    pub globals: &'a Globals,
+    pub verb: &'static str,
+}
+
+impl Target<'_> {
+    pub async fn send(&self, mutations: Vec<Mutation>, delivery: Delivery) -> Result {
+        let rows = mutations.len() as u64;
+        if rows == 0 {
+            warn("the file has no rows");
+            return self.report(0, None);
+        }
+        let write = self.client.write(&self.relation.name, mutations).relation_id(self.relation.id);
+        let written = write.policy(delivery.policy).trace(delivery.trace).await;
+        let written = written.map_err(Failure::of_write)?;
+        if delivery.trace {
+            trace::show(written.trace.as_ref());
+        }
+        self.report(rows, Some(written.timestamp))
+    }
+
+    pub async fn send_if(&self, condition: Condition, mutation: Mutation, why_not: &str) -> Result {
+        let write = Operation::write(&self.relation.name, mutation).relation_id(self.relation.id);
+        let transaction = self.client.transaction().when(condition).then(write);
+        let committed = transaction.await.map_err(Failure::of_write)?;
+        if !committed.succeeded {
+            return Err(Failure::new(Exit::No, format!("the condition was false: {why_not}")));
+        }
+        self.report(1, Some(committed.timestamp))
+    }
+
+    fn report(&self, rows: u64, timestamp: Option<Timestamp>) -> Result {
+        let timestamp = timestamp.map(|stamp| stamp.to_string());
+        let fields = [("rows", number(rows)), ("timestamp", timestamp.into())];
+        output::report(
+            self.globals.format(),
+            format!("{} {}", self.verb, counted(rows, "row")),
+            &fields,
+        )
+    }
+}

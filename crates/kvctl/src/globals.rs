@@ -1,0 +1,57 @@
+//! The flags that every command takes.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use quorate_client::Client;
+
+use crate::arguments::positive_duration;
+use crate::failure::{Failure, Result};
+use crate::output::Format;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Globals {
+    /// Data centres to talk to; the first that answers is the home
+    #[arg(long, global = true, env = "KVCTL_ENDPOINT", value_name = "HOST:PORT,...")]
+    #[arg(value_delimiter = ',', default_value = "127.0.0.1:7401")]
+    pub endpoint: Vec<String>,
+    /// The time for each request, and for the whole of `wait`
+    #[arg(long, global = true, env = "KVCTL_TIMEOUT", value_name = "DURATION")]
+    #[arg(value_parser = positive_duration, default_value = "5s")]
+    pub timeout: Duration,
+    /// How to print data [default: table, and json for export]
+    #[arg(short, long, global = true, env = "KVCTL_OUTPUT", value_name = "FORMAT")]
+    #[arg(ignore_case = true)]
+    pub output: Option<Format>,
+    /// Use TLS, and trust the certificate authority in this PEM file
+    #[arg(long, global = true, env = "KVCTL_CACERT", value_name = "FILE")]
+    cacert: Option<PathBuf>,
+    /// The bearer token; the variable keeps it out of the process list
+    #[arg(long, global = true, env = "KVCTL_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+}
+
+impl Globals {
+    pub fn format(&self) -> Format {
+        self.output.unwrap_or(Format::Table)
+    }
+
+    /// A client that connects when it is first used.
+    pub fn client(&self) -> Result<Client> {
+        self.client_of(&self.endpoint)
+    }
+
+    pub fn client_of(&self, endpoints: &[String]) -> Result<Client> {
+        let mut builder = Client::builder(endpoints).timeout(self.timeout);
+        if let Some(path) = &self.cacert {
+            let unreadable =
+                |why| Failure::bad_input(format!("--cacert {}: {why}", path.display()));
+            builder = builder.ca_certificate(std::fs::read(path).map_err(unreadable)?);
+        }
+        if let Some(token) = self.token.as_ref().filter(|token| !token.is_empty()) {
+            builder = builder.token(token);
+        }
+        Ok(builder.build()?)
+    }
+}

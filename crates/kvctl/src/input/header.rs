@@ -1,0 +1,149 @@
+//! Telling JSON Lines from CSV, and finding the header and the delimiter of the latter.
+
+use std::cmp::Reverse;
+
+use super::csv::{Field, Syntax};
+use super::text::{Line, Text, as_str};
+use super::{Dialect, same_name};
+use crate::failure::{Failure, Result};
+use crate::output::csv::without_guard;
+use crate::output::{counted, say};
+
+const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
+/// How far down a header may be, below a title and the like.
+const SEARCHED_LINES: usize = 30;
+
+pub struct Header {
+    pub syntax: Syntax,
+    /// Empty for a column without a name, as a delimiter at the end of each line makes.
+    pub names: Vec<String>,
+    /// `None` if the names were given as a flag.
+    pub line: Option<Line>,
+}
+
+/// Takes the header off a CSV file. JSON Lines has none, and neither has an empty file.
+///
+/// The header is the line that names all of `key`, and the most of `other`.
+pub fn take(
+    text: &mut Text,
+    dialect: &Dialect,
+    key: &[&str],
+    other: &[&str],
+) -> Result<Option<Header>> {
+    let lines = text.peek(SEARCHED_LINES)?;
+    let Some(first) = lines.iter().find(|line| !line.bytes.trim_ascii().is_empty()) else {
+        return Ok(None);
+    };
+    if dialect.delimiter.is_none() && dialect.columns.is_empty() && is_json(&text.name, first) {
+        return Ok(None);
+    }
+    let delimiters = dialect.delimiter.or_else(|| declared_delimiter(first));
+    let delimiters = delimiters.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
+    if !dialect.columns.is_empty() {
+        return Ok(Some(given(first, delimiters, dialect)));
+    }
+    let candidates = lines.iter().flat_map(|line| {
+        delimiters.iter().filter_map(move |&delimiter| Header::parse(line, delimiter, dialect))
+    });
+    let rank = |header: &Header| {
+        let keys = header.count(key);
+        Reverse((
+            keys == key.len(),
+            keys + header.count(other),
+            Reverse(header.number()),
+            header.names.len(),
+        ))
+    };
+    let header = match candidates.min_by_key(rank) {
+        Some(header) if header.count(key) == key.len() => header,
+        nearest => return Err(not_found(text, first, nearest.as_ref(), key)),
+    };
+    let above = lines.iter().take_while(|line| line.number < header.number());
+    let skipped = above.filter(|line| line.bytes.iter().any(u8::is_ascii_alphanumeric)).count();
+    if skipped > 0 && !text.quiet {
+        let (skipped, number) = (counted(skipped as u64, "line"), header.number());
+        say(format!("note: skipped {skipped} above the header, which is line {number}"));
+    }
+    for _ in 0..header.number() {
+        text.next_line()?;
+    }
+    Ok(Some(header))
+}
+
+fn is_json(name: &str, first: &Line) -> bool {
+    let start = first.bytes.trim_ascii();
+    let after_bracket = start.strip_prefix(b"[").map(<[u8]>::trim_ascii);
+    start.starts_with(b"{")
+        || after_bracket.is_some_and(|rest| rest.is_empty() || rest.starts_with(b"{"))
+        || [".json", ".jsonl", ".ndjson"].iter().any(|end| name.to_lowercase().ends_with(end))
+            && !start.first().is_some_and(|&byte| byte.is_ascii_alphabetic() || byte == b'"')
+}
+
+/// Excel's `sep=;` line.
+fn declared_delimiter(first: &Line) -> Option<char> {
+    let declared =
+        as_str(&first.bytes).ok()?.trim_end_matches(['\r', '\n']).strip_prefix("sep=")?;
+    declared.parse().ok()
+}
+
+fn given(first: &Line, delimiters: &[char], dialect: &Dialect) -> Header {
+    let syntax =
+        |&delimiter: &char| Syntax { delimiter, quotes: !dialect.no_quotes, padded: false };
+    let fits = |syntax: &Syntax| {
+        syntax.split_line(first).is_some_and(|fields| fields.len() == dialect.columns.len())
+    };
+    Header {
+        syntax: delimiters.iter().map(syntax).find(fits).unwrap_or(syntax(&delimiters[0])),
+        names: dialect.columns.iter().map(|name| name.trim().to_owned()).collect(),
+        line: None,
+    }
+}
+
+fn not_found(text: &Text, first: &Line, nearest: Option<&Header>, key: &[&str]) -> Failure {
+    let line = nearest.and_then(|header| header.line.as_ref()).unwrap_or(first);
+    let missing =
+        key.iter().filter(|&name| nearest.is_none_or(|header| header.count(&[name]) == 0));
+    let missing = missing.copied().collect::<Vec<_>>().join(", ");
+    let shown: String = String::from_utf8_lossy(&line.bytes).trim().chars().take(80).collect();
+    text.refuse(
+        line.number,
+        format!("{shown:?} is neither a JSON object nor a CSV header that names {missing}"),
+    )
+    .and("for CSV without a header give --columns, and for an unusual delimiter --delimiter")
+}
+
+impl Header {
+    fn parse(line: &Line, delimiter: char, dialect: &Dialect) -> Option<Self> {
+        let mut syntax = Syntax { delimiter, quotes: !dialect.no_quotes, padded: false };
+        let fields = syntax.split_line(line)?;
+        syntax.padded =
+            fields.len() > 1 && fields[1..].iter().all(|f| !f.quoted && f.text.starts_with(' '));
+        let name = |field: &Field| {
+            let name = field.text.trim();
+            if dialect.raw { name } else { without_guard(name) }.to_owned()
+        };
+        Some(Self { syntax, names: fields.iter().map(name).collect(), line: Some(line.clone()) })
+    }
+
+    pub fn number(&self) -> u64 {
+        self.line.as_ref().map_or(1, |line| line.number)
+    }
+
+    fn count(&self, wanted: &[&str]) -> usize {
+        wanted.iter().filter(|wanted| self.names.iter().any(|name| same_name(name, wanted))).count()
+    }
+
+    /// Refuses a record whose fields don't line up with the names.
+    pub fn check_width(&self, fields: &[Field]) -> Result<(), String> {
+        let named = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |at| at + 1);
+        if !(named..=self.names.len()).contains(&fields.len()) {
+            return Err(format!(
+                "it has {}, and the header has {}; a value with {:?} in it must be in quotes",
+                counted(fields.len() as u64, "field"),
+                self.names.len(),
+                self.syntax.delimiter
+            ));
+        }
+        Ok(())
+    }
+}

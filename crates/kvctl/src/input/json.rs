@@ -1,0 +1,79 @@
+//! Rows as JSON objects. Numbers stay text until their column's type reads them, so none is rounded.
+
+use std::fmt;
+
+use quorate_client::{Column, ColumnType, Value};
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+/// The members of an object in their order, repeated ones too.
+pub struct Object<'a>(pub Vec<(String, &'a RawValue)>);
+
+impl<'de: 'a, 'a> Deserialize<'de> for Object<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Members;
+
+        impl<'de> Visitor<'de> for Members {
+            type Value = Object<'de>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an object with a member for each column")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+                let members = std::iter::from_fn(|| map.next_entry().transpose());
+                members.collect::<Result<_, _>>().map(Object)
+            }
+        }
+
+        deserializer.deserialize_map(Members)
+    }
+}
+
+impl<'a> Object<'a> {
+    pub fn parse(line: &'a str) -> Result<Self, String> {
+        let line = line.trim();
+        serde_json::from_str(line).map_err(|error| match line {
+            _ if line.starts_with('[') => {
+                "this is a JSON array, and JSON Lines has one object a line; convert it with jq -c '.[]'".into()
+            }
+            "{" => "JSON Lines has each object on one line; convert the file with jq -c .".into(),
+            _ => format!("it is not one JSON object: {} at character {}", cause(&error), error.column()),
+        })
+    }
+}
+
+/// The error without its place.
+pub fn cause(error: &serde_json::Error) -> String {
+    let text = error.to_string();
+    text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause).to_owned()
+}
+
+/// Reads a member by its column's type. A number is never taken for text, nor text for a number.
+pub fn value(column: &Column, raw: &RawValue) -> Result<Value, String> {
+    let (kind, raw) = (column.kind, raw.get());
+    let text = || serde_json::from_str::<String>(raw).map_err(|error| cause(&error));
+    let parsed = match (raw.as_bytes().first(), kind) {
+        (Some(b'n'), _) => return Ok(Value::Null),
+        (Some(b'"'), ColumnType::String) => return text().map(Value::String),
+        (Some(b'"'), ColumnType::Bytes) => kind.parse(&text()?),
+        (Some(b't' | b'f'), ColumnType::Bool) | (Some(b'-' | b'0'..=b'9'), ColumnType::Float) => {
+            kind.parse(raw)
+        }
+        (Some(b'-' | b'0'..=b'9'), ColumnType::Int) => {
+            kind.parse(raw.strip_suffix(".0").unwrap_or(raw))
+        }
+        (first, _) => {
+            let found = match first {
+                Some(b'"') => "text in quotes",
+                Some(b'[') => "an array",
+                Some(b'{') => "an object",
+                Some(b't' | b'f') => "a bool",
+                _ => "a number",
+            };
+            let shown: String = raw.chars().take(60).collect();
+            return Err(format!("it has type {kind}, and {shown} is {found}"));
+        }
+    };
+    parsed.map_err(|why| why.to_string())
+}

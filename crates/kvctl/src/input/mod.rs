@@ -1,0 +1,132 @@
+//! Users' files. Every command that reads one does so through here.
+//!
+//! `text` turns bytes of any encoding into lines, `csv` and `json` turn those into records, and
+//! `rows` reads each record by the types of a relation's columns.
+
+mod csv;
+mod encoding;
+mod header;
+pub mod infer;
+pub mod json;
+mod numbers;
+mod rows;
+mod text;
+
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::path::Path;
+
+use encoding_rs::Encoding;
+
+pub use self::encoding::by_label as encoding_by_label;
+pub use self::numbers::Decimal;
+pub use self::rows::{InputRow, Part, RowReader, encoded_key, read_request};
+pub use self::text::Text;
+use crate::failure::{Failure, Result};
+
+/// The flags that settle what a file leaves open.
+#[derive(clap::Args, Clone, Default)]
+#[command(next_help_heading = "Reading the file")]
+pub struct Dialect {
+    /// The file's encoding, such as windows-1252, shift_jis or utf-16le [default: detected]
+    #[arg(long, value_parser = encoding::by_label, value_name = "NAME")]
+    pub encoding: Option<&'static Encoding>,
+    /// The character between CSV fields, or "tab" [default: detected]
+    #[arg(long, value_parser = delimiter, value_name = "CHAR")]
+    pub delimiter: Option<char>,
+    /// The decimal mark of numbers in CSV [default: detected]
+    #[arg(long, value_name = "MARK")]
+    pub decimal: Option<Decimal>,
+    /// The names of the fields of a CSV file that has no header
+    #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
+    pub columns: Vec<String>,
+    /// Columns of the file to leave out
+    #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
+    pub skip_columns: Vec<String>,
+    /// Remove the spaces around CSV text that is not in quotes
+    #[arg(long)]
+    pub trim: bool,
+    /// Take quotes in CSV as ordinary characters, as plain TSV does
+    #[arg(long)]
+    pub no_quotes: bool,
+    /// Turn off the apostrophe that guards CSV text from being run as a formula
+    #[arg(long)]
+    pub raw: bool,
+}
+
+fn delimiter(text: &str) -> Result<char, String> {
+    match text {
+        "tab" | "\\t" => Ok('\t'),
+        _ => (text.parse().ok())
+            .filter(|c: &char| {
+                c.is_ascii() && !c.is_alphanumeric() && !matches!(c, '"' | '\r' | '\n')
+            })
+            .ok_or_else(|| "give one character, such as ';', or the word tab".to_owned()),
+    }
+}
+
+/// Names of columns match whatever their case and edge spaces.
+fn same_name(a: &str, b: &str) -> bool {
+    let letters = |name| str::trim(name).chars().flat_map(char::to_lowercase);
+    a == b || letters(a).eq(letters(b))
+}
+
+/// An open file, or stdin for `-`.
+pub struct Source {
+    /// What messages call it.
+    pub name: String,
+    file: Option<File>,
+}
+
+impl Source {
+    pub fn open(path: &Path) -> Result<Self> {
+        if path == Path::new("-") {
+            return Ok(Self { name: "stdin".to_owned(), file: None });
+        }
+        let name = path.display().to_string();
+        match File::open(path) {
+            Ok(_) if path.is_dir() => Err(Failure::bad_input(format!("{name} is a directory"))),
+            Ok(file) => Ok(Self { name, file: Some(file) }),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Err(Failure::bad_input(format!("{name}: no such file")))
+            }
+            Err(error) => Err(Failure::of_file(name, &error)),
+        }
+    }
+
+    /// Its size, unless it is a pipe.
+    pub fn bytes(&self) -> Option<u64> {
+        let metadata = self.file.as_ref()?.metadata().ok()?;
+        metadata.is_file().then_some(metadata.len())
+    }
+
+    /// Copies a pipe to a temporary file, so that it can be read twice.
+    pub fn rereadable(self) -> Result<Self> {
+        if self.bytes().is_some() {
+            return Ok(self);
+        }
+        let spool = || {
+            let mut file = tempfile::tempfile()?;
+            io::copy(&mut self.reader()?, &mut file)?;
+            Ok(file)
+        };
+        let failed =
+            |error| Failure::of_file(format!("copying {} to a temporary file", self.name), &error);
+        Ok(Self { file: Some(spool().map_err(failed)?), name: self.name })
+    }
+
+    /// Reads it from the start. An earlier reader must be done.
+    pub fn reader(&self) -> io::Result<Box<dyn Read>> {
+        let Some(file) = &self.file else { return Ok(Box::new(io::stdin())) };
+        let mut file = file.try_clone()?;
+        if self.bytes().is_some() {
+            file.rewind()?;
+        }
+        Ok(Box::new(file))
+    }
+
+    pub fn text(&self, encoding: Option<&'static Encoding>) -> Result<Text> {
+        let reader = self.reader().map_err(|error| Failure::of_file(&self.name, &error))?;
+        Text::new(&self.name, reader, encoding)
+    }
+}

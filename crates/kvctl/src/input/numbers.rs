@@ -1,0 +1,91 @@
+//! Numbers as spreadsheets write them: with a decimal comma, or with marks between thousands.
+
+use std::borrow::Cow;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Decimal {
+    /// 1,234.5
+    #[value(alias = ".")]
+    Point,
+    /// 1.234,5
+    #[value(alias = ",")]
+    Comma,
+}
+
+impl Decimal {
+    /// The text as a program would write it, if it is well formed under this mark.
+    pub fn plain(self, text: &str) -> Option<Cow<'_, str>> {
+        let (mark, other) = if self == Self::Point { ('.', ',') } else { (',', '.') };
+        let between_thousands = [other, ' ', '\u{a0}', '\u{202f}', '\'', '’'];
+        let (whole, fraction) = text.split_once(mark).unwrap_or((text, ""));
+        let is_plain = |c: char| c.is_ascii_digit() || matches!(c, '+' | '-' | 'e' | 'E');
+        if !fraction.chars().all(is_plain) {
+            return None;
+        }
+        if whole.chars().all(is_plain) {
+            return Some(if self == Self::Point {
+                text.into()
+            } else {
+                text.replace(mark, ".").into()
+            });
+        }
+        let mut groups = whole.trim_start_matches(['+', '-']).split(between_thousands);
+        let digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());
+        let leads = |group: &str| (1..=3).contains(&group.len()) && !group.starts_with('0');
+        let grouped = groups.next().is_some_and(|first| digits(first) && leads(first))
+            && groups.all(|group| digits(group) && group.len() == 3);
+        grouped.then(|| text.replace(between_thousands, "").replace(mark, ".").into())
+    }
+
+    /// The mark that this number shows, if only one can read it.
+    pub fn shown_by(text: &str) -> Option<Self> {
+        match (Self::Point.plain(text), Self::Comma.plain(text)) {
+            (Some(_), None) => Some(Self::Point),
+            (None, Some(_)) => Some(Self::Comma),
+            _ => None,
+        }
+    }
+}
+
+/// Reads the numbers of one file, which has one decimal mark.
+pub struct Numbers {
+    mark: Option<Decimal>,
+    /// Semicolons are the delimiter where the comma is the decimal mark.
+    suspect_points: bool,
+}
+
+impl Numbers {
+    pub fn new(mark: Option<Decimal>, delimiter: char) -> Self {
+        Self { mark, suspect_points: delimiter == ';' }
+    }
+
+    pub fn learn_from(&mut self, text: &str) {
+        self.mark = self.mark.or_else(|| Decimal::shown_by(text));
+    }
+
+    /// The text as a program would write it. What is no number at all is left for its type to refuse.
+    pub fn plain<'a>(&mut self, text: &'a str) -> Result<Cow<'a, str>, String> {
+        if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'-') {
+            return Ok(text.into());
+        }
+        self.learn_from(text);
+        if let Some(plain) = self.mark.and_then(|mark| mark.plain(text)) {
+            return Ok(plain);
+        }
+        match (Decimal::Point.plain(text), Decimal::Comma.plain(text)) {
+            (None, None) => Ok(text.into()),
+            (Some(point), Some(comma)) if point == comma => Ok(point),
+            (Some(point), Some(_)) if point == text && !self.suspect_points => {
+                self.mark = Some(Decimal::Point);
+                Ok(point)
+            }
+            (Some(point), Some(comma)) => Err(format!(
+                "{text:?} could be {point} or {comma}; give --decimal point or --decimal comma"
+            )),
+            (point, _) => Err(format!(
+                "{text:?} is not a number with a decimal {}, which this file is read with; see --decimal",
+                if point.is_some() { "comma" } else { "point" }
+            )),
+        }
+    }
+}

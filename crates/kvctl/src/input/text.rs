@@ -1,0 +1,213 @@
+//! A file as numbered lines of UTF-8, whatever its encoding and line ends.
+
+use std::collections::VecDeque;
+use std::io::Read;
+
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
+use quorate_model::limits;
+
+use super::encoding::{self, Guess};
+use crate::failure::{Failure, Result};
+use crate::output::say;
+
+const CHUNK_BYTES: u64 = 256 << 10;
+/// More than the largest row takes, however it is escaped.
+pub const LONGEST_RECORD_BYTES: usize = limits::REQUEST_BYTES.max;
+/// Stands for what could not be decoded. No UTF-8 has it, so it makes a bad row of its own row only.
+const UNDECODABLE: u8 = 0xff;
+
+#[derive(Clone)]
+pub struct Line {
+    pub number: u64,
+    /// With its line end.
+    pub bytes: Vec<u8>,
+}
+
+enum Decoding {
+    /// It has all been ASCII so far, which every candidate reads alike.
+    Undecided,
+    Utf8,
+    Other(Decoder),
+}
+
+pub struct Text {
+    pub name: String,
+    reader: Box<dyn Read>,
+    decoding: Decoding,
+    decoded: Vec<u8>,
+    /// How much of `decoded` has been split into lines.
+    taken: usize,
+    ended: bool,
+    lines_taken: u64,
+    returned: VecDeque<Line>,
+    pub bytes_read: u64,
+    /// Whether to keep a guessed encoding to ourselves, as on a first pass.
+    pub quiet: bool,
+    guessed: Option<String>,
+}
+
+impl Text {
+    pub fn new(
+        name: &str,
+        reader: Box<dyn Read>,
+        given: Option<&'static Encoding>,
+    ) -> Result<Self> {
+        let mut text = Self {
+            name: name.to_owned(),
+            reader,
+            decoding: Decoding::Undecided,
+            decoded: Vec::new(),
+            taken: 0,
+            ended: false,
+            lines_taken: 0,
+            returned: VecDeque::new(),
+            bytes_read: 0,
+            quiet: false,
+            guessed: None,
+        };
+        let mut chunk = Vec::new();
+        text.read_chunk(&mut chunk)?;
+        if let Some(what) = encoding::not_text(&chunk) {
+            return Err(Failure::bad_input(format!("{name} is {what}")));
+        }
+        let marked = Encoding::for_bom(&chunk).map(|(encoding, mark_bytes)| {
+            chunk.drain(..mark_bytes);
+            encoding
+        });
+        if let Some(encoding) = marked.or(given).or_else(|| encoding::unmarked_utf16(&chunk)) {
+            text.decide(encoding);
+        }
+        text.decode(chunk)?;
+        Ok(text)
+    }
+
+    fn decide(&mut self, encoding: &'static Encoding) {
+        self.decoding = match encoding {
+            _ if encoding == UTF_8 => Decoding::Utf8,
+            _ => Decoding::Other(encoding.new_decoder_without_bom_handling()),
+        };
+    }
+
+    fn read_chunk(&mut self, chunk: &mut Vec<u8>) -> Result {
+        let read = self.reader.by_ref().take(CHUNK_BYTES).read_to_end(chunk);
+        let bytes = read.map_err(|error| Failure::of_file(&self.name, &error))? as u64;
+        self.bytes_read += bytes;
+        self.ended = bytes < CHUNK_BYTES;
+        Ok(())
+    }
+
+    fn decode(&mut self, mut chunk: Vec<u8>) -> Result {
+        self.decoded.drain(..std::mem::take(&mut self.taken));
+        if matches!(self.decoding, Decoding::Undecided) && !chunk.is_ascii() {
+            if !self.ended {
+                self.read_chunk(&mut chunk)?;
+            }
+            self.guess(&chunk)?;
+        }
+        let Decoding::Other(decoder) = &mut self.decoding else {
+            self.decoded.append(&mut chunk);
+            return Ok(());
+        };
+        let (mut rest, mut buffer) = (&chunk[..], [0; 8 << 10]);
+        loop {
+            let (result, read, written) =
+                decoder.decode_to_utf8_without_replacement(rest, &mut buffer, self.ended);
+            self.decoded.extend_from_slice(&buffer[..written]);
+            rest = &rest[read..];
+            match result {
+                DecoderResult::InputEmpty => return Ok(()),
+                DecoderResult::Malformed(..) => self.decoded.push(UNDECODABLE),
+                DecoderResult::OutputFull => {}
+            }
+        }
+    }
+
+    fn guess(&mut self, sample: &[u8]) -> Result {
+        let guess = encoding::guess(sample, self.ended);
+        let (Guess::Sure(encoding) | Guess::Unsure(encoding)) = guess;
+        self.decide(encoding);
+        if encoding == UTF_8 {
+            return Ok(());
+        }
+        let mut lines = sample.split(|&byte| byte == b'\n').zip(self.lines_taken + 1..);
+        let (line, number) = lines.find(|(line, _)| !line.is_ascii()).unwrap_or_default();
+        let from = line.iter().position(|byte| !byte.is_ascii()).unwrap_or(0).saturating_sub(20);
+        let reading = encoding.decode_without_bom_handling(&line[from..]).0;
+        let reading: String = reading.trim_end().chars().take(50).collect();
+        let (name, label) = (&self.name, encoding.name().to_lowercase());
+        let finding = format!("{name} is not UTF-8; as {label}, line {number} has {reading:?}");
+        if let Guess::Unsure(_) = guess {
+            return Err(Failure::bad_input(finding).and(format!(
+                "it has too little such text to be sure; give --encoding {label}, or the right one"
+            )));
+        }
+        self.guessed = Some(format!("note: {finding}; if that is wrong, give --encoding"));
+        Ok(())
+    }
+
+    pub fn next_line(&mut self) -> Result<Option<Line>> {
+        if let Some(line) = self.returned.pop_front() {
+            return Ok(Some(line));
+        }
+        loop {
+            if let Some(note) = self.guessed.take().filter(|_| !self.quiet) {
+                say(note);
+            }
+            let rest = &self.decoded[self.taken..];
+            let length = match rest.iter().position(|&byte| matches!(byte, b'\n' | b'\r')) {
+                Some(at) if rest[at..].starts_with(b"\r\n") => Some(at + 2),
+                // A CR at the end of a chunk may be half of a line end.
+                Some(at) if rest[at] == b'\n' || at + 1 < rest.len() => Some(at + 1),
+                _ if self.ended && rest.is_empty() => return Ok(None),
+                _ => self.ended.then_some(rest.len()),
+            };
+            if let Some(length) = length {
+                self.taken += length;
+                self.lines_taken += 1;
+                return Ok(Some(Line { number: self.lines_taken, bytes: rest[..length].to_vec() }));
+            }
+            if rest.len() > LONGEST_RECORD_BYTES {
+                let why = "the line is longer than the limit on a request (16 MiB)";
+                return Err(self.refuse(self.lines_taken + 1, why));
+            }
+            let mut chunk = Vec::new();
+            self.read_chunk(&mut chunk)?;
+            self.decode(chunk)?;
+        }
+    }
+
+    /// The next lines, which stay to be read. There are fewer if they are long.
+    pub fn peek(&mut self, count: usize) -> Result<Vec<Line>> {
+        let (mut lines, mut bytes) = (Vec::new(), 0);
+        while lines.len() < count
+            && bytes < limits::MIB
+            && let Some(line) = self.next_line()?
+        {
+            bytes += line.bytes.len();
+            lines.push(line);
+        }
+        lines.iter().rev().for_each(|line| self.returned.push_front(line.clone()));
+        Ok(lines)
+    }
+
+    /// All of a file that is one document.
+    pub fn into_string(mut self) -> Result<String> {
+        let mut all = String::new();
+        while let Some(line) = self.next_line()? {
+            all.push_str(as_str(&line.bytes).map_err(|why| self.refuse(line.number, why))?);
+            limits::REQUEST_BYTES.check(all.len())?;
+        }
+        Ok(all)
+    }
+
+    pub fn refuse(&self, line: u64, why: impl std::fmt::Display) -> Failure {
+        Failure::bad_input(format!("{}, line {line}: {why}", self.name))
+    }
+}
+
+pub fn as_str(bytes: &[u8]) -> Result<&str, String> {
+    std::str::from_utf8(bytes).map_err(|_| {
+        "it has bytes that are not text in the file's encoding; mend them, or give --encoding"
+            .into()
+    })
+}
