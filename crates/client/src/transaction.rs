@@ -85,6 +85,13 @@ impl Condition {
     pub fn unchanged(relation: &str, key: impl IntoValues, timestamp: Timestamp) -> Self {
         Self::new(relation, key, Test::Timestamp(timestamp.0))
     }
+
+    /// See [`Operation::relation_id`].
+    #[must_use]
+    pub fn relation_id(mut self, id: u32) -> Self {
+        self.0.relation_id = id;
+        self
+    }
 }
 
 /// One step of a branch.

@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use quorate_model::limits;
 use tokio::time::{Instant, sleep};
 
 use crate::transport::backoff;
@@ -71,6 +72,7 @@ impl<'a, R> Update<'a, R> {
     }
 
     async fn run(mut self) -> Result<R> {
+        limits::REQUEST_ROWS.check(self.keys.len()).map_err(Error::from_model)?;
         if let Some(at) = (1..self.keys.len()).find(|&at| self.keys[..at].contains(&self.keys[at]))
         {
             let key = &self.keys[at];

@@ -159,7 +159,7 @@ fn key(relation: &Relation, object: &Object<'_>) -> Result<Vec<Value>, String> {
 impl Test<'_> {
     fn condition(&self, relation: &Relation) -> Result<Condition, String> {
         let (name, key) = (&relation.name, key(relation, &self.key)?);
-        Ok(match (&self.predicate, self.exists, &self.timestamp) {
+        let condition = match (&self.predicate, self.exists, &self.timestamp) {
             (Some(text), None, None) => Condition::matches(name, key, arguments::predicate(text)?),
             (None, Some(true), None) => Condition::exists(name, key),
             (None, Some(false), None) => Condition::absent(name, key),
@@ -169,7 +169,8 @@ impl Test<'_> {
                 Condition::unchanged(name, key, bits.into())
             }
             _ => return Err(r#"give exactly one of "where", "exists" and "timestamp""#.to_owned()),
-        })
+        };
+        Ok(condition.relation_id(relation.id))
     }
 }
 

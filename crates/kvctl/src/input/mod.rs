@@ -10,6 +10,8 @@ pub mod infer;
 pub mod json;
 mod numbers;
 mod rows;
+#[cfg(test)]
+mod tests;
 mod text;
 
 use std::fs::File;

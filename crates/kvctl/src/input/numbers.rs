@@ -50,17 +50,24 @@ impl Decimal {
 /// Reads the numbers of one file, which has one decimal mark.
 pub struct Numbers {
     mark: Option<Decimal>,
+    /// Whether the mark is certain enough to settle a number that both marks can read.
+    trusted: bool,
     /// Semicolons are the delimiter where the comma is the decimal mark.
     suspect_points: bool,
 }
 
 impl Numbers {
-    pub fn new(mark: Option<Decimal>, delimiter: char) -> Self {
-        Self { mark, suspect_points: delimiter == ';' }
-    }
-
-    pub fn learn_from(&mut self, text: &str) {
-        self.mark = self.mark.or_else(|| Decimal::shown_by(text));
+    /// Unless a mark is `given`, it is the one that most of the `sample` of numbers show.
+    pub fn new(given: Option<Decimal>, delimiter: char, sample: &[String]) -> Self {
+        let count =
+            |mark| sample.iter().filter(|text| Decimal::shown_by(text) == Some(mark)).count();
+        let (points, commas) = (count(Decimal::Point), count(Decimal::Comma));
+        let usual = if commas > points { Decimal::Comma } else { Decimal::Point };
+        Self {
+            mark: given.or((points + commas > 0).then_some(usual)),
+            trusted: given.is_some() || points == 0 || commas == 0,
+            suspect_points: delimiter == ';',
+        }
     }
 
     /// The text as a program would write it. What is no number at all is left for its type to refuse.
@@ -68,14 +75,15 @@ impl Numbers {
         if text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'-') {
             return Ok(text.into());
         }
-        self.learn_from(text);
-        if let Some(plain) = self.mark.and_then(|mark| mark.plain(text)) {
-            return Ok(plain);
-        }
+        self.mark = self.mark.or_else(|| Decimal::shown_by(text));
         match (Decimal::Point.plain(text), Decimal::Comma.plain(text)) {
             (None, None) => Ok(text.into()),
             (Some(point), Some(comma)) if point == comma => Ok(point),
-            (Some(point), Some(_)) if point == text && !self.suspect_points => {
+            (Some(point), comma) if self.settles(Decimal::Point, comma.is_some()) => Ok(point),
+            (point, Some(comma)) if self.settles(Decimal::Comma, point.is_some()) => Ok(comma),
+            (Some(point), Some(_))
+                if point == text && !self.suspect_points && self.mark != Some(Decimal::Comma) =>
+            {
                 self.mark = Some(Decimal::Point);
                 Ok(point)
             }
@@ -87,5 +95,9 @@ impl Numbers {
                 if point.is_some() { "comma" } else { "point" }
             )),
         }
+    }
+
+    fn settles(&self, mark: Decimal, ambiguous: bool) -> bool {
+        self.mark == Some(mark) && (self.trusted || !ambiguous)
     }
 }

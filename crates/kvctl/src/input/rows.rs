@@ -245,14 +245,15 @@ impl Sheet {
                 ));
             }
         }
-        let mut numbers = Numbers::new(dialect.decimal, header.syntax.delimiter);
         let is_number = |place: &Place| matches!(*place, Place::Column(at) if matches!(shape.columns[at].kind, ColumnType::Float | ColumnType::Int));
-        let sample = text.peek(SAMPLED_LINES)?;
-        let sample = sample.iter().filter_map(|line| header.syntax.split_line(line));
-        for fields in sample.filter(|fields| header.check_width(fields).is_ok()) {
-            let cells = fields.iter().zip(&places).filter(|(_, place)| is_number(place));
-            cells.for_each(|(field, _)| numbers.learn_from(field.text.trim()));
-        }
+        let lines = text.peek(SAMPLED_LINES)?;
+        let records = lines.iter().filter_map(|line| header.syntax.split_line(line));
+        let sample: Vec<String> = records
+            .filter(|fields| header.check_width(fields).is_ok())
+            .flat_map(|fields| fields.into_iter().zip(&places))
+            .filter_map(|(field, place)| is_number(place).then(|| field.text.trim().to_owned()))
+            .collect();
+        let numbers = Numbers::new(dialect.decimal, header.syntax.delimiter, &sample);
         let cells = Cells { numbers, trim: dialect.trim, raw: dialect.raw, spaced: 0 };
         Ok(Self { header, places, cells })
     }

@@ -28,6 +28,10 @@ pub enum Format {
 pub fn say(message: impl Display) {
     let message = message.to_string();
     let lines: Vec<_> = message.split('\n').map(printable).collect();
+    if cfg!(test) {
+        // The test harness captures only this macro.
+        return eprintln!("{}", lines.join("\n"));
+    }
     // With stderr gone, there is nowhere left to complain.
     writeln!(io::stderr(), "{}", lines.join("\n")).ok();
 }

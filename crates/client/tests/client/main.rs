@@ -1,0 +1,4 @@
+mod failover;
+mod mock;
+mod requests;
+mod retry;
