@@ -38,8 +38,13 @@ impl DataCentre {
         if let Ok(relation) = self.catalog().find(name) {
             return Ok(Arc::clone(relation));
         }
-        Box::pin(self.wait_until(deadline, || self.peer_with_later_catalog().is_none())).await;
+        Box::pin(self.catch_up_with_catalog(deadline)).await;
         self.catalog().find(name).cloned()
+    }
+
+    /// Waits while a peer that is reached is known to have a later catalog.
+    pub async fn catch_up_with_catalog(&self, deadline: Instant) {
+        self.wait_until(deadline, || self.peer_with_later_catalog().is_none()).await;
     }
 
     /// Waits until this data centre and all that it reaches have a version of the catalog.

@@ -105,7 +105,7 @@ impl DataCentre {
     pub fn disconnected(&self, peer: DcId, problem: String) {
         let mut contact = self.link(peer).contact.lock();
         if contact.problem.as_ref() != Some(&problem) {
-            tracing::warn!("no link to {}: {problem}", self.layout.name(peer));
+            tracing::info!("no link to {}: {problem}", self.layout.name(peer));
         }
         (contact.problem, contact.broken) = (Some(problem), self.clock.monotonic());
         drop(contact);
@@ -115,7 +115,9 @@ impl DataCentre {
 
     fn link_down(&self, peer: DcId) {
         if self.link(peer).up.swap(false, SeqCst) {
-            tracing::warn!("{} is unreachable", self.layout.name(peer));
+            if !self.stopping.is_cancelled() {
+                tracing::warn!("{} is unreachable", self.layout.name(peer));
+            }
             self.exchange.abandon(peer);
             self.changed.send_replace(());
         }

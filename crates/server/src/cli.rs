@@ -1,0 +1,209 @@
+//! The command line.
+
+use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::builder::BoolishValueParser;
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use crate::config::Config;
+use crate::server::{Options, Server, listen};
+use crate::{DevCluster, Error};
+
+const EXAMPLES: &str = "Examples:
+  quorate dev                    a cluster of three data centres on this machine
+  quorate dev --latency 40ms     the same, with an ocean between them
+  quorate serve --config cluster.toml --dc eu --data /var/lib/quorate";
+
+/// A replicated key-value store for several data centres.
+#[derive(Parser)]
+#[command(name = "quorate", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// What to log: a level such as `debug`, or `tracing` directives [default: info, and warn for dev]
+    #[arg(long, global = true, env = "QUORATE_LOG", value_name = "FILTER")]
+    log: Option<String>,
+    /// How to write the log, which goes to stderr
+    #[arg(
+        long,
+        global = true,
+        env = "QUORATE_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text"
+    )]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the data centres eu, us and asia in one process, with no set-up
+    Dev(Dev),
+    /// Run one data centre
+    Serve(Serve),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+struct Dev {
+    /// Where to keep the data between runs
+    #[arg(long, env = "QUORATE_DATA", value_name = "DIR", default_value = "quorate-data")]
+    data: PathBuf,
+    /// The first of three loopback ports
+    #[arg(long, env = "QUORATE_PORT", default_value_t = 7401, value_parser = clap::value_parser!(u16).range(1..=65_435))]
+    port: u16,
+    /// The round-trip time to add between data centres, such as 40ms
+    #[arg(long, env = "QUORATE_LATENCY", value_name = "TIME", default_value = "0ms", value_parser = parse_latency)]
+    latency: Duration,
+}
+
+#[derive(Args)]
+struct Serve {
+    /// The cluster file
+    #[arg(long, env = "QUORATE_CONFIG", value_name = "FILE")]
+    config: PathBuf,
+    /// Which of the file's data centres this is
+    #[arg(long, env = "QUORATE_DC", value_name = "NAME")]
+    dc: String,
+    /// Its directory, which also holds its nodes unless the file lists theirs
+    #[arg(long, env = "QUORATE_DATA", value_name = "DIR")]
+    data: PathBuf,
+    /// Where to listen [default: its address in the file]
+    #[arg(long, env = "QUORATE_LISTEN", value_name = "ADDR")]
+    listen: Option<String>,
+    /// Allow an address other than loopback without TLS
+    #[arg(long, env = "QUORATE_INSECURE", value_parser = BoolishValueParser::new())]
+    insecure: bool,
+    /// Copy every node again from the others, as a directory restored from a backup must
+    #[arg(long, env = "QUORATE_REBUILD", value_parser = BoolishValueParser::new())]
+    rebuild: bool,
+    /// Forget how far the clock has been, after it ran far ahead by mistake
+    #[arg(long, env = "QUORATE_RESET_CLOCK", value_parser = BoolishValueParser::new())]
+    reset_clock: bool,
+}
+
+fn parse_latency(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text).map_err(|error| error.to_string())? {
+        latency if latency > Duration::from_secs(1) => {
+            Err("the most is 1s, beyond which links count as down".into())
+        }
+        latency => Ok(latency),
+    }
+}
+
+/// Runs the `quorate` program.
+pub fn main() -> ExitCode {
+    match run(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            writeln!(std::io::stderr(), "error: {error}").ok();
+            ExitCode::from(error.exit_code())
+        }
+    }
+}
+
+fn run(cli: Cli) -> Result<(), Error> {
+    match &cli.command {
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Cli::command(), "quorate", &mut script);
+            std::io::stdout().write_all(&script).ok();
+            Ok(())
+        }
+        Command::Dev(dev) => start_log(&cli, "warn").and_then(|()| block_on(run_dev(dev))),
+        Command::Serve(serve) => start_log(&cli, "info").and_then(|()| block_on(run_serve(serve))),
+    }
+}
+
+fn start_log(cli: &Cli, default: &str) -> Result<(), Error> {
+    // The libraries' own progress messages say nothing that an operator can use.
+    let filter = format!(
+        "fjall=error,lsm_tree=error,openraft=off,h2=warn,{}",
+        cli.log.as_deref().unwrap_or(default)
+    );
+    let filter =
+        EnvFilter::try_new(filter).map_err(|error| Error::Refused(format!("--log: {error}")))?;
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_target(false);
+    match cli.log_format {
+        LogFormat::Text => {
+            log.log_internal_errors(false).with_ansi(std::io::stderr().is_terminal()).init()
+        }
+        LogFormat::Json => log.log_internal_errors(false).json().init(),
+    }
+    Ok(())
+}
+
+fn block_on(work: impl Future<Output = Result<(), Error>>) -> Result<(), Error> {
+    // Every node needs a file for each of its tables, and the usual soft limit is low.
+    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: files.maximum, ..files },
+    )
+    .ok();
+    // The nodes' own threads do about half of the work.
+    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build();
+    let runtime =
+        runtime.map_err(|error| Error::Broken(format!("the runtime can't start: {error}")))?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    result
+}
+
+/// Takes over SIGTERM and SIGINT now, and ends when one of them comes.
+fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
+    let hook = |kind| {
+        signal(kind).map_err(|error| Error::Broken(format!("signals can't be handled: {error}")))
+    };
+    let (mut terminate, mut interrupt) =
+        (hook(SignalKind::terminate())?, hook(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+async fn run_serve(serve: &Serve) -> Result<(), Error> {
+    let stop = stop_signal()?;
+    let config = Config::load(&serve.config)?;
+    let dc = config.layout.find(&serve.dc).map_err(|why| Error::Refused(format!("--dc: {why}")))?;
+    let listener =
+        listen(serve.listen.as_ref().unwrap_or(&config.sites[dc.index()].address), serve.insecure)
+            .await?;
+    let Serve { data, rebuild, reset_clock, .. } = serve;
+    let options = Options {
+        config,
+        dc,
+        data: data.clone(),
+        rebuild: *rebuild,
+        reset_clock: *reset_clock,
+        latency: Duration::ZERO,
+    };
+    Server::new(options, listener)?.run(stop).await
+}
+
+async fn run_dev(dev: &Dev) -> Result<(), Error> {
+    let stop = stop_signal()?;
+    let cluster = DevCluster::start(&dev.data, Some(dev.port), dev.latency).await?;
+    std::io::stdout().write_all(cluster.greeting(&dev.data).as_bytes()).ok();
+    stop.await;
+    cluster.stop().await
+}

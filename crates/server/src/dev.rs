@@ -1,0 +1,146 @@
+//! Three data centres in one process, for trying things out.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tempfile::TempDir;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::Error;
+use crate::config::Config;
+use crate::server::{Options, Server, listen};
+use crate::service::Front;
+
+const NAMES: [&str; 3] = ["eu", "us", "asia"];
+const RELATION: &str =
+    "[[relation]]\nname = 'kv'\nkey = ['key:string']\nvalue = ['value:string']\n";
+/// A node that needs an operator never gets ready, and the cluster must come up all the same.
+const READY_PATIENCE: Duration = Duration::from_secs(10);
+
+/// The data centres `eu`, `us` and `asia`, with three nodes each and the relation `kv`. They talk
+/// gRPC to each other over loopback. Dropping it stops them.
+pub struct DevCluster {
+    endpoints: Vec<String>,
+    servers: JoinSet<Result<(), Error>>,
+    stop: DropGuard,
+    _temporary: Option<TempDir>,
+}
+
+impl DevCluster {
+    /// A cluster on free ports, whose data goes when it does.
+    pub async fn start_temporary() -> Result<Self, Error> {
+        Self::start_temporary_with(Duration::ZERO).await
+    }
+
+    /// The same, with `latency` added to each round trip between data centres.
+    pub async fn start_temporary_with(latency: Duration) -> Result<Self, Error> {
+        let directory = TempDir::new().map_err(Error::file(&std::env::temp_dir()))?;
+        let cluster = Self::start(directory.path(), None, latency).await?;
+        Ok(Self { _temporary: Some(directory), ..cluster })
+    }
+
+    /// The addresses of `eu`, `us` and `asia`.
+    pub fn endpoints(&self) -> Vec<String> {
+        self.endpoints.clone()
+    }
+
+    pub(crate) async fn start(
+        data: &Path,
+        first_port: Option<u16>,
+        latency: Duration,
+    ) -> Result<Self, Error> {
+        let (mut listeners, mut endpoints, mut file) =
+            (Vec::new(), Vec::new(), RELATION.to_owned());
+        for (name, offset) in NAMES.into_iter().zip(0..) {
+            let listener =
+                listen(&format!("127.0.0.1:{}", first_port.map_or(0, |port| port + offset)), false)
+                    .await;
+            let listener = listener.map_err(|why| {
+                Error::Refused(format!("{why}\n  choose other ports with --port"))
+            })?;
+            let address =
+                listener.local_addr().map_err(|error| Error::Broken(error.to_string()))?;
+            file += &format!("[[dc]]\nname = '{name}'\naddress = '{address}'\nnodes = 3\n");
+            endpoints.push(address.to_string());
+            listeners.push(listener);
+        }
+        let config = Config::parse(&file, data).map_err(Error::Broken)?;
+        let server = |(name, listener)| {
+            let dc = config.layout.find(name).map_err(|why| Error::Broken(why.to_string()))?;
+            Server::new(
+                Options {
+                    config: config.clone(),
+                    dc,
+                    data: data.join(name),
+                    rebuild: false,
+                    reset_clock: false,
+                    latency,
+                },
+                listener,
+            )
+        };
+        let checked: Vec<Server> =
+            NAMES.into_iter().zip(listeners).map(server).collect::<Result<_, _>>()?;
+        let fronts: Vec<Arc<Front>> =
+            checked.iter().map(|server| Arc::clone(&server.front)).collect();
+        let stop = CancellationToken::new();
+        let mut servers: JoinSet<_> =
+            checked.into_iter().map(|server| server.run(stop.clone().cancelled_owned())).collect();
+        let stop = stop.drop_guard();
+        tokio::select! {
+            () = ready(&fronts) => Ok(Self { endpoints, servers, stop, _temporary: None }),
+            Some(ended) = servers.join_next() => Err(outcome(ended).err().unwrap_or_else(|| Error::Broken("a data centre stopped".into()))),
+        }
+    }
+
+    /// Drains the data centres, and waits until they have let go of their directories.
+    pub async fn stop(mut self) -> Result<(), Error> {
+        drop(self.stop);
+        while let Some(ended) = self.servers.join_next().await {
+            outcome(ended)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn greeting(&self, data: &Path) -> String {
+        let addresses: String = NAMES
+            .iter()
+            .zip(&self.endpoints)
+            .map(|(name, address)| format!("  {name:<5} {address}\n"))
+            .collect();
+        let kvctl = if self.endpoints[0] == "127.0.0.1:7401" {
+            "kvctl".to_owned()
+        } else {
+            format!("kvctl --endpoint {}", self.endpoints[0])
+        };
+        let far = &self.endpoints[2];
+        format!(
+            "Quorate is running, with its data in {}\n\n{addresses}\n\
+             Try, in another terminal:\n\n  \
+             {kvctl} write kv greeting hello\n  \
+             kvctl --endpoint {far} read kv greeting --trace\n  \
+             {kvctl} locate kv greeting\n  \
+             {kvctl} status\n\n\
+             Ctrl-C stops it.\n",
+            data.display()
+        )
+    }
+}
+
+async fn ready(fronts: &[Arc<Front>]) {
+    let deadline = Instant::now() + READY_PATIENCE;
+    for front in fronts {
+        while !front.status().await.waiting_for.is_empty()
+            && (Instant::now() < deadline || !front.is_open())
+        {
+            sleep(Duration::from_millis(10)).await;
+        }
+    }
+}
+
+fn outcome(ended: Result<Result<(), Error>, tokio::task::JoinError>) -> Result<(), Error> {
+    ended.map_err(|error| Error::Broken(format!("a data centre failed: {error}")))?
+}

@@ -1,0 +1,219 @@
+//! How a cluster forms, once, and how a wiped data centre gets back into it.
+//!
+//! Each data centre keeps greeting the others. The first proposes a random cluster id when it has
+//! met them all with empty directories. All record the proposal, and then all commit it, so a crash
+//! at any point resumes. A directory that the proposal does not name is a replacement, and rebuilds.
+
+use std::fmt;
+use std::time::Duration;
+
+use futures::future::join_all;
+use quorate_model::{Catalog, DcId};
+use serde::{Deserialize, Serialize};
+
+use crate::directory::{Directory, Found};
+use crate::peer::Network;
+use crate::{Error, random};
+
+const GREETING_INTERVAL: Duration = Duration::from_millis(25);
+const LONGEST_GREETING_INTERVAL: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClusterId(pub [u8; 16]);
+
+impl fmt::Display for ClusterId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Charter {
+    pub cluster: ClusterId,
+    /// The birth mark of each founder's directory, by data centre.
+    births: Vec<u64>,
+    pub catalog: Catalog,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stage {
+    Proposed,
+    /// A member that has served nothing yet, and so has missed nothing that it promised.
+    Founding,
+    /// A member in place of one that was lost.
+    Replacing,
+    Started,
+}
+
+/// Stored in a data centre's directory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    birth: u64,
+    pub stage: Stage,
+    pub charter: Charter,
+}
+
+impl Membership {
+    pub fn cluster(&self) -> Option<ClusterId> {
+        (self.stage != Stage::Proposed).then_some(self.charter.cluster)
+    }
+}
+
+/// What a data centre says of itself in a greeting.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Card {
+    /// Random, and tells this directory from any other of the same data centre.
+    birth: u64,
+    /// The cluster whose data it holds, if its own record of that is lost.
+    data_of: Option<ClusterId>,
+    /// From its cluster file.
+    catalog: Catalog,
+    pub membership: Option<Membership>,
+}
+
+impl Card {
+    pub fn new(Found { membership, data_of }: Found, catalog: Catalog) -> Self {
+        Self {
+            birth: membership.as_ref().map_or_else(random, |membership| membership.birth),
+            data_of,
+            catalog,
+            membership,
+        }
+    }
+
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.membership.as_ref().and_then(Membership::cluster).or(self.data_of)
+    }
+
+    fn charter(&self) -> Option<&Charter> {
+        self.membership.as_ref().map(|membership| &membership.charter)
+    }
+
+    fn committed(&self) -> Option<&Membership> {
+        self.membership.as_ref().filter(|membership| membership.stage != Stage::Proposed)
+    }
+}
+
+/// Returns once this data centre is a member. `waiting` is told whatever holds that up.
+pub async fn form(
+    network: &Network,
+    directory: &Directory,
+    waiting: impl Fn(Vec<String>),
+) -> Result<Membership, Error> {
+    let mut interval = GREETING_INTERVAL;
+    loop {
+        let own = network.card();
+        if let Some(membership) = own.committed() {
+            return Ok(membership.clone());
+        }
+        let greet =
+            async |dc| if dc == network.id { Ok(own.clone()) } else { network.greet(dc).await };
+        let cards = join_all(network.layout.ids().map(greet)).await;
+        match next_step(network, &own, &cards) {
+            Ok((stage, charter)) => {
+                let membership = Membership { birth: own.birth, stage, charter };
+                directory.record(&membership)?;
+                network.set_card(Card { membership: Some(membership), ..own });
+                interval = GREETING_INTERVAL;
+            }
+            Err(reasons) => {
+                waiting(reasons);
+                tokio::time::sleep(interval).await;
+                interval = (interval * 5 / 4).min(LONGEST_GREETING_INTERVAL);
+            }
+        }
+    }
+}
+
+/// What to record next, or why there is nothing to record yet.
+fn next_step(
+    network: &Network,
+    own: &Card,
+    cards: &[Result<Card, String>],
+) -> Result<(Stage, Charter), Vec<String>> {
+    let name = |index: usize| network.layout.name(DcId(index as u8));
+    let names_me = |charter: &Charter| charter.births.get(network.id.index()) == Some(&own.birth);
+    let mut reasons = Vec::new();
+    for (index, card) in cards.iter().enumerate() {
+        match card.as_ref().map(|card| (card, card.committed())) {
+            Ok((_, Some(member))) if names_me(&member.charter) => {
+                return Ok((Stage::Founding, member.charter.clone()));
+            }
+            // One wrong address must not make it join a stranger, so the cluster must also look for it here.
+            Ok((_, Some(member))) if network.was_dialled_by(member.charter.cluster) => {
+                return Ok((Stage::Replacing, member.charter.clone()));
+            }
+            Ok((_, Some(member))) => reasons.push(format!(
+                "{} belongs to cluster {}, which has not looked for {} at this address",
+                name(index),
+                member.charter.cluster,
+                name(network.id.index())
+            )),
+            Ok((Card { data_of: Some(cluster), .. }, None)) => {
+                reasons.push(format!(
+                    "{} holds data of cluster {cluster}, and can only rejoin that one",
+                    name(index)
+                ));
+            }
+            Ok((card, None)) if card.catalog != own.catalog => {
+                reasons.push(format!(
+                    "the cluster file of {} differs in {}",
+                    name(index),
+                    differing(&card.catalog, &own.catalog).join(", ")
+                ));
+            }
+            Ok(_) => {}
+            Err(why) => reasons.push(format!("{} has not been met: {why}", name(index))),
+        }
+    }
+    if !reasons.is_empty() {
+        return Err(reasons);
+    }
+    let cards: Vec<&Card> = cards.iter().flatten().collect();
+    let births: Vec<u64> = cards.iter().map(|card| card.birth).collect();
+    let proposal = cards[0]
+        .charter()
+        .filter(|charter| charter.births == births && charter.catalog == own.catalog);
+    match (proposal, network.id.index() == 0) {
+        (None, true) => {
+            let cluster =
+                ClusterId((u128::from(random()) << 64 | u128::from(random())).to_be_bytes());
+            Ok((Stage::Proposed, Charter { cluster, births, catalog: own.catalog.clone() }))
+        }
+        (Some(charter), true) if cards.iter().all(|card| card.charter() == proposal) => {
+            Ok((Stage::Founding, charter.clone()))
+        }
+        (Some(charter), false) if own.charter() != proposal => {
+            Ok((Stage::Proposed, charter.clone()))
+        }
+        _ => Err(vec!["all data centres to record the cluster's id".to_owned()]),
+    }
+}
+
+/// The relations that two catalogs don't both have, or define differently.
+pub fn differing(a: &Catalog, b: &Catalog) -> Vec<String> {
+    let definition = |catalog: &Catalog, name: &str| {
+        let relation = catalog.find(name).ok()?;
+        let placement = &relation.placement;
+        let shape = (
+            placement.dcs().to_vec(),
+            placement.replicas(),
+            placement.fragments(),
+            relation.hash_columns,
+        );
+        Some((
+            relation.schema.clone(),
+            relation.guarantee,
+            relation.read.clone(),
+            relation.write.clone(),
+            shape,
+        ))
+    };
+    let names: std::collections::BTreeSet<&str> =
+        a.relations().chain(b.relations()).map(|relation| relation.name.as_str()).collect();
+    names
+        .into_iter()
+        .filter(|name| definition(a, name) != definition(b, name))
+        .map(str::to_owned)
+        .collect()
+}

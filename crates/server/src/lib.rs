@@ -1,0 +1,22 @@
+//! The Quorate server. Use it through the `quorate` program.
+//!
+//! The library exists for the project's own tests and examples, and has no stable API.
+
+mod cli;
+mod config;
+mod dev;
+mod directory;
+mod error;
+mod formation;
+mod peer;
+mod server;
+mod service;
+mod strong;
+
+pub use cli::main;
+pub use dev::DevCluster;
+pub use error::Error;
+
+fn random() -> u64 {
+    getrandom::u64().expect("the system has a source of randomness")
+}

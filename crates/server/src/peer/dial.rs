@@ -1,0 +1,128 @@
+//! Reaching a peer, again and again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::{select_all, try_join_all};
+use quorate_model::{DcId, limits};
+use quorate_replication::message::Lane;
+use quorate_wire::peer::peer_client::PeerClient;
+use quorate_wire::peer::{Frame, Greeting, Hello};
+use quorate_wire::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
+use tokio::time::timeout;
+use tonic::Streaming;
+use tonic::transport::{Channel, Endpoint};
+
+use super::frames::describe;
+use super::outbox::Drain;
+use super::{Member, Network};
+use crate::formation::Card;
+
+const DIAL_PATIENCE: Duration = Duration::from_secs(3);
+const FIRST_BACKOFF: Duration = Duration::from_millis(20);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
+/// Heartbeats watch the control lane. This notices when one of the others dies alone.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
+const KEEPALIVE_PATIENCE: Duration = Duration::from_secs(5);
+
+impl Network {
+    /// Each call makes a new connection, and so resolves the peer's name again.
+    async fn connect(&self, peer: DcId) -> Result<PeerClient<Channel>, String> {
+        let endpoint = Endpoint::from_shared(format!("http://{}", self.address(peer)))
+            .map_err(|error| describe(&error))?;
+        let endpoint = endpoint
+            .tcp_nodelay(true)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(KEEPALIVE_PATIENCE);
+        let channel = endpoint.connect().await.map_err(|error| describe(&error))?;
+        Ok(PeerClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
+    }
+
+    async fn patiently<T>(
+        &self,
+        peer: DcId,
+        work: impl Future<Output = Result<T, String>>,
+    ) -> Result<T, String> {
+        let result =
+            timeout(DIAL_PATIENCE, work).await.unwrap_or_else(|_| Err("it does not answer".into()));
+        result.map_err(|why| format!("{}: {why}", self.address(peer)))
+    }
+
+    fn check_answer(&self, peer: DcId, hello: Option<&Hello>) -> Result<(), String> {
+        match self.check_hello(hello.ok_or("it did not say who it is")?)? {
+            sender if sender == peer => Ok(()),
+            sender => Err(format!(
+                "expected {}, and found {}",
+                self.layout.name(peer),
+                self.layout.name(sender)
+            )),
+        }
+    }
+
+    /// Asks a peer for its card.
+    pub async fn greet(&self, peer: DcId) -> Result<Card, String> {
+        let greet = async {
+            let greeting =
+                Greeting { hello: Some(self.hello(peer, Lane::Control)), ..Greeting::default() };
+            let answer = self
+                .connect(peer)
+                .await?
+                .greet(greeting)
+                .await
+                .map_err(|status| describe(&status))?
+                .into_inner();
+            self.check_answer(peer, answer.hello.as_ref())?;
+            postcard::from_bytes(&answer.card)
+                .map_err(|error| format!("its card is malformed: {error}"))
+        };
+        self.patiently(peer, greet).await
+    }
+
+    async fn open_lane(
+        &self,
+        member: &Member,
+        peer: DcId,
+        lane: Lane,
+    ) -> Result<(Lane, Drain, Streaming<Frame>), String> {
+        let mut client = self.connect(peer).await?;
+        let drain = self.routes[peer.index()].dialled[lane as usize].open();
+        let outgoing = member.outgoing(peer, self.hello(peer, lane), drain.clone());
+        let mut frames =
+            client.link(outgoing).await.map_err(|status| describe(&status))?.into_inner();
+        let first = frames.message().await.map_err(|status| describe(&status))?;
+        self.check_answer(peer, first.and_then(|frame| frame.hello).as_ref())?;
+        Ok((lane, drain, frames))
+    }
+
+    /// The lanes stand and fall together, so that a heartbeat vouches for all of them.
+    pub(super) async fn keep_dialling(self: Arc<Self>, member: Member, peer: DcId) {
+        let route = &self.routes[peer.index()];
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            let lanes = try_join_all(Lane::ALL.map(|lane| self.open_lane(&member, peer, lane)));
+            let problem = match self.patiently(peer, lanes).await {
+                Ok(lanes) => {
+                    backoff = FIRST_BACKOFF;
+                    let silent = route.silent.notified();
+                    member.dc.connected(peer);
+                    let (member, latency) = (&member, self.latency);
+                    let readers = lanes.into_iter().map(|(lane, drain, frames)| {
+                        Box::pin(async move {
+                            (member.take_in(peer, lane, frames, latency).await, drain).0
+                        })
+                    });
+                    tokio::select! {
+                        (problem, ..) = select_all(readers) => problem,
+                        () = silent => "it went silent".to_owned(),
+                    }
+                }
+                Err(problem) => problem,
+            };
+            member.dc.disconnected(peer, problem);
+            timeout(backoff, route.alive.notified()).await.ok();
+            backoff = (backoff * 2).min(LONGEST_BACKOFF);
+        }
+    }
+}

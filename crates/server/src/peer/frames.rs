@@ -1,0 +1,101 @@
+//! Frames out of an outbox, and frames into the data centre.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
+use quorate_model::DcId;
+use quorate_replication::message::{Header, Lane, Message};
+use quorate_wire::peer::{Frame, Hello};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until};
+use tonic::Streaming;
+
+use super::Member;
+use super::outbox::Drain;
+
+/// The frames that an added latency can hold back at once.
+const DELAYED_FRAMES: usize = 4096;
+
+impl Member {
+    pub fn outgoing(
+        &self,
+        to: DcId,
+        hello: Hello,
+        drain: Drain,
+    ) -> impl Stream<Item = Frame> + use<> {
+        let (cluster_id, epoch) = (Bytes::copy_from_slice(&self.cluster.0), self.dc.layout().epoch);
+        let template = Frame { cluster_id, receiver: to.0.into(), epoch, ..Frame::default() };
+        let frames =
+            stream::unfold((drain, self.clone(), template), |(drain, member, template)| async {
+                let messages = drain.next().await?.into();
+                let frame = Frame {
+                    header: quorate_storage::encode(&member.dc.header()),
+                    messages,
+                    ..template.clone()
+                };
+                Some((frame, (drain, member, template)))
+            });
+        stream::iter([Frame { hello: Some(hello), ..Frame::default() }]).chain(frames)
+    }
+
+    /// Delivers frames, each after half of `latency`, until the stream ends. Says why it did.
+    pub async fn take_in(
+        &self,
+        from: DcId,
+        lane: Lane,
+        mut frames: Streaming<Frame>,
+        latency: Duration,
+    ) -> String {
+        let (delay, mut delayed) = mpsc::channel::<(Instant, Frame)>(DELAYED_FRAMES);
+        let read = async {
+            loop {
+                let frame = frames
+                    .message()
+                    .await
+                    .map_err(|status| describe(&status))?
+                    .ok_or("it closed the stream")?;
+                if latency.is_zero() {
+                    self.deliver(from, lane, &frame)?;
+                } else {
+                    delay.send((Instant::now() + latency / 2, frame)).await.ok();
+                }
+            }
+        };
+        let release = async {
+            while let Some((due, frame)) = delayed.recv().await {
+                sleep_until(due).await;
+                self.deliver(from, lane, &frame)?;
+            }
+            Ok(())
+        };
+        let ended: Result<((), ()), String> = futures::future::try_join(read, release).await;
+        ended.err().unwrap_or_default()
+    }
+
+    fn deliver(&self, from: DcId, lane: Lane, frame: &Frame) -> Result<(), String> {
+        let meant = (&frame.cluster_id[..], frame.receiver, frame.epoch);
+        if meant != (&self.cluster.0[..], self.dc.id().0.into(), self.dc.layout().epoch) {
+            return Err("it sent a frame meant for another cluster, data centre or layout".into());
+        }
+        let malformed = |error| format!("it sent a malformed frame: {error}");
+        let header: Header = postcard::from_bytes(&frame.header).map_err(malformed)?;
+        let (mut rest, mut result) = (&frame.messages[..], Ok(()));
+        let messages = std::iter::from_fn(|| {
+            let taken = (!rest.is_empty()).then(|| postcard::take_from_bytes::<Message>(rest))?;
+            let (message, after) = taken.map_err(|error| result = Err(malformed(error))).ok()?;
+            rest = after;
+            Some(message)
+        });
+        self.dc.receive(from, lane, &header, messages);
+        result
+    }
+}
+
+/// The innermost cause, which is the only one that says anything.
+pub(super) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
+    cause
+        .downcast_ref::<tonic::Status>()
+        .map_or_else(|| cause.to_string(), |status| status.message().to_owned())
+}

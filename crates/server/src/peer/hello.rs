@@ -1,0 +1,70 @@
+//! The check that a stream joins the right two data centres, of one cluster, with one layout.
+
+use quorate_model::{DcId, Layout};
+use quorate_replication::message::{Lane, PROTOCOL_VERSION};
+use quorate_wire::peer::{self, Hello};
+
+use super::Network;
+use crate::formation::ClusterId;
+
+pub(super) fn cluster_of(hello: &Hello) -> Option<ClusterId> {
+    hello.cluster_id[..].try_into().ok().map(ClusterId)
+}
+
+impl Network {
+    pub(super) fn hello(&self, to: DcId, lane: Lane) -> Hello {
+        let layout = self
+            .layout
+            .dcs()
+            .iter()
+            .map(|dc| peer::DataCentre { name: dc.name.clone(), nodes: dc.nodes.into() });
+        Hello {
+            oldest_version: PROTOCOL_VERSION,
+            newest_version: PROTOCOL_VERSION,
+            cluster_id: self
+                .card
+                .lock()
+                .cluster()
+                .map(|cluster| cluster.0.to_vec().into())
+                .unwrap_or_default(),
+            sender: self.layout.name(self.id).to_owned(),
+            receiver: self.layout.name(to).to_owned(),
+            layout: layout.collect(),
+            epoch: self.layout.epoch,
+            lane: lane as u32,
+        }
+    }
+
+    /// Gives the sender. The refusal names both sides, since it is read at both.
+    pub(super) fn check_hello(&self, hello: &Hello) -> Result<DcId, String> {
+        let own = self.layout.name(self.id);
+        let [sender, receiver] = [&hello.sender, &hello.receiver]
+            .map(|name| name.escape_debug().take(128).collect::<String>());
+        let Hello { oldest_version, newest_version, .. } = *hello;
+        if !(oldest_version..=newest_version).contains(&PROTOCOL_VERSION) {
+            return Err(format!(
+                "{sender} speaks protocol versions {oldest_version} to {newest_version}, and {own} speaks {PROTOCOL_VERSION}"
+            ));
+        }
+        if let Some((theirs, ours)) = cluster_of(hello)
+            .zip(self.card.lock().cluster())
+            .filter(|(theirs, ours)| theirs != ours)
+        {
+            return Err(format!(
+                "{sender} belongs to cluster {theirs}, and {own} at this address to cluster {ours}"
+            ));
+        }
+        if receiver != own {
+            return Err(format!("{sender} expected {receiver} at this address, and found {own}"));
+        }
+        let mut layout =
+            Layout::new(hello.layout.iter().map(|dc| (dc.name.as_str(), dc.nodes as usize)))
+                .map_err(|why| why.to_string())?;
+        layout.epoch = hello.epoch;
+        if let Some(difference) = self.layout.difference(&layout) {
+            return Err(format!("the layout of {sender} differs from that of {own}: {difference}"));
+        }
+        let peer = self.layout.ids().find(|&dc| dc != self.id && self.layout.name(dc) == sender);
+        peer.ok_or_else(|| format!("{own} has no peer named {sender}"))
+    }
+}

@@ -1,0 +1,69 @@
+//! The gRPC service that peers dial.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use quorate_model::DcId;
+use quorate_replication::message::Lane;
+use quorate_wire::peer::peer_server::Peer;
+use quorate_wire::peer::{Frame, Greeting, Hello};
+use tokio::time::timeout;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::Network;
+use super::hello::cluster_of;
+
+const HELLO_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct PeerService(pub Arc<Network>);
+
+impl PeerService {
+    fn admit(&self, hello: Option<&Hello>) -> Result<DcId, Status> {
+        let hello =
+            hello.ok_or_else(|| Status::invalid_argument("a peer must first say who it is"))?;
+        self.0.check_hello(hello).map_err(Status::failed_precondition)
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for PeerService {
+    type LinkStream = BoxStream<'static, Result<Frame, Status>>;
+
+    async fn greet(&self, request: Request<Greeting>) -> Result<Response<Greeting>, Status> {
+        let (network, peer) = (&self.0, self.admit(request.get_ref().hello.as_ref())?);
+        network.routes[peer.index()].alive.notify_one();
+        let card = quorate_storage::encode(&network.card());
+        Ok(Response::new(Greeting { hello: Some(network.hello(peer, Lane::Control)), card }))
+    }
+
+    async fn link(
+        &self,
+        request: Request<Streaming<Frame>>,
+    ) -> Result<Response<Self::LinkStream>, Status> {
+        let (network, mut frames) = (Arc::clone(&self.0), request.into_inner());
+        let first = timeout(HELLO_PATIENCE, frames.message()).await.ok().transpose()?;
+        let hello = first.flatten().and_then(|frame| frame.hello);
+        let peer = self.admit(hello.as_ref())?;
+        let sent = hello
+            .and_then(|hello| Some((cluster_of(&hello)?, *Lane::ALL.get(hello.lane as usize)?)));
+        let (cluster, lane) =
+            sent.ok_or_else(|| Status::invalid_argument("a link needs a cluster and a lane"))?;
+        *network.dialled_by.lock() = Some(cluster);
+        let member = network.member().filter(|member| member.cluster == cluster);
+        let member = member.ok_or_else(|| Status::unavailable("it is starting or stopping"))?;
+        let route = &network.routes[peer.index()];
+        route.alive.notify_one();
+        let drain = route.accepted[lane as usize].open();
+        let outgoing = member.outgoing(peer, network.hello(peer, lane), drain.clone());
+        tokio::spawn(async move {
+            network
+                .closing
+                .run_until_cancelled(member.take_in(peer, lane, frames, network.latency))
+                .await;
+            drop(drain);
+        });
+        Ok(Response::new(outgoing.map(Ok).boxed()))
+    }
+}

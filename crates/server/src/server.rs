@@ -1,0 +1,322 @@
+//! One data centre's life: listen, join the cluster, open the disks, serve, drain.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use quorate_model::{DcId, Failure, Micros, limits};
+use quorate_replication::{DataCentre, Parts, Start, Time};
+use quorate_storage::node::NodeOptions;
+use quorate_storage::{Ledger, LocalNode, Node, Threads};
+use quorate_wire::peer::peer_server::PeerServer;
+use quorate_wire::v1::{admin_server, catalog_server, store_server};
+use quorate_wire::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
+use tokio::net::TcpListener;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tonic::transport::server::TcpIncoming;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+
+use crate::config::Config;
+use crate::directory::Directory;
+use crate::formation::{self, Card, Membership, Stage};
+use crate::peer::{Network, PeerService};
+use crate::service::{Front, Home, Service};
+use crate::strong::Strong;
+use crate::{Error, random};
+
+const FIRST_CONTACT_PATIENCE: Duration = Duration::from_millis(700);
+/// For the clients' requests at a stop. It outlasts the default deadline.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(6);
+/// For each later step of a stop.
+const STOP_PATIENCE: Duration = Duration::from_secs(1);
+const SERVICES: [&str; 4] =
+    ["", store_server::SERVICE_NAME, catalog_server::SERVICE_NAME, admin_server::SERVICE_NAME];
+
+pub struct Options {
+    pub config: Config,
+    pub dc: DcId,
+    pub data: PathBuf,
+    pub rebuild: bool,
+    pub reset_clock: bool,
+    pub latency: Duration,
+}
+
+/// Binds an address. Any but loopback must be allowed, since whoever reaches it can do anything.
+pub async fn listen(address: &str, open_to_all: bool) -> Result<TcpListener, Error> {
+    let refuse = |error| Error::Refused(format!("can't listen on {address}: {error}"));
+    let resolved: Vec<SocketAddr> =
+        tokio::net::lookup_host(address).await.map_err(refuse)?.collect();
+    if !open_to_all && resolved.iter().any(|address| !address.ip().to_canonical().is_loopback()) {
+        return Err(Error::Refused(format!(
+            "{address} is not a loopback address, and without TLS anyone who reaches it can read and change all data\n  \
+             pass --insecure on a network that you trust"
+        )));
+    }
+    TcpListener::bind(&resolved[..]).await.map_err(refuse)
+}
+
+struct SystemClock;
+
+impl Time for SystemClock {
+    fn wall(&self) -> Micros {
+        Micros::default().plus(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+}
+
+/// How the memory budget is divided. The rest is for requests under way, here and at the peers.
+struct Shares {
+    admission: usize,
+    ledger: usize,
+    node_engine: usize,
+    node_cache: usize,
+    node_queue: usize,
+}
+
+impl Shares {
+    fn of(budget: usize, nodes: usize) -> Self {
+        Self {
+            admission: budget / 8,
+            ledger: budget / 16,
+            node_engine: budget * 5 / 16 / nodes,
+            node_cache: budget * 3 / 16 / nodes,
+            node_queue: budget / 4,
+        }
+    }
+}
+
+pub struct Server {
+    options: Options,
+    listener: Option<TcpListener>,
+    directory: Directory,
+    network: Arc<Network>,
+    pub front: Arc<Front>,
+    shares: Shares,
+    threads: Threads,
+    nodes: Vec<Arc<LocalNode>>,
+    dc: Option<Arc<DataCentre>>,
+    home: Option<Arc<Home>>,
+}
+
+impl Server {
+    /// Checks and locks the directories, and changes nothing in them.
+    pub fn new(options: Options, listener: TcpListener) -> Result<Self, Error> {
+        let Options { config, dc, .. } = &options;
+        let (directory, found) = Directory::claim(&options.data, config, *dc)?;
+        let network =
+            Network::new(config, *dc, Card::new(found, config.catalog.clone()), options.latency);
+        let shares = Shares::of(config.memory_bytes, config.layout.nodes(*dc).count());
+        let front = Front::new(Arc::clone(&network), shares.admission);
+        let (threads, listener) = (Threads::default(), Some(listener));
+        Ok(Self {
+            options,
+            listener,
+            directory,
+            network,
+            front,
+            shares,
+            threads,
+            nodes: Vec::new(),
+            dc: None,
+            home: None,
+        })
+    }
+
+    /// Serves until `stop`, and then drains.
+    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        let (health, closing) = (HealthReporter::new(), CancellationToken::new());
+        set_health(&health, ServingStatus::NotServing).await;
+        let grpc = tokio::spawn(self.serve_grpc(&health, closing.clone())?);
+        let mut stop = pin!(stop);
+        let started = tokio::select! {
+            started = self.start() => started.map(|()| true),
+            () = &mut stop => Ok(false),
+        };
+        if matches!(started, Ok(true)) {
+            set_health(&health, ServingStatus::Serving).await;
+            stop.await;
+            tracing::info!("stopping");
+            set_health(&health, ServingStatus::NotServing).await;
+        }
+        self.drain().await;
+        closing.cancel();
+        timeout(STOP_PATIENCE, grpc).await.ok();
+        self.close_disks().await;
+        started.map(drop)
+    }
+
+    fn serve_grpc(
+        &mut self,
+        health: &HealthReporter,
+        closing: CancellationToken,
+    ) -> Result<impl Future<Output = ()> + use<>, Error> {
+        let listener = self.listener.take().expect("a server runs once");
+        if let Ok(address) = listener.local_addr() {
+            tracing::info!("{} listens on {address}", self.network.layout.name(self.network.id));
+        }
+        let reflection = || {
+            let builder = tonic_reflection::server::Builder::configure();
+            let builder =
+                builder.register_encoded_file_descriptor_set(quorate_wire::v1::DESCRIPTORS);
+            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let broken = |error| Error::Broken(format!("the API's descriptors are unusable: {error}"));
+        let service = Service(Arc::clone(&self.front));
+        let health = tonic_health::server::HealthService::from_health_reporter(health.clone());
+        let router = tonic::transport::Server::builder()
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .http2_keepalive_interval(Some(Duration::from_secs(30)))
+            .add_service(
+                store_server::StoreServer::new(service.clone())
+                    .max_decoding_message_size(limits::MESSAGE_BYTES),
+            )
+            .add_service(catalog_server::CatalogServer::new(service.clone()))
+            .add_service(admin_server::AdminServer::new(service))
+            .add_service(
+                PeerServer::new(PeerService(Arc::clone(&self.network)))
+                    .max_decoding_message_size(limits::MESSAGE_BYTES),
+            )
+            .add_service(tonic_health::pb::health_server::HealthServer::new(health))
+            .add_service(reflection().build_v1().map_err(broken)?)
+            .add_service(reflection().build_v1alpha().map_err(broken)?);
+        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+        Ok(async move {
+            if let Err(error) =
+                router.serve_with_incoming_shutdown(incoming, closing.cancelled()).await
+            {
+                tracing::error!("the gRPC server has stopped: {error}");
+            }
+        })
+    }
+
+    async fn start(&mut self) -> Result<(), Error> {
+        let waiting = |reasons: Vec<String>| {
+            if self.front.set_forming(&reasons) {
+                tracing::info!("waiting to join the cluster: {}", reasons.join("; "));
+            }
+        };
+        let membership = formation::form(&self.network, &self.directory, waiting).await?;
+        self.front.set_forming(&[]);
+        let cluster = membership.charter.cluster;
+        let dc = DataCentre::start(self.open_parts(&membership)?).await.map_err(broken)?;
+        self.dc = Some(Arc::clone(&dc));
+        if membership.stage != Stage::Started {
+            let mut started = membership;
+            started.stage = Stage::Started;
+            self.directory.record(&started)?;
+        }
+        let strong = Strong::start(&dc, random()).await.map_err(broken)?;
+        let home = self.home.insert(Arc::new(Home { cluster, dc: Arc::clone(&dc), strong }));
+        self.network.attach(cluster, &dc);
+        dc.first_contact(Instant::now() + FIRST_CONTACT_PATIENCE + self.options.latency).await;
+        self.front.open(Arc::clone(home));
+        let in_file = &self.options.config.catalog;
+        for name in formation::differing(in_file, &dc.catalog())
+            .iter()
+            .filter(|name| in_file.find(name).is_ok())
+        {
+            tracing::warn!(
+                "relation {name} in the cluster file is not as in the catalog, which wins once the cluster has formed"
+            );
+        }
+        tracing::info!("{} serves as a member of cluster {cluster}", dc.layout().name(dc.id()));
+        Ok(())
+    }
+
+    fn open_parts(&mut self, membership: &Membership) -> Result<Parts, Error> {
+        let (Options { config, dc, rebuild, reset_clock, .. }, shares) =
+            (&self.options, &self.shares);
+        let mut disks = self.directory.disks(membership.charter.cluster, |index| {
+            if index == 0 { shares.ledger } else { shares.node_engine }
+        });
+        let (name, disk) = disks.remove(0);
+        let ledger = Ledger::open(&name, disk, &self.threads)
+            .map_err(|error| Error::Broken(format!("{name}: {error}")))?;
+        let threads = &self.threads;
+        let open = |(name, disk)| {
+            let (cache_bytes, queue_bytes) = (shares.node_cache, shares.node_queue);
+            Arc::new(LocalNode::open(
+                NodeOptions {
+                    name,
+                    cache_bytes,
+                    queue_bytes,
+                    nonce: random(),
+                    on_commit: Box::new(drop),
+                },
+                disk,
+                threads,
+            ))
+        };
+        // Each replays its journal, which takes a while.
+        self.nodes = std::thread::scope(|scope| {
+            let opening: Vec<_> =
+                disks.into_iter().map(|disk| scope.spawn(move || open(disk))).collect();
+            opening
+                .into_iter()
+                .map(|node| node.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+                .collect()
+        });
+        let founding = membership.stage == Stage::Founding;
+        Ok(Parts {
+            id: *dc,
+            layout: config.layout.clone(),
+            first_catalog: membership.charter.catalog.clone(),
+            settings: config.settings.clone(),
+            time: Arc::new(SystemClock),
+            peers: self.network.clone(),
+            nodes: self.nodes.iter().map(|node| Arc::clone(node) as Arc<dyn Node>).collect(),
+            ledger,
+            start: Start {
+                founding,
+                rebuild: !founding && (*rebuild || membership.stage == Stage::Replacing),
+                reset_clock: *reset_clock,
+            },
+            nonce: random(),
+        })
+    }
+
+    async fn drain(&self) {
+        timeout(DRAIN_PATIENCE, self.front.drain()).await.ok();
+        if let Some(home) = &self.home {
+            home.strong.stop().await;
+        }
+        if let Some(dc) = &self.dc {
+            // Writes that have been answered may still owe a copy its hint.
+            let quiet = async {
+                while !dc.is_quiet() {
+                    sleep(Duration::from_millis(5)).await;
+                }
+            };
+            timeout(STOP_PATIENCE, quiet).await.ok();
+            dc.stop();
+        }
+        self.network.close();
+    }
+
+    async fn close_disks(self) {
+        self.nodes.iter().for_each(|node| node.close());
+        self.dc.iter().for_each(|dc| dc.ledger().close());
+        let Self { threads, directory, .. } = self;
+        // Everything acknowledged is synced, so a disk or a compaction that hangs need not be waited for.
+        timeout(
+            3 * STOP_PATIENCE,
+            tokio::task::spawn_blocking(move || (threads.join(), directory)),
+        )
+        .await
+        .ok();
+    }
+}
+
+fn broken(failure: Failure) -> Error {
+    Error::Broken(failure.to_string())
+}
+
+async fn set_health(health: &HealthReporter, status: ServingStatus) {
+    for service in SERVICES {
+        health.set_service_status(service, status).await;
+    }
+}

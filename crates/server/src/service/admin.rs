@@ -1,0 +1,144 @@
+//! The `Admin` service.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use quorate_model::{Entry, Failure, Guarantee, Relation};
+use quorate_replication::message::NodeAction;
+use quorate_replication::{DataCentre, Moved};
+use quorate_wire::v1::{self, admin_server::Admin};
+use quorate_wire::{decode_key, encode_row, status_from_failure};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status};
+
+use super::{Home, Service, respond};
+
+#[tonic::async_trait]
+impl Admin for Service {
+    type RepairStream = BoxStream<'static, Result<v1::RepairProgress, Status>>;
+
+    async fn status(
+        &self,
+        _: Request<v1::StatusRequest>,
+    ) -> Result<Response<v1::StatusResponse>, Status> {
+        Ok(Response::new(self.0.status().await))
+    }
+
+    async fn locate(
+        &self,
+        request: Request<v1::LocateRequest>,
+    ) -> Result<Response<v1::LocateResponse>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        respond(locate(home, request, deadline).await)
+    }
+
+    async fn change_node(
+        &self,
+        request: Request<v1::ChangeNodeRequest>,
+    ) -> Result<Response<v1::ChangeNodeResponse>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        let node =
+            home.dc.layout().find_node(&request.dc, request.node).map_err(status_from_failure)?;
+        let action = match request.action() {
+            v1::NodeAction::Disable => NodeAction::Disable,
+            v1::NodeAction::Enable => NodeAction::Enable,
+            v1::NodeAction::AcceptLoss => NodeAction::AcceptLoss,
+            v1::NodeAction::Unspecified => {
+                return respond(Err(Failure::bad_input("the request names no known action")));
+            }
+        };
+        respond(
+            home.dc.change_node(node, action, deadline).await.map(|()| v1::ChangeNodeResponse {}),
+        )
+    }
+
+    async fn repair(
+        &self,
+        request: Request<v1::RepairRequest>,
+    ) -> Result<Response<Self::RepairStream>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        let mut relations: Vec<Arc<Relation>> = match request.relation.as_str() {
+            "" => home.dc.catalog().relations().cloned().collect(),
+            name => vec![home.relation(name, 0, deadline).await.map_err(status_from_failure)?],
+        };
+        // Their copies follow one log, and can't differ.
+        relations.retain(|relation| relation.guarantee != Guarantee::Serializable);
+        let (dc, (sender, receiver)) = (Arc::clone(&home.dc), mpsc::channel(4));
+        home.dc.spawn(async move {
+            tokio::select! {
+                () = repair(&dc, &relations, &sender) => {}
+                () = sender.closed() => {}
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(receiver).boxed()))
+    }
+}
+
+async fn locate(
+    home: &Home,
+    request: v1::LocateRequest,
+    deadline: Instant,
+) -> Result<v1::LocateResponse, Failure> {
+    let (dc, relation) = (&home.dc, home.relation(&request.relation, 0, deadline).await?);
+    let key = decode_key(&relation, request.key)?;
+    let mut copies = Vec::new();
+    for (node, holds) in dc.locate(&relation, &key, deadline).await {
+        let mut copy = v1::Copy {
+            dc: dc.layout().name(node.dc).to_owned(),
+            node: u32::from(node.index) + 1,
+            ..Default::default()
+        };
+        let state = match holds {
+            Ok(Some(record)) => {
+                copy.timestamp = record.stamp().0;
+                let live = record.is_live(dc.clock().now());
+                copy.row = live
+                    .then(|| encode_row(&relation, &Entry { key: key.clone(), record }))
+                    .transpose()?;
+                if live { v1::CopyState::Present } else { v1::CopyState::Deleted }
+            }
+            Ok(None) => v1::CopyState::Absent,
+            Err(why) => {
+                copy.note = why.to_string();
+                v1::CopyState::Unreachable
+            }
+        };
+        copy.set_state(state);
+        copies.push(copy);
+    }
+    Ok(v1::LocateResponse { fragment: relation.fragment_of(&key), copies })
+}
+
+/// Goes on after a failure, so that everything that can be mended is.
+async fn repair(
+    dc: &Arc<DataCentre>,
+    relations: &[Arc<Relation>],
+    sender: &mpsc::Sender<Result<v1::RepairProgress, Status>>,
+) {
+    let fragments = relations.iter().map(|relation| relation.placement.fragments()).sum();
+    let mut progress = v1::RepairProgress { fragments, ..Default::default() };
+    let mut result = Ok(());
+    for (relation, shard) in
+        relations.iter().flat_map(|relation| relation.shards().map(move |shard| (relation, shard)))
+    {
+        let mut report = |moved: Moved| {
+            progress.rows_moved += moved.rows;
+            progress.bytes_sent += moved.bytes;
+            // These are running totals, so one that a slow client misses is no loss.
+            sender.try_send(Ok(progress)).ok();
+        };
+        report(Moved::default());
+        result = result.and(
+            dc.repair(relation, shard, &mut report).await.map_err(|why| why.within(&relation.name)),
+        );
+        progress.fragments_done += relation.placement.fragments_in(shard.index).len() as u32;
+    }
+    sender.send(Ok(progress)).await.ok();
+    if let Err(mut failure) = result {
+        failure.outcome = quorate_model::Outcome::NotApplied;
+        sender.send(Err(status_from_failure(failure))).await.ok();
+    }
+}

@@ -1,0 +1,64 @@
+//! The `Catalog` service.
+
+use quorate_wire::status_from_failure;
+use quorate_wire::v1::{self, catalog_server::Catalog};
+use tonic::{Request, Response, Status};
+
+use super::{Service, respond};
+
+#[tonic::async_trait]
+impl Catalog for Service {
+    async fn list_relations(
+        &self,
+        request: Request<v1::ListRelationsRequest>,
+    ) -> Result<Response<v1::ListRelationsResponse>, Status> {
+        let (home, _, deadline) = self.enter(request).await?;
+        home.dc.catch_up_with_catalog(deadline).await;
+        let relations = home
+            .dc
+            .catalog()
+            .relations()
+            .map(|relation| v1::Relation::describe(relation, home.dc.layout()))
+            .collect();
+        Ok(Response::new(v1::ListRelationsResponse { relations }))
+    }
+
+    async fn describe_relation(
+        &self,
+        request: Request<v1::DescribeRelationRequest>,
+    ) -> Result<Response<v1::Relation>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        respond(
+            home.relation(&request.name, 0, deadline)
+                .await
+                .map(|relation| v1::Relation::describe(&relation, home.dc.layout())),
+        )
+    }
+
+    async fn create_relation(
+        &self,
+        request: Request<v1::CreateRelationRequest>,
+    ) -> Result<Response<v1::Relation>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        let spec = request.relation.unwrap_or_default().try_into().map_err(status_from_failure)?;
+        respond(
+            home.strong
+                .create_relation(spec, deadline)
+                .await
+                .map(|relation| v1::Relation::describe(&relation, home.dc.layout())),
+        )
+    }
+
+    async fn drop_relation(
+        &self,
+        request: Request<v1::DropRelationRequest>,
+    ) -> Result<Response<v1::DropRelationResponse>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        respond(
+            home.strong
+                .drop_relation(&request.name, deadline)
+                .await
+                .map(|()| v1::DropRelationResponse {}),
+        )
+    }
+}
