@@ -68,7 +68,8 @@ impl DataCentre {
 
     pub(crate) async fn follow_catalog(self: Arc<Self>) {
         let mut changes = self.changes();
-        while changes.changed().await.is_ok() {
+        loop {
+            changes.changed().await;
             let Some(peer) = self.peer_with_later_catalog() else { continue };
             let installed = match self.call(peer, Lane::Requests, Call::Catalog, PATIENCE).await {
                 Ok(Return::Catalog(catalog)) => self.install_catalog(catalog).await.is_ok(),

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use quorate_model::{DcId, Failure, Micros, Reason, Timestamp};
 use quorate_storage::node::Moment;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::{DataCentre, Table, books};
+use crate::{DataCentre, Signal, Table, books};
 
 /// How far ahead of use the ceiling is persisted, and so the longest that a start waits.
 const LEAD: Duration = Duration::from_millis(300);
@@ -40,7 +41,8 @@ pub struct Clock {
     inherited: Micros,
     ceiling_wanted: Notify,
     /// The result of the latest try at persisting the ceiling.
-    persisted: watch::Sender<Result<(), Failure>>,
+    persisted: Mutex<Result<(), Failure>>,
+    tried: Signal,
     /// Where the wall clock should be.
     trusted: AtomicI64,
     /// A majority has agreed with the wall clock since this start.
@@ -59,7 +61,8 @@ impl Clock {
             ceiling: ceiling.0.into(),
             inherited: ceiling,
             ceiling_wanted: Notify::new(),
-            persisted: watch::Sender::new(Ok(())),
+            persisted: Mutex::new(Ok(())),
+            tried: Signal::default(),
             trusted: time.wall().0.cast_signed().into(),
             confirmed: false.into(),
             disputed: false.into(),
@@ -96,6 +99,11 @@ impl Clock {
         } else {
             Err(Micros(expected.max(0).cast_unsigned()))
         }
+    }
+
+    /// Whether the wall clock is known to be wrong, rather than only disputed.
+    pub(crate) fn has_jumped(&self) -> bool {
+        self.read().is_err() && !self.disputed.load(SeqCst)
     }
 
     /// The time by which records expire. A wrong wall clock does not move it.
@@ -199,18 +207,22 @@ impl Clock {
     }
 
     async fn covered(&self, time: Micros) -> Result<(), Failure> {
-        let mut persisted = self.persisted.subscribe();
+        let mut tries = self.tried.subscribe();
         while time > self.ceiling() {
             self.ceiling_wanted.notify_one();
-            if persisted.changed().await.is_ok() && time > self.ceiling() {
-                persisted.borrow().clone()?;
+            tries.changed().await;
+            if time > self.ceiling() {
+                self.persisted.lock().clone()?;
             }
         }
         Ok(())
     }
 
     /// Judges the wall clock against those of the reachable peers, in a cluster of `size`.
-    pub(crate) fn review(&self, peers: &[Offset], size: usize) {
+    /// Each comes with whether its owner has seen it jump.
+    pub(crate) fn review(&self, walls: &[(Offset, bool)], size: usize) {
+        let peers: Vec<Offset> = walls.iter().map(|(wall, _)| *wall).collect();
+        let steady = || walls.iter().filter(|(_, jumped)| !jumped).map(|(wall, _)| *wall);
         let own = self.offset();
         let backers =
             |offset: Offset| peers.iter().filter(|&&peer| self.agree(peer, offset)).count();
@@ -222,9 +234,9 @@ impl Clock {
             (own, false)
         } else if let Some(&theirs) = peers.iter().find(|&&peer| is_majority(backers(peer))) {
             (theirs, false)
-        } else if !self.confirmed.load(SeqCst) && backers(own) < peers.len() {
+        } else if !self.confirmed.load(SeqCst) && steady().any(|peer| !self.agree(peer, own)) {
             // Of two candidates the earlier is the safer: it expires nothing too soon.
-            (peers.iter().copied().fold(own, Offset::min), true)
+            (steady().fold(own, Offset::min), true)
         } else {
             let trusted = self.trusted.load(SeqCst);
             (if self.agree(own, trusted) { own } else { trusted }, false)
@@ -254,7 +266,8 @@ impl DataCentre {
             if result.is_ok() {
                 clock.ceiling.fetch_max(ceiling.0, SeqCst);
             }
-            clock.persisted.send_modify(|persisted| *persisted = result);
+            *clock.persisted.lock() = result;
+            clock.tried.raise();
         }
     }
 }

@@ -53,6 +53,7 @@ impl DataCentre {
     pub(crate) fn report(&self) -> Report {
         Report {
             wall: self.clock.wall(),
+            wall_jumped: self.clock.has_jumped(),
             catalog_version: self.catalog().version(),
             nodes: self.nodes.iter().map(|node| node.report()).collect(),
             disabled: self.disabled.load(SeqCst),
@@ -87,12 +88,14 @@ impl DataCentre {
             tracing::info!("{} is reachable", self.layout.name(peer));
         }
         self.review_clock();
-        self.changed.send_replace(());
+        self.changed.raise();
     }
 
     fn review_clock(&self) {
         let reached = self.others().filter(|&peer| self.reaches(peer));
-        let walls: Vec<_> = reached.map(|peer| self.link(peer).contact.lock().wall).collect();
+        let jumped = |peer| self.with_report(peer, |report| report.wall_jumped) == Some(true);
+        let walls: Vec<_> =
+            reached.map(|peer| (self.link(peer).contact.lock().wall, jumped(peer))).collect();
         self.clock.review(&walls, self.links.len());
     }
 
@@ -110,7 +113,7 @@ impl DataCentre {
         (contact.problem, contact.broken) = (Some(problem), self.clock.monotonic());
         drop(contact);
         self.link_down(peer);
-        self.changed.send_replace(());
+        self.changed.raise();
     }
 
     fn link_down(&self, peer: DcId) {
@@ -119,14 +122,14 @@ impl DataCentre {
                 tracing::warn!("{} is unreachable", self.layout.name(peer));
             }
             self.exchange.abandon(peer);
-            self.changed.send_replace(());
+            self.changed.raise();
         }
     }
 
     /// Has the peers fetch a new report now, rather than at their next beat.
     pub fn announce_change(&self) {
         self.others().for_each(|peer| self.peers.send(peer, Lane::Control, Message::Poke));
-        self.changed.send_replace(());
+        self.changed.raise();
     }
 
     /// Waits until `condition` holds, trying it at every change. Says whether it did in time.

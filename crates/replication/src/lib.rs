@@ -23,6 +23,7 @@ mod local;
 pub mod message;
 mod roster;
 mod settings;
+mod signal;
 
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock, Weak};
@@ -41,7 +42,7 @@ use quorate_model::{Catalog, DcId, Failure, Layout, NodeId};
 use quorate_storage::node::Command;
 use quorate_storage::{Ledger, Node};
 pub use settings::Settings;
-use tokio::sync::watch;
+pub use signal::{Changes, Signal};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
@@ -104,7 +105,7 @@ pub struct DataCentre {
     consensus: OnceLock<Arc<dyn Consensus>>,
     /// A client's request has been handled here since background work last looked.
     busy: AtomicBool,
-    changed: watch::Sender<()>,
+    changed: Signal,
     stopping: CancellationToken,
     span: tracing::Span,
 }
@@ -136,7 +137,7 @@ impl DataCentre {
             healing,
             consensus: OnceLock::new(),
             busy: AtomicBool::new(false),
-            changed: watch::Sender::new(()),
+            changed: Signal::default(),
             stopping: CancellationToken::new(),
             span: tracing::info_span!("dc", name = layout.name(id)),
             layout,
@@ -220,7 +221,7 @@ impl DataCentre {
     }
 
     /// Signals whenever a link, a peer's report, an incarnation or the catalog may have changed.
-    pub fn changes(&self) -> watch::Receiver<()> {
+    pub fn changes(&self) -> Changes {
         self.changed.subscribe()
     }
 

@@ -25,7 +25,7 @@ impl DataCentre {
     ) {
         self.clock.adjust_clock(header.clock);
         if self.roster.learn(&header.incarnations) {
-            self.changed.send_replace(());
+            self.changed.raise();
         }
         let moment = self.clock.moment();
         for message in messages {

@@ -123,6 +123,8 @@ pub enum NodeAction {
 pub struct Report {
     /// As the machine reads it, right or wrong.
     pub wall: Micros,
+    /// It has seen its wall clock jump, or a majority disagree with it.
+    pub wall_jumped: bool,
     pub catalog_version: u32,
     pub nodes: Vec<NodeReport>,
     /// A bit for each node.
