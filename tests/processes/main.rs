@@ -1,0 +1,3 @@
+//! Real servers on real disks, under faults.
+
+mod lifecycle;

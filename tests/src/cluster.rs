@@ -1,0 +1,134 @@
+//! A cluster of server processes, and the links between them.
+
+use std::collections::BTreeMap;
+use std::ops::Index;
+use std::path::{Path, PathBuf};
+
+use quorate_client::Client;
+use tempfile::TempDir;
+
+use crate::{Builder, Dc, Proxy};
+
+const SHOWN_LOG_LINES: usize = 60;
+
+/// Index it by a data centre's name. Dropping it kills the servers and removes their files.
+pub struct Cluster {
+    dcs: Vec<Dc>,
+    links: BTreeMap<(String, String), Proxy>,
+    root: PathBuf,
+    _directory: TempDir,
+}
+
+impl Cluster {
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    pub(crate) fn new(builder: &Builder) -> Self {
+        let directory = TempDir::with_prefix("quorate-test-").unwrap();
+        let root = directory.path().canonicalize().unwrap();
+        let dcs: Vec<_> = builder.dcs.iter().map(|name| Dc::new(name, &root, builder)).collect();
+        let mut links = BTreeMap::new();
+        for from in &dcs {
+            let link = |to: &Dc| (from.name().to_owned(), to.name().to_owned());
+            for to in dcs.iter().filter(|to| builder.proxied && to.name() != from.name()) {
+                links.insert(link(to), Proxy::to(to.address()));
+            }
+            let address =
+                |to: &Dc| links.get(&link(to)).map_or(to.address(), Proxy::address).to_string();
+            std::fs::write(from.config(), builder.cluster_file(from, &dcs, address)).unwrap();
+        }
+        Self { dcs, links, root, _directory: directory }
+    }
+
+    /// Where the cluster files are, and a place for a test's own.
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn dcs(&self) -> &[Dc] {
+        &self.dcs
+    }
+
+    /// Starts every data centre that is not running, and waits until all are ready.
+    pub async fn start(&self) {
+        self.dcs.iter().filter(|dc| !dc.is_running()).for_each(|dc| dc.spawn(&[]));
+        self.ready().await;
+    }
+
+    /// Waits until every data centre reaches every other, and every enabled node is ready.
+    pub async fn ready(&self) {
+        for dc in &self.dcs {
+            dc.wait_for("all is ready", |status| status.waiting_for.is_empty()).await;
+        }
+    }
+
+    /// Waits until every running data centre knows that `name` is out of reach.
+    pub async fn missed(&self, name: &str) {
+        for dc in self.dcs.iter().filter(|dc| dc.name() != name && dc.is_running()) {
+            dc.wait_to_reach(name, false).await;
+        }
+    }
+
+    /// Kills a data centre, and waits until the others know.
+    pub async fn take_down(&self, name: &str) {
+        self[name].kill();
+        self.missed(name).await;
+    }
+
+    /// A client that knows every data centre, in order.
+    pub fn client(&self) -> Client {
+        crate::dc::client(self.dcs.iter().map(Dc::address))
+    }
+
+    /// The proxy of the connections that `from` opens to `to`.
+    pub fn link(&self, from: &str, to: &str) -> &Proxy {
+        self.links.get(&(from.into(), to.into())).expect("a link of a proxied cluster")
+    }
+
+    /// Cuts both directions between two data centres, and waits until both know.
+    pub async fn cut(&self, one: &str, other: &str) {
+        self.link(one, other).cut();
+        self.link(other, one).cut();
+        for (from, to) in [(one, other), (other, one)] {
+            if self[from].is_running() {
+                self[from].wait_to_reach(to, false).await;
+            }
+        }
+    }
+
+    /// Cuts a data centre off from all others. Clients still reach it.
+    pub async fn isolate(&self, name: &str) {
+        for other in self.dcs.iter().filter(|dc| dc.name() != name) {
+            self.cut(name, other.name()).await;
+        }
+    }
+
+    /// Mends every link, and does not wait.
+    pub fn mend(&self) {
+        self.links.values().for_each(Proxy::mend);
+    }
+}
+
+impl Index<&str> for Cluster {
+    type Output = Dc;
+
+    fn index(&self, name: &str) -> &Dc {
+        self.dcs.iter().find(|dc| dc.name() == name).expect("a data centre of the cluster")
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        let panicked = self.dcs.iter().any(|dc| dc.log().contains("panicked at"));
+        if panicked || std::thread::panicking() {
+            for dc in &self.dcs {
+                let log = dc.log();
+                let lines: Vec<_> = log.lines().collect();
+                let last = &lines[lines.len().saturating_sub(SHOWN_LOG_LINES)..];
+                eprintln!("---- the log of {} ----\n{}", dc.name(), last.join("\n"));
+            }
+        }
+        assert!(!panicked || std::thread::panicking(), "a server panicked");
+    }
+}

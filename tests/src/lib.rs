@@ -1,0 +1,26 @@
+//! A harness for clusters of real `quorate serve` processes, and for the faults that befall them.
+//!
+//! Start at [`Cluster::builder`]. Everything panics when it can't do what was asked, and a test
+//! that panics prints its servers' logs. It needs Linux.
+
+mod builder;
+mod cluster;
+mod dc;
+mod files;
+mod port;
+mod process;
+mod program;
+mod proxy;
+mod shim;
+mod wait;
+
+pub use builder::Builder;
+pub use cluster::Cluster;
+pub use dc::Dc;
+pub use files::{copy_directory, files_under, used_bytes};
+pub use port::Port;
+pub use process::Process;
+pub use program::{Output, Run, kvctl, program, quorate};
+pub use proxy::Proxy;
+pub use shim::Shim;
+pub use wait::{PATIENCE, eventually, wait_until};
