@@ -1,5 +1,7 @@
 //! The arguments that several commands share.
 
+use std::convert::Infallible;
+use std::ffi::OsString;
 use std::time::Duration;
 
 use quorate_client::{Column, Guarantee, Policy, Predicate, Relation, RelationSpec, Value};
@@ -7,6 +9,28 @@ use quorate_model::{Lifetime, suggest};
 
 use crate::failure::{Failure, Result};
 use crate::output::counted;
+
+/// No argument can hold this character, so it is free to mark one.
+const SHIELD: char = '\0';
+
+/// clap takes -5 and -1.5 for numbers, but -1e-7 and -.5 for flags. This hides the latter from it.
+pub fn shield_number(argument: OsString) -> OsString {
+    let is_mistaken = |text: &&str| {
+        text.strip_prefix('-')
+            .is_some_and(|rest| rest.starts_with('.') || rest.contains(['-', '+']))
+            && text.parse::<f64>().is_ok()
+    };
+    argument
+        .to_str()
+        .filter(is_mistaken)
+        .map(|text| format!("{SHIELD}{text}").into())
+        .unwrap_or(argument)
+}
+
+/// The parser of an argument that stands for a column.
+pub fn unshielded(text: &str) -> Result<String, Infallible> {
+    Ok(text.trim_start_matches(SHIELD).to_owned())
+}
 
 pub fn positive_duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {

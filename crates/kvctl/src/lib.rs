@@ -19,7 +19,7 @@ use crate::failure::{Exit, Failure};
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
-    let cli = cli::Cli::parse();
+    let cli = cli::Cli::parse_from(std::env::args_os().map(arguments::shield_number));
     // A command may block this thread on a file or a pipe, while the workers keep its connection alive.
     let result = match tokio::runtime::Builder::new_multi_thread().enable_all().build() {
         Ok(runtime) => {

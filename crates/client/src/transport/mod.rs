@@ -64,7 +64,11 @@ impl Transport {
     async fn admit(&self, request: &Request, deadline: Instant) -> Result<SemaphorePermit<'_>> {
         let bytes = request.encoded_len();
         limits::REQUEST_BYTES.check(bytes).map_err(Error::from_model)?;
-        let room = self.in_flight_bytes.acquire_many((bytes + REQUEST_OVERHEAD_BYTES) as u32);
+        let cost = (bytes + REQUEST_OVERHEAD_BYTES) as u32;
+        if let Ok(room) = self.in_flight_bytes.try_acquire_many(cost) {
+            return Ok(room);
+        }
+        let room = self.in_flight_bytes.acquire_many(cost);
         timeout_at(deadline, room).await.ok().and_then(Result::ok).ok_or_else(|| {
             let message = "this client had too many requests in flight until the timeout";
             Error::new(Reason::Overloaded, message)

@@ -20,7 +20,7 @@ Examples:
 pub struct Args {
     relation: String,
     /// Every key column
-    #[arg(required_unless_present = "file")]
+    #[arg(value_parser = arguments::unshielded, required_unless_present = "file")]
     key: Vec<String>,
     /// Keys or whole rows, as JSON Lines or CSV; - is stdin
     #[arg(long, conflicts_with_all = ["key", "condition"])]

@@ -11,7 +11,7 @@ use crate::output::{Format, Printer, json};
 pub struct Args {
     relation: String,
     /// Every key column
-    #[arg(required = true)]
+    #[arg(value_parser = arguments::unshielded, required = true)]
     key: Vec<String>,
 }
 

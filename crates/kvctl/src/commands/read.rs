@@ -23,7 +23,7 @@ Examples:
 pub struct Args {
     relation: String,
     /// Every key column
-    #[arg(conflicts_with_all = ["file", "predicate"])]
+    #[arg(value_parser = arguments::unshielded, conflicts_with_all = ["file", "predicate"])]
     key: Vec<String>,
     /// Keys or whole rows, as JSON Lines or CSV; - is stdin
     #[arg(long, conflicts_with = "predicate")]

@@ -26,7 +26,7 @@ Examples:
 pub struct Args {
     relation: String,
     /// The key columns, then the value columns; bytes are base64
-    #[arg(value_name = "VALUE", required_unless_present = "file")]
+    #[arg(value_parser = arguments::unshielded, value_name = "VALUE", required_unless_present = "file")]
     values: Vec<String>,
     /// A value column that is null, and so has no argument
     #[arg(long, value_name = "COLUMN")]

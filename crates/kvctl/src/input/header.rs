@@ -136,14 +136,14 @@ impl Header {
     /// Refuses a record whose fields don't line up with the names.
     pub fn check_width(&self, fields: &[Field]) -> Result<(), String> {
         let named = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |at| at + 1);
-        if !(named..=self.names.len()).contains(&fields.len()) {
-            return Err(format!(
-                "it has {}, and the header has {}; a value with {:?} in it must be in quotes",
-                counted(fields.len() as u64, "field"),
-                self.names.len(),
-                self.syntax.delimiter
-            ));
+        if (named..=self.names.len()).contains(&fields.len()) {
+            return Ok(());
         }
-        Ok(())
+        let (found, wanted) = (counted(fields.len() as u64, "field"), self.names.len());
+        let mut why = format!("it has {found}, and the header has {wanted}");
+        if fields.len() > wanted {
+            why += &format!("; a value with {:?} in it must be in quotes", self.syntax.delimiter);
+        }
+        Err(why)
     }
 }

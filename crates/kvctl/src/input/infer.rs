@@ -10,6 +10,7 @@ use super::json::Object;
 use super::text::{Text, as_str};
 use super::{Decimal, Dialect, same_name};
 use crate::failure::{Failure, Result};
+use crate::output::say;
 
 /// A float keeps this many digits of any number, and a few more of those that it printed itself.
 const SAFE_DIGITS: usize = 15;
@@ -40,37 +41,56 @@ pub struct Inferred {
 }
 
 /// The types that every value of a column has fitted so far.
-#[derive(Clone)]
+#[derive(Default)]
 struct Fits {
     name: String,
-    any: bool,
+    values: u64,
     int: bool,
     bool: bool,
     point: bool,
     comma: bool,
     shown: Option<Decimal>,
+    /// How many values look like numbers at a glance.
+    numeric: u64,
+    /// The first value that ruled out a number, and its line.
+    spoiler: Option<(String, u64)>,
+    /// A value that is another number under each decimal mark, and its line.
+    ambiguous: Option<(String, u64)>,
 }
 
 impl Fits {
     fn new(name: &str) -> Self {
         let name = name.to_owned();
-        Self { name, any: false, int: true, bool: true, point: true, comma: true, shown: None }
+        Self { name, int: true, bool: true, point: true, comma: true, ..Self::default() }
     }
 
-    fn see(&mut self, text: &str) {
-        self.any = true;
+    fn see(&mut self, text: &str, line: u64) {
+        let example = || Some((text.chars().take(40).collect(), line));
+        self.values += 1;
+        self.numeric += u64::from(text.bytes().all(|byte| b"0123456789-.,".contains(&byte)));
         self.int = self.int && text.parse::<i64>().is_ok_and(|number| number.to_string() == text);
         self.bool = self.bool && ColumnType::Bool.parse(text).is_ok();
         self.point = self.point && is_float(text, Decimal::Point);
         self.comma = self.comma && is_float(text, Decimal::Comma);
-        if self.point || self.comma {
-            self.shown = self.shown.or_else(|| Decimal::shown_by(text));
+        if !(self.int || self.point || self.comma) {
+            self.spoiler = self.spoiler.take().or_else(example);
+        } else if self.shown.is_none() && text.contains(['.', ',']) {
+            self.shown = Decimal::shown_by(text);
+            self.ambiguous = example();
+        }
+    }
+
+    /// Says why a column of mostly numbers is text.
+    fn explain(&self) {
+        if let Some((text, line)) = self.spoiler.as_ref().filter(|_| self.numeric * 2 > self.values)
+        {
+            say(format!("note: {} is text because of {text:?} on line {line}", self.name));
         }
     }
 
     fn kind(&self, mark: Decimal) -> ColumnType {
         match self {
-            Self { any: false, .. } => ColumnType::String,
+            Self { values: 0, .. } => ColumnType::String,
             Self { int: true, .. } => ColumnType::Int,
             Self { bool: true, .. } => ColumnType::Bool,
             Self { point: true, .. } if mark == Decimal::Point => ColumnType::Float,
@@ -119,25 +139,42 @@ pub fn columns(
     };
     let is_skipped = |name: &str| dialect.skip_columns.iter().any(|other| same_name(other, name));
     found.retain(|fits| !fits.name.is_empty() && fits.name != "$delete" && !is_skipped(&fits.name));
-    // Where commas split the fields, "1,2" in quotes is as likely a list as a number.
-    let commas_split = header.is_none_or(|header| header.syntax.delimiter == ',');
-    let shows = |mark| {
-        found.iter().any(|fits| fits.shown == Some(mark) && fits.kind(mark) == ColumnType::Float)
+    if found.is_empty() {
+        return Err(Failure::bad_input(format!(
+            "{} has no columns to make a relation from",
+            text.name
+        )));
+    }
+    let delimiter = header.map_or(',', |header| header.syntax.delimiter);
+    let is_chosen = |fits: &&Fits| {
+        let mut named =
+            names.iter().copied().chain(typed.iter().map(|column| column.name.as_str()));
+        !named.any(|name| same_name(name, &fits.name))
     };
-    let comma = (!commas_split && shows(Decimal::Comma)).then_some(Decimal::Comma);
-    let decimal = dialect.decimal.or(comma).or(shows(Decimal::Point).then_some(Decimal::Point));
+    let decimal = match dialect.decimal {
+        None => decimal_mark(found.iter().filter(is_chosen), delimiter, &text)?,
+        given => given,
+    };
     let mark = decimal.unwrap_or(Decimal::Point);
+    found
+        .iter()
+        .filter(is_chosen)
+        .filter(|fits| fits.kind(mark) == ColumnType::String)
+        .for_each(Fits::explain);
 
     let position = |found: &[Fits], name: &str| {
         found.iter().position(|fits| same_name(&fits.name, name)).ok_or_else(|| {
             let hint = quorate_model::suggest(name, found.iter().map(|fits| fits.name.as_str()));
-            Failure::bad_input(format!("{} has no further column {name}; {hint}", text.name))
+            Failure::bad_input(format!(
+                "{} has no column {name}, or it is named twice; {hint}",
+                text.name
+            ))
         })
     };
     let mut inferred = Inferred { key: Vec::new(), value: Vec::new(), decimal };
     for Named { name, kind } in key {
         let fits = found.remove(position(&found, name)?);
-        let chosen = if fits.any && fits.int { ColumnType::Int } else { ColumnType::String };
+        let chosen = if fits.values > 0 && fits.int { ColumnType::Int } else { ColumnType::String };
         inferred.key.push(Column::new(name, kind.unwrap_or(chosen)));
     }
     inferred.value = found.iter().map(|fits| Column::new(&fits.name, fits.kind(mark))).collect();
@@ -147,13 +184,38 @@ pub fn columns(
     Ok(inferred)
 }
 
+fn decimal_mark<'a>(
+    columns: impl Iterator<Item = &'a Fits> + Clone,
+    delimiter: char,
+    text: &Text,
+) -> Result<Option<Decimal>> {
+    let shows =
+        |mark| columns.clone().any(|f| f.shown == Some(mark) && f.kind(mark) == ColumnType::Float);
+    // Where commas split the fields, "1,2" in quotes is as likely a list as a number.
+    if delimiter != ',' && shows(Decimal::Comma) {
+        return Ok(Some(Decimal::Comma));
+    }
+    if shows(Decimal::Point) {
+        return Ok(Some(Decimal::Point));
+    }
+    let mut numeric = columns.filter(|fits| delimiter == ';' && (fits.point || fits.comma));
+    numeric.find_map(|fits| fits.ambiguous.as_ref()).map_or(Ok(None), |(number, line)| {
+        let why = format!(
+            "{number:?} could be a fraction or thousands; give --decimal point or --decimal comma"
+        );
+        Err(text.refuse(*line, why))
+    })
+}
+
 fn survey_csv(text: &mut Text, header: &Header) -> Result<Vec<Fits>> {
     let mut found: Vec<Fits> = header.names.iter().map(|name| Fits::new(name)).collect();
     while let Some(mut line) = text.next_line()? {
         let Ok(fields) = header.syntax.complete(&mut line, text)? else { continue };
         if header.check_width(&fields).is_ok() {
             let cells = fields.iter().map(|field| field.text.trim()).zip(&mut found);
-            cells.filter(|(cell, _)| !cell.is_empty()).for_each(|(cell, fits)| fits.see(cell));
+            cells
+                .filter(|(cell, _)| !cell.is_empty())
+                .for_each(|(cell, fits)| fits.see(cell, line.number));
         }
     }
     Ok(found)
@@ -182,7 +244,7 @@ fn survey_json(text: &mut Text) -> Result<Vec<Fits>> {
             // Text keeps its quotes here, so it fits no other type. JSON's numbers are never codes.
             let was_float = fits.point;
             if raw != "null" {
-                fits.see(raw);
+                fits.see(raw, line.number);
                 fits.point = was_float && raw.starts_with(|c: char| c == '-' || c.is_ascii_digit());
             }
         }

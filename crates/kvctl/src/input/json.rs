@@ -38,7 +38,11 @@ impl<'a> Object<'a> {
                 "this is a JSON array, and JSON Lines has one object a line; convert it with jq -c '.[]'".into()
             }
             "{" => "JSON Lines has each object on one line; convert the file with jq -c .".into(),
-            _ => format!("it is not one JSON object: {} at character {}", cause(&error), error.column()),
+            _ => {
+                let from = line.floor_char_boundary(error.column().saturating_sub(15));
+                let near: String = line[from..].chars().take(30).collect();
+                format!("it is not one JSON object: {}, near `{near}`", cause(&error))
+            }
         })
     }
 }

@@ -36,7 +36,7 @@ pub struct Dialect {
     /// The character between CSV fields, or "tab" [default: detected]
     #[arg(long, value_parser = delimiter, value_name = "CHAR")]
     pub delimiter: Option<char>,
-    /// The decimal mark of numbers in CSV [default: detected]
+    /// The decimal mark of numbers in CSV, as in 1,234.5 or 1.234,5 [default: detected]
     #[arg(long, value_name = "MARK")]
     pub decimal: Option<Decimal>,
     /// The names of the fields of a CSV file that has no header

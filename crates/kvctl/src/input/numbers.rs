@@ -4,10 +4,8 @@ use std::borrow::Cow;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Decimal {
-    /// 1,234.5
     #[value(alias = ".")]
     Point,
-    /// 1.234,5
     #[value(alias = ",")]
     Comma,
 }

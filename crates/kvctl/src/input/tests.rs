@@ -251,6 +251,9 @@ fn a_type_is_chosen_only_if_it_loses_nothing() {
         let file = format!("k,v\n1,{first}\n2,{second}\n");
         assert_eq!(inferred(&file), format!("k:int, v:{kind}"), "{file}");
     }
+    let ambiguous = text("k;v\n1;1.234\n", &Dialect::default()).unwrap();
+    let refusal = infer::columns(ambiguous, &Dialect::default(), &["k".parse().unwrap()], &[]);
+    assert!(refusal.is_err_and(|failure| failure.message.contains("--decimal")));
     assert_eq!(inferred("v;k\n1,5;1.5\n"), "k:string, v:float");
     let lines = "{\"k\":\"1\",\"a\":1,\"b\":null}\n{\"k\":\"2\",\"a\":1e3,\"b\":7,\"c\":true}\n";
     assert_eq!(inferred(lines), "k:string, a:float, b:int, c:bool");
