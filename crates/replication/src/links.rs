@@ -115,7 +115,7 @@ impl DataCentre {
     }
 
     /// Whether a node would take a write to any of its shards.
-    pub(crate) fn node_alive(&self, node: NodeId) -> Result<(), Refusal> {
+    pub fn node_alive(&self, node: NodeId) -> Result<(), Refusal> {
         // No relation has this id, so only a node that is ready as a whole admits it.
         self.alive(node, ShardId { relation: RelationId(0), index: 0 }, true)
     }

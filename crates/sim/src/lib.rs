@@ -1,0 +1,70 @@
+//! A seeded simulator for the production replication code.
+//!
+//! One seed decides a layout, a workload, a schedule of faults and every delay, and the run happens
+//! on tokio's paused clock in one thread. Only the engine, the network, the wall clock and the
+//! threads are replaced. So a seed gives the same trace every time, and a failure can be replayed.
+
+mod campaign;
+pub mod dice;
+mod history;
+mod judge;
+mod nemesis;
+pub mod network;
+mod runner;
+pub mod scenario;
+mod settle;
+mod spy;
+mod workload;
+pub mod world;
+
+use std::sync::Arc;
+
+pub use campaign::{Failed, campaign};
+use futures::future::join;
+
+use crate::dice::Dice;
+use crate::history::History;
+use crate::scenario::Scenario;
+use crate::world::World;
+
+/// What a sound run did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Run {
+    /// A hash of every delivery and every answer, with their times.
+    pub trace: u64,
+    pub acknowledged_writes: usize,
+    pub answered_reads: usize,
+    pub lost_nodes: usize,
+}
+
+/// Runs `work` on a paused clock, which jumps ahead whenever all tasks wait.
+pub fn paused<T>(work: impl Future<Output = T>) -> T {
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    runtime.expect("a runtime without threads or sockets can always be built").block_on(work)
+}
+
+/// Runs one seed. The error says which promise was broken.
+pub fn run(seed: u64) -> Result<Run, String> {
+    paused(async {
+        let dice = Dice::new(seed);
+        let scenario = Scenario::random(&dice);
+        tracing::info!("{scenario}");
+        let world = World::start(scenario, dice).await;
+        let history = Arc::new(History::default());
+        join(workload::run(&world, &history), nemesis::run(&world)).await;
+        let settled = settle::run(&world).await;
+        if settled.is_ok() {
+            workload::read_everything(&world, &history).await?;
+        }
+        world.shut_down();
+        judge::judge(&world, &history).and(settled)?;
+        let (acknowledged_writes, answered_reads) = history.counts();
+        Ok(Run {
+            trace: world.network.trace(),
+            acknowledged_writes,
+            answered_reads,
+            lost_nodes: world.spy.losses().len(),
+        })
+    })
+}

@@ -1,0 +1,59 @@
+//! Runs a campaign of seeds, or replays one with its log.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use quorate_sim::{Failed, Run, campaign, run};
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::format::Writer;
+
+/// Quorate's seeded simulator.
+#[derive(Parser)]
+struct Cli {
+    /// Replay this seed, with its log. RUST_LOG=debug shows more.
+    #[arg(long, conflicts_with_all = ["from", "seeds"])]
+    seed: Option<u64>,
+    /// The first seed of a campaign
+    #[arg(long, default_value_t = 0)]
+    from: u64,
+    /// How many seeds to run
+    #[arg(long, default_value_t = 1000)]
+    seeds: u64,
+    /// Stop after this many failures
+    #[arg(long, default_value_t = 1)]
+    failures: usize,
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let (sum, failures) = match cli.seed {
+        Some(seed) => replay(seed),
+        None => campaign(cli.from..cli.from.saturating_add(cli.seeds), cli.failures),
+    };
+    failures.iter().for_each(|failed| println!("{failed}"));
+    let Run { acknowledged_writes, answered_reads, lost_nodes, .. } = sum;
+    println!(
+        "{} failures; {acknowledged_writes} acknowledged writes, {answered_reads} reads, {lost_nodes} lost nodes",
+        failures.len()
+    );
+    if failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn replay(seed: u64) -> (Run, Vec<Failed>) {
+    fn simulated_time(out: &mut Writer<'_>) -> std::fmt::Result {
+        static BEGAN: std::sync::LazyLock<tokio::time::Instant> =
+            std::sync::LazyLock::new(tokio::time::Instant::now);
+        write!(out, "{:8.3}", BEGAN.elapsed().as_secs_f64())
+    }
+    let filter =
+        EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info,openraft=off"));
+    let timer: fn(&mut Writer<'_>) -> std::fmt::Result = simulated_time;
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_timer(timer)
+        .with_target(false)
+        .with_ansi(false)
+        .init();
+    run(seed)
+        .map_or_else(|why| (Run::default(), vec![Failed { seed, why }]), |run| (run, Vec::new()))
+}

@@ -1,0 +1,159 @@
+//! A network that delays, loses, repeats and reorders, and that can be cut one way or both.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use quorate_model::DcId;
+use quorate_replication::message::{Header, Lane, Message};
+use quorate_replication::{DataCentre, Peers};
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::dice::Dice;
+
+/// Each is "one message in so many". Zero is never.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weather {
+    pub loss: u64,
+    pub repeat: u64,
+    /// Held up for long enough to outlast a purge or a rebuild.
+    pub straggle: u64,
+}
+
+/// A message on its way.
+#[derive(Clone)]
+pub struct Packet {
+    pub from: DcId,
+    pub to: DcId,
+    pub lane: Lane,
+    pub message: Message,
+    header: Header,
+}
+
+type Rule = Box<dyn Fn(&Packet) -> bool + Send>;
+
+pub struct Network {
+    dice: Dice,
+    usual_delay: Duration,
+    began: Instant,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    running: BTreeMap<DcId, Arc<DataCentre>>,
+    cut: BTreeSet<(DcId, DcId)>,
+    weather: Weather,
+    holding: Option<Rule>,
+    held: Vec<Packet>,
+    trace: u64,
+}
+
+impl Network {
+    pub(crate) fn new(dice: Dice, usual_delay: Duration) -> Arc<Self> {
+        Arc::new(Self { dice, usual_delay, began: Instant::now(), state: Mutex::default() })
+    }
+
+    pub(crate) fn plug(&self, id: DcId, dc: Option<Arc<DataCentre>>) {
+        let mut state = self.state.lock();
+        match dc {
+            Some(dc) => state.running.insert(id, dc),
+            None => state.running.remove(&id),
+        };
+    }
+
+    /// Loses everything from one data centre to another.
+    pub fn cut(&self, from: DcId, to: DcId) {
+        self.state.lock().cut.insert((from, to));
+    }
+
+    /// Cuts both ways between a data centre and each of the others.
+    pub fn isolate(&self, dc: DcId, others: impl Iterator<Item = DcId>) {
+        self.state.lock().cut.extend(others.flat_map(|other| [(dc, other), (other, dc)]));
+    }
+
+    pub fn mend(&self) {
+        self.state.lock().cut.clear();
+    }
+
+    pub fn set_weather(&self, weather: Weather) {
+        self.state.lock().weather = weather;
+    }
+
+    /// Keeps back the messages that match, from now until another rule replaces this one.
+    pub fn hold(&self, rule: impl Fn(&Packet) -> bool + Send + 'static) {
+        self.state.lock().holding = Some(Box::new(rule));
+    }
+
+    /// Delivers the held messages that match, and says how many there were.
+    pub fn release(&self, rule: impl Fn(&Packet) -> bool) -> usize {
+        let released: Vec<Packet> =
+            self.state.lock().held.extract_if(.., |packet| rule(packet)).collect();
+        released.into_iter().map(|packet| self.deliver(packet)).count()
+    }
+
+    /// Adds an event to the run's trace.
+    pub(crate) fn note(&self, event: &[u8]) {
+        let mut state = self.state.lock();
+        state.trace =
+            xxh3_64_with_seed(event, state.trace ^ self.began.elapsed().as_micros() as u64);
+    }
+
+    pub(crate) fn trace(&self) -> u64 {
+        self.state.lock().trace
+    }
+
+    fn carry(self: &Arc<Self>, packet: Packet) {
+        let mut state = self.state.lock();
+        if state.holding.as_ref().is_some_and(|rule| rule(&packet)) {
+            return state.held.push(packet);
+        }
+        let Weather { loss, repeat, straggle } = state.weather;
+        if state.cut.contains(&(packet.from, packet.to)) || self.dice.one_in(loss) {
+            return;
+        }
+        for packet in std::iter::repeat_n(packet, 1 + usize::from(self.dice.one_in(repeat))) {
+            let longest_ms =
+                if self.dice.one_in(straggle) { 8000 } else { self.usual_delay.as_millis() as u64 };
+            let (network, delay) = (Arc::clone(self), self.dice.millis(1..=longest_ms));
+            tokio::spawn(async move {
+                sleep(delay).await;
+                network.deliver(packet);
+            });
+        }
+    }
+
+    fn deliver(&self, Packet { from, to, lane, message, header }: Packet) {
+        let Some(dc) = self.state.lock().running.get(&to).cloned() else { return };
+        self.note(&[from.0, to.0, lane as u8, message.is_response().into()]);
+        dc.receive(from, lane, &header, [message]);
+    }
+}
+
+/// One start of one data centre, as the network knows it.
+pub(crate) struct Port {
+    pub network: Arc<Network>,
+    pub id: DcId,
+    pub crashed: CancellationToken,
+}
+
+impl Peers for Port {
+    fn send(&self, to: DcId, lane: Lane, message: Message) {
+        let sender = self.network.state.lock().running.get(&self.id).cloned();
+        if let Some(sender) = sender.filter(|_| !self.crashed.is_cancelled()) {
+            self.network.carry(Packet {
+                from: self.id,
+                to,
+                lane,
+                message,
+                header: sender.header(),
+            });
+        }
+    }
+
+    /// There are no connections here to go stale.
+    fn reconnect(&self, _peer: DcId) {}
+}

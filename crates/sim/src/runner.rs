@@ -1,0 +1,61 @@
+//! Runs storage work as tasks that take simulated time.
+//!
+//! A step begins some time after its work arrives. A crash in between discards that work, as it
+//! would discard what a real disk had not yet synced.
+
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::time::Duration;
+
+use quorate_storage::{Runner, Step, TICK, Work};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+use crate::dice::Dice;
+
+pub struct Tasks {
+    pub dice: Dice,
+    pub usual_delay: Duration,
+    pub crashed: CancellationToken,
+    pub span: tracing::Span,
+}
+
+struct Bell(Notify);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.0.notify_one();
+    }
+}
+
+impl Runner for Tasks {
+    fn start(&self, _name: String, mut work: Box<dyn Work>) -> Waker {
+        let bell = Arc::new(Bell(Notify::new()));
+        let (waker, dice, usual_ms) =
+            (Arc::clone(&bell).into(), self.dice.clone(), self.usual_delay.as_millis() as u64);
+        let run = async move {
+            let mut tick = Instant::now() + TICK;
+            loop {
+                if timeout_at(tick, bell.0.notified()).await.is_ok() {
+                    let stalls = usual_ms > 0 && dice.one_in(200);
+                    sleep(dice.millis(..=if stalls { 700 } else { usual_ms })).await;
+                }
+                match work.step() {
+                    Step::Busy => bell.0.notify_one(),
+                    Step::Idle => {}
+                    Step::Stopped => return,
+                }
+                if Instant::now() >= tick {
+                    work.tick();
+                    tick = Instant::now() + TICK;
+                }
+            }
+        };
+        tokio::spawn(tracing::Instrument::instrument(
+            self.crashed.clone().run_until_cancelled_owned(run),
+            self.span.clone(),
+        ));
+        waker
+    }
+}

@@ -1,0 +1,142 @@
+//! What a run is set up with: its layout, relations, settings and weather.
+
+use std::fmt;
+use std::time::Duration;
+
+use quorate_model::{Catalog, Fraction, Guarantee, Layout, Policy, RelationSpec, Schema};
+use quorate_replication::Settings;
+
+use crate::dice::Dice;
+
+const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
+
+#[derive(Clone)]
+pub struct Scenario {
+    pub layout: Layout,
+    pub catalog: Catalog,
+    pub settings: Settings,
+    /// The keys of every relation are the ints below this.
+    pub keys: i64,
+    /// How long the clients and the faults go on.
+    pub duration: Duration,
+    /// The longest that a sync or a look-up usually takes.
+    pub disk_delay: Duration,
+    /// The longest that a message usually takes.
+    pub network_delay: Duration,
+}
+
+/// A relation from `k:int` to `v:int`.
+pub fn spec(name: &str) -> RelationSpec {
+    let column = |text: &str| text.parse().expect("the column is well formed");
+    RelationSpec::new(name, Schema { key: vec![column("k:int")], value: vec![column("v:int")] })
+}
+
+impl Scenario {
+    /// A cluster with the given nodes in each data centre, in which nothing is slow.
+    pub fn calm(nodes: &[usize], relations: &[RelationSpec], settings: Settings) -> Self {
+        let layout =
+            Layout::new(NAMES.into_iter().zip(nodes.iter().copied())).expect("the layout is sound");
+        let mut catalog = Catalog::default();
+        for spec in relations {
+            catalog.create(spec, &layout).expect("the relation is sound");
+        }
+        let network_delay = Duration::from_millis(1);
+        Self {
+            layout,
+            catalog,
+            settings,
+            keys: 8,
+            duration: Duration::ZERO,
+            disk_delay: Duration::ZERO,
+            network_delay,
+        }
+    }
+
+    pub(crate) fn random(dice: &Dice) -> Self {
+        let nodes: Vec<usize> = (0..dice.pick([1, 2, 2, 3, 3, 3, 3, 3, 4, 5]))
+            .map(|_| dice.pick([1, 1, 2, 2, 3]))
+            .collect();
+        let settings = Settings {
+            hints: !dice.one_in(3),
+            read_repair: !dice.one_in(3),
+            tombstone_grace: dice.millis(0..1500),
+            max_skew: dice.millis(300..1200),
+            hint_bytes: dice.pick([600, 1 << 20]),
+            ..Settings::default()
+        };
+        let mut scenario = Self {
+            keys: dice.pick([2, 4, 4, 10, 10, 300]),
+            duration: dice.millis(8000..20_000),
+            disk_delay: dice.pick([1, 1, 5, 40].map(Duration::from_millis)),
+            network_delay: dice.pick([2, 10, 30, 100].map(Duration::from_millis)),
+            ..Self::calm(&nodes, &[], settings)
+        };
+        // Many random relations are refused, as a user's would be.
+        let wanted = dice.pick([1, 1, 2]);
+        while scenario.catalog.version() < wanted {
+            let spec = scenario.random_relation(dice, &format!("r{}", scenario.catalog.version()));
+            scenario.catalog.create(&spec, &scenario.layout).ok();
+        }
+        scenario
+    }
+
+    fn random_relation(&self, dice: &Dice, name: &str) -> RelationSpec {
+        let mut dcs: Vec<String> = self.layout.dcs().iter().map(|dc| dc.name.clone()).collect();
+        if dice.one_in(3) {
+            dcs.remove(dice.number(..dcs.len() as u64) as usize);
+        }
+        let policy = || (!dice.one_in(2)).then(|| self.random_policy(dice));
+        RelationSpec {
+            guarantee: dice.pick([Guarantee::Tunable, Guarantee::Linearizable]),
+            dcs,
+            replicas: Some(dice.pick([1, 1, 2, 3])),
+            fragments: Some(dice.pick([1, 2, 64])),
+            read: policy(),
+            write: policy(),
+            ..spec(name)
+        }
+    }
+
+    /// It may be one that a relation can never meet.
+    pub(crate) fn random_policy(&self, dice: &Dice) -> Policy {
+        let q = || Fraction::new(dice.number(1..=3), dice.number(3..=6)).unwrap_or(Fraction::HALF);
+        let dc = || dice.one_in(2).then(|| dice.pick(self.layout.dcs()).name.clone());
+        match dice.pick(Policy::PLAIN) {
+            Policy::Quorum(_) => Policy::Quorum(q()),
+            Policy::EachQuorum(_) => Policy::EachQuorum(q()),
+            Policy::LocalQuorum(..) => Policy::LocalQuorum(q(), dc()),
+            Policy::LocalOne(_) => Policy::LocalOne(dc()),
+            plain => plain,
+        }
+    }
+}
+
+impl fmt::Display for Scenario {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "{:?}\n{:?}\n{} keys for {:?}",
+            self.layout.dcs(),
+            self.settings,
+            self.keys,
+            self.duration
+        )?;
+        for relation in self.catalog.relations() {
+            writeln!(
+                f,
+                "{}: {}, read {}, write {}",
+                relation.name, relation.guarantee, relation.read, relation.write
+            )?;
+            for shard in relation.shards() {
+                let copies: Vec<_> = relation
+                    .placement
+                    .copies(shard.index)
+                    .iter()
+                    .map(|&node| self.layout.node_name(node))
+                    .collect();
+                writeln!(f, "  shard {} on {}", shard.index, copies.join(" "))?;
+            }
+        }
+        Ok(())
+    }
+}

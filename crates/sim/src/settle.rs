@@ -1,0 +1,79 @@
+//! After the faults stop, the cluster must heal by itself.
+
+use std::time::Duration;
+
+use quorate_replication::message::NodeAction;
+use tokio::time::{Instant, sleep};
+
+use crate::nemesis;
+use crate::world::World;
+
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// Waits until all replicas agree, every tombstone is gone and every hint has been dealt with.
+pub async fn run(world: &World) -> Result<(), String> {
+    let deadline = Instant::now() + PATIENCE;
+    tracing::info!("the faults stop");
+    loop {
+        nemesis::relent(world).await;
+        accept_losses(world).await;
+        match unsettled(world) {
+            None => return Ok(()),
+            Some(why) if Instant::now() > deadline => {
+                return Err(format!("{PATIENCE:?} after the faults stopped, {why}"));
+            }
+            Some(_) => sleep(Duration::from_millis(500)).await,
+        }
+    }
+}
+
+/// The one thing that needs an operator: a shard that has lost all its copies.
+async fn accept_losses(world: &World) {
+    for node in world.nodes() {
+        let Some(home) = world.home(node.dc) else { return };
+        let sources_answer = world.nodes().all(|other| {
+            world.home(other.dc).is_some_and(|there| {
+                home.dc.reaches(other.dc) && there.dc.node(other).report().trouble.is_empty()
+            })
+        });
+        if sources_answer
+            && home.dc.details().rebuild_notes[usize::from(node.index)].contains("accept-loss")
+        {
+            tracing::info!("the loss of {} is accepted", world.scenario.layout.node_name(node));
+            home.dc.change_node(node, NodeAction::AcceptLoss, Instant::now() + PATIENCE).await.ok();
+        }
+    }
+}
+
+fn unsettled(world: &World) -> Option<String> {
+    let layout = &world.scenario.layout;
+    let details = || layout.ids().filter_map(|dc| world.home(dc)).map(|home| home.dc.details());
+    if !world.is_whole() {
+        return Some(format!(
+            "some node is not ready: {:?}",
+            details().map(|dc| (dc.rebuild_notes, dc.problems)).collect::<Vec<_>>()
+        ));
+    }
+    if details().any(|dc| !dc.hints.is_empty()) {
+        return Some("hints are left".into());
+    }
+    for relation in world.scenario.catalog.relations() {
+        for shard in relation.shards() {
+            let copies = relation.placement.copies(shard.index);
+            let first = world.stored(copies[0], shard);
+            if let Some(&other) = copies.iter().find(|&&other| world.stored(other, shard) != first)
+            {
+                return Some(format!(
+                    "{} and {} differ in {}",
+                    layout.node_name(copies[0]),
+                    layout.node_name(other),
+                    relation.name
+                ));
+            }
+            if first.iter().any(|entry| entry.record.purgeable_at().is_some()) {
+                return Some(format!("{} still has tombstones or expiring rows", relation.name));
+            }
+        }
+    }
+    None
+}

@@ -1,0 +1,116 @@
+//! What really happened at the nodes, which no client can see.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use quorate_model::{Entry, Key, NodeId, Record, RelationId, ShardId, Timestamp};
+use quorate_storage::node::{NodeReport, Op, Refusal, Reply, ReplyTo, Request};
+use quorate_storage::{LocalNode, Node};
+use tokio::time::Instant;
+
+/// A node's disk was wiped or rolled back.
+#[derive(Clone, Copy, Debug)]
+pub struct Loss {
+    pub node: NodeId,
+    /// Losses share an episode if the cluster was not whole again between them.
+    pub episode: usize,
+    pub at: Instant,
+}
+
+#[derive(Default)]
+pub struct KeyFacts {
+    /// Every record that any node was asked to store.
+    pub versions: BTreeSet<Record>,
+    /// Each time that a node had synced a stamp, or a greater one.
+    pub synced: Vec<(Instant, NodeId, Timestamp)>,
+}
+
+#[derive(Default)]
+pub struct Spy {
+    pub keys: Mutex<BTreeMap<(RelationId, Key), KeyFacts>>,
+    losses: Mutex<Vec<Loss>>,
+    /// When each episode of losses was over.
+    episodes: Mutex<Vec<Instant>>,
+}
+
+impl Spy {
+    pub fn lose(&self, node: NodeId) {
+        self.losses.lock().push(Loss {
+            node,
+            episode: self.episodes.lock().len(),
+            at: Instant::now(),
+        });
+    }
+
+    /// Every node is ready, and none has an unnoticed loss.
+    pub fn end_episode(&self) {
+        self.episodes.lock().push(Instant::now());
+    }
+
+    pub fn losses(&self) -> Vec<Loss> {
+        self.losses.lock().clone()
+    }
+
+    /// The sets of nodes that were lost together, in the episodes that were not over by `since`.
+    pub fn lost_together(&self, since: Instant) -> Vec<BTreeSet<NodeId>> {
+        let first = self.episodes.lock().partition_point(|ended| *ended < since);
+        let losses = self.losses.lock();
+        let episodes = losses
+            .chunk_by(|a, b| a.episode == b.episode)
+            .filter(|losses| losses[0].episode >= first);
+        episodes.map(|losses| losses.iter().map(|loss| loss.node).collect()).collect()
+    }
+
+    fn with_facts(
+        &self,
+        relation: RelationId,
+        entries: &[Entry],
+        note: impl Fn(&mut KeyFacts, &Record),
+    ) {
+        let mut keys = self.keys.lock();
+        entries.iter().for_each(|Entry { key, record }| {
+            note(keys.entry((relation, key.clone())).or_default(), record)
+        });
+    }
+}
+
+/// A node whose stores the spy sees.
+pub(crate) struct Watched {
+    pub id: NodeId,
+    pub node: LocalNode,
+    pub spy: Arc<Spy>,
+}
+
+impl Node for Watched {
+    fn submit(&self, request: Request, reply: ReplyTo) {
+        let Request::Shard(ShardId { relation, .. }, Op::Store { entries, .. }, _) = &request
+        else {
+            return self.node.submit(request, reply);
+        };
+        let (relation, entries, spy, id) =
+            (*relation, Arc::clone(entries), Arc::clone(&self.spy), self.id);
+        spy.with_facts(relation, &entries, |facts, record| facts.versions.extend([record.clone()]));
+        let watch = move |answer: Reply| {
+            if answer.result.is_ok() {
+                spy.with_facts(relation, &entries, |facts, record| {
+                    facts.synced.push((Instant::now(), id, record.stamp()))
+                });
+            }
+            reply(answer);
+        };
+        self.node.submit(request, Box::new(watch));
+    }
+
+    fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {
+        self.node.admits(shard, writing)
+    }
+
+    fn report(&self) -> NodeReport {
+        self.node.report()
+    }
+
+    fn relations(&self) -> BTreeSet<RelationId> {
+        self.node.relations()
+    }
+}

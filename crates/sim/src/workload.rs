@@ -1,0 +1,284 @@
+//! Clients that write, delete and read through random homes with random policies.
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use quorate_model::predicate::{Plan, Predicate};
+use quorate_model::{
+    Guarantee, Lifetime, Mutation, Outcome, Policy, Query, Relation, Rows, Selector, Timestamp,
+    Value,
+};
+use quorate_replication::{Read, Write, Written};
+use tokio::time::{Instant, sleep};
+
+use crate::history::{Call, Fate, History, Saw, Wrote};
+use crate::world::{Home, World, key, row};
+
+/// Even with many keys, most requests meet on a few.
+const HOT_KEYS: u64 = 10;
+
+pub async fn run(world: &World, history: &History) {
+    let (values, until) = (Cell::new(0), Instant::now() + world.scenario.duration);
+    let clients = (1..=world.dice.number(2..=4)).map(|id| Client {
+        id,
+        world,
+        history,
+        values: &values,
+        after: Timestamp::ZERO,
+    });
+    join_all(clients.map(|client| client.run(until))).await;
+}
+
+/// The last reads, once the faults have stopped.
+pub async fn read_everything(world: &World, history: &History) -> Result<(), String> {
+    let client = Client { id: 0, world, history, values: &Cell::new(0), after: Timestamp::ZERO };
+    for relation in world.scenario.catalog.relations() {
+        let home = world.home(relation.placement.dcs()[0]).ok_or("a data centre is down")?;
+        let policy = (relation.guarantee == Guarantee::Tunable).then_some(Policy::All);
+        let keys: Vec<i64> = (0..world.scenario.keys).collect();
+        let selector = Selector::Where(Arc::new(Plan::new(relation, Predicate::EVERYTHING)));
+        let read = Read {
+            policy,
+            deadline: Instant::now() + Duration::from_secs(60),
+            ..read_of(relation, selector, 1000)
+        };
+        client
+            .read_pages(&home, read, &keys)
+            .await
+            .map_err(|why| format!("the last read of {} fails: {why}", relation.name))?;
+    }
+    Ok(())
+}
+
+fn read_of(relation: &Arc<Relation>, selector: Selector, rows: usize) -> Read {
+    let query = Query { selector, after: None, rows };
+    Read {
+        relation: Arc::clone(relation),
+        query,
+        policy: None,
+        deadline: Instant::now(),
+        trace: false,
+    }
+}
+
+struct Client<'a> {
+    id: u64,
+    world: &'a World,
+    history: &'a History,
+    /// The last value that any client wrote.
+    values: &'a Cell<i64>,
+    after: Timestamp,
+}
+
+impl Client<'_> {
+    async fn run(mut self, until: Instant) {
+        let World { dice, scenario, .. } = self.world;
+        let (pause_ms, deletes_one_in) = (dice.pick([60, 200, 1000]), dice.pick([2, 3, 8]));
+        while Instant::now() < until {
+            sleep(dice.millis(1..pause_ms)).await;
+            let _inside = self.world.door.read().await;
+            let Some(home) = self.world.home(dice.pick(scenario.layout.ids())) else { continue };
+            let relation = dice.pick(scenario.catalog.relations());
+            let policy = (relation.guarantee == Guarantee::Tunable && dice.one_in(2))
+                .then(|| scenario.random_policy(dice));
+            let deadline =
+                Instant::now() + dice.pick([100, 1000, 1000, 9000].map(Duration::from_millis));
+            if dice.one_in(2) {
+                self.write(&home, relation, policy, deadline, deletes_one_in).await;
+            } else {
+                let (keys, selector) = self.choose_read(relation);
+                let read = Read {
+                    policy,
+                    deadline,
+                    ..read_of(relation, selector, dice.pick([1, 3, 1000]))
+                };
+                self.read_pages(&home, read, &keys).await.ok();
+            }
+        }
+    }
+
+    fn choose_keys(&self) -> Vec<i64> {
+        let (dice, keys) = (&self.world.dice, self.world.scenario.keys as u64);
+        let (count, below) = if dice.one_in(5) {
+            (dice.number(1..=keys.min(100)), keys)
+        } else {
+            (1, keys.min(HOT_KEYS))
+        };
+        (0..count)
+            .map(|_| dice.number(..below) as i64)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect()
+    }
+
+    fn choose_read(&self, relation: &Relation) -> (Vec<i64>, Selector) {
+        let dice = &self.world.dice;
+        if !dice.one_in(4) {
+            let mut keys = self.choose_keys();
+            keys.truncate(12);
+            let selector =
+                Selector::keys(keys.iter().map(|&number| key(relation, number)).collect());
+            return (keys, selector);
+        }
+        let first = dice.number(..self.world.scenario.keys as u64) as i64 - 1;
+        let (last, skipped) = (first + dice.number(1..12) as i64, first + 2);
+        let predicate = Predicate::parse(
+            &format!("k > {first} and k <= {last} and k != {skipped}"),
+            Vec::new(),
+            &relation.schema.key,
+            &[],
+        );
+        let plan = Plan::new(relation, predicate.expect("the predicate is well formed"));
+        (
+            (first + 1..=last).filter(|&number| number != skipped).collect(),
+            Selector::Where(Arc::new(plan)),
+        )
+    }
+
+    fn call(
+        &self,
+        home: &Home,
+        relation: &Arc<Relation>,
+        policy: &Policy,
+        called: Instant,
+    ) -> Call {
+        let policy = policy.pinned_to(home.dc.layout().name(home.dc.id()));
+        Call {
+            client: self.id,
+            relation: Arc::clone(relation),
+            policy,
+            called,
+            returned: Instant::now(),
+        }
+    }
+
+    async fn write(
+        &mut self,
+        home: &Home,
+        relation: &Arc<Relation>,
+        policy: Option<Policy>,
+        deadline: Instant,
+        deletes_one_in: u64,
+    ) {
+        let (dice, layout, called) =
+            (&self.world.dice, &self.world.scenario.layout, Instant::now());
+        let fresh = || self.values.replace(self.values.get() + 1) + 1;
+        let rows: Vec<_> = self
+            .choose_keys()
+            .into_iter()
+            .map(|key| (key, (!dice.one_in(deletes_one_in)).then(fresh)))
+            .collect();
+        let expires = relation.guarantee != Guarantee::Linearizable && dice.one_in(5);
+        let lifetime =
+            if expires { Lifetime::For(dice.millis(1..4000)) } else { Lifetime::Forever };
+        let mutations = rows.iter().map(|&(number, value)| match value {
+            Some(value) => Mutation::put(
+                relation,
+                key(relation, number),
+                [Value::Int(value)].into_iter(),
+                lifetime,
+            )
+            .expect("the row fits"),
+            None => Mutation::delete(key(relation, number)),
+        });
+        let after = if dice.one_in(2) { self.after } else { Timestamp::ZERO };
+        let write = Write {
+            relation: Arc::clone(relation),
+            mutations: mutations.collect(),
+            policy: policy.clone(),
+            after,
+            deadline,
+            trace: true,
+        };
+        let fate = match home.crashed.run_until_cancelled(home.dc.write(write)).await {
+            Some(Ok(Written { stamp, trace })) => {
+                if stamp <= after {
+                    self.history.complaints.lock().push(format!(
+                        "a write was stamped {stamp:?}, which is not after {after:?}"
+                    ));
+                }
+                self.after = self.after.max(stamp);
+                let replies =
+                    trace.into_iter().flat_map(|trace| trace.replies).filter(|reply| reply.counted);
+                let node = |dc: &str, number| {
+                    layout.find_node(dc, number).expect("a trace names real nodes")
+                };
+                Fate::Acknowledged(
+                    stamp,
+                    replies.map(|reply| (reply.fragments, node(&reply.dc, reply.node))).collect(),
+                )
+            }
+            Some(Err(failure)) if failure.outcome == Outcome::NotApplied => Fate::NotApplied,
+            _ => Fate::Unknown,
+        };
+        let call = self.call(home, relation, policy.as_ref().unwrap_or(&relation.write), called);
+        self.log(&call, home, &format!("write {rows:?} {lifetime:?}: {fate:?}"));
+        self.history.writes.lock().push(Wrote { call, rows, fate });
+    }
+
+    /// `keys` are all those that the read selects, whether or not they have rows.
+    async fn read_pages(
+        &self,
+        home: &Home,
+        mut read: Read,
+        mut keys: &[i64],
+    ) -> Result<(), String> {
+        let relation = Arc::clone(&read.relation);
+        loop {
+            let called = Instant::now();
+            let answer = home
+                .crashed
+                .run_until_cancelled(home.dc.read(&read))
+                .await
+                .ok_or("its home crashed")?;
+            let (Rows { entries, more_after }, _) =
+                answer.map_err(|failure| failure.to_string())?;
+            let covered = keys.partition_point(|&number| {
+                more_after.as_ref().is_none_or(|last| key(&relation, number) <= *last)
+            });
+            let mut found = entries
+                .iter()
+                .map(|entry| (row(&relation, entry), entry.record.stamp()))
+                .peekable();
+            let mut take = |number: i64| {
+                found
+                    .next_if(|((key, _), _)| *key == number)
+                    .map(|((_, value), stamp)| (value, stamp))
+            };
+            let rows: Vec<_> =
+                keys[..covered].iter().map(|&number| (number, take(number))).collect();
+            if found.next().is_some()
+                || entries.len() > read.query.rows
+                || (more_after.is_some() && more_after <= read.query.after)
+            {
+                self.history
+                    .complaints
+                    .lock()
+                    .push(format!("a page of {keys:?} is out of order or of bounds: {entries:?}"));
+                return Ok(());
+            }
+            let call =
+                self.call(home, &relation, read.policy.as_ref().unwrap_or(&relation.read), called);
+            self.log(&call, home, &format!("read {rows:?}"));
+            self.history.reads.lock().push(Saw { call, rows });
+            (keys, read.query.after) = (&keys[covered..], more_after);
+            if read.query.after.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn log(&self, call: &Call, home: &Home, what: &str) {
+        self.world.network.note(what.as_bytes());
+        let (home, called) = (home.dc.layout().name(home.dc.id()), call.called - self.world.began);
+        tracing::info!(
+            "client {} at {home} since {called:?}, {} {}: {what}",
+            self.id,
+            call.relation.name,
+            call.policy
+        );
+    }
+}

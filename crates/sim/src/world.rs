@@ -1,0 +1,286 @@
+//! A simulated cluster: its machines, and starting and crashing them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use quorate_model::{DcId, Entry, Key, KeyRange, Micros, NodeId, Relation, ShardId, Value};
+use quorate_replication::{DataCentre, Parts, Start, Time};
+use quorate_storage::engine::MemoryDisk;
+use quorate_storage::node::{Health, NodeOptions, entries};
+use quorate_storage::{Ledger, LocalNode, Node};
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use crate::dice::Dice;
+use crate::network::{Network, Port};
+use crate::runner::Tasks;
+use crate::scenario::Scenario;
+use crate::spy::{Spy, Watched};
+
+/// The true time at which every run begins.
+const EPOCH: Micros = Micros(1_800_000_000_000_000);
+
+/// One machine's wall clock.
+pub struct WallClock {
+    began: Instant,
+    pub skew_us: AtomicI64,
+    pub jump_us: AtomicI64,
+}
+
+impl Time for WallClock {
+    fn wall(&self) -> Micros {
+        Micros(
+            EPOCH
+                .plus(self.began.elapsed())
+                .0
+                .saturating_add_signed(self.skew_us.load(Relaxed) + self.jump_us.load(Relaxed)),
+        )
+    }
+}
+
+#[derive(Clone)]
+pub struct Disks {
+    pub ledger: MemoryDisk,
+    pub nodes: Vec<MemoryDisk>,
+}
+
+impl Disks {
+    pub fn empty(nodes: usize) -> Self {
+        Self {
+            ledger: MemoryDisk::default(),
+            nodes: (0..nodes).map(|_| MemoryDisk::default()).collect(),
+        }
+    }
+
+    #[must_use]
+    pub fn copy(&self) -> Self {
+        Self {
+            ledger: self.ledger.copy(),
+            nodes: self.nodes.iter().map(MemoryDisk::copy).collect(),
+        }
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &MemoryDisk> {
+        self.nodes.iter().chain([&self.ledger])
+    }
+}
+
+/// A running data centre.
+#[derive(Clone)]
+pub struct Home {
+    pub dc: Arc<DataCentre>,
+    pub crashed: CancellationToken,
+}
+
+pub struct Machine {
+    pub disks: Disks,
+    pub clock: Arc<WallClock>,
+    /// It was restored from a backup, and has yet to be started with `rebuild`.
+    pub restored: bool,
+    home: Option<Home>,
+}
+
+pub struct World {
+    pub scenario: Scenario,
+    pub dice: Dice,
+    pub network: Arc<Network>,
+    pub(crate) spy: Arc<Spy>,
+    pub began: Instant,
+    /// Clients wait for it, so holding it keeps them out.
+    pub(crate) door: tokio::sync::RwLock<()>,
+    machines: Mutex<Vec<Machine>>,
+}
+
+impl World {
+    /// Forms a cluster, and waits until it is whole.
+    pub async fn start(scenario: Scenario, dice: Dice) -> Arc<Self> {
+        let began = Instant::now();
+        let machines = scenario.layout.dcs().iter().map(|dc| Machine {
+            disks: Disks::empty(dc.nodes.into()),
+            clock: Arc::new(WallClock { began, skew_us: 0.into(), jump_us: 0.into() }),
+            restored: false,
+            home: None,
+        });
+        let (machines, network) =
+            (Mutex::new(machines.collect()), Network::new(dice.clone(), scenario.network_delay));
+        let world = Arc::new(Self {
+            scenario,
+            dice,
+            network,
+            spy: Arc::default(),
+            began,
+            door: Default::default(),
+            machines,
+        });
+        for dc in world.scenario.layout.ids() {
+            world.boot(dc, Start { founding: true, ..Start::default() }).await;
+        }
+        assert!(
+            world.within(Duration::from_secs(10), || world.is_whole()).await,
+            "a cluster without faults forms"
+        );
+        world
+    }
+
+    /// The true time at `moment`.
+    pub fn time_at(&self, moment: Instant) -> Micros {
+        EPOCH.plus(moment - self.began)
+    }
+
+    /// Hold it across no `await`.
+    pub fn machine(&self, dc: DcId) -> MappedMutexGuard<'_, Machine> {
+        MutexGuard::map(self.machines.lock(), |machines| &mut machines[dc.index()])
+    }
+
+    pub fn home(&self, dc: DcId) -> Option<Home> {
+        self.machine(dc).home.clone()
+    }
+
+    /// Starts a data centre that is down. It stays down if its disks don't allow that.
+    pub async fn restart(&self, dc: DcId) {
+        if self.home(dc).is_none() {
+            let rebuild = self.machine(dc).restored;
+            self.boot(dc, Start { rebuild, ..Start::default() }).await;
+        }
+    }
+
+    async fn boot(&self, id: DcId, start: Start) {
+        let Scenario { layout, catalog, settings, disk_delay, .. } = &self.scenario;
+        let (disks, time) = {
+            let machine = self.machine(id);
+            (machine.disks.clone(), Arc::clone(&machine.clock))
+        };
+        let (crashed, name) = (CancellationToken::new(), layout.name(id));
+        let span = tracing::info_span!("disk", dc = name);
+        let runner = Tasks {
+            dice: self.dice.clone(),
+            usual_delay: *disk_delay,
+            crashed: crashed.clone(),
+            span,
+        };
+        let open = |(id, disk)| {
+            let (name, cache_bytes, nonce) =
+                (layout.node_name(id), self.dice.pick([0, 600, 1 << 16]), self.dice.number(..));
+            let options = NodeOptions {
+                name,
+                cache_bytes,
+                queue_bytes: 1 << 20,
+                nonce,
+                on_commit: Box::new(drop),
+            };
+            Arc::new(Watched {
+                id,
+                node: LocalNode::open(options, Box::new(disk), &runner),
+                spy: Arc::clone(&self.spy),
+            }) as Arc<dyn Node>
+        };
+        let parts = Parts {
+            id,
+            layout: layout.clone(),
+            first_catalog: catalog.clone(),
+            settings: settings.clone(),
+            time,
+            peers: Arc::new(Port {
+                network: Arc::clone(&self.network),
+                id,
+                crashed: crashed.clone(),
+            }),
+            nodes: layout.nodes(id).zip(disks.nodes).map(open).collect(),
+            ledger: Ledger::open(name, Box::new(disks.ledger), &runner)
+                .expect("a disk in memory always opens"),
+            start,
+            nonce: self.dice.number(..),
+        };
+        match DataCentre::start(parts).await {
+            Ok(dc) => {
+                self.network.plug(id, Some(Arc::clone(&dc)));
+                let mut machine = self.machine(id);
+                (machine.home, machine.restored) = (Some(Home { dc, crashed }), false);
+            }
+            Err(why) => {
+                tracing::info!("{name} does not start: {why}");
+                crashed.cancel();
+            }
+        }
+    }
+
+    /// Stops a data centre dead. What its disks had not synced is gone.
+    pub fn crash(&self, dc: DcId) {
+        let Some(home) = self.machine(dc).home.take() else { return };
+        home.crashed.cancel();
+        home.dc.stop();
+        self.network.plug(dc, None);
+    }
+
+    /// Has the others notice at once that a data centre is gone, as a closed socket would.
+    pub fn reset_connections(&self, dc: DcId) {
+        let others = self
+            .scenario
+            .layout
+            .ids()
+            .filter(|&other| other != dc)
+            .filter_map(|other| self.home(other));
+        others.for_each(|home| home.dc.disconnected(dc, "connection reset".into()));
+    }
+
+    pub fn shut_down(&self) {
+        self.scenario.layout.ids().for_each(|dc| self.crash(dc));
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
+        self.scenario.layout.ids().flat_map(|dc| self.scenario.layout.nodes(dc))
+    }
+
+    /// Whether all data centres reach each other, and all know every node to be ready.
+    pub fn is_whole(&self) -> bool {
+        let homes: Option<Vec<Home>> = self.scenario.layout.ids().map(|dc| self.home(dc)).collect();
+        homes.is_some_and(|homes| {
+            self.nodes().all(|node| {
+                let report = homes[node.dc.index()].dc.node(node).report();
+                let believed = |home: &Home| {
+                    home.dc.node_alive(node).is_ok()
+                        && !home.dc.is_superseded(node, report.incarnation)
+                };
+                report.health == Health::Ready && homes.iter().all(believed)
+            })
+        })
+    }
+
+    /// Waits for a condition, and says whether it came in time.
+    pub async fn within(&self, patience: Duration, mut condition: impl FnMut() -> bool) -> bool {
+        let deadline = Instant::now() + patience;
+        while !condition() {
+            if Instant::now() >= deadline {
+                return false;
+            }
+            sleep(Duration::from_millis(200)).await;
+        }
+        true
+    }
+
+    /// What a node's disk holds of a shard.
+    pub fn stored(&self, node: NodeId, shard: ShardId) -> Vec<Entry> {
+        let view = self.machine(node.dc).disks.nodes[usize::from(node.index)].view();
+        entries(&*view, shard, &KeyRange::default())
+            .collect::<Result<_, _>>()
+            .expect("a disk in memory always reads")
+    }
+}
+
+/// The encoding of an int key.
+pub fn key(relation: &Relation, number: i64) -> Key {
+    relation.schema.encode_key([Value::Int(number)].into_iter()).expect("the key is one int")
+}
+
+/// The key and the value of a live record.
+pub fn row(relation: &Relation, entry: &Entry) -> (i64, i64) {
+    match (
+        relation.schema.decode_key(&entry.key).as_deref(),
+        relation.schema.decode_value(&entry.record).as_deref(),
+    ) {
+        (Ok([Value::Int(key)]), Ok([Value::Int(value)])) => (*key, *value),
+        other => panic!("a row is not two ints: {other:?}"),
+    }
+}
