@@ -3,6 +3,7 @@
 //! Everything here is pure. It reads no clock, disk or source of randomness, so the server, the
 //! SDK and the simulator all share it.
 
+mod access;
 mod catalog;
 mod failure;
 pub mod key;
@@ -21,6 +22,7 @@ mod timestamp;
 pub mod token;
 mod value;
 
+pub use access::{Right, Token, TokenSpec};
 pub use catalog::Catalog;
 pub use failure::{CopyCount, Failure, Outcome, Reason, suggest};
 pub use key::{Key, KeyRange};

@@ -1,5 +1,6 @@
 //! The model's laws, as seeded property tests, and its stored formats, as golden bytes.
 
+mod access;
 mod encoding;
 mod merge;
 mod placement;
