@@ -16,8 +16,8 @@ use quorate_storage::node::{Answer, Command, Op, Refusal, Reply, Request};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use crate::DataCentre;
 use crate::message::{Call, Lane, Message, Return, Tag};
+use crate::{DataCentre, TraceId};
 
 /// How long background work waits for one node.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
@@ -136,7 +136,8 @@ impl DataCentre {
             self.handle_locally(node, shard, op, self.clock.moment(), Box::new(post));
         } else if self.reaches(node.dc) {
             let tag = Tag { request: ticket.request, part: 0 };
-            self.peers.send(node.dc, lane, Message::Ask { tag, nodes: 1 << node.index, shard, op });
+            let (nodes, trace_id) = (1 << node.index, TraceId::current());
+            self.peers.send(node.dc, lane, Message::Ask { tag, nodes, shard, op, trace_id });
         } else {
             return Err(Refusal::Unreachable);
         }
@@ -169,7 +170,8 @@ impl DataCentre {
         if !self.reaches(peer) {
             return Err(unreachable());
         }
-        self.peers.send(peer, lane, Message::Call { request: ticket.request, call });
+        let (request, trace_id) = (ticket.request, TraceId::current());
+        self.peers.send(peer, lane, Message::Call { request, call, trace_id });
         match timeout(patience, answer_from(&ticket, peer)).await {
             Ok(Letter::Return(result)) => *result,
             Ok(_) => Err(unreachable().unknown()),

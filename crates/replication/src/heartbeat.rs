@@ -14,6 +14,8 @@ const INTERVAL: Duration = Duration::from_millis(250);
 /// A link is down after this many beats without an answer. Beats are counted, rather than time,
 /// so that a data centre that was itself frozen does not blame its peers.
 const SILENT_BEATS: u32 = 8;
+/// For the nodes to finish what peers asked before they heard of a stop.
+const LEAVING_MARGIN: Duration = Duration::from_millis(50);
 
 impl DataCentre {
     pub(crate) async fn beat(self: Arc<Self>) {
@@ -54,6 +56,7 @@ impl DataCentre {
         Report {
             wall: self.clock.wall(),
             wall_jumped: self.clock.has_jumped(),
+            leaving: self.leaving.load(SeqCst),
             catalog_version: self.catalog().version(),
             nodes: self.nodes.iter().map(|node| node.report()).collect(),
             disabled: self.disabled.load(SeqCst),
@@ -130,6 +133,18 @@ impl DataCentre {
     pub fn announce_change(&self) {
         self.others().for_each(|peer| self.peers.send(peer, Lane::Control, Message::Poke));
         self.changed.raise();
+    }
+
+    /// Has the peers stop counting on this data centre, and gives their requests under way the time
+    /// to finish. So one that needs it is refused as not applied, rather than left unknown.
+    pub async fn leave(&self) {
+        self.leaving.store(true, SeqCst);
+        self.announce_change();
+        let reached = self.others().filter(|&peer| self.reaches(peer));
+        if let Some(furthest) = reached.map(|peer| self.round_trip(peer)).max() {
+            // One and a half for the news, and two for the rounds of a linearizable request.
+            sleep(4 * furthest + LEAVING_MARGIN).await;
+        }
     }
 
     /// Waits until `condition` holds, trying it at every change. Says whether it did in time.

@@ -11,7 +11,7 @@ use quorate_storage::node::{Answer, Health, Op, Refusal};
 use tokio::time::{Instant, timeout_at};
 
 use crate::message::{Call, Details, Lane, NodeAction, Report, Return, ShardHealth};
-use crate::{DataCentre, Table, books};
+use crate::{DataCentre, HealedRows, Table, books};
 
 /// A frozen peer must not hold up the status that would show it.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
@@ -120,7 +120,7 @@ impl DataCentre {
         let patience = SURVEY_PATIENCE + self.round_trip(dc);
         let (details, _) = tokio::join!(biased; self.call_any(dc, Lane::Control, Call::Details, patience), self.refresh(dc, Instant::now() + patience));
         let details = match details {
-            Ok(Return::Details(details)) => Ok(*details),
+            Ok(Return::Details(details)) if !details.report.leaving => Ok(*details),
             _ => Err(self.link_problem(dc)),
         };
         let mut report =
@@ -132,10 +132,25 @@ impl DataCentre {
                 (own.health, own.rebuilt) = (Health::Lost, Vec::new());
             }
         }
-        let known = dc != self.id && report.is_some();
-        let clock_offset_us =
-            if known { self.link(dc).contact.lock().wall - self.clock.offset() } else { 0 };
-        DcSurvey { details, report, clock_offset_us }
+        DcSurvey { details, report, clock_offset_us: self.clock_offset_us(dc) }
+    }
+
+    /// How far a peer's wall clock is ahead of this one. Zero if it has never answered.
+    pub fn clock_offset_us(&self, peer: DcId) -> i64 {
+        let known = self.with_report(peer, |_| ()).is_some();
+        if known { self.link(peer).contact.lock().wall - self.clock.offset() } else { 0 }
+    }
+
+    pub fn healed_rows(&self) -> &HealedRows {
+        &self.healing.rows
+    }
+
+    /// The shards of a relation that this data centre looks after now, and has checked.
+    pub fn tended_shards(&self, relation: &Relation) -> Vec<ShardHealth> {
+        let own: Vec<_> =
+            relation.shards().filter(|&shard| self.looks_after(relation, shard)).collect();
+        let shards = self.healing.shards.lock();
+        own.iter().filter_map(|shard| shards.get(shard).cloned()).collect()
     }
 
     /// Asks every copy, and mends none.

@@ -24,6 +24,7 @@ pub mod message;
 mod roster;
 mod settings;
 mod signal;
+mod trace_id;
 
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock, Weak};
@@ -35,7 +36,7 @@ use bytes::Bytes;
 pub use clock::{Clock, Time};
 pub use delegate::{Read, Write, Written};
 use futures::future::BoxFuture;
-pub use heal::Moved;
+pub use heal::{HealedRows, Moved};
 pub use inspect::{CopyHolds, DcSurvey, RelationHealth, Survey};
 pub use links::Peers;
 use quorate_model::{Catalog, DcId, Failure, Layout, NodeId};
@@ -44,6 +45,7 @@ use quorate_storage::{Ledger, Node};
 pub use settings::Settings;
 pub use signal::{Changes, Signal};
 use tokio_util::sync::CancellationToken;
+pub use trace_id::TraceId;
 use tracing::Instrument;
 
 use crate::exchange::Exchange;
@@ -107,6 +109,8 @@ pub struct DataCentre {
     busy: AtomicBool,
     changed: Signal,
     stopping: CancellationToken,
+    /// The peers are being told that it is about to stop.
+    leaving: AtomicBool,
     span: tracing::Span,
 }
 
@@ -139,6 +143,7 @@ impl DataCentre {
             busy: AtomicBool::new(false),
             changed: Signal::default(),
             stopping: CancellationToken::new(),
+            leaving: AtomicBool::new(false),
             span: tracing::info_span!("dc", name = layout.name(id)),
             layout,
             settings,

@@ -96,8 +96,10 @@ impl DataCentre {
         }
         let link = self.link(node.dc);
         let report = link.report.read();
-        let report =
-            report.as_ref().filter(|_| link.up.load(SeqCst)).ok_or(Refusal::Unreachable)?;
+        let report = report
+            .as_ref()
+            .filter(|report| link.up.load(SeqCst) && !report.leaving)
+            .ok_or(Refusal::Unreachable)?;
         let own = report.nodes.get(usize::from(node.index)).ok_or(Refusal::Unreachable)?;
         if report.disabled >> node.index & 1 == 1 {
             return Err(Refusal::Disabled);
@@ -130,6 +132,9 @@ impl DataCentre {
 
     /// Why a peer is not reached, in words.
     pub fn link_problem(&self, peer: DcId) -> String {
+        if self.reaches(peer) && self.with_report(peer, |report| report.leaving) == Some(true) {
+            return "it is stopping".to_owned();
+        }
         let contact = self.link(peer).contact.lock();
         let silence = contact.heard.map(|heard| self.clock.monotonic().since(heard).as_secs());
         let silence = silence.map_or_else(

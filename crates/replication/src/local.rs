@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use quorate_model::{CopySet, DcId, Failure, NodeId, Reason, ShardId};
 use quorate_storage::node::{Moment, Op, Purpose, Refusal, ReplyTo, Request};
 
-use crate::DataCentre;
 use crate::exchange::Letter;
 use crate::message::{Call, Header, Lane, Message, Return};
+use crate::{DataCentre, TraceId};
 
 impl DataCentre {
     pub fn header(&self) -> Header {
@@ -30,7 +30,8 @@ impl DataCentre {
         let moment = self.clock.moment();
         for message in messages {
             match message {
-                Message::Ask { tag, nodes, shard, op } => {
+                Message::Ask { tag, nodes, shard, op, trace_id } => {
+                    self.log_question(from, trace_id);
                     self.note_traffic(lane);
                     let asked = CopySet(nodes.into());
                     for (index, op) in
@@ -54,7 +55,8 @@ impl DataCentre {
                     self.exchange
                         .deliver(tag.request, Letter::Reply { part: tag.part, node, reply });
                 }
-                Message::Call { request, call } => {
+                Message::Call { request, call, trace_id } => {
+                    self.log_question(from, trace_id);
                     let (dc, answer) = (Arc::clone(self), self.answer_call(from, call));
                     self.spawn(async move {
                         dc.peers.send(from, lane, Message::Return { request, result: answer.await })
@@ -76,6 +78,12 @@ impl DataCentre {
                 Message::Pong { .. } => {}
                 Message::Poke => self.ping(from),
             }
+        }
+    }
+
+    fn log_question(&self, from: DcId, trace_id: TraceId) {
+        if trace_id != TraceId::default() {
+            tracing::debug!(parent: &self.span, %trace_id, "asked by {}", self.layout.name(from));
         }
     }
 

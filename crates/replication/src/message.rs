@@ -5,7 +5,7 @@ use quorate_model::{Catalog, Failure, Key, Micros, NodeId, ShardId, Timestamp};
 use quorate_storage::node::{Incarnation, NodeReport, Op, Reply};
 use serde::{Deserialize, Serialize};
 
-use crate::Moved;
+use crate::{Moved, TraceId};
 
 /// The version of the encodings in this module and of all that they contain.
 pub const PROTOCOL_VERSION: u32 = 1;
@@ -45,6 +45,7 @@ pub enum Message {
         nodes: u64,
         shard: ShardId,
         op: Op,
+        trace_id: TraceId,
     },
     Answer {
         tag: Tag,
@@ -55,6 +56,7 @@ pub enum Message {
     Call {
         request: u64,
         call: Call,
+        trace_id: TraceId,
     },
     Return {
         request: u64,
@@ -125,6 +127,8 @@ pub struct Report {
     pub wall: Micros,
     /// It has seen its wall clock jump, or a majority disagree with it.
     pub wall_jumped: bool,
+    /// It still answers, but is about to stop.
+    pub leaving: bool,
     pub catalog_version: u32,
     pub nodes: Vec<NodeReport>,
     /// A bit for each node.

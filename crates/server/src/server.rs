@@ -285,6 +285,7 @@ impl Server {
             home.strong.stop().await;
         }
         if let Some(dc) = &self.dc {
+            timeout(DRAIN_PATIENCE, dc.leave()).await.ok();
             // Writes that have been answered may still owe a copy its hint.
             let quiet = async {
                 while !dc.is_quiet() {

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::exchange::{Letter, Ticket};
 use crate::message::{Lane, Message, Tag};
-use crate::{DataCentre, Permit};
+use crate::{DataCentre, Permit, TraceId};
 
 /// What a waiting delegate takes in memory, besides its request.
 const DELEGATE_BYTES: usize = 2048;
@@ -177,10 +177,11 @@ impl<'a> Round<'a> {
                 Ok(permit) => {
                     part.permits.push((peer, permit));
                     let nodes = asked.iter().fold(0, |nodes, copy| nodes | 1 << copies[copy].index);
+                    let (op, trace_id) = (part.op.clone(), TraceId::current());
                     dc.peers.send(
                         peer,
                         Lane::Requests,
-                        Message::Ask { tag, nodes, shard: part.shard, op: part.op.clone() },
+                        Message::Ask { tag, nodes, shard: part.shard, op, trace_id },
                     );
                 }
                 Err(why) => part.refuse(asked, why),
@@ -273,6 +274,11 @@ impl<'a> Round<'a> {
         let copy = self.copies(index).iter().position(|&copy| copy == node);
         let part = &mut self.parts[index];
         let Some(copy) = copy.filter(|&copy| part.tally.awaited.contains(copy)) else { return };
+        tracing::debug!(
+            "{} replied: {}",
+            self.goal.dc.layout.node_name(node),
+            super::shortfall::describe(&result)
+        );
         let note = self.trace.is_some().then(|| super::shortfall::describe(&result));
         match result {
             Ok(answer) => {

@@ -95,6 +95,7 @@ impl DataCentre {
         let bytes = entries.iter().map(Entry::size).sum::<usize>();
         let fits = kept + bytes as u64 <= self.settings.hint_bytes && self.ledger.has_room();
         let Some(permit) = fits.then(|| hints.unsynced.take(bytes)).flatten() else {
+            self.healing.rows.not_hinted.fetch_add(entries.len() as u64, SeqCst);
             if !hints.backlogs[&node].overflowed.swap(true, SeqCst) {
                 tracing::warn!(
                     "no room for more hints for {}; it will be repaired instead",
@@ -103,6 +104,7 @@ impl DataCentre {
             }
             return;
         };
+        self.healing.rows.hinted.fetch_add(entries.len() as u64, SeqCst);
         let value = encode(&(shard, entries));
         let mut number = self.healing.hints.next_number.lock();
         let key = Bytes::from([&prefix(node)[..], &number.to_be_bytes()].concat());

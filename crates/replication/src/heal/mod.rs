@@ -13,7 +13,7 @@ mod repair;
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use quorate_model::{DcId, Failure, Layout, ShardId};
@@ -45,7 +45,18 @@ impl AddAssign for Moved {
     }
 }
 
+/// Rows and tombstones since the start, counted once for each copy that they were meant for.
+#[derive(Default)]
+pub struct HealedRows {
+    pub hinted: AtomicU64,
+    /// There was no room for their hints.
+    pub not_hinted: AtomicU64,
+    pub read_repaired: AtomicU64,
+    pub repaired: AtomicU64,
+}
+
 pub(crate) struct Healing {
+    pub rows: HealedRows,
     pub hints: Arc<hints::Hints>,
     pub rebuilds: Vec<Mutex<rebuild::Rebuild>>,
     pub shards: Mutex<BTreeMap<ShardId, ShardHealth>>,
@@ -55,6 +66,7 @@ pub(crate) struct Healing {
 impl Healing {
     pub fn load(ledger: &Ledger, layout: &Layout, own: DcId) -> Result<Self, Failure> {
         Ok(Self {
+            rows: HealedRows::default(),
             hints: Arc::new(hints::Hints::load(ledger, layout)?),
             rebuilds: layout.nodes(own).map(|_| Mutex::default()).collect(),
             shards: Mutex::default(),

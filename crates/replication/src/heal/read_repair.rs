@@ -1,6 +1,7 @@
 //! Read repair: a read that saw stale replicas mends them, without waiting for it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_model::{CopySet, Entry, Relation, ShardId};
 use quorate_storage::node::{Op, Purpose};
@@ -23,8 +24,10 @@ impl DataCentre {
                 .iter()
                 .filter(|(copies, _)| copies.contains(copy))
                 .map(|(_, entry)| entry.clone());
+            let rows = missed.clone().count() as u64;
             let op = Op::Store { entries: missed.collect(), purpose: Purpose::Write };
             let Some(permit) = self.healing.read_repairs.take(op.size() + 2048) else { return };
+            self.healing.rows.read_repaired.fetch_add(rows, Relaxed);
             let (dc, node) = (Arc::clone(&dc), relation.placement.copies(shard.index)[copy]);
             self.spawn(async move {
                 if let Err(why) = dc.ask(node, shard, op, Lane::Bulk).await {

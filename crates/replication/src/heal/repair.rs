@@ -4,6 +4,7 @@
 //! every replica has all that any had at the start, or something later.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -129,6 +130,7 @@ impl DataCentre {
             else {
                 return Err(unexpected());
             };
+            self.healing.rows.repaired.fetch_add(moved.rows, Relaxed);
             progress(moved);
             (next, refused) = (resume, refused + moved.refused);
         }
@@ -164,7 +166,7 @@ impl DataCentre {
 
     /// The first alive copy's data centre looks after a shard, with the order turned by the shard's
     /// number. Across a partition both sides may, which does no harm.
-    fn looks_after(&self, relation: &Relation, shard: ShardId) -> bool {
+    pub(crate) fn looks_after(&self, relation: &Relation, shard: ShardId) -> bool {
         let copies = relation.placement.copies(shard.index);
         let turn = (usize::from(shard.index) + shard.relation.0 as usize)
             * relation.placement.replicas() as usize;
