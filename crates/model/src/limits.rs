@@ -38,6 +38,13 @@ pub const REQUEST_ROWS: Limit = limit(10_000, "the rows or keys of a request");
 pub const PAGE_ROWS: Limit = limit(10_000, "the rows of a page");
 pub const PREDICATE_DEPTH: Limit = limit(32, "the depth of a predicate");
 pub const PREDICATE_TERMS: Limit = limit(10_000, "the terms of a predicate");
+pub const TRANSACTION_BYTES: Limit =
+    limit(36 * MIB, "the bytes of a transaction with its keys and predicates encoded (36 MiB)");
+pub const EXAMINED_BYTES: Limit =
+    limit(16 * MIB, "the bytes of the rows that a transaction tests or reads (16 MiB)");
+pub const RESULT_BYTES: Limit =
+    limit(3 * MIB, "the bytes of the rows that a transaction returns (3 MiB)");
+pub const CATALOG_BYTES: Limit = limit(32 * MIB, "the bytes of the catalog (32 MiB)");
 pub const COLUMNS: Limit = limit(256, "the columns of a relation");
 pub const RELATIONS: Limit = limit(1_000, "the relations of a cluster");
 pub const FRAGMENTS: Limit = limit(4_096, "the fragments of a relation");

@@ -39,6 +39,10 @@ impl Draft {
         self.0.len()
     }
 
+    pub(crate) fn is_tombstone(&self) -> bool {
+        self.0[0] == TOMBSTONE
+    }
+
     pub(crate) fn stamp(mut self, stamp: Timestamp, expiry: Option<Micros>) -> Record {
         self.0[STAMP].copy_from_slice(&stamp.0.to_be_bytes());
         if let (EXPIRING, Some(expiry)) = (self.0[0], expiry) {
@@ -57,6 +61,13 @@ pub struct Record(Bytes);
 impl Record {
     pub fn tombstone(stamp: Timestamp) -> Self {
         Draft::tombstone().stamp(stamp, None)
+    }
+
+    /// A record whose content no schema describes.
+    pub fn expiring(content: &[u8], stamp: Timestamp, expiry: Micros) -> Self {
+        let mut draft = Draft::live(true, content.len());
+        draft.0.extend_from_slice(content);
+        draft.stamp(stamp, Some(expiry))
     }
 
     pub fn stamp(&self) -> Timestamp {

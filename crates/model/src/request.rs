@@ -69,6 +69,10 @@ impl Mutation {
         self.key.len() + self.draft.size()
     }
 
+    pub fn is_delete(&self) -> bool {
+        self.draft.is_tombstone()
+    }
+
     /// Stamps it. A TTL counts from `now`.
     pub fn stamp(self, stamp: Timestamp, now: Micros) -> Entry {
         let expiry = match self.lifetime {

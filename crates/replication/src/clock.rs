@@ -145,7 +145,7 @@ impl Clock {
     }
 
     /// Why no stamp can be made now, if none can.
-    pub(crate) fn check(&self) -> Result<Micros, Failure> {
+    pub fn check(&self) -> Result<Micros, Failure> {
         let now = self.trusted_now()?;
         let ahead = Micros(self.last.load(SeqCst)).since(now);
         if ahead <= self.max_skew + 2 * LEAD {
@@ -162,7 +162,7 @@ impl Clock {
     }
 
     /// A new stamp, above `after`, and the wall time at which it was made.
-    pub(crate) async fn stamp(
+    pub async fn stamp(
         &self,
         after: Timestamp,
         deadline: Instant,

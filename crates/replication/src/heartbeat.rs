@@ -60,6 +60,7 @@ impl DataCentre {
             catalog_version: self.catalog().version(),
             nodes: self.nodes.iter().map(|node| node.report()).collect(),
             disabled: self.disabled.load(SeqCst),
+            consensus: self.consensus.get().map(|own| own.standing()).unwrap_or_default(),
         }
     }
 

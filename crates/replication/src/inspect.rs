@@ -86,9 +86,10 @@ impl DataCentre {
     pub fn details(&self) -> Details {
         let clock = self.clock.check().err().map(|why| why.to_string());
         let ledger = self.ledger.trouble().map(|why| books::failure(why).to_string());
+        let consensus = self.consensus.get().map(|own| own.problems()).unwrap_or_default();
         Details {
             report: self.report(),
-            problems: clock.into_iter().chain(ledger).collect(),
+            problems: clock.into_iter().chain(ledger).chain(consensus).collect(),
             links: self
                 .layout
                 .ids()

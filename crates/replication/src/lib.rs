@@ -34,7 +34,7 @@ pub use books::Table;
 pub use budget::{Budget, Permit};
 use bytes::Bytes;
 pub use clock::{Clock, Time};
-pub use delegate::{Read, Write, Written};
+pub use delegate::{Read, Write, Written, plan_page};
 use futures::future::BoxFuture;
 pub use heal::{HealedRows, Moved};
 pub use inspect::{CopyHolds, DcSurvey, RelationHealth, Survey};
@@ -56,6 +56,12 @@ use crate::roster::Roster;
 /// What orders transactions and changes to the catalog. Its messages are opaque here.
 pub trait Consensus: Send + Sync {
     fn answer(&self, from: DcId, question: Bytes) -> BoxFuture<'static, Result<Bytes, Failure>>;
+
+    /// What peers should know of it. It goes with every report.
+    fn standing(&self) -> Bytes;
+
+    /// What is wrong with it, for people.
+    fn problems(&self) -> Vec<String>;
 }
 
 /// All that a data centre is made from.
@@ -108,6 +114,8 @@ pub struct DataCentre {
     /// A client's request has been handled here since background work last looked.
     busy: AtomicBool,
     changed: Signal,
+    /// A peer has condemned one of these nodes, though the ledger saw nothing wrong with it.
+    rolled_back: AtomicBool,
     stopping: CancellationToken,
     /// The peers are being told that it is about to stop.
     leaving: AtomicBool,
@@ -142,6 +150,7 @@ impl DataCentre {
             consensus: OnceLock::new(),
             busy: AtomicBool::new(false),
             changed: Signal::default(),
+            rolled_back: AtomicBool::new(false),
             stopping: CancellationToken::new(),
             leaving: AtomicBool::new(false),
             span: tracing::info_span!("dc", name = layout.name(id)),

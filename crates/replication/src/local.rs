@@ -24,6 +24,7 @@ impl DataCentre {
         messages: impl IntoIterator<Item = Message>,
     ) {
         self.clock.adjust_clock(header.clock);
+        self.notice_rollback(&header.incarnations);
         if self.roster.learn(&header.incarnations) {
             self.changed.raise();
         }

@@ -133,13 +133,15 @@ pub struct Report {
     pub nodes: Vec<NodeReport>,
     /// A bit for each node.
     pub disabled: u64,
+    /// See [`Consensus::standing`](crate::Consensus::standing). Empty until consensus has started.
+    pub consensus: Bytes,
 }
 
 /// What only people need to know of a data centre. It comes on request.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Details {
     pub report: Report,
-    /// What is wrong with its clock or its ledger.
+    /// What is wrong with its clock, its ledger or its part in consensus.
     pub problems: Vec<String>,
     /// By data centre: the round trip in microseconds, if the link is up.
     pub links: Vec<Option<u64>>,

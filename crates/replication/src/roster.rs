@@ -92,6 +92,21 @@ impl DataCentre {
         self.roster.supersedes(node, incarnation)
     }
 
+    /// Whether a peer has seen more of this data centre than it remembers itself. Then the ledger is
+    /// as much out of date as the nodes.
+    pub fn is_rolled_back(&self) -> bool {
+        self.rolled_back.load(SeqCst)
+    }
+
+    pub(crate) fn notice_rollback(&self, told: &[(NodeId, Incarnation)]) {
+        let condemned = |&(node, incarnation): &(NodeId, Incarnation)| {
+            node.dc == self.id && incarnation > self.roster.incarnation(node)
+        };
+        if told.iter().any(condemned) {
+            self.rolled_back.store(true, SeqCst);
+        }
+    }
+
     /// Voids an incarnation. The node rebuilds as soon as it hears of it.
     pub(crate) fn condemn(&self, node: NodeId, incarnation: Incarnation) {
         // The time makes it greater than any incarnation that this data centre has forgotten, too.

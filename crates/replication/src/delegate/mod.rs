@@ -11,6 +11,7 @@ mod write;
 use std::sync::Arc;
 
 use quorate_model::{Mutation, Policy, Query, Relation, Timestamp, Trace};
+pub use read::plan_page;
 use tokio::time::Instant;
 
 pub struct Write {

@@ -35,7 +35,7 @@ impl DataCentre {
             .then(|| relation.requirement(&relation.write, &self.layout, self.id))
             .transpose()?;
         for _ in 0..ATTEMPTS {
-            let (parts, asked_to) = plan(relation, query);
+            let (parts, asked_to) = plan_page(relation, query, Part::new);
             let mut round = Round::new(goal, parts, *trace);
             let few_keys = matches!(&query.selector, Selector::Keys(keys) if keys.len() <= 100);
             round.ask_nearest(
@@ -116,7 +116,11 @@ async fn write_back(goal: Goal<'_>, parts: Vec<Part>) -> Result<(), Failure> {
 }
 
 /// What to ask each shard for this page, and the last key asked for if a list of keys goes on.
-fn plan(relation: &Relation, query: &Query) -> (Vec<Part>, Option<Key>) {
+pub fn plan_page<T>(
+    relation: &Relation,
+    query: &Query,
+    part: impl Fn(ShardId, Op) -> T,
+) -> (Vec<T>, Option<Key>) {
     let share_of_bytes = |shards: usize| (limits::PAGE_BYTES / shards.max(1)) as u32;
     match &query.selector {
         Selector::Keys(keys) => {
@@ -126,7 +130,7 @@ fn plan(relation: &Relation, query: &Query) -> (Vec<Part>, Option<Key>) {
                 .map_or(0, |after| keys.partition_point(|key| key <= after))..];
             let (page, later) = left.split_at(left.len().min(query.rows));
             let get = |shard: ShardId, keys, shards| {
-                Part::new(shard, Op::Get { keys, bytes: share_of_bytes(shards) })
+                part(shard, Op::Get { keys, bytes: share_of_bytes(shards) })
             };
             let parts = match page {
                 [only] => vec![get(relation.shard_of(only), [only.clone()].into(), 1)],
@@ -155,7 +159,7 @@ fn plan(relation: &Relation, query: &Query) -> (Vec<Part>, Option<Key>) {
             let (rows, bytes) =
                 ((share + 3 * share.isqrt()).min(query.rows) as u32, share_of_bytes(touched.len()));
             let scan = |(shard, ranges): (ShardId, Vec<_>)| {
-                Part::new(
+                part(
                     shard,
                     Op::Scan {
                         ranges: ranges.into(),

@@ -5,6 +5,8 @@
 //! | `01` | the node's [`Identity`](super::state::Identity) |
 //! | `02`, relation, shard | the shard's [`ShardState`](super::state::ShardState) |
 //! | `03`, relation, shard, key | the record |
+//! | `04` | the node's [`Position`](super::Position) in the log |
+//! | `05`, relation, shard, key | a record of [`RECEIPTS`] |
 //!
 //! The relation takes 4 big-endian bytes, and the shard 2.
 
@@ -13,16 +15,23 @@ use quorate_model::key::prefix_end;
 use quorate_model::{Entry, KeyRange, Record, RelationId, ShardId};
 use smallvec::SmallVec;
 
+use super::RECEIPTS;
 use crate::{StoreError, View};
 
 pub(super) const IDENTITY: &[u8] = &[1];
 pub(super) const SHARD_STATES: u8 = 2;
 pub(super) const RECORDS: u8 = 3;
+pub(super) const POSITION: &[u8] = &[4];
+const RECEIPT_RECORDS: u8 = 5;
 pub(super) const PREFIX_BYTES: usize = 7;
 
 pub(super) fn prefix(table: u8, shard: ShardId) -> [u8; PREFIX_BYTES] {
     let ([a, b, c, d], [e, f]) = (shard.relation.0.to_be_bytes(), shard.index.to_be_bytes());
     [table, a, b, c, d, e, f]
+}
+
+fn records_prefix(shard: ShardId) -> [u8; PREFIX_BYTES] {
+    prefix(if shard.relation == RECEIPTS { RECEIPT_RECORDS } else { RECORDS }, shard)
 }
 
 pub(super) fn shard_of(stored: &[u8]) -> Result<ShardId, StoreError> {
@@ -35,12 +44,12 @@ pub(super) fn shard_of(stored: &[u8]) -> Result<ShardId, StoreError> {
 }
 
 pub(super) fn stored(shard: ShardId, key: &[u8]) -> Bytes {
-    [&prefix(RECORDS, shard), key].concat().into()
+    [&records_prefix(shard), key].concat().into()
 }
 
 /// The same as [`stored`], without an allocation for the usual key.
 pub(super) fn lookup(shard: ShardId, key: &[u8]) -> SmallVec<[u8; 96]> {
-    let mut stored = SmallVec::from_slice(&prefix(RECORDS, shard));
+    let mut stored = SmallVec::from_slice(&records_prefix(shard));
     stored.extend_from_slice(key);
     stored
 }
@@ -49,7 +58,7 @@ pub(super) fn stored_range(shard: ShardId, range: &KeyRange) -> KeyRange {
     let end = range.end.as_ref().map(|end| stored(shard, end));
     KeyRange {
         start: stored(shard, &range.start),
-        end: end.or_else(|| prefix_end(&prefix(RECORDS, shard))),
+        end: end.or_else(|| prefix_end(&records_prefix(shard))),
     }
 }
 

@@ -8,6 +8,7 @@ mod cache;
 mod compare;
 mod digests;
 mod keys;
+mod ordered;
 mod reader;
 mod report;
 mod request;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use keys::entries;
+pub use ordered::{At, Effects, Ordered, Pin, Position, RECEIPTS};
 use quorate_model::{KeyRange, RelationId, ShardId};
 pub use report::{Health, History, NodeReport, Run};
 pub use request::{
@@ -86,6 +88,7 @@ impl LocalNode {
             state: Default::default(),
             forgotten_to: Default::default(),
             digests: Default::default(),
+            pins: Default::default(),
             cache: Cache::new(cache_bytes),
             records: Default::default(),
             on_commit,
@@ -129,7 +132,12 @@ impl Node for LocalNode {
         let (queue, bytes) = match &request {
             Request::Node(_) => (&self.writes, 256),
             Request::Shard(_, op, _) if op.writes() => (&self.writes, op.size()),
-            Request::Shard(_, op @ (Op::Get { keys, .. } | Op::Greatest { keys }), _) => {
+            Request::Ordered(Ordered::Unpin(_)) => {
+                let answer = reader::answer(&self.shared, &request, Reach::CacheOnly);
+                return reply(answer.unwrap_or_else(|| Refusal::Failed.into()));
+            }
+            Request::Shard(_, op @ (Op::Get { keys, .. } | Op::Greatest { keys }), _)
+            | Request::Ordered(Ordered::Read(_, op @ Op::Get { keys, .. }, _)) => {
                 let cached = (keys.len() <= INLINE_KEYS)
                     .then(|| reader::answer(&self.shared, &request, Reach::CacheOnly));
                 if let Some(answer) = cached.flatten() {
@@ -138,7 +146,11 @@ impl Node for LocalNode {
                 (&self.gets, op.size())
             }
             // These are counted by the work that they bring, which far exceeds their size.
-            Request::Shard(_, op, _) => (&self.scans, op.size() + (16 << 10)),
+            Request::Shard(_, op, _) | Request::Ordered(Ordered::Read(_, op, _)) => {
+                (&self.scans, op.size() + (16 << 10))
+            }
+            Request::Ordered(pin @ Ordered::Pin(_)) => (&self.gets, pin.size()),
+            Request::Ordered(change) => (&self.writes, change.size()),
         };
         if let Err(job) = queue.push(Job { request, reply }, bytes) {
             (job.reply)(Refusal::Busy.into());
@@ -165,6 +177,8 @@ impl Node for LocalNode {
             trouble: state.trouble.as_ref().map(ToString::to_string).unwrap_or_default(),
             disk_bytes: state.disk_bytes,
             records,
+            position: state.position,
+            synced_index: state.synced_position.index,
         }
     }
 

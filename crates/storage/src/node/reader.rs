@@ -1,5 +1,7 @@
 //! A node's answers to reads: the paper's `HandleLocally(read)` at one replica.
 
+mod ordered;
+
 use std::sync::Arc;
 
 use quorate_model::predicate::Filter;
@@ -61,7 +63,11 @@ fn setting(shared: &Shared, shard: ShardId, op: &Op) -> Result<Setting, Refusal>
 
 /// `None` if the cache alone can't answer.
 pub(super) fn answer(shared: &Shared, request: &Request, reach: Reach) -> Option<Reply> {
-    let Request::Shard(shard, op, moment) = request else { return None };
+    let (shard, op, moment) = match request {
+        Request::Shard(shard, op, moment) => (shard, op, moment),
+        Request::Ordered(request) => return ordered::answer(shared, request, reach),
+        Request::Node(_) => return None,
+    };
     loop {
         let before = match setting(shared, *shard, op) {
             Ok(before) => before,
@@ -90,18 +96,9 @@ fn read(
     Ok(Some(match op {
         Op::Floors => Answer::Floors(floors, session),
         Op::Get { keys, bytes } => {
-            let mut taken = 0;
-            for (index, key) in keys.iter().enumerate() {
-                let Some(found) = get(shared, shard, key, reach)? else { return Ok(None) };
-                let entry = found.map(|record| Entry { key: key.clone(), record });
-                taken += entry.as_ref().map_or(0, Entry::size);
-                page.entries.extend(entry);
-                if taken >= *bytes as usize && index + 1 < keys.len() {
-                    page.upto = Some(key.clone());
-                    break;
-                }
-            }
-            Answer::Page(page)
+            let found = get_page(keys, *bytes, |key| get(shared, shard, key, reach))?;
+            let Some(found) = found else { return Ok(None) };
+            Answer::Page(Page { sealed: floors.sealed, ..found })
         }
         Op::Greatest { keys } => {
             let mut greatest = floors.fence;
@@ -130,6 +127,26 @@ fn read(
 pub(super) fn settled_view(shared: &Shared) -> Result<Box<dyn View>, Refusal> {
     let _between_commits = shared.committing.lock();
     shared.state.read().view()
+}
+
+/// The keys' records, up to about `bytes`. `None` if `find` could not look for one.
+fn get_page(
+    keys: &[Key],
+    bytes: u32,
+    find: impl Fn(&Key) -> Result<Option<Option<Record>>, Stop>,
+) -> Result<Option<Page>, Stop> {
+    let (mut page, mut taken) = (Page::default(), 0);
+    for (index, key) in keys.iter().enumerate() {
+        let Some(found) = find(key)? else { return Ok(None) };
+        let entry = found.map(|record| Entry { key: key.clone(), record });
+        taken += entry.as_ref().map_or(0, Entry::size);
+        page.entries.extend(entry);
+        if taken >= bytes as usize && index + 1 < keys.len() {
+            page.upto = Some(key.clone());
+            break;
+        }
+    }
+    Ok(Some(page))
 }
 
 /// The outer `None` is a miss that may not go to the engine.

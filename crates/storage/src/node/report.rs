@@ -3,7 +3,7 @@
 use quorate_model::ShardId;
 use serde::{Deserialize, Serialize};
 
-use super::{Incarnation, Refusal};
+use super::{Incarnation, Position, Refusal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Health {
@@ -27,6 +27,10 @@ pub struct NodeReport {
     pub trouble: String,
     pub disk_bytes: u64,
     pub records: u64,
+    /// In the log that serializable relations follow.
+    pub position: Position,
+    /// The index that a restart would find.
+    pub synced_index: u64,
 }
 
 impl NodeReport {

@@ -7,6 +7,8 @@ use quorate_model::{Entry, Key, KeyRange, Micros, Page, RelationId, ShardId, Tim
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::{Ordered, Position};
+
 /// Tells a node from the one that had its name before it was lost. Founding nodes have zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Incarnation(pub u64);
@@ -37,6 +39,7 @@ pub struct Moment {
 pub enum Request {
     Shard(ShardId, Op, Moment),
     Node(Command),
+    Ordered(Ordered),
 }
 
 /// Why records are being stored, which decides the floors that stop them.
@@ -149,6 +152,7 @@ pub enum Answer {
     Fetched(Box<Fetched>),
     /// The key at which to go on, if there is more to do.
     Resume(Option<Key>),
+    PageAt(Page, Position),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -217,6 +221,8 @@ pub enum Refusal {
     Indexing,
     #[error("it has restarted or been rebuilt meanwhile")]
     Interrupted,
+    #[error("it is catching up")]
+    Behind,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,5 +1,7 @@
 //! The changes of one commit, gathered before it is made: the rules for what a node may store.
 
+mod ordered;
+
 use std::collections::hash_map::Entry as Slot;
 use std::collections::{BTreeMap, HashMap};
 
@@ -10,8 +12,8 @@ use quorate_model::{Entry, Key, KeyRange, Record, RelationId, ShardId, Timestamp
 use super::digests::Change;
 use super::state::{Identity, ShardState, Shared, State, Stop};
 use super::{
-    Answer, Command, Floors, Health, Incarnation, Listed, Moment, Op, Purpose, Refusal, Request,
-    keys,
+    Answer, Command, Floors, Health, Incarnation, Listed, Moment, Op, Position, Purpose, Refusal,
+    Request, keys,
 };
 use crate::{StoreError, View};
 
@@ -36,6 +38,11 @@ pub(super) struct Staged {
     /// Chunks that a purge has looked through, with the `purgeable_at` of what stays.
     pub swept: Vec<(Bytes, Option<Timestamp>)>,
     pub forgotten: Option<KeyRange>,
+    pub position: Option<Position>,
+    pub sync_position: bool,
+    /// By stored key. `None` removes one.
+    pub receipts: BTreeMap<Bytes, Option<Bytes>>,
+    pub expired_receipt_bytes: usize,
 }
 
 impl<'a> Stage<'a> {
@@ -57,6 +64,7 @@ impl<'a> Stage<'a> {
             (_, Request::Node(command)) => self.command(*command).map(|()| Answer::Done),
             (Health::Lost, _) => Err(Refusal::Rebuilding.into()),
             (_, Request::Shard(shard, op, moment)) => self.op(*shard, op, *moment),
+            (_, Request::Ordered(request)) => self.ordered(request),
         }
     }
 
@@ -200,6 +208,10 @@ impl<'a> Stage<'a> {
             Command::Found => return Ok(()),
             Command::BeginRebuild(incarnation) => {
                 (identity.incarnation, identity.rebuilding) = (incarnation, true);
+                // A store that was only rolled back still holds a prefix of the log. A damaged one may not.
+                if self.state.lost && identity.history.latest().is_some() {
+                    self.move_to(self.state.position.copying(), true);
+                }
                 // A seal says that nothing below it is missing, which no longer holds.
                 for (shard, own) in &self.state.shards {
                     let floors = Floors { fence: own.floors.fence, ..Floors::default() };

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::cache::Cache;
 use super::digests::Digests;
 use super::report::admits;
-use super::{Floors, Health, History, Incarnation, Refusal, Session, keys};
+use super::{Floors, Health, History, Incarnation, Pin, Position, Refusal, Session, keys};
 use crate::{Engine, StoreError, View, decode};
 
 /// Stored, so its fields are a format.
@@ -47,6 +47,9 @@ pub(super) struct State {
     pub identity: Identity,
     pub shards: BTreeMap<ShardId, ShardState>,
     pub disk_bytes: u64,
+    /// It runs ahead of the synced one only over entries that changed no row here.
+    pub position: Position,
+    pub synced_position: Position,
 }
 
 impl State {
@@ -61,6 +64,8 @@ impl State {
         let shards = shards
             .map(|pair| pair.and_then(|(key, bytes)| Ok((keys::shard_of(&key)?, decode(&bytes)?))));
         let shards = shards.collect::<Result<_, _>>()?;
+        let position =
+            view.get(keys::POSITION)?.map(|bytes| decode(&bytes)).transpose()?.unwrap_or_default();
         let disk_bytes = engine.disk_bytes();
         Ok(Self {
             engine: Some(engine),
@@ -71,6 +76,8 @@ impl State {
             identity,
             shards,
             disk_bytes,
+            position,
+            synced_position: position,
         })
     }
 
@@ -100,6 +107,8 @@ impl State {
     }
 }
 
+pub(super) type Pinned = (Arc<dyn View>, Position);
+
 /// The locks are taken in the order of the fields.
 pub(super) struct Shared {
     pub name: String,
@@ -110,6 +119,7 @@ pub(super) struct Shared {
     /// Where the removal of a dropped relation goes on.
     pub forgotten_to: Mutex<Option<Bytes>>,
     pub digests: Mutex<Digests>,
+    pub pins: Mutex<BTreeMap<Pin, Pinned>>,
     pub cache: Cache,
     /// The digests' count as of the last tick, for those who must not wait for them.
     pub records: AtomicU64,

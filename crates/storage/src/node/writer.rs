@@ -77,6 +77,7 @@ impl Writer {
             let mut state = self.shared.state.write();
             (state.engine.take(), state.trouble.clone())
         };
+        self.shared.pins.lock().clear();
         drop(engine);
         trouble
     }
@@ -106,6 +107,8 @@ impl Writer {
                 staged.changes.retain(|change| change.old != change.new);
                 let changes_something = !staged.changes.is_empty()
                     || !staged.shards.is_empty()
+                    || !staged.receipts.is_empty()
+                    || staged.sync_position
                     || staged.identity.is_some();
                 if changes_something && !self.run_recorded {
                     staged
@@ -142,6 +145,10 @@ impl Writer {
             (state.identity, state.lost) = (identity, false);
         }
         state.identity.history.reach(engine.commits());
+        state.position = staged.position.unwrap_or(state.position);
+        if staged.sync_position {
+            state.synced_position = state.position;
+        }
         for (shard, own) in staged.shards {
             match own {
                 Some(own) => state.shards.insert(shard, own),
@@ -165,6 +172,11 @@ impl Writer {
                 .map_or(0, |old| (change.key.len() + old.as_bytes().len()) as u64);
             self.dead.removed_records += u64::from(change.new.is_none());
             self.dead.growing |= change.new.is_none();
+        }
+        if staged.expired_receipt_bytes > 0 {
+            self.dead.bytes += staged.expired_receipt_bytes as u64;
+            self.dead.removed_records += 1;
+            self.dead.growing = true;
         }
         self.shared
             .cache
@@ -216,7 +228,11 @@ fn batch_of(staged: &Staged) -> Batch {
         .identity
         .iter()
         .map(|identity| (Bytes::from_static(keys::IDENTITY), Some(encode(identity))));
-    records.chain(shards).chain(identity).collect()
+    let receipts = staged.receipts.iter().map(|(key, record)| (key.clone(), record.clone()));
+    let position = staged.position.filter(|_| staged.sync_position);
+    let position =
+        position.map(|position| (Bytes::from_static(keys::POSITION), Some(encode(&position))));
+    records.chain(shards).chain(identity).chain(receipts).chain(position).collect()
 }
 
 impl Work for Writer {

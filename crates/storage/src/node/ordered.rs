@@ -1,0 +1,107 @@
+//! What a node does for serializable relations, whose rows follow a log.
+//!
+//! A node stores its [`Position`] in that log in the same commit as the rows, so together they are
+//! always the result of one prefix of the log. These rows have no tombstones, floors or merge.
+
+use std::sync::Arc;
+
+use quorate_model::{Entry, Key, KeyRange, Micros, RelationId, ShardId};
+use serde::{Deserialize, Serialize};
+
+use super::{Incarnation, Op};
+
+/// The hidden relation that remembers requests by their ids. Its rows are kept apart from all
+/// others: they are in no digest, cache or count, and they expire in key order.
+pub const RECEIPTS: RelationId = RelationId(u32::MAX);
+
+/// How far a node has come in the log. Stored, so its fields are a format.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub index: u64,
+    /// The log's time at that index, by which rows expire.
+    pub time: Micros,
+    /// Below this index the rows are a mix of several moments, as a copy left them.
+    pub whole_from: u64,
+}
+
+impl Position {
+    /// Until the copy ends, no replay of the log makes the rows whole.
+    #[must_use]
+    pub(super) fn copying(self) -> Self {
+        Self { whole_from: u64::MAX, ..self }
+    }
+
+    pub fn is_copying(self) -> bool {
+        self.whole_from == u64::MAX
+    }
+
+    pub fn is_whole(self) -> bool {
+        self.index >= self.whole_from
+    }
+}
+
+/// One shard's rows from one entry of the log. A tombstone removes its row.
+pub type Effects = (ShardId, Arc<[Entry]>);
+
+/// Which state of a node a read wants.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum At {
+    /// One state, at this index or later.
+    Least(u64),
+    /// For each key any state at this index or later, which spares the wait for a commit.
+    EachLeast(u64),
+    Pin(Pin),
+}
+
+/// A state that a node keeps readable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Pin {
+    pub id: u64,
+    pub index: u64,
+}
+
+/// What a data centre tells one of its own nodes about the log.
+#[derive(Clone, Debug)]
+pub enum Ordered {
+    /// Moves from the index `after` to `index`. If that changes no row, the new position stays in
+    /// memory unless `sync` is set.
+    Apply {
+        after: u64,
+        index: u64,
+        time: Micros,
+        effects: Vec<Effects>,
+        sync: bool,
+    },
+    /// Removes some of the rows that have expired, starting at a key. Answers
+    /// [`Answer::Resume`](super::Answer::Resume).
+    Expire(ShardId, Key),
+    BeginCopy,
+    /// Makes a range hold just these sorted entries. Answers
+    /// [`Answer::Resume`](super::Answer::Resume), with the key that it got to if it stopped early.
+    Replace {
+        shard: ShardId,
+        range: KeyRange,
+        entries: Vec<Entry>,
+        incarnation: Incarnation,
+    },
+    EndCopy(Position, Incarnation),
+    /// An [`Op::Get`] or an [`Op::Scan`]. Answers [`Answer::PageAt`](super::Answer::PageAt).
+    Read(ShardId, Op, At),
+    /// Keeps the present state, which must be at the pin's index, until it is unpinned or the node
+    /// opens its store again.
+    Pin(Pin),
+    Unpin(Pin),
+}
+
+impl Ordered {
+    /// Roughly what it takes in memory, to count against a bound.
+    pub(super) fn size(&self) -> usize {
+        let of_entries = |entries: &[Entry]| entries.iter().map(Entry::size).sum::<usize>();
+        256 + match self {
+            Self::Apply { effects, .. } => effects.iter().map(|(_, rows)| of_entries(rows)).sum(),
+            Self::Replace { entries, .. } => of_entries(entries),
+            Self::Read(_, op, _) => op.size(),
+            _ => 0,
+        }
+    }
+}

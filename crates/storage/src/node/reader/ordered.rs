@@ -1,0 +1,104 @@
+//! Reads of rows that follow the log, each with the position that it saw.
+
+use std::sync::Arc;
+
+use quorate_model::{Key, Micros, Page, ShardId, Timestamp};
+
+use super::{Reach, ScanBounds, get, get_page, scan};
+use crate::View;
+use crate::node::state::{Shared, Stop};
+use crate::node::{
+    Answer, At, Health, Moment, Op, Ordered, Pin, Position, RECEIPTS, Refusal, Reply, Session, keys,
+};
+
+/// Each pin keeps the engine from dropping what has been replaced since.
+const PINS: usize = 1024;
+
+/// `None` if the cache alone can't answer.
+pub(super) fn answer(shared: &Shared, request: &Ordered, reach: Reach) -> Option<Reply> {
+    let result = read(shared, request, reach).transpose()?.map_err(|stop| stop.settle(shared));
+    Some(Reply { incarnation: shared.state.read().identity.incarnation, result })
+}
+
+fn read(shared: &Shared, request: &Ordered, reach: Reach) -> Result<Option<Answer>, Stop> {
+    Ok(Some(match request {
+        Ordered::Unpin(pin) => {
+            shared.pins.lock().remove(pin);
+            Answer::Done
+        }
+        Ordered::Read(shard, Op::Get { keys, bytes }, At::EachLeast(index))
+            if shard.relation != RECEIPTS =>
+        {
+            // The time is taken first: a row that is live by it was live at some moment of the read.
+            let (before, session) = whole(shared, *index)?;
+            let page = get_page(keys, *bytes, |key| get(shared, *shard, key, reach))?;
+            let Some(page) = page else { return Ok(None) };
+            let (after, still) = whole(shared, before.index)?;
+            if (after.whole_from, still) != (before.whole_from, session) {
+                return Err(Refusal::Interrupted.into());
+            }
+            Answer::PageAt(page, before)
+        }
+        _ if reach == Reach::CacheOnly => return Ok(None),
+        Ordered::Read(shard, op, at) => {
+            let (view, position) = view_at(shared, *at)?;
+            Answer::PageAt(page_of(&*view, *shard, op, position.time)?, position)
+        }
+        Ordered::Pin(pin) => keep(shared, *pin).map(|()| Answer::Done)?,
+        _ => return Err(Refusal::Interrupted.into()),
+    }))
+}
+
+fn whole(shared: &Shared, least: u64) -> Result<(Position, Session), Refusal> {
+    let state = shared.state.read();
+    match state.health() {
+        Health::Failed => Err(Refusal::Failed),
+        Health::Lost => Err(Refusal::Rebuilding),
+        _ if !state.position.is_whole() || state.position.index < least => Err(Refusal::Behind),
+        _ => Ok((state.position, state.session())),
+    }
+}
+
+fn view_at(shared: &Shared, at: At) -> Result<(Arc<dyn View>, Position), Refusal> {
+    match at {
+        At::Pin(pin) => shared.pins.lock().get(&pin).cloned().ok_or(Refusal::Interrupted),
+        At::Least(index) | At::EachLeast(index) => {
+            let _between_commits = shared.committing.lock();
+            let (position, _) = whole(shared, index)?;
+            Ok((shared.state.read().view()?.into(), position))
+        }
+    }
+}
+
+fn keep(shared: &Shared, pin: Pin) -> Result<(), Refusal> {
+    let (view, position) = view_at(shared, At::Least(pin.index))?;
+    let mut pins = shared.pins.lock();
+    if position.index != pin.index {
+        return Err(Refusal::Interrupted);
+    }
+    if pins.len() >= PINS {
+        return Err(Refusal::Busy);
+    }
+    pins.insert(pin, (view, position));
+    Ok(())
+}
+
+fn page_of(view: &dyn View, shard: ShardId, op: &Op, now: Micros) -> Result<Page, Stop> {
+    match op {
+        Op::Get { keys, bytes } => {
+            let find = |key: &Key| Ok(Some(keys::get(view, &keys::lookup(shard, key))?));
+            get_page(keys, *bytes, find).map(Option::unwrap_or_default)
+        }
+        Op::Scan { ranges, filter, rows, bytes } => {
+            let bounds = ScanBounds {
+                filter: filter.as_deref(),
+                rows: *rows as usize,
+                bytes: *bytes as usize,
+                moment: Moment { now, horizon: Timestamp::last_at(now) },
+            };
+            let mut page = Page::default();
+            scan(view, shard, ranges, &bounds, &mut page).map(|()| page)
+        }
+        _ => Err(Refusal::Interrupted.into()),
+    }
+}

@@ -1,0 +1,125 @@
+//! The changes that the log, and copies from other replicas, make to a node.
+
+use quorate_model::{Entry, Key, KeyRange, Micros, Record, ShardId, Timestamp};
+
+use super::{SWEEP_BYTES, Stage};
+use crate::StoreError;
+use crate::node::state::Stop;
+use crate::node::{Answer, Effects, Ordered, Position, RECEIPTS, Refusal, keys};
+
+impl Stage<'_> {
+    pub(super) fn ordered(&mut self, request: &Ordered) -> Result<Answer, Stop> {
+        let own = self.state.position;
+        match (request, own.is_copying()) {
+            (Ordered::Apply { after, index, time, effects, sync }, false)
+                if *after == own.index =>
+            {
+                self.apply(effects)?;
+                self.staged.changes.retain(|change| change.old != change.new);
+                let changed = !self.staged.changes.is_empty() || !self.staged.receipts.is_empty();
+                self.move_to(Position { index: *index, time: *time, ..own }, changed || *sync);
+            }
+            (Ordered::Expire(shard, from), false) => {
+                let resume = if shard.relation == RECEIPTS {
+                    self.expire_receipts(*shard, own.time, from)?
+                } else {
+                    self.sweep(*shard, Timestamp::last_at(own.time), from)?
+                };
+                // The time that let them go must be as durable as their going.
+                self.move_to(own, true);
+                return Ok(Answer::Resume(resume));
+            }
+            (Ordered::BeginCopy, _) => self.move_to(own.copying(), true),
+            (Ordered::Replace { shard, range, entries, incarnation }, true) => {
+                self.still(*incarnation)?;
+                return self.replace(*shard, range, entries).map(Answer::Resume);
+            }
+            (Ordered::EndCopy(position, incarnation), true) => {
+                self.still(*incarnation)?;
+                self.move_to(*position, true);
+            }
+            _ => return Err(Refusal::Interrupted.into()),
+        }
+        Ok(Answer::Done)
+    }
+
+    pub(super) fn move_to(&mut self, position: Position, sync: bool) {
+        self.staged.position = Some(position);
+        self.staged.sync_position = sync && position != self.state.synced_position;
+    }
+
+    fn apply(&mut self, effects: &[Effects]) -> Result<(), Stop> {
+        // Deletes are how room is made, so they may use the disk's reserve.
+        let rows = effects.iter().filter(|(shard, _)| shard.relation != RECEIPTS);
+        if self.state.full
+            && rows.flat_map(|(_, rows)| &**rows).any(|row| !row.record.is_tombstone())
+        {
+            return Err(Refusal::Full.into());
+        }
+        for (shard, entries) in effects {
+            for Entry { key, record } in entries.iter() {
+                self.put(*shard, key, (!record.is_tombstone()).then(|| record.clone()))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn replace(
+        &mut self,
+        shard: ShardId,
+        range: &KeyRange,
+        entries: &[Entry],
+    ) -> Result<Option<Key>, Stop> {
+        if self.state.full && !entries.is_empty() {
+            return Err(Refusal::Full.into());
+        }
+        let (mut removed_bytes, mut resume) = (0, None);
+        for held in keys::entries(&*self.view, shard, range) {
+            let held = held?;
+            if removed_bytes > SWEEP_BYTES {
+                resume = Some(held.key);
+                break;
+            }
+            if entries.binary_search_by(|entry| entry.key.cmp(&held.key)).is_err() {
+                removed_bytes += held.size();
+                self.put(shard, &held.key, None)?;
+            }
+        }
+        for entry in entries.iter().filter(|entry| resume.as_ref().is_none_or(|at| entry.key < at))
+        {
+            self.put(shard, &entry.key, Some(entry.record.clone()))?;
+        }
+        Ok(resume)
+    }
+
+    fn expire_receipts(
+        &mut self,
+        shard: ShardId,
+        now: Micros,
+        from: &Key,
+    ) -> Result<Option<Key>, StoreError> {
+        let range = KeyRange { start: from.clone(), end: None };
+        for receipt in keys::entries(&*self.view, shard, &range) {
+            let receipt = receipt?;
+            if receipt.record.is_live(now) {
+                break;
+            }
+            if self.staged.expired_receipt_bytes > SWEEP_BYTES {
+                return Ok(Some(receipt.key));
+            }
+            self.staged.expired_receipt_bytes += receipt.size();
+            self.put(shard, &receipt.key, None)?;
+        }
+        Ok(None)
+    }
+
+    fn put(&mut self, shard: ShardId, key: &[u8], new: Option<Record>) -> Result<(), StoreError> {
+        let key = keys::stored(shard, key);
+        if shard.relation == RECEIPTS {
+            self.staged.receipts.insert(key, new.map(|record| record.as_bytes().clone()));
+        } else {
+            self.change(key)?.new = new;
+        }
+        Ok(())
+    }
+}
