@@ -7,7 +7,7 @@ use quorate_wire::v1;
 
 use crate::row::from_micros;
 use crate::transport::Repeat;
-use crate::{Client, Result};
+use crate::{Client, Reason, Result};
 
 impl Client {
     /// The cluster as the home sees it. It answers even before the cluster has formed.
@@ -17,7 +17,12 @@ impl Client {
             let (mut admin, request) = (home.admin(), home.request(v1::StatusRequest {}, deadline));
             async move { admin.status(request).await }
         });
-        let status = status.await?;
+        let status = match status.await {
+            Err(error) if error.reason() == Reason::NotReady => {
+                self.0.transport.homes.status_of_unready(deadline).await.ok_or(error)?
+            }
+            answer => answer?,
+        };
         Ok(Status {
             cluster_id: given(status.cluster_id),
             home: status.home,

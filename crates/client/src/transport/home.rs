@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_model::limits;
-use quorate_wire::v1::PipelineResponse;
 use quorate_wire::v1::admin_client::AdminClient;
 use quorate_wire::v1::catalog_client::CatalogClient;
 use quorate_wire::v1::pipeline_request::Request;
 use quorate_wire::v1::pipeline_response::Response;
 use quorate_wire::v1::store_client::StoreClient;
+use quorate_wire::v1::{PipelineResponse, StatusRequest, StatusResponse};
 use quorate_wire::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
 use tokio::time::{Instant, timeout_at};
 use tonic::codegen::http::uri::{Authority, PathAndQuery};
@@ -66,6 +66,12 @@ impl Address {
         Ok(Self { text: text.to_owned(), endpoint, authorization, tls, patience: ping + patience })
     }
 
+    /// Asks on a connection of its own, since a data centre without a cluster opens no pipeline.
+    pub async fn status(&self) -> Option<StatusResponse> {
+        let mut admin = AdminClient::new(self.endpoint.connect().await.ok()?);
+        Some(admin.status(self.request(StatusRequest {})).await.ok()?.into_inner())
+    }
+
     fn request<T>(&self, message: T) -> tonic::Request<T> {
         let mut request = tonic::Request::new(message);
         if let Some(value) = &self.authorization {
@@ -120,7 +126,7 @@ impl Home {
         let refused = |status: tonic::Status| {
             let error = Error::from_status(&status, &address.text).unknown(false);
             match (error.kind(), error.reason()) {
-                (ErrorKind::Denied, _) => error,
+                (ErrorKind::Denied, _) | (_, Reason::NotReady) => error,
                 (_, Reason::Unreachable) if !address.tls => address.unreachable(
                     "it hung up without a greeting; if it uses TLS, give its CA certificate",
                 ),

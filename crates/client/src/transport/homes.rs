@@ -8,6 +8,7 @@ use arc_swap::ArcSwapOption;
 use futures::future::{BoxFuture, FutureExt, Shared};
 use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
+use quorate_wire::v1::StatusResponse;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::Settings;
@@ -120,6 +121,14 @@ impl Homes {
         self.race(order, deadline.min(Instant::now() + 2 * LONGEST_HEAD_START)).await
     }
 
+    /// The status of an endpoint that turned us away because it is starting.
+    pub async fn status_of_unready(&self, deadline: Instant) -> Option<StatusResponse> {
+        let is_unready = |dial: &Dial| matches!(dial.result.peek(), Some(Err(error)) if error.reason() == Reason::NotReady);
+        let slot =
+            self.slots.iter().find(|slot| slot.dial.lock().as_ref().is_some_and(is_unready))?;
+        timeout_at(deadline, slot.address.status()).await.ok()?
+    }
+
     pub(super) fn adopt(&self, home: &Arc<Home>) {
         // When this home fails, it is the last to be tried again.
         self.preferred.store(home.index + 1, Ordering::Relaxed);
@@ -166,8 +175,11 @@ impl Homes {
     }
 
     fn nobody_answered(&self, order: &[usize], errors: Vec<Option<Error>>) -> Error {
-        if let Some(denial) = errors.iter().flatten().find(|e| e.kind() == ErrorKind::Denied) {
-            return denial.clone();
+        // An endpoint that answered with a refusal says more than those that did not answer.
+        let refusals =
+            errors.iter().flatten().filter(|error| error.reason() != Reason::Unreachable);
+        if let Some(refusal) = refusals.min_by_key(|error| error.kind() != ErrorKind::Denied) {
+            return refusal.clone();
         }
         let causes = order.iter().zip(errors).map(|(&index, error)| {
             let silent = || self.slots[index].address.unreachable("no answer within the timeout");

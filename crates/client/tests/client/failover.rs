@@ -40,6 +40,15 @@ async fn with_nothing_listening_a_write_is_not_applied_and_does_not_wait() {
 }
 
 #[tokio::test]
+async fn a_data_centre_without_a_cluster_gives_its_status_and_nothing_else() {
+    let ((_socket, closed), eu) = (closed_port(), Mock::start("eu", []).await);
+    eu.state.lock().formed = false;
+    let client = Client::builder([closed, eu.endpoint]).timeout(PATIENCE).build().unwrap();
+    assert_eq!(client.put("r", 1, 1).await.unwrap_err().reason(), Reason::NotReady);
+    assert_eq!(client.status().await.unwrap().home, "eu");
+}
+
+#[tokio::test]
 async fn a_swallowed_connection_ends_its_calls_and_is_replaced() {
     let eu = Mock::start("eu", []).await;
     let client = Client::builder([&eu.endpoint]).timeout(Duration::from_secs(2)).build().unwrap();

@@ -7,6 +7,7 @@ use futures::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
 use quorate_client::Client;
 use quorate_model::{Failure, Reason};
+use quorate_wire::v1::admin_server::{Admin, AdminServer};
 use quorate_wire::v1::catalog_server::{Catalog, CatalogServer};
 use quorate_wire::v1::pipeline_request::Request;
 use quorate_wire::v1::pipeline_response::Response;
@@ -50,6 +51,7 @@ pub struct State {
     pub requests: Vec<Request>,
     pub timeouts_ms: Vec<u32>,
     pub describes: usize,
+    pub formed: bool,
     pub authorization: Option<String>,
     /// A scan breaks after this many pages.
     pub scan_pages: usize,
@@ -109,6 +111,7 @@ impl Mock {
             requests: Vec::new(),
             timeouts_ms: Vec::new(),
             describes: 0,
+            formed: true,
             authorization: None,
             scan_pages: usize::MAX,
         };
@@ -120,6 +123,7 @@ impl Mock {
         };
         let server = tonic::transport::Server::builder()
             .add_service(StoreServer::new(mock.clone()))
+            .add_service(AdminServer::new(mock.clone()))
             .add_service(CatalogServer::new(mock.clone()));
         tokio::spawn(server.serve_with_incoming(TcpListenerStream::new(inner)));
         tokio::spawn(relay(outer, inner_address, mock.wire.clone()));
@@ -254,6 +258,12 @@ impl Store for Mock {
         if authorization.is_some_and(|value| value == "Bearer revoked") {
             return Err(Status::unauthenticated("the token was revoked"));
         }
+        if !self.state.lock().formed {
+            return Err(quorate_wire::status_from_failure(Failure::new(
+                Reason::NotReady,
+                "no cluster",
+            )));
+        }
         let (sender, responses) = mpsc::unbounded_channel();
         tokio::spawn(self.clone().serve(call.into_inner(), move |id, response| {
             sender.send(Ok(v1::PipelineResponse { id, response: Some(response) })).ok();
@@ -314,6 +324,30 @@ impl Catalog for Mock {
         &self,
         _: tonic::Request<v1::DropRelationRequest>,
     ) -> Answer<v1::DropRelationResponse> {
+        unscripted()
+    }
+}
+
+#[tonic::async_trait]
+impl Admin for Mock {
+    type RepairStream = BoxStream<'static, Result<v1::RepairProgress, Status>>;
+
+    async fn status(&self, _: tonic::Request<v1::StatusRequest>) -> Answer<v1::StatusResponse> {
+        Ok(v1::StatusResponse { home: self.name.to_owned(), ..Default::default() }.into())
+    }
+
+    async fn locate(&self, _: tonic::Request<v1::LocateRequest>) -> Answer<v1::LocateResponse> {
+        unscripted()
+    }
+
+    async fn change_node(
+        &self,
+        _: tonic::Request<v1::ChangeNodeRequest>,
+    ) -> Answer<v1::ChangeNodeResponse> {
+        unscripted()
+    }
+
+    async fn repair(&self, _: tonic::Request<v1::RepairRequest>) -> Answer<Self::RepairStream> {
         unscripted()
     }
 }

@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use quorate_client::{Condition, Mutation, Predicate};
+use quorate_client::{Condition, Mutation};
 
 use super::write::{Delivery, NO_MATCH, Target};
 use crate::arguments;
@@ -25,10 +25,6 @@ pub struct Args {
     /// Keys or whole rows, as JSON Lines or CSV; - is stdin
     #[arg(long, conflicts_with_all = ["key", "condition"])]
     file: Option<PathBuf>,
-    /// Delete only if the row's value columns pass this test; for serializable relations
-    #[arg(long = "if", value_parser = arguments::predicate, value_name = "PREDICATE")]
-    #[arg(conflicts_with_all = ["policy", "trace"])]
-    condition: Option<Predicate>,
     #[command(flatten)]
     delivery: Delivery,
     #[command(flatten)]
@@ -47,7 +43,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     }
     let key = arguments::key(&target.relation, &args.key)?;
     let mutation = Mutation::delete(&key[..]);
-    match args.condition {
+    match args.delivery.condition {
         Some(test) => {
             target.send_if(Condition::matches(&args.relation, key, test), mutation, NO_MATCH).await
         }

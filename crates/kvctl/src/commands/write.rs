@@ -40,10 +40,6 @@ pub struct Args {
     /// Write only if the key has no row; for serializable relations
     #[arg(long, conflicts_with_all = ["condition", "policy", "trace"])]
     if_absent: bool,
-    /// Write only if the row's value columns pass this test; for serializable relations
-    #[arg(long = "if", value_parser = arguments::predicate, value_name = "PREDICATE")]
-    #[arg(conflicts_with_all = ["policy", "trace"])]
-    condition: Option<Predicate>,
     #[command(flatten)]
     delivery: Delivery,
     #[command(flatten)]
@@ -53,6 +49,10 @@ pub struct Args {
 /// The flags that writes and deletes share.
 #[derive(clap::Args)]
 pub struct Delivery {
+    /// Only if the row's value columns pass this test; for serializable relations
+    #[arg(long = "if", value_parser = arguments::predicate, value_name = "PREDICATE")]
+    #[arg(conflicts_with_all = ["policy", "trace"])]
+    pub condition: Option<Predicate>,
     /// The copies that must take part, such as quorum(2/3) or local_quorum@eu [default: the relation's]
     #[arg(long)]
     policy: Option<Policy>,
@@ -76,7 +76,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     let (key, value) = arguments::row(&target.relation, &args.values, &args.null)?;
     let mutation = expiring(InputRow { key: key.clone(), value: Some(value) });
     let name = &args.relation;
-    match args.condition {
+    match args.delivery.condition {
         Some(test) => target.send_if(Condition::matches(name, key, test), mutation, NO_MATCH).await,
         None if args.if_absent => {
             target
