@@ -160,6 +160,10 @@ impl Dc {
         self.with_process(|process| process.peak_rss_bytes())
     }
 
+    pub fn cpu_time(&self) -> Duration {
+        self.with_process(|process| process.cpu_time())
+    }
+
     fn with_process<T>(&self, work: impl FnOnce(&mut Process) -> T) -> T {
         work(self.process.lock().unwrap().as_mut().expect("a running data centre"))
     }

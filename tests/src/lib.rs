@@ -19,7 +19,7 @@ pub use cluster::Cluster;
 pub use dc::Dc;
 pub use files::{copy_directory, files_under, used_bytes};
 pub use port::Port;
-pub use process::Process;
+pub use process::{Process, cpu_time_of};
 pub use program::{Output, Run, kvctl, program, quorate};
 pub use proxy::Proxy;
 pub use shim::Shim;

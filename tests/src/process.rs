@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -42,19 +43,29 @@ impl Process {
 
     /// Its resident memory now.
     pub fn rss_bytes(&self) -> u64 {
-        self.memory_bytes("VmRSS:")
+        self.memory_bytes("VmRSS:").expect("the process has ended")
     }
 
     /// The most resident memory that it has had.
     pub fn peak_rss_bytes(&self) -> u64 {
+        self.last_peak_rss_bytes().expect("the process has ended")
+    }
+
+    /// The same, unless it has just ended.
+    pub fn last_peak_rss_bytes(&self) -> Option<u64> {
         self.memory_bytes("VmHWM:")
     }
 
-    fn memory_bytes(&self, field: &str) -> u64 {
+    /// The processor time that it has used, in user space and in the kernel.
+    pub fn cpu_time(&self) -> Duration {
+        cpu_time_of(self.child.id())
+    }
+
+    fn memory_bytes(&self, field: &str) -> Option<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         let line = status.lines().find_map(|line| line.strip_prefix(field));
-        let kib = line.expect("the process has ended").trim().trim_end_matches(" kB");
-        kib.parse::<u64>().unwrap() * 1024
+        let kib = line?.trim().trim_end_matches(" kB");
+        Some(kib.parse::<u64>().unwrap() * 1024)
     }
 }
 
@@ -63,6 +74,16 @@ impl Drop for Process {
         self.child.kill().ok();
         self.child.wait().ok();
     }
+}
+
+/// The processor time that a process has used, with that of its threads that have ended.
+pub fn cpu_time_of(pid: u32) -> Duration {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
+    // The kernel counts in hundredths of a second here, whatever its own tick.
+    Duration::from_millis(
+        10 * fields.skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>(),
+    )
 }
 
 pub(crate) fn read_log(path: &Path) -> String {

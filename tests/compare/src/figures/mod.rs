@@ -1,0 +1,71 @@
+//! The measurements that are not ratios against etcd's rate.
+
+mod failover;
+mod healing;
+mod shapes;
+mod speed;
+mod transfer;
+
+use clap::ValueEnum;
+
+use crate::Effort;
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Figure {
+    /// Writes beside Redis with two replicas
+    Redis,
+    /// A full ordered read, beside paging through etcd
+    Scan,
+    /// What each policy costs with 40 ms between data centres
+    Wan,
+    /// Idle memory, and the time from a start to the first write
+    Footprint,
+    /// Rates, memory and stalls with more keys
+    Scale,
+    /// More copies, more data centres, TLS and a zipfian load
+    Shapes,
+    /// The longest pause between writes when a data centre is killed
+    Failover,
+    /// The cost of finding 100 differing rows, and of finding none
+    Repair,
+    /// Rebuilding a node under load
+    Rebuild,
+    /// Memory while a peer is frozen under load
+    Frozen,
+    /// Writes with healing on and off
+    Healing,
+    /// Import, export, backup and restore
+    Transfer,
+}
+
+impl Figure {
+    pub async fn measure(self, effort: Effort) {
+        match self {
+            Self::Redis => speed::redis(effort).await,
+            Self::Scan => speed::scan(effort).await,
+            Self::Wan => speed::wan(effort).await,
+            Self::Footprint => speed::footprint().await,
+            Self::Scale => shapes::scale(effort).await,
+            Self::Shapes => shapes::shapes(effort).await,
+            Self::Failover => failover::measure(effort).await,
+            Self::Repair => healing::repair().await,
+            Self::Rebuild => healing::rebuild(effort).await,
+            Self::Frozen => healing::frozen(effort).await,
+            Self::Healing => healing::overhead(effort).await,
+            Self::Transfer => transfer::measure(effort).await,
+        }
+    }
+}
+
+fn mib(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
+}
+
+fn peak_mib(cluster: &quorate_tests::Cluster) -> f64 {
+    mib(cluster.dcs().iter().map(|dc| dc.peak_rss_bytes()).max().unwrap_or_default())
+}
+
+/// The sizes beyond the usual one.
+fn large_sizes(effort: Effort) -> &'static [u64] {
+    if effort.quick { &[1_000_000] } else { &[1_000_000, 10_000_000] }
+}
