@@ -1,0 +1,167 @@
+#!/usr/bin/env python3
+"""Shows that the simulator has teeth: breaks the store in many ways, and counts the seeds to catch each.
+
+Every break is patched into the source at once, behind a switch, so that one build serves for all.
+The source is put back as soon as that build ends.
+"""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+class Mutant(NamedTuple):
+    """In each edit, `$` stands for the original text and `BROKEN` for the switch."""
+
+    name: str
+    edits: list[tuple[str, str, str]]
+
+
+ROUND = "replication/src/delegate/round.rs"
+READ = "replication/src/delegate/read.rs"
+WRITE = "replication/src/delegate/write.rs"
+STAGE = "storage/src/node/stage.rs"
+REPORT = "storage/src/node/report.rs"
+
+MUTANTS = [
+    Mutant(
+        "acknowledge without the sync",
+        [("storage/src/node/writer.rs", "committed.and(result)", "if BROKEN { result } else { $ }")],
+    ),
+    Mutant(
+        "count a hint",
+        [
+            (
+                ROUND,
+                "self.tally.awaited = self.tally.awaited - copies;",
+                "if BROKEN && self.op.writes() { self.tally.took_part |= copies; } $",
+            )
+        ],
+    ),
+    Mutant(
+        "say not applied after sending",
+        [(WRITE, "map_err(Failure::unknown)", "map_err(|why| if BROKEN { why } else { why.unknown() })")],
+    ),
+    Mutant(
+        "let an empty node answer",
+        [(REPORT, "Health::Rebuilding if rebuilt()", "$ || BROKEN")],
+    ),
+    Mutant(
+        "rebuild without the absent sources",
+        [("replication/src/heal/rebuild.rs", "if let Some(why) = absent", "$.filter(|_| no_source || !BROKEN)")],
+    ),
+    Mutant(
+        "miss a rollback",
+        [(REPORT, "let forgotten =", "$ BROKEN ||")],
+    ),
+    Mutant(
+        "count a superseded node",
+        [(ROUND, "if !void.is_empty()", "$ && !BROKEN")],
+    ),
+    Mutant(
+        "purge without agreeing",
+        [("replication/src/heal/purge.rs", "self.agree(&summaries, &mut drop).await?;", "if !BROKEN { $ }")],
+    ),
+    Mutant(
+        "skip the fence",
+        [(STAGE, "record.stamp() <= fence", "$ && !BROKEN")],
+    ),
+    Mutant(
+        "skip the seal",
+        [
+            (STAGE, "own.floors.sealed = own.floors.sealed.max(*floor);", "if !BROKEN { $ }"),
+            (STAGE, "if *floor <= own.floors.sealed", "$ || BROKEN"),
+            (STAGE, "own.floors.dropped = own.floors.dropped.max(*floor);", "if !BROKEN { $ }"),
+        ],
+    ),
+    Mutant(
+        "merge without the sealed floor",
+        [("model/src/merge.rs", "if !purged", "$ || BROKEN")],
+    ),
+    Mutant(
+        "drop tombstones before the merge",
+        [("storage/src/node/reader.rs", "let entry = found", "$.filter(|record| !(BROKEN && record.is_tombstone()))")],
+    ),
+    Mutant(
+        "emit rows past the frontier",
+        [(READ, "stops.chain(&asked_to).min()", "if BROKEN { stops.chain(&asked_to).max() } else { $ }")],
+    ),
+    Mutant(
+        "skip the write-back",
+        [(READ, "if !sealed &&", "$ !BROKEN &&")],
+    ),
+    Mutant(
+        "stamp without learning the greatest",
+        [(WRITE, "goal.relation.guarantee == Guarantee::Linearizable", "$ && !BROKEN")],
+    ),
+    Mutant(
+        "trust a clock that jumped",
+        [("replication/src/clock.rs", "if self.agree(wall.0.cast_signed(), expected)", "if BROKEN || self.agree(wall.0.cast_signed(), expected)")],
+    ),
+]
+
+
+def patched() -> dict[Path, str]:
+    """The text of every file that a mutant touches, with all the switches in it."""
+    texts: dict[Path, str] = {}
+    for mutant in MUTANTS:
+        switch = f'(std::env::var("QUORATE_MUTANT").as_deref() == Ok("{mutant.name}"))'
+        for name, old, new in mutant.edits:
+            path = ROOT / "crates" / name
+            text = texts.get(path) or path.read_text()
+            if text.count(old) != 1:
+                sys.exit(f"{mutant.name}: {old!r} stands {text.count(old)} times in {name}")
+            texts[path] = text.replace(old, new.replace("BROKEN", switch).replace("$", old))
+    return texts
+
+
+def build(program: Path) -> None:
+    texts = patched()
+    originals = {path: path.read_text() for path in texts}
+    try:
+        for path, text in texts.items():
+            path.write_text(text)
+        subprocess.run(["cargo", "build", "--release", "--workspace", "--bin", "quorate-sim"], cwd=ROOT, check=True)
+        target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
+        shutil.move(target / "release" / "quorate-sim", program)
+    finally:
+        for path, text in originals.items():
+            path.write_text(text)
+
+
+def seeds_to_catch(program: Path, mutant: Mutant, seeds: int) -> int | None:
+    environment = {**os.environ, "QUORATE_MUTANT": mutant.name}
+    run = subprocess.run([program, "--seeds", str(seeds)], env=environment, capture_output=True, text=True, check=False)
+    failed = re.search(r"^seed (\d+) fails", run.stdout, re.MULTILINE)
+    return int(failed[1]) + 1 if failed else None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=20_000, help="give up on a mutant after this many")
+    parser.add_argument("--check", action="store_true", help="only check that every break still applies")
+    arguments = parser.parse_args()
+    if arguments.check:
+        patched()
+        return
+    survivors = 0
+    with tempfile.TemporaryDirectory() as directory:
+        program = Path(directory) / "quorate-sim"
+        build(program)
+        for mutant in MUTANTS:
+            seeds = seeds_to_catch(program, mutant, arguments.seeds)
+            survivors += seeds is None
+            print(f"| {mutant.name} | {seeds or 'not caught'} |", flush=True)
+    sys.exit(1 if survivors else 0)
+
+
+if __name__ == "__main__":
+    main()
