@@ -161,12 +161,8 @@ impl Clock {
         ))
     }
 
-    /// A new stamp, above `after`, and the wall time at which it was made.
-    pub async fn stamp(
-        &self,
-        after: Timestamp,
-        deadline: Instant,
-    ) -> Result<(Timestamp, Micros), Failure> {
+    /// Makes sure that every later stamp is above `after`.
+    pub fn follow(&self, after: Timestamp) -> Result<(), Failure> {
         if !self.adjust_clock(after.time()) {
             self.check()?;
             let ahead = after.time().since(self.now()).as_secs();
@@ -178,6 +174,16 @@ impl Clock {
                 format!("{why}\n  check the clocks of all data centres"),
             ));
         }
+        Ok(())
+    }
+
+    /// A new stamp, above `after`, and the wall time at which it was made.
+    pub async fn stamp(
+        &self,
+        after: Timestamp,
+        deadline: Instant,
+    ) -> Result<(Timestamp, Micros), Failure> {
+        self.follow(after)?;
         let now = self.check()?;
         let next = |last: u64| (last + 1).max(now.0);
         let (Ok(last) | Err(last)) =

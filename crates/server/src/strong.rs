@@ -2,76 +2,77 @@
 
 use std::sync::Arc;
 
-use quorate_model::{DcId, Failure, Mutation, Relation, RelationSpec, Rows, Timestamp};
-use quorate_replication::{DataCentre, Read};
-use quorate_wire::v1;
+use quorate_consensus::{Change, Committed, Member, Options, Transaction};
+use quorate_model::{DcId, Failure, Reason, Relation, RelationSpec, Rows, Timestamp};
+use quorate_replication::{DataCentre, Read, Write};
 use tokio::time::Instant;
 
-pub struct Strong;
-
-/// A serializable relation as it was at one moment.
-pub struct Snapshot;
-
-fn refuse<T>() -> Result<T, Failure> {
-    Err(Failure::bad_input(
-        "this release has no serializable relations, transactions or online catalog",
-    ))
+pub struct Strong {
+    dc: Arc<DataCentre>,
+    member: Arc<Member>,
 }
 
+/// A serializable relation as it was at one moment.
+pub struct Snapshot(quorate_consensus::Snapshot);
+
 impl Strong {
-    pub async fn start(_dc: &Arc<DataCentre>, _nonce: u64) -> Result<Self, Failure> {
-        Ok(Self)
+    pub async fn start(dc: &Arc<DataCentre>, nonce: u64) -> Result<Self, Failure> {
+        Ok(Self { dc: Arc::clone(dc), member: Member::start(dc, Options::new(nonce))? })
     }
 
     /// Called while the links are still up.
-    pub async fn stop(&self) {}
+    pub async fn stop(&self) {
+        self.member.leave().await;
+    }
 
     pub fn leader(&self) -> Option<DcId> {
-        None
+        self.member.leader()
     }
 
     pub async fn create_relation(
         &self,
-        _spec: RelationSpec,
-        _deadline: Instant,
+        spec: RelationSpec,
+        deadline: Instant,
     ) -> Result<Arc<Relation>, Failure> {
-        refuse()
+        let created = self.member.change(Change::CreateRelation(spec.into()), deadline).await?;
+        created
+            .ok_or_else(|| Failure::new(Reason::Internal, "the leader named no relation").unknown())
     }
 
-    pub async fn drop_relation(&self, _name: &str, _deadline: Instant) -> Result<(), Failure> {
-        refuse()
+    pub async fn drop_relation(&self, name: &str, deadline: Instant) -> Result<(), Failure> {
+        self.member.change(Change::DropRelation(name.to_owned()), deadline).await.map(drop)
     }
 
-    pub async fn write(
-        &self,
-        _relation: &Arc<Relation>,
-        _mutations: Vec<Mutation>,
-        _request_id: &str,
-        _deadline: Instant,
-    ) -> Result<Timestamp, Failure> {
-        refuse()
+    pub async fn write(&self, write: Write, request_id: &str) -> Result<Timestamp, Failure> {
+        // The leader adopts this clock from the message that takes the write there.
+        self.dc.clock().follow(write.after)?;
+        let transaction = Transaction::write(write.relation.id, write.mutations);
+        Ok(self.transact(transaction, request_id, write.deadline).await?.stamp)
     }
 
+    /// An empty id is none.
     pub async fn transact(
         &self,
-        _request: v1::TransactRequest,
-        _deadline: Instant,
-    ) -> Result<v1::TransactResponse, Failure> {
-        refuse()
+        transaction: Transaction,
+        request_id: &str,
+        deadline: Instant,
+    ) -> Result<Committed, Failure> {
+        let id = (!request_id.is_empty()).then(|| request_id.parse()).transpose()?;
+        self.member.transact(transaction, id, deadline).await
     }
 
     /// One page, on its own.
-    pub async fn read(&self, _read: &Read) -> Result<Rows, Failure> {
-        refuse()
+    pub async fn read(&self, read: &Read) -> Result<Rows, Failure> {
+        self.member.read(&read.relation, &read.query, read.deadline).await
     }
 
-    pub async fn snapshot(&self, _read: &Read) -> Result<Snapshot, Failure> {
-        refuse()
+    pub async fn snapshot(&self, read: &Read) -> Result<Snapshot, Failure> {
+        self.member.snapshot(&read.relation, &read.query, read.deadline).await.map(Snapshot)
     }
 }
 
 impl Snapshot {
-    pub async fn read(&self, _read: &Read) -> Result<Rows, Failure> {
-        refuse()
+    pub async fn read(&self, read: &Read) -> Result<Rows, Failure> {
+        self.0.page(&read.query, read.deadline).await
     }
 }

@@ -6,6 +6,7 @@ mod pipeline;
 mod rows;
 mod status;
 mod store;
+mod transact;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;

@@ -129,7 +129,7 @@ impl Pipeline {
                 this.home.write(write, deadline, respond).await;
             })),
             (Ok(permit), Some(Request::Transact(transact))) => drop(tokio::spawn(async move {
-                let result = this.home.strong.transact(transact, deadline).await;
+                let result = this.home.transact(transact, deadline).await;
                 let held =
                     result.as_ref().ok().map(|done| this.unsent.overdraw(done.encoded_len()));
                 slot.fill(result.map(Response::Transact), held);

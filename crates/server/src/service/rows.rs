@@ -112,13 +112,7 @@ impl Home {
         let request_id = std::mem::take(&mut request.request_id);
         match self.check_write(request, !request_id.is_empty(), deadline).await {
             Ok(write) if write.relation.guarantee == Guarantee::Serializable => {
-                let stamp = Box::pin(self.strong.write(
-                    &write.relation,
-                    write.mutations,
-                    &request_id,
-                    deadline,
-                ))
-                .await;
+                let stamp = Box::pin(self.strong.write(write, &request_id)).await;
                 respond(stamp.map(|stamp| Written { stamp, trace: None }));
             }
             Ok(write) => self.dc.delegate_write(write, respond).await,

@@ -63,7 +63,7 @@ impl Store for Service {
     ) -> Result<Response<v1::TransactResponse>, Status> {
         let (home, request, deadline) = self.enter(request).await?;
         let _permit = self.0.admit(&request, 0).map_err(status_from_failure)?;
-        respond(home.strong.transact(request, deadline).await)
+        respond(home.transact(request, deadline).await)
     }
 
     async fn pipeline(

@@ -1,0 +1,31 @@
+//! Changes to the catalog.
+//!
+//! The leader makes a change to its own copy and logs the catalog that results. So a new kind of
+//! change needs only a variant here, and is no part of any stored format.
+
+use std::sync::Arc;
+
+use quorate_model::{Catalog, Failure, Layout, Relation, RelationSpec, limits};
+use quorate_storage::encoded_size;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    CreateRelation(Box<RelationSpec>),
+    DropRelation(String),
+}
+
+/// The relation that a change made or removed, if it is about one.
+pub(crate) type Changed = Result<Option<Arc<Relation>>, Failure>;
+
+impl Change {
+    /// After a failure the catalog must be thrown away.
+    pub(crate) fn apply(&self, catalog: &mut Catalog, layout: &Layout) -> Changed {
+        let relation = match self {
+            Self::CreateRelation(spec) => Some(catalog.create(spec, layout)?),
+            Self::DropRelation(name) => Some(catalog.remove(name)?),
+        };
+        limits::CATALOG_BYTES.check(encoded_size(catalog) as usize)?;
+        Ok(relation)
+    }
+}

@@ -1,0 +1,212 @@
+//! A request at its home: the way to the leader, and what to say when the leader does not answer.
+
+mod forward;
+mod read;
+mod snapshot;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_model::{Failure, Outcome, Reason, Relation, limits};
+use quorate_storage::{encode, encoded_size};
+pub use snapshot::Snapshot;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, timeout_at};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::leader::{Job, lost_track, overloaded};
+use crate::message::{Done, Submission, Verdict, Work};
+use crate::peers::garbled;
+use crate::receipt::Claim;
+use crate::step::Ballot;
+use crate::{Change, Committed, Member, RequestId, Transaction};
+
+/// Before another try, unless there is news of the leader sooner.
+const RETRY: Duration = Duration::from_millis(25);
+/// Long enough for the link to a frozen peer to go down, so that the change need not wait for it.
+const SPREAD_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A queue for each kind of work, so that none waits for an answer to another. They are bounded by
+/// the budget for waiting requests.
+pub(crate) struct State([mpsc::UnboundedSender<Job>; 3]);
+
+pub(crate) type Outboxes = [mpsc::UnboundedReceiver<Job>; 3];
+
+impl State {
+    pub fn new() -> (Self, Outboxes) {
+        let [a, b, c] = [(); 3].map(|()| mpsc::unbounded_channel());
+        (Self([a.0, b.0, c.0]), [a.1, b.1, c.1])
+    }
+}
+
+impl Member {
+    pub(crate) fn start_home(self: &Arc<Self>, outboxes: Outboxes) {
+        outboxes.into_iter().for_each(|outbox| self.dc.spawn(Arc::clone(self).forward(outbox)));
+    }
+
+    /// Runs a transaction. With an id it runs at most once, however often it is sent within an hour.
+    /// Dropping the future leaves its outcome unknown.
+    pub async fn transact(
+        &self,
+        transaction: Transaction,
+        id: Option<RequestId>,
+        deadline: Instant,
+    ) -> Result<Committed, Failure> {
+        transaction.check(&self.dc.catalog())?;
+        let (bytes, claim) = match id {
+            None => (encoded_size(&transaction), None),
+            Some(id) => {
+                let encoded = encode(&transaction);
+                (
+                    encoded.len() as u64,
+                    Some(Claim { id, fingerprint: xxh3_64(&encoded).to_le_bytes() }),
+                )
+            }
+        };
+        limits::TRANSACTION_BYTES.check(bytes as usize)?;
+        match self
+            .submit(Work::Transact(Arc::new(Submission { transaction, claim, bytes })), deadline)
+            .await?
+        {
+            Done::Transacted(committed) => Ok(committed),
+            _ => Err(garbled()),
+        }
+    }
+
+    /// Changes the catalog. When it returns, every data centre that this one reaches goes by the
+    /// result. It gives the relation that was made or removed, if the change is about one.
+    pub async fn change(
+        &self,
+        change: Change,
+        deadline: Instant,
+    ) -> Result<Option<Arc<Relation>>, Failure> {
+        // What is wrong whatever the catalog holds needs no majority to say so.
+        match change.apply(&mut Default::default(), self.dc.layout()) {
+            Err(why) if matches!(why.reason, Reason::BadInput | Reason::LimitExceeded) => {
+                return Err(why);
+            }
+            _ => {}
+        }
+        let Done::Changed(changed, version) = self.submit(Work::Change(change), deadline).await?
+        else {
+            return Err(garbled());
+        };
+        self.dc.spread_catalog(version, deadline.min(Instant::now() + SPREAD_PATIENCE)).await;
+        changed
+    }
+
+    async fn read_index(&self, deadline: Instant) -> Result<u64, Failure> {
+        match self.submit(Work::ReadIndex, deadline).await {
+            Ok(Done::Index(index)) => Ok(index),
+            other => {
+                let mut failure = other.err().unwrap_or_else(garbled);
+                failure.outcome = Outcome::NotApplied;
+                Err(failure)
+            }
+        }
+    }
+
+    async fn submit(&self, work: Work, deadline: Instant) -> Verdict {
+        let _permit = self.waiting.take(work.size()).ok_or_else(overloaded)?;
+        let repeatable = match &work {
+            Work::Transact(submission) => submission.claim.is_some(),
+            Work::Change(_) => false,
+            Work::ReadIndex => true,
+        };
+        let mut in_doubt = false;
+        loop {
+            let failure = match self.try_once(&work, deadline).await {
+                Ok(Ok(done)) => return Ok(done),
+                Ok(Err(failure)) => {
+                    in_doubt |= failure.outcome == Outcome::Unknown;
+                    if failure.reason == Reason::NoMajority && (repeatable || !in_doubt) {
+                        let mut view = self.peers.view.subscribe();
+                        timeout_at(deadline.min(Instant::now() + RETRY), view.changed()).await.ok();
+                        continue;
+                    }
+                    failure
+                }
+                Err(failure) => failure,
+            };
+            return Err(if in_doubt { failure.unknown() } else { failure });
+        }
+    }
+
+    /// The outer failure is final.
+    async fn try_once(&self, work: &Work, deadline: Instant) -> Result<Verdict, Failure> {
+        let lead = self.await_lead(deadline).await?;
+        let (answer, verdict) = oneshot::channel();
+        let job = Job { work: work.clone(), answer };
+        let outbox = match work {
+            Work::Transact(_) => Some(0).filter(|_| lead.dc() != self.dc.id()),
+            Work::Change(_) => Some(1).filter(|_| lead.dc() != self.dc.id()),
+            Work::ReadIndex => Some(2),
+        };
+        match outbox {
+            Some(kind) => self.home.0[kind].send(job).map_err(|_| stopping())?,
+            None => self.enqueue(job),
+        }
+        let verdict = timeout_at(deadline, verdict).await.map_err(|_| {
+            let leader = self.dc.layout().name(lead.dc());
+            let message =
+                format!("the deadline passed before the leader, {leader}, had a majority's answer");
+            Failure::new(Reason::Timeout, message).unknown()
+        })?;
+        Ok(verdict.unwrap_or_else(|_| Err(lost_track())))
+    }
+
+    /// Waits through an election, but not where none can be held.
+    async fn await_lead(&self, deadline: Instant) -> Result<Ballot, Failure> {
+        while Instant::now() < deadline {
+            if let Some(lead) = self.lead() {
+                return Ok(lead);
+            }
+            let mut view = self.peers.view.subscribe();
+            if view.borrow().lead.is_none() {
+                if !self.may_find_leader() {
+                    break;
+                }
+                timeout_at(deadline, view.changed()).await.ok();
+            }
+        }
+        Err(self.no_majority())
+    }
+
+    fn may_find_leader(&self) -> bool {
+        let connected = |peer| {
+            self.standing_of(peer)
+                .is_some_and(|own| own.reaches.count_ones() as usize >= self.majority())
+        };
+        self.reaches_majority() || self.dc.others().any(connected)
+    }
+
+    fn no_majority(&self) -> Failure {
+        let layout = self.dc.layout();
+        let state = |dc| {
+            let state = match self.standing_of(dc) {
+                _ if !self.dc.reaches(dc) => {
+                    format!("is unreachable ({})", self.dc.link_problem(dc))
+                }
+                Some(standing) if standing.intact => "is reachable".to_owned(),
+                Some(_) => "has lost its log".to_owned(),
+                None => "is starting".to_owned(),
+            };
+            format!("{} {state}", layout.name(dc))
+        };
+        let states: Vec<String> = layout.ids().map(state).collect();
+        Failure::new(
+            Reason::NoMajority,
+            format!(
+                "serializable relations and changes to the catalog need a leader with {} of the {} data centres, and none answers\n  \
+                 {}\n  tunable and linearizable relations need no leader; `kvctl status` says more",
+                self.majority(),
+                states.len(),
+                states.join(", ")
+            ),
+        )
+    }
+}
+
+fn stopping() -> Failure {
+    Failure::new(Reason::NotReady, "this data centre is stopping; try another")
+}

@@ -1,0 +1,62 @@
+//! Reads of serializable relations.
+//!
+//! A read takes an index from the leader, and then any state at or after it. Every such state is
+//! committed, so a read that begins later gets an index that is no earlier.
+
+use std::sync::Arc;
+
+use quorate_model::{Entry, Failure, Key, Page, Query, Relation, Rows, Selector};
+use quorate_replication::message::Lane;
+use quorate_replication::plan_page;
+use quorate_storage::node::{At, Position};
+use smallvec::SmallVec;
+use tokio::time::Instant;
+
+use crate::Member;
+
+impl Member {
+    /// One page, from one snapshot. It may be dropped at any point.
+    pub async fn read(
+        self: &Arc<Self>,
+        relation: &Arc<Relation>,
+        query: &Query,
+        deadline: Instant,
+    ) -> Result<Rows, Failure> {
+        let (mut parts, asked_to) = plan_page(relation, query, |shard, op| (shard, op));
+        let (Some((shard, op)), []) = (parts.pop(), &parts[..]) else {
+            return Box::pin(async {
+                self.snapshot(relation, query, deadline).await?.page(query, deadline).await
+            })
+            .await;
+        };
+        // One node's state is a snapshot as it is.
+        let index = self.read_index(deadline).await?;
+        let one_key = matches!(&query.selector, Selector::Keys(keys) if keys.len() == 1);
+        let at = if one_key { At::EachLeast(index) } else { At::Least(index) };
+        let page = self.read_any(relation, shard, op, at, Lane::Requests, deadline).await?;
+        Ok(merge(relation, query, vec![page], asked_to))
+    }
+}
+
+/// The live rows of the shards' pages, as far as all of them reach.
+pub(super) fn merge(
+    relation: &Relation,
+    query: &Query,
+    pages: Vec<(Page, Position)>,
+    asked_to: Option<Key>,
+) -> Rows {
+    let frontier = pages.iter().filter_map(|(page, _)| page.upto.clone()).chain(asked_to).min();
+    let mut live: SmallVec<[Entry; 1]> = SmallVec::new();
+    for (page, position) in pages {
+        let covered = |entry: &Entry| frontier.as_ref().is_none_or(|last| entry.key <= *last);
+        live.extend(
+            page.entries
+                .into_iter()
+                .take_while(covered)
+                .filter(|entry| entry.record.is_live(position.time)),
+        );
+    }
+    // Each shard's rows are already a sorted run, which this sort makes use of.
+    live.sort_by(|a, b| a.key.cmp(&b.key));
+    Rows::page(relation, live, frontier, query.rows)
+}

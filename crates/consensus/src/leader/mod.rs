@@ -1,0 +1,168 @@
+//! The leader: it decides transactions and changes to the catalog, in the order of the log.
+//!
+//! It does not wait for one entry to commit before it decides the next. That is sound because an
+//! entry is appended only in the leader's own term and directly after the one before, so it commits
+//! only if all that it rests on does. Nothing is answered before its entry has committed, not even a
+//! refusal, so a leader that has been replaced tells nobody anything.
+
+mod draft;
+mod evaluate;
+mod fetch;
+mod overlay;
+mod sequencer;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use parking_lot::RwLock;
+use quorate_model::{Failure, Reason};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, timeout};
+
+use self::sequencer::Sequencer;
+use crate::Member;
+use crate::message::{Done, Verdict, Work};
+use crate::raft::Raft;
+use crate::step::Ballot;
+
+/// The longest that a read may show a row after it has expired.
+const EXPIRY_SLACK: Duration = Duration::from_millis(25);
+/// A forwarded request that is still open after this has an unknown outcome.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_millis(20);
+
+#[derive(Default)]
+pub(crate) struct State(RwLock<Option<Office>>);
+
+struct Office {
+    ballot: Ballot,
+    elected: Instant,
+    /// Bounded by the budget for waiting requests, from which every sender holds a permit.
+    inbox: mpsc::UnboundedSender<Job>,
+}
+
+pub(crate) struct Job {
+    pub work: Work,
+    /// Dropping it says that the outcome is unknown.
+    pub answer: oneshot::Sender<Verdict>,
+}
+
+impl Job {
+    /// Says that it was not applied, and that another try may succeed.
+    pub fn turn_away(self) {
+        self.answer.send(Err(not_leading())).ok();
+    }
+}
+
+fn not_leading() -> Failure {
+    Failure::new(Reason::NoMajority, "the lead has changed, or the leader has no majority")
+}
+
+pub(crate) fn lost_track() -> Failure {
+    Failure::new(Reason::NoMajority, "the lead changed while the request was under way").unknown()
+}
+
+pub(crate) fn overloaded() -> Failure {
+    Failure::new(Reason::Overloaded, "too many transactions are waiting; try again later")
+}
+
+/// Turns away what is still waiting when a term ends.
+struct Inbox<'a> {
+    member: &'a Member,
+    jobs: mpsc::UnboundedReceiver<Job>,
+}
+
+impl Inbox<'_> {
+    fn clear(&mut self) {
+        while let Ok(job) = self.jobs.try_recv() {
+            job.turn_away();
+        }
+    }
+}
+
+impl Drop for Inbox<'_> {
+    fn drop(&mut self) {
+        self.member.leader.0.write().take();
+        self.clear();
+        self.member.dc.announce_change();
+    }
+}
+
+impl Member {
+    /// This member's ballot, if it leads and can expect to commit.
+    pub(crate) fn own_lead(&self) -> Option<Ballot> {
+        let (ballot, elected) =
+            self.leader.0.read().as_ref().map(|own| (own.ballot, own.elected))?;
+        (self.reaches_majority() && self.running()?.holds_lease(elected)).then_some(ballot)
+    }
+
+    /// Runs until it is dropped, when the term is over.
+    pub(crate) async fn lead_term(self: &Arc<Self>, raft: &Raft, ballot: Ballot) {
+        let (sender, jobs) = mpsc::unbounded_channel();
+        let mut inbox = Inbox { member: self, jobs };
+        *self.leader.0.write() = Some(Office { ballot, elected: Instant::now(), inbox: sender });
+        self.dc.announce_change();
+        let mut progress = self.progress.subscribe();
+        loop {
+            // With the whole log applied, the state machine and the nodes are all there is to know.
+            let (applied, tip) = raft.log.applied();
+            if applied.ballot == ballot && applied == raft.log.memory().1 {
+                Sequencer::new(self, raft, applied, tip).run(&mut inbox.jobs).await;
+                sleep(RETRY).await;
+            } else if timeout(RETRY, progress.changed()).await.is_err() && self.own_lead().is_none()
+            {
+                inbox.clear();
+            }
+        }
+    }
+
+    pub(crate) fn enqueue(&self, job: Job) {
+        match &*self.leader.0.read() {
+            Some(office) => office.inbox.send(job).unwrap_or_else(|refused| refused.0.turn_away()),
+            None => job.turn_away(),
+        }
+    }
+
+    pub(crate) async fn accept_forwarded(&self, works: Vec<Work>) -> Vec<Verdict> {
+        if let [Work::ReadIndex] = works[..] {
+            return vec![self.confirm_read_index().await];
+        }
+        let Some(_permit) = self.waiting.take(works.iter().map(Work::size).sum()) else {
+            return vec![Err(overloaded()); works.len()];
+        };
+        let count = works.len();
+        let verdicts = join_all(works.into_iter().map(|work| self.decide(work)));
+        timeout(PATIENCE, verdicts).await.unwrap_or_else(|_| vec![Err(lost_track()); count])
+    }
+
+    fn decide(&self, work: Work) -> impl Future<Output = Verdict> + use<> {
+        let (answer, verdict) = oneshot::channel();
+        self.enqueue(Job { work, answer });
+        async { verdict.await.unwrap_or_else(|_| Err(lost_track())) }
+    }
+
+    /// A round of heartbeats will do, unless rows may have expired since the log's last entry.
+    async fn confirm_read_index(&self) -> Verdict {
+        let (ballot, raft) = self.own_lead().zip(self.running()).ok_or_else(not_leading)?;
+        let (applied, tip) = raft.log.applied();
+        let late = |now| tip.last_expiry > tip.time && tip.time.plus(EXPIRY_SLACK) < now;
+        if applied.ballot != ballot || self.dc.clock().check().is_ok_and(late) {
+            return timeout(PATIENCE, self.decide(Work::ReadIndex))
+                .await
+                .map_err(|_| not_leading())?;
+        }
+        raft.read_index().await.map(Done::Index).ok_or_else(not_leading)
+    }
+}
+
+impl Work {
+    /// Roughly what it takes in memory, to count against a bound.
+    pub(crate) fn size(&self) -> usize {
+        512 + match self {
+            Self::Transact(submission) => submission.bytes as usize,
+            Self::Change(change) => quorate_storage::encoded_size(change) as usize,
+            Self::ReadIndex => 0,
+        }
+    }
+}

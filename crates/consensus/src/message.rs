@@ -1,0 +1,146 @@
+//! What members say to each other. The order of fields and variants is the peer protocol.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quorate_model::{Catalog, DcId, Failure, Page, RelationId, ShardId};
+use quorate_storage::node::{At, Op, Position, Refusal};
+use serde::{Deserialize, Serialize};
+
+use crate::change::Changed;
+use crate::receipt::Claim;
+use crate::step::{Ballot, Checkpoint, EntryId, LogEntry, Vote};
+use crate::{Change, Committed, Transaction};
+
+/// What a member tells its peers with every heartbeat.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Standing {
+    /// Differs at every start.
+    pub session: u64,
+    /// The leader, if that is this member or one that it reaches.
+    pub lead: Option<Ballot>,
+    /// A bit for each data centre.
+    pub reaches: u32,
+    /// It remembers all that it has promised.
+    pub intact: bool,
+    /// It could lead.
+    pub fit: bool,
+    /// Its log keeps up with a leader's.
+    pub following: bool,
+    pub voted: Ballot,
+    pub last: EntryId,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Question {
+    Raft(RaftQuestion),
+    Nodes(NodeQuestion),
+    /// Answered with a [`Verdict`] for each. It is always sent [`Question::Once`].
+    Submit(Vec<Work>),
+    /// For a data centre that the sender does not reach. It is always sent [`Question::Once`].
+    Relay {
+        to: DcId,
+        question: Bytes,
+        once: bool,
+        patience_ms: u64,
+    },
+    /// A question that must not be acted on twice, for one session of the receiver.
+    Once {
+        to_session: u64,
+        from_session: u64,
+        number: u64,
+        question: Bytes,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum RaftQuestion {
+    Append { vote: Vote, after: Option<EntryId>, entries: Vec<LogEntry>, commit: Option<EntryId> },
+    Vote { vote: Vote, last: Option<EntryId>, kind: VoteKind },
+    Snapshot { vote: Vote, checkpoint: Checkpoint, catalog: Arc<Catalog> },
+    TakeOver { vote: Vote, successor: u64, last: Option<EntryId> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum VoteKind {
+    Pre,
+    Real,
+    /// The leader itself has asked the candidate to stand.
+    Handover,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum RaftAnswer {
+    Done,
+    Conflict,
+    /// The receiver's own vote. To an append, it is a refusal.
+    Voted(Vote),
+    Ballot {
+        vote: Vote,
+        granted: bool,
+        last: Option<EntryId>,
+    },
+}
+
+/// `nodes` has a bit for each of the receiver's nodes that is meant.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum NodeQuestion {
+    Read {
+        node: u8,
+        shard: ShardId,
+        op: Op,
+        at: At,
+    },
+    /// Stops the nodes at one index, no less than `least`, for a short while. Answers that index.
+    Hold {
+        id: u64,
+        nodes: u64,
+        least: u64,
+    },
+    /// Holds them, pins them there, and lets them go on. Answers the index.
+    Pin {
+        id: u64,
+        nodes: u64,
+        least: u64,
+        relation: RelationId,
+    },
+    Renew(Vec<u64>),
+    Release(u64),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum NodeAnswer {
+    Done,
+    Page(Page, Position),
+    Index(u64),
+}
+
+/// A refusal, with a bit for each node that it is true of.
+pub(crate) type NodeReply = Result<NodeAnswer, (Refusal, u64)>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Submission {
+    pub transaction: Transaction,
+    pub claim: Option<Claim>,
+    pub bytes: u64,
+}
+
+/// What only the leader can do.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Work {
+    Transact(Arc<Submission>),
+    Change(Change),
+    /// An index at or after every request that has been answered.
+    ReadIndex,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Done {
+    Transacted(Committed),
+    /// With the version of the catalog afterwards.
+    Changed(Changed, u32),
+    Index(u64),
+}
+
+/// A failure that is not applied and for want of a majority means that another leader may do it.
+pub(crate) type Verdict = Result<Done, Failure>;

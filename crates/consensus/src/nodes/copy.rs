@@ -1,0 +1,154 @@
+//! Catching up a node that the log has left behind, or that was damaged.
+//!
+//! It copies its shards a page at a time from whichever replicas have reached the index at which it
+//! began. The pages come from different moments, so it then replays the log from that index, and can
+//! be read once it has passed the latest of them. Replaying an effect that a page already had does no
+//! harm, since effects are whole rows.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use quorate_model::key::successor;
+use quorate_model::limits::MIB;
+use quorate_model::{Key, KeyRange, NodeId, Relation, ShardId};
+use quorate_replication::message::Lane;
+use quorate_storage::node::{
+    Answer, At, Command, Health, Incarnation, NodeReport, Op, Ordered, Position, RECEIPTS, Refusal,
+};
+use tokio::time::{Instant, sleep};
+
+use crate::Member;
+
+const PAGE_PATIENCE: Duration = Duration::from_secs(15);
+const RETRY: Duration = Duration::from_millis(100);
+/// How long a copy keeps its progress, and the log, while it finds no source.
+const SOURCE_PATIENCE: Duration = Duration::from_secs(30);
+
+struct Copy {
+    node: NodeId,
+    incarnation: Incarnation,
+    position: Position,
+}
+
+impl Member {
+    pub(super) async fn copy(&self, node: NodeId, report: &NodeReport) -> Result<(), Refusal> {
+        self.set_readable(node, Err(Refusal::Behind));
+        let (applied, tip) = self.log().applied();
+        self.with_feed(node, |feed| feed.needs_after = Some(applied.index));
+        if !report.position.is_copying() {
+            tracing::info!(
+                "{} is behind the log, and copies its serializable rows",
+                self.dc.layout().node_name(node)
+            );
+        }
+        self.tell(node, Ordered::BeginCopy).await?;
+        let position = Position { index: applied.index, time: tip.time, whole_from: applied.index };
+        let mut copy = Copy { node, incarnation: report.incarnation, position };
+        for (relation, shard) in self.shards_of(node) {
+            self.copy_shard(&mut copy, &relation, shard).await?;
+        }
+        self.with_feed(node, |feed| feed.problem = None);
+        self.tell(node, Ordered::EndCopy(copy.position, copy.incarnation)).await.map(drop)
+    }
+
+    async fn copy_shard(
+        &self,
+        copy: &mut Copy,
+        relation: &Relation,
+        shard: ShardId,
+    ) -> Result<(), Refusal> {
+        let (mut next, mut progressed) = (Some(Key::new()), Instant::now());
+        while let Some(start) = next.clone().filter(|_| !self.dc.catalog().has_dropped(relation.id))
+        {
+            let began = Instant::now();
+            let ranges = [KeyRange { start: start.clone(), end: None }].into();
+            let op = Op::Scan { ranges, filter: None, rows: u32::MAX, bytes: MIB as u32 };
+            let at = At::Least(copy.position.index);
+            match self.read_any(relation, shard, op, at, Lane::Bulk, began + PAGE_PATIENCE).await {
+                Ok((page, source)) => {
+                    copy.position.whole_from = copy.position.whole_from.max(source.index);
+                    let end = page.upto.map(|last| successor(&last));
+                    let (range, entries) =
+                        (KeyRange { start, end: end.clone() }, page.entries.into_vec());
+                    let replace =
+                        Ordered::Replace { shard, range, entries, incarnation: copy.incarnation };
+                    next = match self.tell(copy.node, replace).await? {
+                        Answer::Resume(Some(resume)) => Some(resume),
+                        _ => end,
+                    };
+                    self.with_feed(copy.node, |feed| feed.problem = None);
+                    self.dc.pace(began).await;
+                    progressed = Instant::now();
+                }
+                Err(why) => {
+                    let Err(what) = self.go_without(copy, relation, shard, &why.message).await
+                    else {
+                        return Ok(());
+                    };
+                    let problem = format!(
+                        "{} can't copy {}: {what}",
+                        self.dc.layout().node_name(copy.node),
+                        relation.name
+                    );
+                    self.with_feed(copy.node, |feed| feed.problem = Some(problem));
+                    let report = self.dc.node(copy.node).report();
+                    if progressed.elapsed() > SOURCE_PATIENCE
+                        || report.incarnation != copy.incarnation
+                    {
+                        return Err(Refusal::Behind);
+                    }
+                    sleep(RETRY).await;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the node may keep what it has of a shard, with no source. The failure says why not.
+    ///
+    /// Nothing ever compares the replicas of these shards, so they must not part ways. Every other copy
+    /// must be seen to be no better, and then only the one that had got furthest goes on.
+    async fn go_without(
+        &self,
+        copy: &Copy,
+        relation: &Relation,
+        shard: ShardId,
+        why: &str,
+    ) -> Result<(), String> {
+        let (dc, copies) = (&self.dc, relation.placement.copies(shard.index));
+        let mut ranks = Vec::new();
+        for &node in copies {
+            let stranded = |report: &NodeReport| {
+                report.position.is_copying()
+                    && matches!(report.health, Health::Ready | Health::Rebuilding)
+            };
+            if !self.node_report(node).is_some_and(|report| stranded(&report))
+                || !dc.refresh(node.dc, Instant::now() + PAGE_PATIENCE).await
+            {
+                return Err(why.to_owned());
+            }
+            let report = self.node_report(node).filter(stranded).ok_or(why)?;
+            ranks.push((report.position.index, Reverse(node)));
+        }
+        let best = ranks.into_iter().max().map_or(copy.node, |(_, node)| node.0);
+        // Receipts are not worth an operator's word. Without them only a retry can go wrong.
+        if best == copy.node
+            && (relation.id == RECEIPTS || dc.loss_accepted(best, copy.incarnation))
+        {
+            tracing::warn!(
+                "no copy of a part of {} is up to date, so {} goes on with what it has",
+                relation.name,
+                dc.layout().node_name(best)
+            );
+            return Ok(());
+        }
+        let report = dc.node(copy.node).report();
+        if best == copy.node && report.health == Health::Ready && !report.possible_loss {
+            dc.command(best, Command::SetPossibleLoss(true)).await.ok();
+        }
+        let best = dc.layout().node_name(best);
+        Err(format!(
+            "no copy is up to date; `kvctl node accept-loss {best}` goes on with what is left"
+        ))
+    }
+}

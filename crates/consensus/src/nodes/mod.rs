@@ -1,0 +1,133 @@
+//! The rows of serializable relations, on the nodes.
+//!
+//! Each node follows the committed log at its own pace. One that the log has left behind copies its
+//! rows from other replicas.
+
+mod copy;
+mod expire;
+mod feed;
+mod pins;
+mod replicas;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use quorate_model::{DcId, Guarantee, NodeId, Relation, ShardId};
+use quorate_replication::DataCentre;
+use quorate_storage::node::{Answer, NodeReport, Ordered, Refusal, Request};
+pub(crate) use replicas::Refusals;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::{Member, watch};
+
+/// Before a node that has refused is asked again.
+pub(crate) const RETRY: Duration = Duration::from_millis(50);
+/// A node that takes longer than this over one commit no longer slows the leader down.
+const STALL: Duration = Duration::from_secs(1);
+/// Nor does one that is further behind than this many entries.
+const NEAR_ENTRIES: u64 = 64;
+
+pub(crate) struct State {
+    /// By node: the index at which it can be read, or why it can't be.
+    readable: Vec<watch::Sender<Result<u64, Refusal>>>,
+    feeds: Mutex<Vec<Feed>>,
+    pins: Mutex<BTreeMap<u64, pins::Pinned>>,
+    /// This home's snapshots that have nodes in other data centres.
+    renewing: Mutex<BTreeMap<u64, Vec<DcId>>>,
+    next_pin: AtomicU64,
+}
+
+#[derive(Default)]
+struct Feed {
+    /// The node is at this index, or may be on its way to it.
+    claimed: u64,
+    /// By snapshot: the index that the node must not pass, and until when.
+    holds: BTreeMap<u64, (u64, Instant)>,
+    /// The log after this index must stay, since the node is working through it.
+    needs_after: Option<u64>,
+    applying_since: Option<Instant>,
+    /// What its copy waits for.
+    problem: Option<String>,
+}
+
+impl State {
+    pub fn new(dc: &DataCentre, seed: u64) -> Self {
+        let nodes = || dc.layout().nodes(dc.id());
+        Self {
+            readable: nodes().map(|_| watch::Sender::new(Ok(0))).collect(),
+            feeds: Mutex::new(nodes().map(|_| Feed::default()).collect()),
+            pins: Mutex::default(),
+            renewing: Mutex::default(),
+            next_pin: seed.into(),
+        }
+    }
+}
+
+impl Member {
+    pub(crate) fn start_nodes(self: &Arc<Self>) {
+        for node in self.dc.layout().nodes(self.dc.id()) {
+            self.dc.spawn(Arc::clone(self).feed(node));
+            self.dc.spawn(Arc::clone(self).expire(node));
+        }
+        self.dc.spawn(Arc::clone(self).keep_pins());
+    }
+
+    /// Every shard that follows the log.
+    pub(crate) fn ordered_shards(&self) -> Vec<(Arc<Relation>, ShardId)> {
+        let catalog = self.dc.catalog();
+        let ordered = catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable);
+        let relations = ordered.chain([&self.receipts]);
+        relations.flat_map(|own| own.shards().map(|shard| (Arc::clone(own), shard))).collect()
+    }
+
+    fn shards_of(&self, node: NodeId) -> Vec<(Arc<Relation>, ShardId)> {
+        let mut shards = self.ordered_shards();
+        shards.retain(|(relation, shard)| relation.placement.copies(shard.index).contains(&node));
+        shards
+    }
+
+    /// The latest that is known of a node in any data centre, however old.
+    pub(crate) fn node_report(&self, node: NodeId) -> Option<NodeReport> {
+        if node.dc == self.dc.id() {
+            return Some(self.dc.node(node).report());
+        }
+        self.dc.with_report(node.dc, |report| report.nodes.get(usize::from(node.index)).cloned())?
+    }
+
+    /// The least index of the nodes here that work, and are not far behind `index`.
+    pub(crate) fn slowest_node(&self, index: u64) -> Option<u64> {
+        let feeds = self.nodes.feeds.lock();
+        let working = feeds.iter().zip(&self.nodes.readable);
+        let working = working
+            .filter(|(feed, _)| feed.applying_since.is_none_or(|since| since.elapsed() < STALL));
+        working.filter_map(|(_, at)| at.borrow().ok()).filter(|at| at + NEAR_ENTRIES >= index).min()
+    }
+
+    pub(crate) fn log_needed_after(&self) -> u64 {
+        self.nodes.feeds.lock().iter().filter_map(|feed| feed.needs_after).min().unwrap_or(u64::MAX)
+    }
+
+    pub(crate) fn node_problems(&self) -> Vec<String> {
+        self.nodes.feeds.lock().iter().filter_map(|feed| feed.problem.clone()).collect()
+    }
+
+    fn with_feed<T>(&self, node: NodeId, change: impl FnOnce(&mut Feed) -> T) -> T {
+        change(&mut self.nodes.feeds.lock()[usize::from(node.index)])
+    }
+
+    /// Tells one of this data centre's own nodes, unless it is disabled.
+    async fn tell(&self, node: NodeId, request: Ordered) -> Result<Answer, Refusal> {
+        if self.dc.is_disabled(node) {
+            return Err(Refusal::Disabled);
+        }
+        let (sender, receiver) = oneshot::channel();
+        self.dc
+            .node(node)
+            .submit(Request::Ordered(request), Box::new(|reply| drop(sender.send(reply))));
+        receiver.await.map_or(Err(Refusal::Failed), |reply| reply.result)
+    }
+}

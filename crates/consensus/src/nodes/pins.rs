@@ -1,0 +1,185 @@
+//! What a data centre does with its nodes for readers, whether here or elsewhere.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures::future::join_all;
+use quorate_model::{DcId, NodeId, RelationId};
+use quorate_replication::message::Lane;
+use quorate_storage::node::{Answer, At, Ordered, Pin, Refusal, Request};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::Member;
+use crate::message::{NodeAnswer, NodeQuestion, NodeReply};
+
+/// The longest that a reader may stop a node from applying the log, or waits for it to catch up.
+const HOLD: Duration = Duration::from_secs(2);
+/// How long a pin outlives the last word from a reader in another data centre.
+const LEASE: Duration = Duration::from_secs(30);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
+
+pub(super) struct Pinned {
+    /// A question that came twice may have pinned two indexes.
+    pins: Vec<(NodeId, Pin)>,
+    until: Option<Instant>,
+}
+
+impl Member {
+    pub(crate) async fn answer_for_nodes(&self, question: NodeQuestion, remote: bool) -> NodeReply {
+        match question {
+            NodeQuestion::Read { node, shard, op, at } => {
+                let node = NodeId { dc: self.dc.id(), index: node };
+                let read = async {
+                    if let At::Least(index) | At::EachLeast(index) = at {
+                        self.await_index(node, index).await?;
+                    }
+                    match self.tell(node, Ordered::Read(shard, op, at)).await? {
+                        _ if !matches!(at, At::Pin(_)) && self.is_dropped(shard.relation) => {
+                            Err(Refusal::UnknownRelation)
+                        }
+                        Answer::PageAt(page, position) => Ok(NodeAnswer::Page(page, position)),
+                        _ => Err(Refusal::Interrupted),
+                    }
+                };
+                let known = self.dc.layout().contains(node);
+                if known { read.await } else { Err(Refusal::Unreachable) }
+                    .map_err(|why| (why, u64::MAX))
+            }
+            NodeQuestion::Hold { id, nodes, least } => {
+                Ok(NodeAnswer::Index(self.hold(id, nodes, least)))
+            }
+            NodeQuestion::Pin { id, nodes, least, relation } => {
+                let pin = Pin { id, index: self.hold(id, nodes, least) };
+                let pinned = join_all(self.own_nodes(nodes).map(|node| async move {
+                    let pinned = self.pin_node(node, pin, remote).await;
+                    self.let_go(node, id);
+                    pinned.map_err(|why| (why, 1 << node.index))
+                }));
+                pinned.await.into_iter().collect::<Result<(), _>>()?;
+                if self.is_dropped(relation) {
+                    Err((Refusal::UnknownRelation, nodes))
+                } else {
+                    Ok(NodeAnswer::Index(pin.index))
+                }
+            }
+            NodeQuestion::Renew(ids) => {
+                let mut pins = self.nodes.pins.lock();
+                for id in ids {
+                    pins.entry(id).and_modify(|pinned| pinned.until = Some(Instant::now() + LEASE));
+                }
+                Ok(NodeAnswer::Done)
+            }
+            NodeQuestion::Release(id) => {
+                self.release(id);
+                Ok(NodeAnswer::Done)
+            }
+        }
+    }
+
+    /// A dropped relation is cleared off a node piece by piece, so what was read of it may be a part.
+    fn is_dropped(&self, relation: RelationId) -> bool {
+        self.dc.catalog().has_dropped(relation)
+    }
+
+    fn own_nodes(&self, bits: u64) -> impl Iterator<Item = NodeId> + use<> {
+        self.dc.layout().nodes(self.dc.id()).filter(move |node| bits >> node.index & 1 == 1)
+    }
+
+    async fn await_index(&self, node: NodeId, index: u64) -> Result<(), Refusal> {
+        let readable = &self.nodes.readable[usize::from(node.index)];
+        let settled = |state: &Result<u64, Refusal>| !state.is_ok_and(|at| at < index);
+        if !settled(&readable.borrow()) {
+            timeout(HOLD, readable.wait_for(settled)).await.map_err(|_| Refusal::Behind)?;
+        }
+        readable.borrow().map(drop)
+    }
+
+    fn hold(&self, id: u64, nodes: u64, least: u64) -> u64 {
+        let mut feeds = self.nodes.feeds.lock();
+        let chosen = || self.own_nodes(nodes).map(|node| usize::from(node.index));
+        let index = chosen().map(|node| feeds[node].claimed).fold(least, u64::max);
+        let mut moved = false;
+        for node in chosen() {
+            moved |= feeds[node].holds.insert(id, (index, Instant::now() + HOLD)).is_some();
+        }
+        drop(feeds);
+        if moved {
+            self.progress.raise();
+        }
+        index
+    }
+
+    fn let_go(&self, node: NodeId, id: u64) {
+        let held = self.with_feed(node, |feed| feed.holds.remove(&id));
+        if held.is_some_and(|(index, _)| index < self.log().applied_index()) {
+            self.progress.raise();
+        }
+    }
+
+    async fn pin_node(&self, node: NodeId, pin: Pin, remote: bool) -> Result<(), Refusal> {
+        self.await_index(node, pin.index).await?;
+        // A pin that nobody remembered would stay for good, so it is noted before it is made.
+        let fresh = || Pinned { pins: Vec::new(), until: remote.then(|| Instant::now() + LEASE) };
+        self.nodes.pins.lock().entry(pin.id).or_insert_with(fresh).pins.push((node, pin));
+        self.tell(node, Ordered::Pin(pin)).await.map(drop)
+    }
+
+    fn release(&self, id: u64) {
+        self.own_nodes(u64::MAX).for_each(|node| self.let_go(node, id));
+        let pinned = self.nodes.pins.lock().remove(&id);
+        for (node, pin) in pinned.into_iter().flat_map(|pinned| pinned.pins) {
+            self.dc.node(node).submit(Request::Ordered(Ordered::Unpin(pin)), Box::new(drop));
+        }
+    }
+
+    pub(crate) fn new_pin_id(&self) -> u64 {
+        self.nodes.next_pin.fetch_add(1, Relaxed)
+    }
+
+    pub(crate) fn keep_renewing(&self, id: u64, dcs: impl Iterator<Item = DcId>) {
+        let others: Vec<DcId> = dcs.filter(|&dc| dc != self.dc.id()).collect();
+        if !others.is_empty() {
+            self.nodes.renewing.lock().insert(id, others);
+        }
+    }
+
+    pub(crate) fn release_everywhere(self: &Arc<Self>, id: u64) {
+        self.release(id);
+        let others = self.nodes.renewing.lock().remove(&id);
+        others.into_iter().flatten().for_each(|dc| self.notify(dc, NodeQuestion::Release(id)));
+    }
+
+    /// If it is lost, the lease covers for it.
+    fn notify(self: &Arc<Self>, dc: DcId, question: NodeQuestion) {
+        let member = Arc::clone(self);
+        self.dc.spawn(async move {
+            member
+                .ask_nodes(dc, question, Lane::Requests, Instant::now() + RENEWAL_INTERVAL)
+                .await
+                .ok();
+        });
+    }
+
+    pub(super) async fn keep_pins(self: Arc<Self>) {
+        loop {
+            sleep(RENEWAL_INTERVAL).await;
+            for dc in self.dc.others() {
+                let renewing = self.nodes.renewing.lock();
+                let ids: Vec<u64> = renewing
+                    .iter()
+                    .filter(|(_, dcs)| dcs.contains(&dc))
+                    .map(|(id, _)| *id)
+                    .collect();
+                if !ids.is_empty() {
+                    self.notify(dc, NodeQuestion::Renew(ids));
+                }
+            }
+            let lapsed = |(id, pinned): (&u64, &Pinned)| {
+                pinned.until.filter(|until| *until < Instant::now()).map(|_| *id)
+            };
+            let lapsed: Vec<u64> = self.nodes.pins.lock().iter().filter_map(lapsed).collect();
+            lapsed.into_iter().for_each(|id| self.release(id));
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! Reading a shard from any of its replicas. All that have reached an index hold the same rows.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use quorate_model::{DcId, Failure, NodeId, Page, Reason, Relation, ShardId};
+use quorate_replication::message::Lane;
+use quorate_storage::node::{At, Health, NodeReport, Op, Position, Refusal};
+use smallvec::SmallVec;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::RETRY;
+use crate::Member;
+use crate::message::{NodeAnswer, NodeQuestion, NodeReply, Question};
+use crate::transaction::dropped;
+
+/// How much longer than its round trip a replica may take, before the next is asked too.
+const HEDGE: Duration = Duration::from_millis(100);
+const BULK_HEDGE: Duration = Duration::from_secs(3);
+
+/// The last refusal of each node.
+pub(crate) type Refusals = BTreeMap<NodeId, Refusal>;
+
+impl Member {
+    /// The round trip to a data centre. Through a third, it is a guess.
+    pub(crate) fn distance(&self, dc: DcId) -> Duration {
+        let hop = self.next_hop(dc).unwrap_or(dc);
+        self.dc.round_trip(hop) * if hop == dc { 1 } else { 2 }
+    }
+
+    /// The copies that are worth asking, best first. Why the others are not goes into `refusals`.
+    pub(crate) fn candidates(
+        &self,
+        relation: &Relation,
+        shard: ShardId,
+        refusals: &mut Refusals,
+    ) -> SmallVec<[NodeId; 8]> {
+        let mut copies: SmallVec<[NodeId; 8]> = relation.placement.copies(shard.index).into();
+        copies.retain(|node| {
+            self.may_serve(*node).map_err(|why| refusals.insert(*node, why)).is_ok()
+        });
+        let following = |dc| self.standing_of(dc).is_some_and(|standing| standing.following);
+        copies.sort_by_key(|node| (!following(node.dc), self.distance(node.dc)));
+        copies
+    }
+
+    /// Only what will not pass by itself in a moment counts here.
+    fn may_serve(&self, node: NodeId) -> Result<(), Refusal> {
+        let judge = |report: &NodeReport, disabled| match report.health {
+            _ if disabled => Err(Refusal::Disabled),
+            Health::Failed => Err(Refusal::Failed),
+            Health::Lost => Err(Refusal::Rebuilding),
+            _ if report.position.is_copying() => Err(Refusal::Behind),
+            _ => Ok(()),
+        };
+        if node.dc == self.dc.id() {
+            let readable = self.nodes.readable[usize::from(node.index)].borrow().is_ok();
+            let disabled = self.dc.is_disabled(node);
+            return if readable && !disabled {
+                Ok(())
+            } else {
+                judge(&self.dc.node(node).report(), disabled)
+            };
+        }
+        if !self.dc.reaches(node.dc) {
+            return self.next_hop(node.dc).map(drop).ok_or(Refusal::Unreachable);
+        }
+        let verdict = self.dc.with_report(node.dc, |report| {
+            let disabled = report.disabled >> node.index & 1 == 1;
+            report.nodes.get(usize::from(node.index)).map(|own| judge(own, disabled))
+        });
+        verdict.flatten().unwrap_or(Err(Refusal::Unreachable))
+    }
+
+    pub(crate) async fn ask_nodes(
+        &self,
+        dc: DcId,
+        question: NodeQuestion,
+        lane: Lane,
+        deadline: Instant,
+    ) -> NodeReply {
+        if dc == self.dc.id() {
+            let answer = timeout_at(deadline, self.answer_for_nodes(question, false)).await;
+            return answer.unwrap_or(Err((Refusal::Silent, u64::MAX)));
+        }
+        let patience = deadline.saturating_duration_since(Instant::now());
+        Box::pin(self.ask(dc, lane, &Question::Nodes(question), patience)).await.unwrap_or_else(
+            |why| {
+                Err((
+                    if why.reason == Reason::Timeout {
+                        Refusal::Silent
+                    } else {
+                        Refusal::Unreachable
+                    },
+                    u64::MAX,
+                ))
+            },
+        )
+    }
+
+    pub(crate) async fn read_node(
+        &self,
+        node: NodeId,
+        shard: ShardId,
+        op: Op,
+        at: At,
+        lane: Lane,
+        deadline: Instant,
+    ) -> Result<(Page, Position), Refusal> {
+        let question = NodeQuestion::Read { node: node.index, shard, op, at };
+        match self.ask_nodes(node.dc, question, lane, deadline).await {
+            Ok(NodeAnswer::Page(page, position)) => Ok((page, position)),
+            Ok(_) => Err(Refusal::Interrupted),
+            Err((why, _)) => Err(why),
+        }
+    }
+
+    /// Asks the best copy, and then the next whenever one refuses or is slow.
+    pub(crate) async fn read_any(
+        &self,
+        relation: &Relation,
+        shard: ShardId,
+        op: Op,
+        at: At,
+        lane: Lane,
+        deadline: Instant,
+    ) -> Result<(Page, Position), Failure> {
+        let (mut refusals, hedge) =
+            (Refusals::new(), if lane == Lane::Bulk { BULK_HEDGE } else { HEDGE });
+        loop {
+            let mut rest = self.candidates(relation, shard, &mut refusals).into_iter();
+            let (hopeless, mut asked) = (rest.len() == 0, FuturesUnordered::new());
+            loop {
+                let mut next_at = deadline;
+                if let Some(node) = rest.next() {
+                    let read = self.read_node(node, shard, op.clone(), at, lane, deadline);
+                    asked.push(async move { (node, read.await) });
+                    refusals.insert(node, Refusal::Silent);
+                    next_at = Instant::now() + hedge + self.distance(node.dc);
+                }
+                let answer = if rest.len() == 0 {
+                    Ok(asked.next().await)
+                } else {
+                    timeout_at(next_at, asked.next()).await
+                };
+                match answer {
+                    Ok(Some((_, Ok(page)))) => return Ok(page),
+                    Ok(Some((_, Err(Refusal::UnknownRelation)))) => return Err(dropped()),
+                    Ok(Some((node, Err(why)))) => drop(refusals.insert(node, why)),
+                    Ok(None) => break,
+                    Err(_) => {}
+                }
+            }
+            if hopeless || Instant::now() + RETRY >= deadline {
+                return Err(self.no_copy(relation, shard, &refusals));
+            }
+            sleep_until(Instant::now() + RETRY).await;
+        }
+    }
+
+    pub(crate) fn no_copy(
+        &self,
+        relation: &Relation,
+        shard: ShardId,
+        refusals: &Refusals,
+    ) -> Failure {
+        let copies = relation.placement.copies(shard.index).iter();
+        let refused: Vec<_> =
+            copies.filter_map(|node| Some((*node, *refusals.get(node)?))).collect();
+        let busy = refused.iter().any(|(_, why)| *why == Refusal::Busy);
+        let notes: Vec<String> = refused
+            .into_iter()
+            .map(|(node, why)| self.dc.node_failure(node, why).to_string())
+            .collect();
+        Failure::new(
+            if busy { Reason::Overloaded } else { Reason::TooFewCopies },
+            format!(
+                "no up-to-date copy of a part of {} answers ({})",
+                relation.name,
+                notes.join(", ")
+            ),
+        )
+    }
+}

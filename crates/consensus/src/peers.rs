@@ -1,0 +1,267 @@
+//! What a member knows of the others, and how it asks them.
+//!
+//! The leader is known from the data centres' heartbeats, not from Raft, and questions go round a
+//! broken link through a third data centre. So a home serves even while its own Raft is down, or cut
+//! off from the leader.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use quorate_model::{DcId, Failure, Layout, Reason, limits};
+use quorate_replication::message::Lane;
+use quorate_storage::{decode, encode};
+use serde::de::DeserializeOwned;
+use tokio::time::{sleep, timeout};
+
+use crate::message::{Question, Standing};
+use crate::step::Ballot;
+use crate::{Member, watch};
+
+/// Bounds how late peers hear of what no event announces, such as a clock going wrong.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+/// A repeated question is answered this late, so that the answer to the first arrives before it.
+const REPEAT_DELAY: Duration = Duration::from_secs(10);
+
+pub(crate) struct State {
+    pub view: watch::Sender<View>,
+    asked: Vec<AtomicU64>,
+    /// By the asker's session.
+    seen: Mutex<BTreeMap<u64, Window>>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(crate) struct View {
+    /// By data centre, for those that are reached, this one too. Votes and last entries are left out.
+    standings: Vec<Option<Standing>>,
+    pub lead: Option<Ballot>,
+}
+
+impl State {
+    pub fn new(layout: &Layout) -> Self {
+        Self {
+            view: watch::Sender::new(View::default()),
+            asked: layout.ids().map(|_| AtomicU64::new(0)).collect(),
+            seen: Mutex::default(),
+        }
+    }
+}
+
+/// The latest numbers that have come. Any before them count as having come.
+#[derive(Default)]
+struct Window {
+    greatest: u64,
+    /// Bit `n` stands for `greatest - n`.
+    bits: u128,
+}
+
+impl Window {
+    /// Says whether the number is new.
+    fn insert(&mut self, number: u64) -> bool {
+        let shift = |by: u64| u32::try_from(by).unwrap_or(u32::MAX);
+        if number > self.greatest {
+            self.bits = self.bits.unbounded_shl(shift(number - self.greatest));
+            self.greatest = number;
+        }
+        let bit = 1_u128.unbounded_shl(shift(self.greatest - number));
+        let new = bit & !self.bits != 0;
+        self.bits |= bit;
+        new
+    }
+}
+
+impl Member {
+    pub(crate) fn standing(&self) -> Standing {
+        let reached = || self.dc.layout().ids().filter(|&dc| self.dc.reaches(dc));
+        let claims = self.dc.others().filter(|&peer| self.dc.reaches(peer));
+        let claims =
+            claims.filter_map(|peer| self.standing_of(peer)?.lead.filter(|l| l.dc() == peer));
+        let (voted, last) = self.log().memory();
+        Standing {
+            session: self.options.seed,
+            lead: claims.chain(self.own_lead()).max(),
+            reaches: reached().fold(0, |bits, dc| bits | 1 << dc.0),
+            intact: self.is_intact(),
+            fit: self.is_fit(),
+            following: self.is_following(),
+            voted,
+            last,
+        }
+    }
+
+    /// As of the last review. `None` if the data centre is not reached.
+    pub(crate) fn standing_of(&self, dc: DcId) -> Option<Standing> {
+        self.peers.view.borrow().standings.get(dc.index()).copied().flatten()
+    }
+
+    /// From the peer's latest report, however old.
+    pub(crate) fn reported_standing(&self, peer: DcId) -> Option<Standing> {
+        self.dc.with_report(peer, |report| decode(&report.consensus).ok()).flatten()
+    }
+
+    pub(crate) fn lead(&self) -> Option<Ballot> {
+        self.peers.view.borrow().lead
+    }
+
+    pub(crate) fn majority(&self) -> usize {
+        self.dc.layout().dcs().len() / 2 + 1
+    }
+
+    pub(crate) fn reaches_majority(&self) -> bool {
+        self.dc.layout().ids().filter(|&dc| self.dc.reaches(dc)).count() >= self.majority()
+    }
+
+    pub(crate) async fn follow_peers(self: Arc<Self>) {
+        let mut changes = self.dc.changes();
+        loop {
+            self.review_peers();
+            timeout(REVIEW_INTERVAL, changes.changed()).await.ok();
+        }
+    }
+
+    fn review_peers(&self) {
+        let steady =
+            |standing| Standing { voted: Ballot::default(), last: Default::default(), ..standing };
+        let (own, mut view) = (self.dc.id(), self.peers.view.borrow().clone());
+        let before = view.standings.get(own.index()).copied().flatten();
+        let reported = |dc| self.reported_standing(dc).filter(|_| self.dc.reaches(dc)).map(steady);
+        view.standings = self
+            .dc
+            .layout()
+            .ids()
+            .map(|dc| if dc == own { before } else { reported(dc) })
+            .collect();
+        self.peers.view.set(view.clone());
+        // This member's own standing rests on those just published.
+        let standing = steady(self.standing());
+        view.standings[own.index()] = Some(standing);
+        let leads = view.standings.iter().flatten().filter_map(|standing| standing.lead);
+        view.lead = leads.filter(|lead| !self.dc.reaches(lead.dc())).chain(standing.lead).max();
+        self.peers.view.set(view);
+        if before != Some(standing) {
+            self.dc.announce_change();
+        }
+    }
+
+    /// The peer to which a question for `to` goes first.
+    pub(crate) fn next_hop(&self, to: DcId) -> Option<DcId> {
+        if self.dc.reaches(to) {
+            return Some(to);
+        }
+        let relays =
+            |&peer: &DcId| self.standing_of(peer).is_some_and(|own| own.reaches >> to.0 & 1 == 1);
+        self.dc.others().filter(relays).min_by_key(|&peer| self.dc.round_trip(peer))
+    }
+
+    /// Asks another data centre, through a third if need be. A failure of [`Question::Submit`] is
+    /// "not applied" only if the question was never acted on and never will be.
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        to: DcId,
+        lane: Lane,
+        question: &Question,
+        patience: Duration,
+    ) -> Result<T, Failure> {
+        let (once, question) = (matches!(question, Question::Submit(_)), encode(question));
+        let answer = match self.next_hop(to).filter(|&hop| hop != to) {
+            None => self.send(to, lane, question, once, patience).await?,
+            Some(relay) => {
+                let patience_ms = patience.as_millis() as u64;
+                let question = encode(&Question::Relay { to, question, once, patience_ms });
+                self.send(relay, lane, question, true, patience).await?
+            }
+        };
+        decode(&answer).map_err(|_| garbled())
+    }
+
+    async fn send(
+        &self,
+        peer: DcId,
+        lane: Lane,
+        question: Bytes,
+        once: bool,
+        patience: Duration,
+    ) -> Result<Bytes, Failure> {
+        let Some(standing) = self.standing_of(peer) else {
+            let (name, why) = (self.dc.layout().name(peer), self.dc.link_problem(peer));
+            return Err(Failure::new(Reason::NoMajority, format!("{name} is unreachable ({why})")));
+        };
+        let question = if once {
+            encode(&Question::Once {
+                to_session: standing.session,
+                from_session: self.options.seed,
+                number: self.peers.asked[peer.index()].fetch_add(1, Relaxed),
+                question,
+            })
+        } else {
+            question
+        };
+        self.dc.call_consensus(peer, lane, question, patience).await.map_err(|mut failure| {
+            // A peer that is starting can't know what it did with the same question before.
+            let doubt = failure.reason == Reason::NotReady;
+            if doubt || failure.reason == Reason::TooFewCopies {
+                failure.reason = Reason::NoMajority;
+            }
+            if doubt { failure.unknown() } else { failure }
+        })
+    }
+
+    pub(crate) fn answer_peer(
+        self: Arc<Self>,
+        from: DcId,
+        question: &[u8],
+    ) -> BoxFuture<'static, Result<Bytes, Failure>> {
+        match decode(question) {
+            Err(_) => Box::pin(async { Err(garbled()) }),
+            Ok(Question::Raft(question)) => self.answer_raft(from, question),
+            Ok(Question::Nodes(question)) => {
+                Box::pin(async move { Ok(encode(&self.answer_for_nodes(question, true).await)) })
+            }
+            Ok(Question::Submit(works)) => {
+                Box::pin(async move { Ok(encode(&self.accept_forwarded(works).await)) })
+            }
+            Ok(Question::Relay { to, question, once, patience_ms }) => Box::pin(async move {
+                if to.index() >= self.dc.layout().dcs().len() || to == self.dc.id() {
+                    return Err(garbled());
+                }
+                let patience = Duration::from_millis(patience_ms).min(limits::LONGEST_DEADLINE);
+                self.send(to, Lane::Requests, question, once, patience).await
+            }),
+            Ok(Question::Once { to_session, from_session, number, question }) => {
+                let restarted = to_session != self.options.seed;
+                if !restarted
+                    && self.peers.seen.lock().entry(from_session).or_default().insert(number)
+                {
+                    return self.answer_peer(from, &question);
+                }
+                Box::pin(async move {
+                    if !restarted {
+                        sleep(REPEAT_DELAY).await;
+                    }
+                    Err(Failure::new(Reason::NoMajority, "the leader's answer was lost").unknown())
+                })
+            }
+        }
+    }
+}
+
+pub(crate) fn garbled() -> Failure {
+    Failure::new(Reason::Internal, "a peer's message makes no sense here").unknown()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Window;
+
+    #[test]
+    fn a_number_is_new_only_once_in_any_order() {
+        let mut window = Window::default();
+        let news = [0, 2, 1, 2, 0, 129, 2, 3, 1, 1000, 129, 900].map(|n| window.insert(n));
+        let expected = [1, 1, 1, 0, 0, 1, 0, 1, 0, 1, 0, 1].map(|new| new == 1);
+        assert_eq!(news, expected);
+    }
+}

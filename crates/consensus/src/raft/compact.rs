@@ -1,0 +1,80 @@
+//! Cutting the log short.
+//!
+//! An entry goes only once, for every shard, nodes in a majority of the data centres have it synced.
+//! Until then the log is what makes it durable. A snapshot stands in for the entries before it, so it
+//! is of that same index and no later.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use quorate_model::limits::MIB;
+use quorate_model::{Failure, NodeId};
+use tokio::time::sleep;
+
+use super::{Raft, stopped};
+use crate::Member;
+use crate::step::Checkpoint;
+
+const CANDIDATES: usize = 256;
+/// Less than this is left to the engine's own compaction.
+const WORTH_RECLAIMING_BYTES: u64 = MIB as u64;
+
+impl Member {
+    pub(super) async fn compact(&self, raft: &Raft) -> Result<(), Failure> {
+        // Each with the bytes that had been applied by then.
+        let mut candidates: VecDeque<(Checkpoint, u64)> = VecDeque::new();
+        let (mut seen_bytes, mut cut_bytes, mut reclaimed_bytes) = (0, 0, 0);
+        loop {
+            sleep(self.options.compaction_interval).await;
+            let (applied, bytes) = {
+                let inner = raft.log.inner.lock();
+                (inner.applied.clone(), inner.applied_bytes)
+            };
+            if std::mem::replace(&mut seen_bytes, bytes) != bytes {
+                candidates.push_back((applied, bytes));
+            } else if cut_bytes - reclaimed_bytes >= WORTH_RECLAIMING_BYTES {
+                self.dc.ledger().reclaim();
+                reclaimed_bytes = cut_bytes;
+            }
+            if candidates.len() > CANDIDATES {
+                candidates = candidates.into_iter().step_by(2).collect();
+            }
+            if candidates.is_empty() {
+                continue;
+            }
+            let (by_majority, by_all) = self.synced_indexes();
+            let limit = by_majority.min(self.log_needed_after());
+            let may_go = |(checkpoint, then): &(Checkpoint, u64)| {
+                let spare =
+                    checkpoint.index() <= by_all || bytes - then >= self.options.kept_log_bytes;
+                checkpoint.index() <= limit && spare
+            };
+            let passed = candidates.iter().take_while(|candidate| may_go(candidate)).count();
+            if let Some((checkpoint, then)) = candidates.drain(..passed).next_back() {
+                (raft.log.inner.lock().chosen, cut_bytes) = (Some(checkpoint), then);
+                raft.inner.trigger().snapshot().await.map_err(stopped)?;
+            }
+        }
+    }
+
+    /// The index that every shard has reached in a majority of the data centres, and at all its copies.
+    fn synced_indexes(&self) -> (u64, u64) {
+        let layout = self.dc.layout();
+        let synced = |node| {
+            let report = self.node_report(node).filter(|report| report.position.is_whole());
+            (node, report.map_or(0, |report| report.synced_index))
+        };
+        let synced: BTreeMap<NodeId, u64> =
+            layout.ids().flat_map(|dc| layout.nodes(dc)).map(synced).collect();
+        let (mut by_majority, mut by_all) = (u64::MAX, u64::MAX);
+        for (relation, shard) in self.ordered_shards() {
+            let copies = relation.placement.copies(shard.index);
+            let best_of = |copies: &[NodeId]| copies.iter().map(|node| synced[node]).max();
+            let mut by_dc: Vec<u64> =
+                copies.chunk_by(|a, b| a.dc == b.dc).filter_map(best_of).collect();
+            by_dc.sort_unstable();
+            by_majority = by_majority.min(by_dc[by_dc.len() - self.majority()]);
+            by_all = copies.iter().map(|node| synced[node]).fold(by_all, u64::min);
+        }
+        (by_majority, by_all)
+    }
+}

@@ -1,0 +1,143 @@
+//! Heartbeats, elections, and handing over the lead.
+//!
+//! A follower gives up on its leader when their link goes down, or after a silence. It then stands
+//! for election with a pre-vote, which the others refuse while they still hear the leader. No read
+//! rests on a lease, so none of these times bears on safety.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use openraft::raft::TransferLeaderRequest;
+use quorate_model::{DcId, Failure};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{LEASE, Raft, stopped};
+use crate::Member;
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(100);
+const WATCH_INTERVAL: Duration = Duration::from_millis(50);
+/// With one round trip on top.
+const SILENCE: Duration = Duration::from_millis(700);
+/// Between a member's first two campaigns, with two round trips on top. It doubles from there.
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const LAST_RETRY: Duration = Duration::from_millis(800);
+/// The head start that members who could lead have on one who could not.
+const UNFIT_DELAY: Duration = Duration::from_millis(500);
+
+/// A spell without a leader.
+struct Vacancy {
+    campaign_at: Instant,
+    retry: Duration,
+}
+
+impl Member {
+    /// The other member that leads, if this one hears from it.
+    pub(super) fn live_leader(&self) -> Option<DcId> {
+        let (ballot, when) = (*self.raft.heard.lock())?;
+        let leader = ballot.dc();
+        let silent = when.elapsed() > SILENCE + self.dc.round_trip(leader);
+        (self.dc.reaches(leader) && !silent).then_some(leader)
+    }
+
+    pub(crate) fn is_following(&self) -> bool {
+        self.own_lead().is_some() || (self.live_leader().is_some() && self.dc.ledger().has_room())
+    }
+
+    pub(super) async fn hold_elections(
+        &self,
+        raft: &Raft,
+        mut random: fastrand::Rng,
+    ) -> Result<(), Failure> {
+        let (mut changes, mut vacancy) = (self.dc.changes(), None);
+        loop {
+            if raft.leading().is_some() {
+                vacancy = None;
+                raft.inner.trigger().heartbeat().await.map_err(stopped)?;
+                if !self.is_fit()
+                    && let Some(successor) = self.successor()
+                    && !raft.hand_over(successor).await?
+                {
+                    // openraft has no way to call off a handover, but a new run starts as a follower.
+                    return Ok(());
+                }
+                sleep(HEARTBEAT_INTERVAL).await;
+                continue;
+            }
+            if self.live_leader().is_some() || !self.is_intact() || !self.reaches_majority() {
+                vacancy = None;
+            } else {
+                let delay = if self.is_fit() || self.successor().is_none() {
+                    Duration::ZERO
+                } else {
+                    UNFIT_DELAY
+                };
+                let first = || Vacancy { campaign_at: Instant::now() + delay, retry: FIRST_RETRY };
+                self.campaign_if_due(raft, vacancy.get_or_insert_with(first), &mut random).await?;
+            }
+            timeout(WATCH_INTERVAL, changes.changed()).await.ok();
+        }
+    }
+
+    async fn campaign_if_due(
+        &self,
+        raft: &Raft,
+        vacancy: &mut Vacancy,
+        random: &mut fastrand::Rng,
+    ) -> Result<(), Failure> {
+        let reached = self.dc.others().filter(|&peer| self.dc.reaches(peer));
+        let round_trip = reached.map(|peer| self.dc.round_trip(peer)).max().unwrap_or_default();
+        let pause = vacancy.retry + 2 * round_trip;
+        let just_voted = self.raft.voted.lock().is_some_and(|when| when.elapsed() < pause);
+        if Instant::now() < vacancy.campaign_at || just_voted {
+            return Ok(());
+        }
+        vacancy.campaign_at = Instant::now() + pause.mul_f64(1.0 + random.f64() / 2.0);
+        vacancy.retry = (2 * vacancy.retry).min(LAST_RETRY);
+        raft.end_lease().await?;
+        raft.inner.trigger().elect(true).await.map_err(stopped)
+    }
+
+    /// The best of the other members that could lead.
+    pub(crate) fn successor(&self) -> Option<DcId> {
+        let fit = |peer| self.standing_of(peer).is_some_and(|standing| standing.fit);
+        let rank = |&peer: &DcId| {
+            let standing = self.reported_standing(peer).unwrap_or_default();
+            (standing.following, standing.reaches.count_ones(), standing.last)
+        };
+        self.dc.others().filter(|&peer| fit(peer)).max_by_key(rank)
+    }
+
+    /// Makes sure that this member does not lead, if another can, so that its stopping costs no election.
+    pub async fn leave(&self) {
+        self.raft.leaving.store(true, SeqCst);
+        let Some(raft) = self.running().filter(|raft| raft.leading().is_some()) else { return };
+        let Some(successor) = self.successor() else { return };
+        if raft.hand_over(successor).await == Ok(true) {
+            // What this member had proposed is settled by the successor's first entry.
+            let settled = || raft.log.inner.lock().proposals.is_empty();
+            self.dc.wait_until(Instant::now() + LEASE, settled).await;
+        }
+    }
+}
+
+impl Raft {
+    /// Has openraft forget its leader, whose lease would otherwise refuse every vote.
+    pub(super) async fn end_lease(&self) -> Result<(), Failure> {
+        let vote = self.inner.server_metrics().borrow().vote;
+        let leader = vote.leader_id.node_id;
+        if vote.committed && leader != *self.inner.node_id() {
+            // A handover to another member does just that.
+            let request = TransferLeaderRequest::new(vote, leader, None);
+            self.inner.handle_transfer_leader(request).await.map_err(stopped)?.map_err(stopped)?;
+        }
+        Ok(())
+    }
+
+    /// Says whether the member no longer leads.
+    async fn hand_over(&self, successor: DcId) -> Result<bool, Failure> {
+        let mut roles = self.inner.server_metrics();
+        self.inner.trigger().transfer_leader(successor.0.into()).await.map_err(stopped)?;
+        let deposed = async { while self.leading().is_some() && roles.changed().await {} };
+        Ok(timeout(LEASE, deposed).await.is_ok())
+    }
+}

@@ -1,0 +1,252 @@
+//! Raft's questions to the other members.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::stream::{BoxStream, FuturesOrdered};
+use futures::{Stream, StreamExt, stream};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::type_config::alias::VoteOf;
+use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
+use quorate_model::limits::MIB;
+use quorate_model::{DcId, Failure};
+use quorate_replication::DataCentre;
+use quorate_replication::message::Lane;
+use quorate_storage::{decode, encode};
+use tokio::time::Instant;
+
+use super::types::{Image, Snapshot, Types};
+use crate::message::{Question, RaftAnswer, RaftQuestion, VoteKind};
+use crate::peers::garbled;
+use crate::step::{Checkpoint, LogEntry};
+
+/// What may be on its way to one follower.
+const WINDOW_BYTES: usize = 8 * MIB;
+const WINDOW_MESSAGES: usize = 512;
+/// The slowest link and disk that are waited for.
+const SLOWEST_BYTES_PER_SECOND: f64 = MIB as f64;
+const PATIENCE: Duration = Duration::from_secs(1);
+/// A lost heartbeat holds up the next, so it is given up well before the follower loses heart.
+const HEARTBEAT_PATIENCE: Duration = Duration::from_millis(400);
+
+type Sent<T> = Result<T, RPCError<Types>>;
+
+pub(super) struct Network(pub Arc<DataCentre>);
+
+#[derive(Clone)]
+pub(super) struct Link {
+    dc: Arc<DataCentre>,
+    peer: DcId,
+    /// Of its appends.
+    lane: Lane,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Link;
+
+    async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Link {
+        Link { dc: Arc::clone(&self.0), peer: DcId(target as u8), lane: Lane::Requests }
+    }
+
+    async fn new_heartbeat_client(&mut self, target: u64, node: &EmptyNode) -> Link {
+        Link { lane: Lane::Control, ..self.new_client(target, node).await }
+    }
+}
+
+fn unreachable(why: Failure) -> Unreachable<Types> {
+    Unreachable::new(&why)
+}
+
+impl Link {
+    async fn ask(
+        &self,
+        lane: Lane,
+        question: RaftQuestion,
+        patience: Duration,
+    ) -> Result<RaftAnswer, Unreachable<Types>> {
+        let Self { dc, peer, .. } = self;
+        let patience = patience + 2 * dc.round_trip(*peer);
+        let answer =
+            dc.call_consensus(*peer, lane, encode(&Question::Raft(question)), patience).await;
+        answer.and_then(|answer| decode(&answer).map_err(|_| garbled())).map_err(unreachable)
+    }
+
+    async fn append(
+        &self,
+        request: AppendEntriesRequest<Types>,
+        bytes_ahead: usize,
+    ) -> Sent<AppendEntriesResponse<Types>> {
+        let patience = match self.lane {
+            Lane::Control => HEARTBEAT_PATIENCE,
+            _ => PATIENCE + Duration::from_secs_f64(bytes_ahead as f64 / SLOWEST_BYTES_PER_SECOND),
+        };
+        let question = RaftQuestion::Append {
+            vote: request.vote.into(),
+            after: request.prev_log_id.map(Into::into),
+            entries: request.entries.into_iter().map(LogEntry::from_raft).collect(),
+            commit: request.leader_commit.map(Into::into),
+        };
+        match self.ask(self.lane, question, patience).await? {
+            RaftAnswer::Done => Ok(AppendEntriesResponse::Success),
+            RaftAnswer::Conflict if request.prev_log_id.is_some() => {
+                Ok(AppendEntriesResponse::Conflict)
+            }
+            RaftAnswer::Voted(vote) => Ok(AppendEntriesResponse::HigherVote(vote.into())),
+            _ => Err(unreachable(garbled()).into()),
+        }
+    }
+
+    async fn ask_for_vote(
+        &self,
+        request: VoteRequest<Types>,
+        kind: VoteKind,
+    ) -> Sent<VoteResponse<Types>> {
+        let (vote, last) = (request.vote.into(), request.last_log_id.map(Into::into));
+        match self.ask(Lane::Control, RaftQuestion::Vote { vote, last, kind }, PATIENCE).await? {
+            RaftAnswer::Ballot { vote, granted, last } => {
+                Ok(VoteResponse::new(VoteOf::<Types>::from(vote), last.map(Into::into), granted))
+            }
+            _ => Err(unreachable(garbled()).into()),
+        }
+    }
+}
+
+/// Appends that are sent without waiting for the answers to those before.
+struct Pipeline<S> {
+    link: Link,
+    requests: Option<S>,
+    under_way: FuturesOrdered<BoxFuture<'static, (usize, Sent<StreamAppendResult<Types>>)>>,
+    bytes: usize,
+}
+
+impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<S> {
+    async fn next(&mut self) -> Option<Sent<StreamAppendResult<Types>>> {
+        loop {
+            let has_room = self.bytes < WINDOW_BYTES && self.under_way.len() < WINDOW_MESSAGES;
+            let Some(requests) = self.requests.as_mut().filter(|_| has_room) else {
+                return self.under_way.next().await.map(|answer| self.take(answer));
+            };
+            tokio::select! { biased;
+                Some(answer) = self.under_way.next() => return Some(self.take(answer)),
+                request = requests.next() => match request {
+                    Some(request) => self.send(request),
+                    None => self.requests = None,
+                },
+            }
+        }
+    }
+
+    fn send(&mut self, request: AppendEntriesRequest<Types>) {
+        let size = |entry: &_| LogEntry::from_raft(Clone::clone(entry)).size();
+        let bytes: usize = request.entries.iter().map(size).sum();
+        self.bytes += bytes;
+        let (link, bytes_ahead, after) = (self.link.clone(), self.bytes, request.prev_log_id);
+        let last = request.entries.last().map(|entry| entry.log_id).or(after);
+        self.under_way.push_back(Box::pin(async move {
+            let answer = link.append(request, bytes_ahead).await;
+            (bytes, answer.map(|answer| answer.into_stream_result(after, last)))
+        }));
+    }
+
+    fn take(
+        &mut self,
+        (bytes, answer): (usize, Sent<StreamAppendResult<Types>>),
+    ) -> Sent<StreamAppendResult<Types>> {
+        self.bytes -= bytes;
+        if !matches!(answer, Ok(Ok(_))) {
+            (self.requests, self.under_way) = (None, FuturesOrdered::new());
+        }
+        answer
+    }
+}
+
+impl RaftNetworkV2<Types> for Link {
+    type SnapshotData = Image;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Sent<AppendEntriesResponse<Types>> {
+        self.append(request, WINDOW_BYTES).await
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, Sent<BoxStream<'s, Sent<StreamAppendResult<Types>>>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let (link, requests) = (self.clone(), Some(requests));
+        let pipeline = Pipeline { link, requests, under_way: FuturesOrdered::new(), bytes: 0 };
+        let answers = stream::unfold(pipeline, |mut pipeline| async move {
+            // Otherwise the log is read again and again for a follower that is down.
+            let Link { dc, peer, .. } = &pipeline.link;
+            if pipeline.under_way.is_empty() && !dc.reaches(*peer) {
+                dc.wait_until(Instant::now() + PATIENCE, || dc.reaches(*peer)).await;
+            }
+            pipeline.next().await.map(|answer| (answer, pipeline))
+        });
+        Box::pin(async { Ok(answers.boxed()) })
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Sent<VoteResponse<Types>> {
+        let kind = if request.leadership_transfer { VoteKind::Handover } else { VoteKind::Real };
+        self.ask_for_vote(request, kind).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Sent<VoteResponse<Types>> {
+        self.ask_for_vote(request, VoteKind::Pre).await
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: Snapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let Image { tip, catalog } = snapshot.snapshot;
+        let bytes = quorate_storage::encoded_size(&catalog) as f64;
+        let patience = PATIENCE + Duration::from_secs_f64(bytes / SLOWEST_BYTES_PER_SECOND);
+        let checkpoint = Checkpoint::from_raft(&snapshot.meta, tip);
+        let question = RaftQuestion::Snapshot { vote: vote.into(), checkpoint, catalog };
+        tokio::select! { biased;
+            closed = cancel => Err(closed.into()),
+            answer = self.ask(Lane::Requests, question, patience) => match answer? {
+                RaftAnswer::Voted(vote) => Ok(SnapshotResponse::new(vote.into())),
+                _ => Err(unreachable(garbled()).into()),
+            },
+        }
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Sent<TransferLeaderResponse<Types>> {
+        let question = RaftQuestion::TakeOver {
+            vote: (*request.from_leader()).into(),
+            successor: *request.to_node_id(),
+            last: request.last_log_id().map(|&last| last.into()),
+        };
+        self.ask(Lane::Control, question, PATIENCE).await?;
+        Ok(Ok(()))
+    }
+}

@@ -1,0 +1,219 @@
+//! How a member that has lost its memory comes back: one that was wiped, damaged or restored.
+//!
+//! It may have promised a vote, or acknowledged entries, that it no longer knows of. Whoever it made
+//! a promise to remembers at least as much. So it stays silent until *every* other member has told it
+//! its vote and its last entry. It then takes the greatest vote as its own, and until its log is as up
+//! to date as the best of theirs it does not stand, and votes only for a log that is.
+//!
+//! That is sound while every majority still has a member that remembers. Otherwise what was committed
+//! may be gone, and only an operator can let it go on, by accepting the loss of one of its nodes.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use quorate_model::{DcId, Failure, Micros, NodeId, Reason};
+use quorate_replication::{DataCentre, Table};
+use quorate_storage::encode;
+use quorate_storage::node::{Command, Health, NodeReport};
+use tokio::time::{Instant, sleep};
+
+use super::{Log, stopped};
+use crate::step::{Ballot, Checkpoint, EntryId, Tip, Vote};
+use crate::{Member, RequestId};
+
+const MARK: &[u8] = &[Table::MemoryLost as u8];
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const POLL_PATIENCE: Duration = Duration::from_secs(2);
+
+pub(super) struct Memory {
+    lost: bool,
+    /// The peers' word that the data centre was rolled back has been acted on.
+    rollback_noted: bool,
+    /// A log that is this up to date has all that this member may have acknowledged.
+    bar: Option<EntryId>,
+    waits_for: String,
+}
+
+impl Memory {
+    pub fn load(dc: &DataCentre, log: &Log) -> Result<Self, Failure> {
+        let marked = dc.ledger().view().and_then(|view| view.get(MARK));
+        let marked =
+            marked.map_err(|why| Failure::new(Reason::Internal, why.to_string()))?.is_some();
+        // With no peer to tell, only a node that is ahead of the log shows that the log went back.
+        let ahead = |node| dc.node(node).report().position.index > log.memory().1.index;
+        let lost = marked || (log.is_alone() && dc.layout().nodes(dc.id()).any(ahead));
+        Ok(Self { lost, rollback_noted: false, bar: None, waits_for: String::new() })
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        let what = if self.bar.is_some() { "a leader to catch it up" } else { &self.waits_for };
+        self.lost.then(|| format!("it has lost its Raft log, and waits for {what}"))
+    }
+}
+
+/// The most that any member remembers.
+struct Recollection {
+    voted: Ballot,
+    last: EntryId,
+    /// Of any node: its index, and the log's time.
+    applied: (u64, Micros),
+    /// Too few members remember for all that was committed to be known.
+    lossy: bool,
+}
+
+impl Member {
+    pub(crate) fn is_intact(&self) -> bool {
+        !self.has_unrecorded_loss() && !self.raft.memory.lock().lost
+    }
+
+    pub(super) fn has_unrecorded_loss(&self) -> bool {
+        self.dc.is_rolled_back() && !self.raft.memory.lock().rollback_noted
+    }
+
+    pub(super) fn may_vote_for(&self, last: EntryId) -> bool {
+        let memory = self.raft.memory.lock();
+        !memory.lost || memory.bar.is_some_and(|bar| last >= bar)
+    }
+
+    pub(super) async fn record_lost_memory(&self) -> Result<(), Failure> {
+        let lost = {
+            let mut memory = self.raft.memory.lock();
+            if self.dc.is_rolled_back() && !std::mem::replace(&mut memory.rollback_noted, true) {
+                memory.lost = true;
+            }
+            memory.bar = None;
+            memory.lost
+        };
+        self.dc.commit(lost.then(|| (MARK.into(), Some(encode(&())))).into_iter().collect()).await
+    }
+
+    /// Returns when Raft may start, which is at once for a member that remembers.
+    pub(super) async fn recall(&self, log: &Log) -> Result<(), Failure> {
+        if !self.raft.memory.lock().lost {
+            return Ok(());
+        }
+        let mut known = loop {
+            match self.poll(log).await {
+                Ok(known) => break known,
+                Err(what) => self.raft.memory.lock().waits_for = what,
+            }
+            sleep(POLL_INTERVAL).await;
+        };
+        let skips = known.lossy && known.applied.0 > known.last.index;
+        if skips {
+            known.voted = Ballot { term: known.voted.term + 1, member: self.dc.id().0.into() };
+            known.last = EntryId { ballot: known.voted, index: known.applied.0 };
+        }
+        if known.voted > log.memory().0 {
+            log.save_vote(Vote { ballot: known.voted, won: false }).await.map_err(stopped)?;
+        }
+        if skips {
+            self.skip_to(log, known.last, known.applied.1).await?;
+        }
+        // A rollback that was told of meanwhile has been dealt with too.
+        let mut memory = self.raft.memory.lock();
+        memory.rollback_noted |= self.dc.is_rolled_back();
+        memory.bar = Some(known.last);
+        Ok(())
+    }
+
+    /// Nodes have applied entries that no log has any more. Their indexes must not be used again.
+    async fn skip_to(&self, log: &Log, last: EntryId, time: Micros) -> Result<(), Failure> {
+        let before = log.inner.lock().applied.clone();
+        let tip = Tip {
+            time,
+            last_expiry: Micros(u64::MAX),
+            last_id: RequestId::beyond(time),
+            ..before.tip
+        };
+        let checkpoint = Checkpoint { last: Some(last), tip, ..before };
+        log.truncate_after(before.last).await.map_err(stopped)?;
+        log.save_checkpoint(checkpoint.clone()).await.map_err(stopped)?;
+        log.inner.lock().applied = checkpoint;
+        log.purge(last).await.map_err(stopped)
+    }
+
+    /// Clears the mark once the log has caught up. It returns only if the memory is lost again.
+    pub(super) async fn regain_memory(&self, log: &Log) -> Result<(), Failure> {
+        while let Some(bar) = self.bar() {
+            if log.memory().1 >= bar {
+                log.commit(Vec::new()).await.map_err(stopped)?;
+                log.commit(vec![(MARK.into(), None)]).await.map_err(stopped)?;
+                let mut memory = self.raft.memory.lock();
+                (memory.lost, memory.bar) = (false, None);
+                tracing::info!("this data centre counts toward a majority again");
+                break;
+            }
+            sleep(POLL_INTERVAL).await;
+            // The entry that set the bar may never have reached its leader's own disk.
+            if self.live_leader().is_none()
+                && let Ok(known) = self.poll(log).await
+            {
+                self.raft.memory.lock().bar = Some(bar.min(known.last));
+            }
+        }
+        let mut changes = self.dc.changes();
+        while !self.has_unrecorded_loss() {
+            changes.changed().await;
+        }
+        tracing::warn!("this data centre's directory is out of date, so its Raft log is too");
+        Ok(())
+    }
+
+    fn bar(&self) -> Option<EntryId> {
+        self.raft.memory.lock().bar
+    }
+
+    /// The failure says what it waits for.
+    async fn poll(&self, log: &Log) -> Result<Recollection, String> {
+        let (dc, deadline) = (&self.dc, Instant::now() + POLL_PATIENCE);
+        let name = |peer: DcId| dc.layout().name(peer).to_owned();
+        let fresh = join_all(dc.others().map(|peer| dc.refresh(peer, deadline))).await;
+        let ((mut voted, mut last), mut intact) = (log.memory(), 0);
+        for (peer, fresh) in dc.others().zip(fresh) {
+            let standing =
+                self.reported_standing(peer).filter(|_| fresh).ok_or_else(|| name(peer))?;
+            (voted, last) = (voted.max(standing.voted), last.max(standing.last));
+            intact += usize::from(standing.intact);
+        }
+        let mut known = Recollection { voted, last, applied: Default::default(), lossy: false };
+        if intact > dc.layout().dcs().len() - self.majority() {
+            return Ok(known);
+        }
+        known.lossy = true;
+        self.await_operator().await?;
+        for peer in dc.others() {
+            if dc.with_report(peer, |report| report.catalog_version) > Some(dc.catalog().version())
+            {
+                return Err(format!("the catalog of {}", name(peer)));
+            }
+        }
+        for node in dc.layout().ids().flat_map(|id| dc.layout().nodes(id)) {
+            let working = |report: &NodeReport| report.health != Health::Failed;
+            let Some(NodeReport { position, .. }) = self.node_report(node).filter(working) else {
+                return Err(format!("{} to be mended or emptied", dc.layout().node_name(node)));
+            };
+            known.applied = known.applied.max((position.index, position.time));
+        }
+        Ok(known)
+    }
+
+    async fn await_operator(&self) -> Result<(), String> {
+        let dc = &self.dc;
+        let accepted = |node| dc.loss_accepted(node, dc.node(node).report().incarnation);
+        if dc.layout().nodes(dc.id()).any(accepted) {
+            return Ok(());
+        }
+        // A node that has nothing to rebuild would otherwise have no loss to accept.
+        let first = NodeId { dc: dc.id(), index: 0 };
+        let report = dc.node(first).report();
+        if report.health == Health::Ready && !report.possible_loss {
+            dc.command(first, Command::SetPossibleLoss(true)).await.ok();
+        }
+        Err(format!(
+            "`kvctl node accept-loss {}`: too few data centres have kept theirs, so the latest \
+             transactions and changes to the catalog may be gone",
+            dc.layout().node_name(first)
+        ))
+    }
+}

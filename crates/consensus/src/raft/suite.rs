@@ -1,0 +1,66 @@
+//! openraft's own tests of a log store and a state machine.
+
+use std::sync::Arc;
+
+use openraft::StorageError;
+use openraft::testing::log::{StoreBuilder, Suite};
+use quorate_model::{Catalog, DcId, Layout, Micros};
+use quorate_replication::message::{Lane, Message};
+use quorate_replication::{DataCentre, Parts, Peers, Settings, Signal, Start, Time};
+use quorate_storage::engine::MemoryDisk;
+use quorate_storage::node::NodeOptions;
+use quorate_storage::{Ledger, LocalNode, Threads};
+
+use super::log::Inner;
+use super::runtime::Runtime;
+use super::types::Types;
+use super::{Log, Machine, Store};
+
+/// A data centre's surroundings, in which nothing happens.
+struct Still;
+
+impl Time for Still {
+    fn wall(&self) -> Micros {
+        Micros(1)
+    }
+}
+
+impl Peers for Still {
+    fn send(&self, _: DcId, _: Lane, _: Message) {}
+
+    fn reconnect(&self, _: DcId) {}
+}
+
+impl StoreBuilder<Types, Store, Machine> for Still {
+    async fn build(&self) -> Result<((), Store, Machine), StorageError<Types>> {
+        let (threads, disk) = (Threads::default(), || Box::new(MemoryDisk::default()));
+        let options = NodeOptions {
+            name: "a/1".into(),
+            cache_bytes: 0,
+            queue_bytes: 1 << 20,
+            nonce: 1,
+            on_commit: Box::new(drop),
+        };
+        let parts = Parts {
+            id: DcId(0),
+            layout: Layout::new([("a", 1)]).unwrap(),
+            first_catalog: Catalog::default(),
+            settings: Settings::default(),
+            time: Arc::new(Still),
+            peers: Arc::new(Still),
+            nodes: vec![Arc::new(LocalNode::open(options, disk(), &threads))],
+            ledger: Ledger::open("a", disk(), &threads).unwrap(),
+            start: Start { founding: true, ..Start::default() },
+            nonce: 1,
+        };
+        let dc = DataCentre::start(parts).await.unwrap();
+        dc.stop();
+        let log = Log::new(&dc, Inner::default(), &Signal::default());
+        Ok(((), Store(Arc::clone(&log)), Machine(log)))
+    }
+}
+
+#[tokio::test]
+async fn the_log_passes_openrafts_storage_suite() {
+    Runtime::scope(1, Box::pin(Suite::test_all(Still))).await.unwrap();
+}

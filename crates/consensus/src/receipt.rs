@@ -1,0 +1,129 @@
+//! Request ids, and the receipts that make a request with one run only once.
+//!
+//! A receipt is a row of a hidden relation. Its key is the id, so receipts lie in the order of their
+//! ids' times, and it expires when the id becomes too old to be accepted.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use quorate_model::{
+    Column, ColumnType, Entry, Failure, Key, Layout, Micros, Reason, Record, Relation,
+    RelationSpec, Schema,
+};
+use quorate_storage::node::RECEIPTS;
+use quorate_storage::{decode, encode};
+use serde::{Deserialize, Serialize};
+
+use crate::{Committed, RowId};
+
+pub(crate) const LIFETIME: Duration = Duration::from_secs(3600);
+/// How far ahead a client's clock may be.
+const LEAD: Duration = Duration::from_secs(3600);
+
+/// A version 7 UUID.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct RequestId([u8; 16]);
+
+impl FromStr for RequestId {
+    type Err = Failure;
+
+    fn from_str(text: &str) -> Result<Self, Failure> {
+        let digit = |number: u128, (at, byte): (usize, u8)| match at {
+            8 | 13 | 18 | 23 => (byte == b'-').then_some(number),
+            _ => Some(number << 4 | u128::from(char::from(byte).to_digit(16)?)),
+        };
+        let number = (text.len() == 36).then(|| text.bytes().enumerate().try_fold(0, digit));
+        match number.flatten().map(u128::to_be_bytes) {
+            Some(bytes) if bytes[6] >> 4 == 7 => Ok(Self(bytes)),
+            _ => Err(Failure::bad_input(
+                "the request id is not a version 7 UUID, such as 019b3a4c-5d6e-7f80-9a1b-2c3d4e5f6a7b; \
+                 its first 12 digits must be the milliseconds since 1970 at which it was made",
+            )),
+        }
+    }
+}
+
+impl RequestId {
+    /// Above no id that was made at `time` or later, and above all that were made before.
+    pub(crate) fn first_at(time: Micros) -> Self {
+        Self((u128::from(time.0 / 1000) << 80).to_be_bytes())
+    }
+
+    /// Above every id that could have been accepted by `time`.
+    pub(crate) fn beyond(time: Micros) -> Self {
+        Self::first_at(time.plus(LEAD + Duration::from_millis(1)))
+    }
+
+    fn made(self) -> Micros {
+        Micros((u128::from_be_bytes(self.0) >> 80) as u64 * 1000)
+    }
+
+    pub(crate) fn expiry(self) -> Micros {
+        self.made().plus(LIFETIME)
+    }
+
+    pub(crate) fn key(self) -> Key {
+        Key::copy_from_slice(&self.0)
+    }
+
+    pub(crate) fn row(self) -> RowId {
+        RowId { relation: RECEIPTS, key: self.key() }
+    }
+
+    pub(crate) fn check(self, now: Micros) -> Result<(), Failure> {
+        if self.expiry() <= now {
+            return Err(Failure::bad_input(format!(
+                "the request id was made {} minutes ago, and ids are remembered for an hour, so it is \
+                 not known whether it has run before; read the rows to find out, or check the client's clock",
+                now.since(self.made()).as_secs() / 60
+            )));
+        }
+        if self.made() > now.plus(LEAD) {
+            return Err(Failure::bad_input(format!(
+                "the request id says that it was made {} minutes from now; check the client's clock",
+                self.made().since(now).as_secs() / 60
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// An id, and a hash of the request that came with it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Claim {
+    pub id: RequestId,
+    pub fingerprint: [u8; 8],
+}
+
+impl Claim {
+    /// What it encodes is a stored format.
+    pub fn receipt(self, answer: &Committed) -> Entry {
+        let content = encode(&(self.fingerprint, answer));
+        Entry {
+            key: self.id.key(),
+            record: Record::expiring(&content, answer.stamp, self.id.expiry()),
+        }
+    }
+
+    /// The answer that the first request with this id got.
+    pub fn redeem(self, receipt: &Record) -> Result<Committed, Failure> {
+        match decode::<([u8; 8], Committed)>(receipt.columns()) {
+            Ok((fingerprint, answer)) if fingerprint == self.fingerprint => Ok(answer),
+            Ok(_) => Err(Failure::bad_input(
+                "the request id has been used for a different request; make a new id for each request, \
+                 and repeat one only to retry",
+            )),
+            Err(error) => Err(Failure::new(Reason::Internal, format!("a receipt is {error}"))),
+        }
+    }
+}
+
+/// It follows from the layout alone, and its placement is a stored format. It has three copies
+/// where the nodes allow.
+pub(crate) fn relation(layout: &Layout) -> Result<Relation, Failure> {
+    let key = vec![Column { name: "id".to_owned(), kind: ColumnType::Bytes }];
+    let mut spec = RelationSpec::new("request_ids", Schema { key, value: Vec::new() });
+    let fewest_nodes = layout.dcs().iter().map(|dc| u32::from(dc.nodes)).min().unwrap_or(1);
+    spec.replicas = Some(3_u32.div_ceil(layout.dcs().len() as u32).min(fewest_nodes));
+    Relation::new(RECEIPTS, &spec, layout)
+}

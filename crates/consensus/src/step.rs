@@ -1,0 +1,124 @@
+//! What the log holds. These types are a stored format, and part of the peer protocol.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::Arc;
+
+use quorate_model::{Catalog, DcId, Micros, Timestamp};
+use quorate_storage::node::Effects;
+use serde::{Deserialize, Serialize};
+
+use crate::RequestId;
+
+/// A term, and the data centre that stands for it. Of two, the greater prevails.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Ballot {
+    pub term: u64,
+    pub member: u64,
+}
+
+impl Ballot {
+    pub fn dc(self) -> DcId {
+        DcId(self.member as u8)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Vote {
+    pub ballot: Ballot,
+    /// A majority has granted it.
+    pub won: bool,
+}
+
+/// Of two logs, the one whose last id is the greater is the more up to date.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct EntryId {
+    pub ballot: Ballot,
+    pub index: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Members {
+    /// A majority of each set decides.
+    pub voters: Vec<BTreeSet<u64>>,
+    pub learners: BTreeSet<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct LogEntry {
+    pub id: EntryId,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Content {
+    /// A leader's first entry.
+    Blank,
+    Step(Arc<Step>),
+    Members(Members),
+}
+
+impl LogEntry {
+    pub fn step(&self) -> Option<&Step> {
+        match &self.content {
+            Content::Step(step) => Some(step),
+            _ => None,
+        }
+    }
+
+    /// Roughly what it takes in memory, which is more than it takes encoded.
+    pub fn size(&self) -> usize {
+        256 + self.step().map_or(0, |step| step.bytes as usize)
+    }
+}
+
+/// What a leader needs to know of all the log before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Tip {
+    /// Of the last transaction.
+    pub stamp: Timestamp,
+    /// Rows expire by this. It goes back only to recover from a clock that was far ahead.
+    pub time: Micros,
+    /// No row expires later.
+    pub last_expiry: Micros,
+    /// No receipt has a greater id.
+    pub last_id: RequestId,
+}
+
+/// The effects of some transactions and changes, which the leader has already decided.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub tip: Tip,
+    pub catalog: Option<Arc<Catalog>>,
+    pub effects: Vec<Effects>,
+    /// Of the catalog and the effects.
+    pub bytes: u64,
+}
+
+/// openraft prints entries, and rows must stay out of the logs.
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a step of {} bytes", self.bytes)
+    }
+}
+
+impl fmt::Debug for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Raft's state machine at one index, except for the catalog, which the data centre keeps.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Checkpoint {
+    pub last: Option<EntryId>,
+    pub members_since: Option<EntryId>,
+    pub members: Members,
+    pub tip: Tip,
+}
+
+impl Checkpoint {
+    pub fn index(&self) -> u64 {
+        self.last.map_or(0, |id| id.index)
+    }
+}
