@@ -11,13 +11,31 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 use crate::config::Config;
-use crate::server::{Options, Server, listen};
+use crate::init::{NewDc, init};
+use crate::listen::listen;
+use crate::server::{Listeners, Options, Server};
 use crate::{DevCluster, Error};
 
 const EXAMPLES: &str = "Examples:
   quorate dev                    a cluster of three data centres on this machine
   quorate dev --latency 40ms     the same, with an ocean between them
-  quorate serve --config cluster.toml --dc eu --data /var/lib/quorate";
+  quorate init conf --dc eu=10.0.0.1:7401 --dc us=10.0.1.1:7401 --dc asia=10.0.2.1:7401
+  quorate serve --config conf/cluster.toml --dc eu --data /var/lib/quorate
+
+Exit codes:
+  0  done, or stopped by SIGTERM or SIGINT
+  2  wrong flags, cluster file, certificates or directory; nothing was changed
+  7  a local file failed";
+const DEV_EXAMPLES: &str = "Examples:
+  quorate dev
+  quorate dev --data /tmp/demo --port 8401 --latency 40ms";
+const SERVE_EXAMPLES: &str = "Examples:
+  quorate serve --config cluster.toml --dc eu --data /var/lib/quorate
+  quorate serve --config cluster.toml --dc eu --data /data --listen 0.0.0.0:7401 --listen-http 0.0.0.0:7501";
+const INIT_EXAMPLES: &str = "Example:
+  quorate init conf --dc eu=eu.example.com:7401 --dc us=us.example.com:7401 --dc asia=asia.example.com:7401";
+const COMPLETIONS_EXAMPLES: &str = "Example:
+  quorate completions bash > ~/.local/share/bash-completion/completions/quorate";
 
 /// A replicated key-value store for several data centres.
 #[derive(Parser)]
@@ -48,10 +66,23 @@ enum LogFormat {
 #[derive(Subcommand)]
 enum Command {
     /// Run the data centres eu, us and asia in one process, with no set-up
+    #[command(after_help = DEV_EXAMPLES)]
     Dev(Dev),
     /// Run one data centre
+    #[command(after_help = SERVE_EXAMPLES)]
     Serve(Serve),
+    /// Write a cluster file, certificates and an admin token for a new cluster
+    #[command(after_help = INIT_EXAMPLES)]
+    Init {
+        /// Where to write them; no file is overwritten
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// A data centre, and the address at which clients and the others reach it
+        #[arg(long, required = true, value_name = "NAME=HOST:PORT")]
+        dc: Vec<NewDc>,
+    },
     /// Print a shell's completion script
+    #[command(after_help = COMPLETIONS_EXAMPLES)]
     Completions { shell: clap_complete::Shell },
 }
 
@@ -60,7 +91,7 @@ struct Dev {
     /// Where to keep the data between runs
     #[arg(long, env = "QUORATE_DATA", value_name = "DIR", default_value = "quorate-data")]
     data: PathBuf,
-    /// The first of three loopback ports
+    /// The first of three loopback ports; the status page is 100 above it
     #[arg(long, env = "QUORATE_PORT", default_value_t = 7401, value_parser = clap::value_parser!(u16).range(1..=65_435))]
     port: u16,
     /// The round-trip time to add between data centres, such as 40ms
@@ -82,6 +113,12 @@ struct Serve {
     /// Where to listen [default: its address in the file]
     #[arg(long, env = "QUORATE_LISTEN", value_name = "ADDR")]
     listen: Option<String>,
+    /// Where to serve the status page, /metrics, /livez and /readyz [default: its http in the file]
+    #[arg(long, env = "QUORATE_LISTEN_HTTP", value_name = "ADDR")]
+    listen_http: Option<String>,
+    /// Log the requests that take this long
+    #[arg(long, env = "QUORATE_SLOW_REQUEST", value_name = "TIME", default_value = "1s", value_parser = humantime::parse_duration)]
+    slow_request: Duration,
     /// Allow an address other than loopback without TLS
     #[arg(long, env = "QUORATE_INSECURE", value_parser = BoolishValueParser::new())]
     insecure: bool,
@@ -119,6 +156,10 @@ fn run(cli: Cli) -> Result<(), Error> {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Cli::command(), "quorate", &mut script);
             std::io::stdout().write_all(&script).ok();
+            Ok(())
+        }
+        Command::Init { directory, dc } => {
+            std::io::stderr().write_all(init(directory, dc)?.as_bytes()).ok();
             Ok(())
         }
         Command::Dev(dev) => start_log(&cli, "warn").and_then(|()| block_on(run_dev(dev))),
@@ -185,9 +226,15 @@ async fn run_serve(serve: &Serve) -> Result<(), Error> {
     let stop = stop_signal()?;
     let config = Config::load(&serve.config)?;
     let dc = config.layout.find(&serve.dc).map_err(|why| Error::Refused(format!("--dc: {why}")))?;
-    let listener =
-        listen(serve.listen.as_ref().unwrap_or(&config.sites[dc.index()].address), serve.insecure)
-            .await?;
+    // Operators send it after renewing certificates. Those are watched, so it only must not kill.
+    let _hangups = signal(SignalKind::hangup());
+    let site = &config.sites[dc.index()];
+    let beyond_loopback = serve.insecure || site.tls.is_some();
+    let http = match serve.listen_http.as_ref().or(site.http.as_ref()) {
+        Some(address) => Some(listen(address, beyond_loopback).await?),
+        None => None,
+    };
+    let grpc = listen(serve.listen.as_ref().unwrap_or(&site.address), beyond_loopback).await?;
     let Serve { data, rebuild, reset_clock, .. } = serve;
     let options = Options {
         config,
@@ -196,8 +243,9 @@ async fn run_serve(serve: &Serve) -> Result<(), Error> {
         rebuild: *rebuild,
         reset_clock: *reset_clock,
         latency: Duration::ZERO,
+        slow_request: serve.slow_request,
     };
-    Server::new(options, listener)?.run(stop).await
+    Server::new(options, Listeners { grpc, http })?.run(stop).await
 }
 
 async fn run_dev(dev: &Dev) -> Result<(), Error> {

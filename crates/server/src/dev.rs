@@ -10,13 +10,14 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Error;
-use crate::config::Config;
-use crate::server::{Options, Server, listen};
+use crate::config::{Config, KV_RELATION};
+use crate::listen::listen;
+use crate::server::{Listeners, Options, Server};
 use crate::service::Front;
 
 const NAMES: [&str; 3] = ["eu", "us", "asia"];
-const RELATION: &str =
-    "[[relation]]\nname = 'kv'\nkey = ['key:string']\nvalue = ['value:string']\n";
+const PAGE_PORT_OFFSET: u16 = 100;
+const SLOW_REQUEST: Duration = Duration::from_secs(1);
 /// A node that needs an operator never gets ready, and the cluster must come up all the same.
 const READY_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -24,6 +25,7 @@ const READY_PATIENCE: Duration = Duration::from_secs(10);
 /// gRPC to each other over loopback. Dropping it stops them.
 pub struct DevCluster {
     endpoints: Vec<String>,
+    page: String,
     servers: JoinSet<Result<(), Error>>,
     stop: DropGuard,
     _temporary: Option<TempDir>,
@@ -53,7 +55,7 @@ impl DevCluster {
         latency: Duration,
     ) -> Result<Self, Error> {
         let (mut listeners, mut endpoints, mut file) =
-            (Vec::new(), Vec::new(), RELATION.to_owned());
+            (Vec::new(), Vec::new(), KV_RELATION.to_owned());
         for (name, offset) in NAMES.into_iter().zip(0..) {
             let listener =
                 listen(&format!("127.0.0.1:{}", first_port.map_or(0, |port| port + offset)), false)
@@ -65,8 +67,17 @@ impl DevCluster {
                 listener.local_addr().map_err(|error| Error::Broken(error.to_string()))?;
             file += &format!("[[dc]]\nname = '{name}'\naddress = '{address}'\nnodes = 3\n");
             endpoints.push(address.to_string());
-            listeners.push(listener);
+            listeners.push(Listeners { grpc: listener, http: None });
         }
+        // The page is not worth a refusal, and its address is printed.
+        let port = first_port.map_or(0, |port| port + PAGE_PORT_OFFSET);
+        let http = match listen(&format!("127.0.0.1:{port}"), false).await {
+            Ok(listener) => listener,
+            Err(_) => listen("127.0.0.1:0", false).await?,
+        };
+        let page = http.local_addr().map_err(|error| Error::Broken(error.to_string()))?;
+        let page = format!("http://{page}/");
+        listeners[0].http = Some(http);
         let config = Config::parse(&file, data).map_err(Error::Broken)?;
         let server = |(name, listener)| {
             let dc = config.layout.find(name).map_err(|why| Error::Broken(why.to_string()))?;
@@ -78,6 +89,7 @@ impl DevCluster {
                     rebuild: false,
                     reset_clock: false,
                     latency,
+                    slow_request: SLOW_REQUEST + 4 * latency,
                 },
                 listener,
             )
@@ -91,7 +103,7 @@ impl DevCluster {
             checked.into_iter().map(|server| server.run(stop.clone().cancelled_owned())).collect();
         let stop = stop.drop_guard();
         tokio::select! {
-            () = ready(&fronts) => Ok(Self { endpoints, servers, stop, _temporary: None }),
+            () = ready(&fronts) => Ok(Self { endpoints, page, servers, stop, _temporary: None }),
             Some(ended) = servers.join_next() => Err(outcome(ended).err().unwrap_or_else(|| Error::Broken("a data centre stopped".into()))),
         }
     }
@@ -119,13 +131,15 @@ impl DevCluster {
         let far = &self.endpoints[2];
         format!(
             "Quorate is running, with its data in {}\n\n{addresses}\n\
+             The status page is at {}\n\n\
              Try, in another terminal:\n\n  \
              {kvctl} write kv greeting hello\n  \
              kvctl --endpoint {far} read kv greeting --trace\n  \
              {kvctl} locate kv greeting\n  \
              {kvctl} status\n\n\
              Ctrl-C stops it.\n",
-            data.display()
+            data.display(),
+            self.page
         )
     }
 }
@@ -134,7 +148,7 @@ async fn ready(fronts: &[Arc<Front>]) {
     let deadline = Instant::now() + READY_PATIENCE;
     for front in fronts {
         while !front.status().await.waiting_for.is_empty()
-            && (Instant::now() < deadline || !front.is_open())
+            && (Instant::now() < deadline || !front.is_ready())
         {
             sleep(Duration::from_millis(10)).await;
         }

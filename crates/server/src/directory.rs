@@ -115,6 +115,10 @@ impl Directory {
         Ok((directory, Found { membership, data_of }))
     }
 
+    pub fn node_paths(&self) -> Vec<PathBuf> {
+        self.stores.iter().skip(1).map(|store| store.path.clone()).collect()
+    }
+
     pub fn record(&self, membership: &Membership) -> Result<(), Error> {
         let identity = Identity {
             format: FORMAT,

@@ -156,11 +156,9 @@ fn next_step(
                 ));
             }
             Ok((card, None)) if card.catalog != own.catalog => {
-                reasons.push(format!(
-                    "the cluster file of {} differs in {}",
-                    name(index),
-                    differing(&card.catalog, &own.catalog).join(", ")
-                ));
+                let relations = differing(&card.catalog, &own.catalog).join(", ");
+                let what = if relations.is_empty() { "admin_token_sha256" } else { &relations };
+                reasons.push(format!("the cluster file of {} differs in {what}", name(index)));
             }
             Ok(_) => {}
             Err(why) => reasons.push(format!("{} has not been met: {why}", name(index))),

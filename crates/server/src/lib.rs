@@ -8,10 +8,17 @@ mod dev;
 mod directory;
 mod error;
 mod formation;
+mod grpc;
+mod http;
+mod init;
+mod listen;
+mod metrics;
 mod peer;
+mod secret;
 mod server;
 mod service;
 mod strong;
+mod tls;
 
 pub use cli::main;
 pub use dev::DevCluster;

@@ -1,40 +1,39 @@
 //! One data centre's life: listen, join the cluster, open the disks, serve, drain.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use quorate_model::{DcId, Failure, Micros, limits};
+use quorate_model::{DcId, Failure, Micros};
 use quorate_replication::{DataCentre, Parts, Start, Time};
 use quorate_storage::node::NodeOptions;
 use quorate_storage::{Ledger, LocalNode, Node, Threads};
-use quorate_wire::peer::peer_server::PeerServer;
-use quorate_wire::v1::{admin_server, catalog_server, store_server};
-use quorate_wire::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
 use tokio::net::TcpListener;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use crate::config::Config;
 use crate::directory::Directory;
 use crate::formation::{self, Card, Membership, Stage};
-use crate::peer::{Network, PeerService};
-use crate::service::{Front, Home, Service};
+use crate::grpc::{self, set_health};
+use crate::metrics::Meters;
+use crate::peer::Network;
+use crate::service::{Front, Home};
 use crate::strong::Strong;
-use crate::{Error, random};
+use crate::tls::Tls;
+use crate::{Error, http, random};
 
 const FIRST_CONTACT_PATIENCE: Duration = Duration::from_millis(700);
 /// For the clients' requests at a stop. It outlasts the default deadline.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(6);
 /// For each later step of a stop.
 const STOP_PATIENCE: Duration = Duration::from_secs(1);
-const SERVICES: [&str; 4] =
-    ["", store_server::SERVICE_NAME, catalog_server::SERVICE_NAME, admin_server::SERVICE_NAME];
+/// For tokens that were revoked while it was away, before it takes any request.
+const CATALOG_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Options {
     pub config: Config,
@@ -43,20 +42,12 @@ pub struct Options {
     pub rebuild: bool,
     pub reset_clock: bool,
     pub latency: Duration,
+    pub slow_request: Duration,
 }
 
-/// Binds an address. Any but loopback must be allowed, since whoever reaches it can do anything.
-pub async fn listen(address: &str, open_to_all: bool) -> Result<TcpListener, Error> {
-    let refuse = |error| Error::Refused(format!("can't listen on {address}: {error}"));
-    let resolved: Vec<SocketAddr> =
-        tokio::net::lookup_host(address).await.map_err(refuse)?.collect();
-    if !open_to_all && resolved.iter().any(|address| !address.ip().to_canonical().is_loopback()) {
-        return Err(Error::Refused(format!(
-            "{address} is not a loopback address, and without TLS anyone who reaches it can read and change all data\n  \
-             pass --insecure on a network that you trust"
-        )));
-    }
-    TcpListener::bind(&resolved[..]).await.map_err(refuse)
+pub struct Listeners {
+    pub grpc: TcpListener,
+    pub http: Option<TcpListener>,
 }
 
 struct SystemClock;
@@ -69,7 +60,6 @@ impl Time for SystemClock {
 
 /// How the memory budget is divided. The rest is for requests under way, here and at the peers.
 struct Shares {
-    admission: usize,
     ledger: usize,
     node_engine: usize,
     node_cache: usize,
@@ -79,7 +69,6 @@ struct Shares {
 impl Shares {
     fn of(budget: usize, nodes: usize) -> Self {
         Self {
-            admission: budget / 8,
             ledger: budget / 16,
             node_engine: budget * 5 / 16 / nodes,
             node_cache: budget * 3 / 16 / nodes,
@@ -90,7 +79,7 @@ impl Shares {
 
 pub struct Server {
     options: Options,
-    listener: Option<TcpListener>,
+    listeners: Option<Listeners>,
     directory: Directory,
     network: Arc<Network>,
     pub front: Arc<Front>,
@@ -103,17 +92,25 @@ pub struct Server {
 
 impl Server {
     /// Checks and locks the directories, and changes nothing in them.
-    pub fn new(options: Options, listener: TcpListener) -> Result<Self, Error> {
+    pub fn new(options: Options, listeners: Listeners) -> Result<Self, Error> {
         let Options { config, dc, .. } = &options;
+        let files = config.sites[dc.index()].tls.clone();
+        let tls = files.map(|files| Tls::load(files, config.layout.name(*dc))).transpose()?;
         let (directory, found) = Directory::claim(&options.data, config, *dc)?;
-        let network =
-            Network::new(config, *dc, Card::new(found, config.catalog.clone()), options.latency);
+        let network = Network::new(
+            config,
+            *dc,
+            Card::new(found, config.catalog.clone()),
+            tls,
+            options.latency,
+        );
         let shares = Shares::of(config.memory_bytes, config.layout.nodes(*dc).count());
-        let front = Front::new(Arc::clone(&network), shares.admission);
-        let (threads, listener) = (Threads::default(), Some(listener));
+        let meters = Meters::new(directory.node_paths(), options.slow_request);
+        let front = Front::new(Arc::clone(&network), config, meters);
+        let (threads, listeners) = (Threads::default(), Some(listeners));
         Ok(Self {
             options,
-            listener,
+            listeners,
             directory,
             network,
             front,
@@ -129,7 +126,15 @@ impl Server {
     pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), Error> {
         let (health, closing) = (HealthReporter::new(), CancellationToken::new());
         set_health(&health, ServingStatus::NotServing).await;
-        let grpc = tokio::spawn(self.serve_grpc(&health, closing.clone())?);
+        let Listeners { grpc, http } = self.listeners.take().expect("a server runs once");
+        let grpc = tokio::spawn(grpc::serve(grpc, &self.front, &health, closing.clone())?);
+        let mut side_jobs = JoinSet::new();
+        if let Some(listener) = http {
+            side_jobs.spawn(http::serve(listener, Arc::clone(&self.front)));
+        }
+        if let Some(tls) = &self.network.tls {
+            side_jobs.spawn(Arc::clone(tls).watch());
+        }
         let mut stop = pin!(stop);
         let started = tokio::select! {
             started = self.start() => started.map(|()| true),
@@ -144,53 +149,9 @@ impl Server {
         self.drain().await;
         closing.cancel();
         timeout(STOP_PATIENCE, grpc).await.ok();
+        side_jobs.shutdown().await;
         self.close_disks().await;
         started.map(drop)
-    }
-
-    fn serve_grpc(
-        &mut self,
-        health: &HealthReporter,
-        closing: CancellationToken,
-    ) -> Result<impl Future<Output = ()> + use<>, Error> {
-        let listener = self.listener.take().expect("a server runs once");
-        if let Ok(address) = listener.local_addr() {
-            tracing::info!("{} listens on {address}", self.network.layout.name(self.network.id));
-        }
-        let reflection = || {
-            let builder = tonic_reflection::server::Builder::configure();
-            let builder =
-                builder.register_encoded_file_descriptor_set(quorate_wire::v1::DESCRIPTORS);
-            builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-        };
-        let broken = |error| Error::Broken(format!("the API's descriptors are unusable: {error}"));
-        let service = Service(Arc::clone(&self.front));
-        let health = tonic_health::server::HealthService::from_health_reporter(health.clone());
-        let router = tonic::transport::Server::builder()
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .http2_keepalive_interval(Some(Duration::from_secs(30)))
-            .add_service(
-                store_server::StoreServer::new(service.clone())
-                    .max_decoding_message_size(limits::MESSAGE_BYTES),
-            )
-            .add_service(catalog_server::CatalogServer::new(service.clone()))
-            .add_service(admin_server::AdminServer::new(service))
-            .add_service(
-                PeerServer::new(PeerService(Arc::clone(&self.network)))
-                    .max_decoding_message_size(limits::MESSAGE_BYTES),
-            )
-            .add_service(tonic_health::pb::health_server::HealthServer::new(health))
-            .add_service(reflection().build_v1().map_err(broken)?)
-            .add_service(reflection().build_v1alpha().map_err(broken)?);
-        let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-        Ok(async move {
-            if let Err(error) =
-                router.serve_with_incoming_shutdown(incoming, closing.cancelled()).await
-            {
-                tracing::error!("the gRPC server has stopped: {error}");
-            }
-        })
     }
 
     async fn start(&mut self) -> Result<(), Error> {
@@ -213,6 +174,14 @@ impl Server {
         let home = self.home.insert(Arc::new(Home { cluster, dc: Arc::clone(&dc), strong }));
         self.network.attach(cluster, &dc);
         dc.first_contact(Instant::now() + FIRST_CONTACT_PATIENCE + self.options.latency).await;
+        if self.network.tls.is_some() {
+            dc.catch_up_with_catalog(Instant::now() + CATALOG_PATIENCE).await;
+            if !dc.catalog().tokens().any(|token| token.admin) {
+                tracing::warn!(
+                    "the cluster has no admin token; make one with `quorate admin-token`"
+                );
+            }
+        }
         self.front.open(Arc::clone(home));
         let in_file = &self.options.config.catalog;
         for name in formation::differing(in_file, &dc.catalog())
@@ -236,8 +205,9 @@ impl Server {
         let (name, disk) = disks.remove(0);
         let ledger = Ledger::open(&name, disk, &self.threads)
             .map_err(|error| Error::Broken(format!("{name}: {error}")))?;
-        let threads = &self.threads;
-        let open = |(name, disk)| {
+        let (threads, meters) = (&self.threads, &self.front.meters);
+        let open = |(index, (name, disk)): (usize, _)| {
+            let meters = Arc::clone(meters);
             let (cache_bytes, queue_bytes) = (shares.node_cache, shares.node_queue);
             Arc::new(LocalNode::open(
                 NodeOptions {
@@ -245,7 +215,7 @@ impl Server {
                     cache_bytes,
                     queue_bytes,
                     nonce: random(),
-                    on_commit: Box::new(drop),
+                    on_commit: Box::new(move |took| meters.nodes[index].syncs.observe(took)),
                 },
                 disk,
                 threads,
@@ -254,7 +224,7 @@ impl Server {
         // Each replays its journal, which takes a while.
         self.nodes = std::thread::scope(|scope| {
             let opening: Vec<_> =
-                disks.into_iter().map(|disk| scope.spawn(move || open(disk))).collect();
+                disks.into_iter().enumerate().map(|disk| scope.spawn(move || open(disk))).collect();
             opening
                 .into_iter()
                 .map(|node| node.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
@@ -314,10 +284,4 @@ impl Server {
 
 fn broken(failure: Failure) -> Error {
     Error::Broken(failure.to_string())
-}
-
-async fn set_health(health: &HealthReporter, status: ServingStatus) {
-    for service in SERVICES {
-        health.set_service_status(service, status).await;
-    }
 }

@@ -26,6 +26,9 @@ pub mod peer {
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/peer.bin"));
 }
 
+/// The metadata that carries a call's trace id, in hexadecimal.
+pub const TRACE_ID_HEADER: &str = "quorate-trace-id";
+
 /// The HTTP/2 window of each stream. The default of 1 MiB would cap a 100 ms link near 10 MiB/s.
 pub const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 /// The HTTP/2 window of a connection. It exceeds a stream's, so one stalled stream starves no other.

@@ -28,9 +28,12 @@ const KEEPALIVE_PATIENCE: Duration = Duration::from_secs(5);
 impl Network {
     /// Each call makes a new connection, and so resolves the peer's name again.
     async fn connect(&self, peer: DcId) -> Result<PeerClient<Channel>, String> {
-        let endpoint = Endpoint::from_shared(format!("http://{}", self.address(peer)))
-            .map_err(|error| describe(&error))?;
+        let endpoint = match &self.tls {
+            Some(tls) => tls.endpoint(self.layout.name(peer), self.address(peer)),
+            None => Endpoint::from_shared(format!("http://{}", self.address(peer))),
+        };
         let endpoint = endpoint
+            .map_err(|error| describe(&error))?
             .tcp_nodelay(true)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)

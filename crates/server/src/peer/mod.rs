@@ -23,10 +23,13 @@ use self::outbox::Outbox;
 pub use self::service::PeerService;
 use crate::config::Config;
 use crate::formation::{Card, ClusterId};
+use crate::listen::Connection;
+use crate::tls::{self, Tls};
 
 pub struct Network {
     pub id: DcId,
     pub layout: Layout,
+    pub tls: Option<Arc<Tls>>,
     /// Added to each round trip, to try out a cluster that is far apart.
     latency: Duration,
     /// By data centre.
@@ -51,10 +54,17 @@ struct Route {
 }
 
 impl Network {
-    pub fn new(config: &Config, id: DcId, card: Card, latency: Duration) -> Arc<Self> {
+    pub fn new(
+        config: &Config,
+        id: DcId,
+        card: Card,
+        tls: Option<Arc<Tls>>,
+        latency: Duration,
+    ) -> Arc<Self> {
         Arc::new(Self {
             id,
             layout: config.layout.clone(),
+            tls,
             latency,
             routes: config
                 .sites
@@ -70,6 +80,16 @@ impl Network {
 
     pub fn address(&self, dc: DcId) -> &str {
         &self.routes[dc.index()].address
+    }
+
+    /// Whether a connection may speak for `dc`. Without TLS, any may.
+    fn speaks_for(&self, connection: &Connection, dc: DcId) -> bool {
+        let named = |certificate| tls::names(certificate, self.layout.name(dc));
+        self.tls.is_none() || connection.certificate.as_ref().is_some_and(named)
+    }
+
+    pub fn is_member(&self, connection: &Connection) -> bool {
+        self.layout.ids().any(|dc| self.speaks_for(connection, dc))
     }
 
     pub fn card(&self) -> Card {

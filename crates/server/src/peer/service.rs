@@ -10,20 +10,31 @@ use quorate_replication::message::Lane;
 use quorate_wire::peer::peer_server::Peer;
 use quorate_wire::peer::{Frame, Greeting, Hello};
 use tokio::time::timeout;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Extensions, Request, Response, Status, Streaming};
 
 use super::Network;
 use super::hello::cluster_of;
+use crate::listen::Connection;
 
 const HELLO_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct PeerService(pub Arc<Network>);
 
 impl PeerService {
-    fn admit(&self, hello: Option<&Hello>) -> Result<DcId, Status> {
+    fn admit(&self, call: &Extensions, hello: Option<&Hello>) -> Result<DcId, Status> {
         let hello =
             hello.ok_or_else(|| Status::invalid_argument("a peer must first say who it is"))?;
-        self.0.check_hello(hello).map_err(Status::failed_precondition)
+        let peer = self.0.check_hello(hello).map_err(Status::failed_precondition)?;
+        if call
+            .get::<Arc<Connection>>()
+            .is_some_and(|connection| self.0.speaks_for(connection, peer))
+        {
+            return Ok(peer);
+        }
+        let name = self.0.layout.name(peer);
+        Err(Status::permission_denied(format!(
+            "the caller says that it is {name}, and its certificate is another's"
+        )))
     }
 }
 
@@ -32,7 +43,8 @@ impl Peer for PeerService {
     type LinkStream = BoxStream<'static, Result<Frame, Status>>;
 
     async fn greet(&self, request: Request<Greeting>) -> Result<Response<Greeting>, Status> {
-        let (network, peer) = (&self.0, self.admit(request.get_ref().hello.as_ref())?);
+        let (network, peer) =
+            (&self.0, self.admit(request.extensions(), request.get_ref().hello.as_ref())?);
         network.routes[peer.index()].alive.notify_one();
         let card = quorate_storage::encode(&network.card());
         Ok(Response::new(Greeting { hello: Some(network.hello(peer, Lane::Control)), card }))
@@ -42,10 +54,10 @@ impl Peer for PeerService {
         &self,
         request: Request<Streaming<Frame>>,
     ) -> Result<Response<Self::LinkStream>, Status> {
-        let (network, mut frames) = (Arc::clone(&self.0), request.into_inner());
+        let (network, (_, call, mut frames)) = (Arc::clone(&self.0), request.into_parts());
         let first = timeout(HELLO_PATIENCE, frames.message()).await.ok().transpose()?;
         let hello = first.flatten().and_then(|frame| frame.hello);
-        let peer = self.admit(hello.as_ref())?;
+        let peer = self.admit(&call, hello.as_ref())?;
         let sent = hello
             .and_then(|hello| Some((cluster_of(&hello)?, *Lane::ALL.get(hello.lane as usize)?)));
         let (cluster, lane) =

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use super::{Home, Service, respond};
+use super::{Home, Service, caller_of, respond};
 
 #[tonic::async_trait]
 impl Admin for Service {
@@ -59,6 +59,7 @@ impl Admin for Service {
         &self,
         request: Request<v1::RepairRequest>,
     ) -> Result<Response<Self::RepairStream>, Status> {
+        let caller = caller_of(&request);
         let (home, request, deadline) = self.enter(request).await?;
         let mut relations: Vec<Arc<Relation>> = match request.relation.as_str() {
             "" => home.dc.catalog().relations().cloned().collect(),
@@ -71,6 +72,7 @@ impl Admin for Service {
             tokio::select! {
                 () = repair(&dc, &relations, &sender) => {}
                 () = sender.closed() => {}
+                failure = caller.revoked(&dc) => drop(sender.send(Err(status_from_failure(failure))).await),
             }
         });
         Ok(Response::new(ReceiverStream::new(receiver).boxed()))

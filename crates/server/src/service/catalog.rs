@@ -4,7 +4,8 @@ use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, catalog_server::Catalog};
 use tonic::{Request, Response, Status};
 
-use super::{Service, respond};
+use super::caller::denied;
+use super::{Service, caller_of, respond};
 
 #[tonic::async_trait]
 impl Catalog for Service {
@@ -12,12 +13,13 @@ impl Catalog for Service {
         &self,
         request: Request<v1::ListRelationsRequest>,
     ) -> Result<Response<v1::ListRelationsResponse>, Status> {
+        let caller = caller_of(&request);
         let (home, _, deadline) = self.enter(request).await?;
         home.dc.catch_up_with_catalog(deadline).await;
-        let relations = home
-            .dc
-            .catalog()
+        let catalog = home.dc.catalog();
+        let relations = catalog
             .relations()
+            .filter(|relation| caller.sees(&catalog, relation))
             .map(|relation| v1::Relation::describe(relation, home.dc.layout()))
             .collect();
         Ok(Response::new(v1::ListRelationsResponse { relations }))
@@ -27,12 +29,18 @@ impl Catalog for Service {
         &self,
         request: Request<v1::DescribeRelationRequest>,
     ) -> Result<Response<v1::Relation>, Status> {
+        let caller = caller_of(&request);
         let (home, request, deadline) = self.enter(request).await?;
-        respond(
-            home.relation(&request.name, 0, deadline)
-                .await
-                .map(|relation| v1::Relation::describe(&relation, home.dc.layout())),
-        )
+        let found = home.relation(&request.name, 0, deadline).await;
+        let catalog = home.dc.catalog();
+        let found = match caller.narrow_token(&catalog).map_err(status_from_failure)? {
+            Some(token) => found
+                .ok()
+                .filter(|relation| token.sees(relation.id))
+                .ok_or_else(|| denied(token, "use", &request.name)),
+            None => found,
+        };
+        respond(found.map(|relation| v1::Relation::describe(&relation, home.dc.layout())))
     }
 
     async fn create_relation(

@@ -1,8 +1,13 @@
 //! The public gRPC services: the front door, where requests are checked and let in.
 
 mod admin;
+mod buffers;
+mod caller;
 mod catalog;
+mod gate;
+mod pass;
 mod pipeline;
+mod pool;
 mod rows;
 mod status;
 mod store;
@@ -12,19 +17,24 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_model::{Failure, Reason, limits};
-use quorate_replication::{Budget, DataCentre, Permit};
+use quorate_model::{Catalog, Failure, Reason, limits};
+use quorate_replication::DataCentre;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::{Request, Response, Status};
 
+use self::caller::Caller;
+pub use self::gate::Gate;
+pub use self::pool::Holdings;
+use self::pool::Pool;
+use crate::config::Config;
 use crate::formation::ClusterId;
+use crate::listen::Door;
+use crate::metrics::Meters;
 use crate::peer::Network;
 use crate::strong::Strong;
 
-/// What a request takes in memory while it is under way, besides its own bytes.
-const REQUEST_OVERHEAD_BYTES: usize = 2048;
 /// How long a request waits for a start that is about to finish.
 const START_PATIENCE: Duration = Duration::from_millis(1500);
 
@@ -36,12 +46,22 @@ pub struct Home {
 }
 
 pub struct Front {
-    network: Arc<Network>,
+    pub network: Arc<Network>,
+    pub door: Arc<Door>,
+    pub meters: Arc<Meters>,
+    /// As in the cluster file.
+    first_catalog: Catalog,
     home: OnceLock<Arc<Home>>,
     opened: CancellationToken,
     /// What the cluster's formation waits for.
     forming: Mutex<Vec<String>>,
-    admission: Arc<Budget>,
+    /// Large requests that have not arrived whole.
+    arriving: Pool,
+    under_way: Pool,
+    /// Rows that their client has not taken.
+    unsent: Pool,
+    /// The same for scans, whose readers may pause without holding up their other reads.
+    scanned: Pool,
     draining: CancellationToken,
     pipelines: TaskTracker,
 }
@@ -51,13 +71,21 @@ pub struct Front {
 pub struct Service(pub Arc<Front>);
 
 impl Front {
-    pub fn new(network: Arc<Network>, admission_bytes: usize) -> Arc<Self> {
+    pub fn new(network: Arc<Network>, config: &Config, meters: Arc<Meters>) -> Arc<Self> {
+        // One connection can fill half of a pool, and all of them together seldom fill them all.
+        let pool = || Pool::new(config.memory_bytes / 4);
         Arc::new(Self {
             network,
+            door: Door::new(config.connections),
+            meters,
+            first_catalog: config.catalog.clone(),
             home: OnceLock::new(),
             opened: CancellationToken::new(),
             forming: Mutex::default(),
-            admission: Budget::new(admission_bytes),
+            arriving: pool(),
+            under_way: pool(),
+            unsent: pool(),
+            scanned: Pool::new(config.memory_bytes / 2),
             draining: CancellationToken::new(),
             pipelines: TaskTracker::new(),
         })
@@ -73,8 +101,21 @@ impl Front {
         self.opened.cancel();
     }
 
-    pub fn is_open(&self) -> bool {
-        self.home.get().is_some()
+    pub fn opened_home(&self) -> Option<&Arc<Home>> {
+        self.home.get()
+    }
+
+    /// Whether it takes requests.
+    pub fn is_ready(&self) -> bool {
+        self.home.get().is_some() && !self.draining.is_cancelled()
+    }
+
+    pub fn buffered_bytes(&self) -> [(&'static str, usize); 3] {
+        [
+            ("arriving", self.arriving.used_bytes()),
+            ("under_way", self.under_way.used_bytes()),
+            ("unsent", self.unsent.used_bytes() + self.scanned.used_bytes()),
+        ]
     }
 
     /// Turns new calls away, and waits for the requests under way and for the pipelines to close.
@@ -82,7 +123,7 @@ impl Front {
         self.draining.cancel();
         self.pipelines.close();
         self.pipelines.wait().await;
-        while self.admission.used_bytes() > 0 {
+        while self.under_way.used_bytes() > 0 {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
@@ -117,20 +158,6 @@ impl Front {
                 "is not part of a cluster yet; it waits for:\n  {}",
                 self.waiting_for().join("\n  ")
             ))
-        })
-    }
-
-    /// Lets a request in, if it is within the limit and there is room. `extra_bytes` is for its answer.
-    fn admit(&self, request: &impl prost::Message, extra_bytes: usize) -> Result<Permit, Failure> {
-        let bytes = request.encoded_len();
-        limits::REQUEST_BYTES.check(bytes)?;
-        self.admit_bytes(bytes + extra_bytes)
-    }
-
-    fn admit_bytes(&self, bytes: usize) -> Result<Permit, Failure> {
-        self.admission.take(bytes + REQUEST_OVERHEAD_BYTES).ok_or_else(|| {
-            let name = self.network.layout.name(self.network.id);
-            Failure::new(Reason::Overloaded, format!("{name} has as many requests under way as its memory budget allows; back off and try again"))
         })
     }
 }
@@ -171,6 +198,10 @@ fn deadline_of<T>(request: &Request<T>) -> Instant {
 
 fn respond<T>(result: Result<T, Failure>) -> Result<Response<T>, Status> {
     result.map(Response::new).map_err(quorate_wire::status_from_failure)
+}
+
+fn caller_of<T>(request: &Request<T>) -> Caller {
+    request.extensions().get::<Caller>().expect("the gate names every caller").clone()
 }
 
 impl Service {

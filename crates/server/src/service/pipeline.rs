@@ -4,22 +4,20 @@ use std::sync::Arc;
 
 use futures::{Stream, StreamExt, stream};
 use prost::Message;
-use quorate_model::limits::MIB;
-use quorate_model::{Failure, Reason};
-use quorate_replication::{Budget, Permit};
+use quorate_model::Failure;
+use quorate_replication::TraceId;
 use quorate_wire::v1::{self, pipeline_request::Request, pipeline_response::Response};
 use tokio::sync::mpsc::{self, OwnedPermit};
 use tonic::Streaming;
 
-use super::rows::answer_allowance;
+use super::caller::Caller;
+use super::pool::Held;
 use super::{Front, Home, deadline_in};
 
 /// With this many requests unanswered, or answers unsent, the stream is read no further.
 const IN_FLIGHT: usize = 4096;
-/// Past this many bytes of rows that the client has not taken, its reads are refused.
-const UNSENT_BYTES: usize = 32 * MIB;
 
-type Unsent = (v1::PipelineResponse, Option<Permit>);
+type Unsent = (v1::PipelineResponse, Option<Held>);
 
 /// The place that is kept for one request's answer.
 struct Slot {
@@ -28,22 +26,23 @@ struct Slot {
 }
 
 impl Slot {
-    fn fill(self, result: Result<Response, Failure>, permit: Option<Permit>) {
+    fn fill(self, result: Result<Response, Failure>, held: Option<Held>) {
         let response = result.unwrap_or_else(|failure| Response::Failure(failure.into()));
-        self.place.send((v1::PipelineResponse { id: self.id, response: Some(response) }, permit));
+        self.place.send((v1::PipelineResponse { id: self.id, response: Some(response) }, held));
     }
 }
 
 struct Pipeline {
     front: Arc<Front>,
     home: Arc<Home>,
-    unsent: Arc<Budget>,
+    caller: Caller,
 }
 
 /// The answers end once the client has closed its side and every request has had one.
 pub(super) fn open(
     front: Arc<Front>,
     home: Arc<Home>,
+    caller: Caller,
     requests: Streaming<v1::PipelineRequest>,
 ) -> impl Stream<Item = v1::PipelineResponse> {
     let welcome = v1::Welcome {
@@ -51,8 +50,7 @@ pub(super) fn open(
         cluster_id: home.cluster.to_string(),
     };
     let (sender, receiver) = mpsc::channel(IN_FLIGHT);
-    let pipeline =
-        Arc::new(Pipeline { front: Arc::clone(&front), home, unsent: Budget::new(UNSENT_BYTES) });
+    let pipeline = Arc::new(Pipeline { front: Arc::clone(&front), home, caller });
     front.pipelines.spawn(pipeline.take_in(requests, sender));
     let batches = stream::unfold(receiver, |mut receiver| async {
         let mut batch: Vec<Unsent> = vec![receiver.recv().await?];
@@ -97,59 +95,56 @@ impl Pipeline {
         }
     }
 
-    /// Spawns the request's delegate.
+    /// Spawns the request's delegate, if it is let in.
     fn start(self: &Arc<Self>, slot: Slot, request: v1::PipelineRequest) {
+        let Self { front, home, caller } = &**self;
         let (deadline, this) = (deadline_in(request.timeout_ms), Arc::clone(self));
-        let admitted = match &request.request {
-            Some(Request::Read(read)) => self.front.admit(read, answer_allowance(read)),
-            Some(Request::Write(write)) => self.front.admit(write, 0),
-            Some(Request::Transact(transact)) => self.front.admit(transact, 0),
-            None => Err(Failure::bad_input(
-                "the request is empty, or of a kind that this release does not know",
-            )),
-        };
-        match (admitted, request.request) {
-            (Ok(permit), Some(Request::Read(read))) => drop(tokio::spawn(async move {
-                match this
-                    .home
-                    .read(read, deadline)
-                    .await
-                    .and_then(|page| Ok((this.hold(&page)?, page)))
-                {
-                    Ok((held, page)) => slot.fill(Ok(Response::Read(page)), Some(held)),
+        let id = TraceId(caller.trace_id.0.wrapping_add(request.id));
+        match request.request {
+            Some(Request::Read(mut read)) => match front.admit(home, caller, id, &mut read) {
+                Ok(pass) => spawn(id, async move {
+                    let page = this.home.read(read, deadline).await;
+                    let page = page.and_then(|page| {
+                        Ok((this.front.hold(&this.caller, page.encoded_len())?, page))
+                    });
+                    match this.front.finish(&pass, page) {
+                        Ok((held, page)) => slot.fill(Ok(Response::Read(page)), Some(held)),
+                        Err(failure) => slot.fill(Err(failure), None),
+                    }
+                }),
+                Err(failure) => slot.fill(Err(failure), None),
+            },
+            Some(Request::Write(mut write)) => match front.admit(home, caller, id, &mut write) {
+                Ok(pass) => spawn(id, async move {
+                    let front = &this.front;
+                    let respond = move |result| {
+                        slot.fill(front.finish(&pass, result).map(Response::Write), None)
+                    };
+                    this.home.write(write, deadline, respond).await;
+                }),
+                Err(failure) => slot.fill(Err(failure), None),
+            },
+            Some(Request::Transact(mut transact)) => {
+                match front.admit(home, caller, id, &mut transact) {
+                    Ok(pass) => spawn(id, async move {
+                        let result = this.home.transact(transact, deadline).await;
+                        let held = result
+                            .as_ref()
+                            .ok()
+                            .map(|done| this.front.hold_anyway(&this.caller, done.encoded_len()));
+                        slot.fill(this.front.finish(&pass, result).map(Response::Transact), held);
+                    }),
                     Err(failure) => slot.fill(Err(failure), None),
                 }
-                drop(permit);
-            })),
-            (Ok(permit), Some(Request::Write(write))) => drop(tokio::spawn(async move {
-                let respond = move |result: Result<_, _>| {
-                    slot.fill(result.map(Response::Write), None);
-                    drop(permit);
-                };
-                this.home.write(write, deadline, respond).await;
-            })),
-            (Ok(permit), Some(Request::Transact(transact))) => drop(tokio::spawn(async move {
-                let result = this.home.transact(transact, deadline).await;
-                let held =
-                    result.as_ref().ok().map(|done| this.unsent.overdraw(done.encoded_len()));
-                slot.fill(result.map(Response::Transact), held);
-                drop(permit);
-            })),
-            (admitted, _) => admitted
-                .err()
-                .into_iter()
-                .zip([slot])
-                .for_each(|(failure, slot)| slot.fill(Err(failure), None)),
+            }
+            None => {
+                let why = "the request is empty, or of a kind that this release does not know";
+                slot.fill(Err(Failure::bad_input(why)), None);
+            }
         }
     }
+}
 
-    fn hold(&self, page: &v1::ReadResponse) -> Result<Permit, Failure> {
-        let refuse = || {
-            Failure::new(
-                Reason::Overloaded,
-                "too many rows wait for this stream's client to take them",
-            )
-        };
-        self.unsent.take(page.encoded_len()).ok_or_else(refuse)
-    }
+fn spawn(trace_id: TraceId, delegate: impl Future<Output = ()> + Send + 'static) {
+    tokio::spawn(trace_id.follow(delegate));
 }

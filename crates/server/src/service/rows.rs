@@ -20,6 +20,13 @@ pub(super) fn answer_allowance(request: &v1::ReadRequest) -> usize {
     }
 }
 
+pub(super) fn relation_changed(name: &str) -> Failure {
+    Failure::new(
+        Reason::RelationChanged,
+        format!("{name} has been dropped and created again, perhaps with other columns"),
+    )
+}
+
 impl Home {
     /// `id` is the one that the caller knows the relation by, or zero.
     pub async fn relation(
@@ -35,10 +42,7 @@ impl Home {
         if id == 0 || id == relation.id.0 {
             return Ok(relation);
         }
-        Err(Failure::new(
-            Reason::RelationChanged,
-            format!("{name} has been dropped and created again, perhaps with other columns"),
-        ))
+        Err(relation_changed(name))
     }
 
     pub(super) async fn begin_read(

@@ -4,16 +4,51 @@ use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use quorate_model::{Failure, Guarantee, Reason};
+use prost::Message;
+use quorate_model::{Failure, Guarantee, Reason, Right};
 use quorate_replication::Read;
 use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, store_server::Store};
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::rows::{PAGE_ALLOWANCE_BYTES, answer_allowance};
-use super::{Front, Home, Service, deadline_in, pipeline, respond};
+use super::caller::Caller;
+use super::pass::{Pass, RowRequest};
+use super::pool::Held;
+use super::rows::PAGE_ALLOWANCE_BYTES;
+use super::{Front, Home, Service, caller_of, deadline_in, pipeline, respond};
+use crate::metrics::Series;
 use crate::strong::Snapshot;
+
+/// A call that has been let in.
+struct Call<'a, R> {
+    home: &'a Arc<Home>,
+    caller: Caller,
+    pass: Pass,
+    request: R,
+    deadline: Instant,
+}
+
+impl Service {
+    async fn admit<R: RowRequest>(&self, request: Request<R>) -> Result<Call<'_, R>, Status> {
+        let caller = caller_of(&request);
+        let (home, mut request, deadline) = self.enter(request).await?;
+        let pass = self
+            .0
+            .admit(home, &caller, caller.trace_id, &mut request)
+            .map_err(status_from_failure)?;
+        Ok(Call { home, caller, pass, request, deadline })
+    }
+}
+
+/// The gate keeps `held` until the answer has been sent.
+fn respond_holding<T>(result: Result<(Held, T), Failure>) -> Result<Response<T>, Status> {
+    let (held, answer) = result.map_err(status_from_failure)?;
+    let mut response = Response::new(answer);
+    response.extensions_mut().insert(Arc::new(held));
+    Ok(response)
+}
 
 #[tonic::async_trait]
 impl Store for Service {
@@ -24,18 +59,20 @@ impl Store for Service {
         &self,
         request: Request<v1::ReadRequest>,
     ) -> Result<Response<v1::ReadResponse>, Status> {
-        let (home, request, deadline) = self.enter(request).await?;
-        let _permit =
-            self.0.admit(&request, answer_allowance(&request)).map_err(status_from_failure)?;
-        respond(home.read(request, deadline).await)
+        let Call { home, caller, pass, request, deadline } = self.admit(request).await?;
+        let page = home.read(request, deadline).await;
+        let page = page.and_then(|page| Ok((self.0.hold(&caller, page.encoded_len())?, page)));
+        respond_holding(self.0.finish(&pass, page))
     }
 
     async fn scan(
         &self,
         request: Request<v1::ReadRequest>,
     ) -> Result<Response<Self::ScanStream>, Status> {
-        let (home, request, _) = self.enter(request).await?;
-        let pages = Scan::begin(Arc::clone(&self.0), Arc::clone(home), request).await;
+        let Call { home, caller, pass, request, .. } = self.admit(request).await?;
+        let pages =
+            Scan::begin(Arc::clone(&self.0), Arc::clone(home), caller, &pass, request).await;
+        let pages = pages.or_else(|failure| self.0.finish(&pass, Err(failure)));
         respond(pages.map(|scan| {
             stream::try_unfold(Some(scan), Scan::next).map_err(status_from_failure).boxed()
         }))
@@ -45,13 +82,14 @@ impl Store for Service {
         &self,
         request: Request<v1::WriteRequest>,
     ) -> Result<Response<v1::WriteResponse>, Status> {
-        let (home, request, deadline) = self.enter(request).await?;
-        let permit = self.0.admit(&request, 0).map_err(status_from_failure)?;
-        let (home, (sender, receiver)) = (Arc::clone(home), oneshot::channel());
+        let Call { home, caller, pass, request, deadline } = self.admit(request).await?;
+        let (front, home, (sender, receiver)) =
+            (Arc::clone(&self.0), Arc::clone(home), oneshot::channel());
+        let answer = move |result| drop(sender.send(front.finish(&pass, result)));
         // A client that hangs up drops this future, and the write must go on without it.
-        tokio::spawn(async move {
-            home.write(request, deadline, move |result| drop((sender.send(result), permit))).await
-        });
+        tokio::spawn(
+            caller.trace_id.follow(async move { home.write(request, deadline, answer).await }),
+        );
         respond(receiver.await.unwrap_or_else(|_| {
             Err(Failure::new(Reason::Internal, "the write's delegate is gone").unknown())
         }))
@@ -61,18 +99,19 @@ impl Store for Service {
         &self,
         request: Request<v1::TransactRequest>,
     ) -> Result<Response<v1::TransactResponse>, Status> {
-        let (home, request, deadline) = self.enter(request).await?;
-        let _permit = self.0.admit(&request, 0).map_err(status_from_failure)?;
-        respond(home.transact(request, deadline).await)
+        let Call { home, caller, pass, request, deadline } = self.admit(request).await?;
+        let result = self.0.finish(&pass, home.transact(request, deadline).await);
+        respond_holding(result.map(|done| (self.0.hold_anyway(&caller, done.encoded_len()), done)))
     }
 
     async fn pipeline(
         &self,
         request: Request<Streaming<v1::PipelineRequest>>,
     ) -> Result<Response<Self::PipelineStream>, Status> {
+        let caller = caller_of(&request);
         let (home, requests, _) = self.enter(request).await?;
         Ok(Response::new(
-            pipeline::open(Arc::clone(&self.0), Arc::clone(home), requests).map(Ok).boxed(),
+            pipeline::open(Arc::clone(&self.0), Arc::clone(home), caller, requests).map(Ok).boxed(),
         ))
     }
 }
@@ -81,6 +120,10 @@ impl Store for Service {
 struct Scan {
     front: Arc<Front>,
     home: Arc<Home>,
+    caller: Caller,
+    series: Arc<Series>,
+    /// For the last page, until the client takes it.
+    unsent: Held,
     read: Read,
     snapshot: Option<Snapshot>,
     page_timeout_ms: u32,
@@ -91,9 +134,14 @@ impl Scan {
     async fn begin(
         front: Arc<Front>,
         home: Arc<Home>,
+        caller: Caller,
+        pass: &Pass,
         request: v1::ReadRequest,
     ) -> Result<Self, Failure> {
-        let _permit = front.admit(&request, 0)?;
+        let unsent = front
+            .scanned
+            .take(&caller.connection.holdings.scanned, 0)
+            .ok_or_else(super::pass::too_many_unsent)?;
         let (page_timeout_ms, rows_left) =
             (request.page_timeout_ms, if request.limit == 0 { u64::MAX } else { request.limit });
         let read = home.begin_read(request, deadline_in(page_timeout_ms)).await?;
@@ -101,26 +149,39 @@ impl Scan {
             Guarantee::Serializable => Some(home.strong.snapshot(&read).await?),
             _ => None,
         };
-        Ok(Self { front, home, read, snapshot, page_timeout_ms, rows_left })
+        let series = Arc::clone(&pass.series);
+        Ok(Self { front, home, caller, series, unsent, read, snapshot, page_timeout_ms, rows_left })
     }
 
     async fn next(scan: Option<Self>) -> Result<Option<(v1::ReadResponse, Option<Self>)>, Failure> {
         let Some(mut scan) = scan else { return Ok(None) };
-        scan.read.deadline = deadline_in(scan.page_timeout_ms);
-        scan.read.query.rows = scan.rows_left.min(scan.read.query.rows as u64) as usize;
-        // A snapshot can't be resumed elsewhere, so it is given the time that the drain leaves.
-        if scan.snapshot.is_none() {
-            scan.front.home(scan.read.deadline).await?;
-        }
-        // It was let in when it began, and to refuse it now would waste the pages so far.
-        let _permit = scan.front.admission.overdraw(PAGE_ALLOWANCE_BYTES);
-        let (rows, trace) = scan.home.read_page(&scan.read, scan.snapshot.as_ref()).await?;
-        let page = scan.home.encode_page(&scan.read.relation, &rows, trace)?;
-        scan.rows_left -= rows.entries.len() as u64;
-        scan.read.query.after = rows.more_after;
+        let pass = scan.front.readmit(&scan.caller, Arc::clone(&scan.series), PAGE_ALLOWANCE_BYTES);
+        let page = scan.caller.trace_id.follow(scan.next_page()).await;
+        let page = scan.front.finish(&pass, page)?;
+        scan.unsent = scan
+            .front
+            .scanned
+            .overdraw(&scan.caller.connection.holdings.scanned, page.encoded_len());
         Ok(Some((
             page,
             Some(scan).filter(|scan| scan.read.query.after.is_some() && scan.rows_left > 0),
         )))
+    }
+
+    async fn next_page(&mut self) -> Result<v1::ReadResponse, Failure> {
+        let Self { front, home, caller, read, snapshot, .. } = self;
+        read.deadline = deadline_in(self.page_timeout_ms);
+        read.query.rows = self.rows_left.min(read.query.rows as u64) as usize;
+        let mut id = read.relation.id.0;
+        caller.check(&home.dc.catalog(), Right::Read, &read.relation.name, &mut id)?;
+        // A snapshot can't be resumed elsewhere, so it is given the time that the drain leaves.
+        if snapshot.is_none() {
+            front.home(read.deadline).await?;
+        }
+        let (rows, trace) = home.read_page(read, snapshot.as_ref()).await?;
+        let page = home.encode_page(&read.relation, &rows, trace)?;
+        self.rows_left -= rows.entries.len() as u64;
+        read.query.after = rows.more_after;
+        Ok(page)
     }
 }

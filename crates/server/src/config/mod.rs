@@ -1,19 +1,27 @@
 //! The cluster file.
 
+mod text;
+
 use std::fmt::Display;
+use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 use std::time::Duration;
 
-use quorate_model::limits::{KIB, MIB};
-use quorate_model::{Catalog, Column, Guarantee, Layout, Policy, RelationSpec, Schema};
+use quorate_model::limits::MIB;
+use quorate_model::{Catalog, Column, Guarantee, Layout, Policy, RelationSpec, Schema, TokenSpec};
 use quorate_replication::Settings;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use toml::Spanned;
 
-use crate::Error;
+pub use self::text::Address;
+use self::text::{Sha256, Size, Span, Text};
+use crate::listen::ConnectionLimits;
+use crate::{Error, secret, tls};
 
+/// The relation with which `quorate dev` and `quorate init` begin.
+pub const KV_RELATION: &str =
+    "[[relation]]\nname = \"kv\"\nkey = [\"key:string\"]\nvalue = [\"value:string\"]\n";
 const LEAST_MEMORY_BYTES: u64 = 32 * MIB as u64;
 
 #[derive(Clone, Debug)]
@@ -21,16 +29,19 @@ pub struct Config {
     pub layout: Layout,
     /// By data centre.
     pub sites: Vec<Site>,
-    /// The relations with which the cluster forms.
+    /// The relations and the token with which the cluster forms.
     pub catalog: Catalog,
     pub settings: Settings,
     pub memory_bytes: usize,
+    pub connections: ConnectionLimits,
 }
 
 /// Where a data centre is, which is no part of the layout.
 #[derive(Clone, Debug)]
 pub struct Site {
     pub address: String,
+    pub http: Option<String>,
+    pub tls: Option<tls::Files>,
     /// Empty if its nodes are within its own directory.
     pub node_directories: Vec<PathBuf>,
 }
@@ -51,6 +62,8 @@ impl Config {
         let file: File = toml::from_str(text).map_err(|error| {
             let span = error.span().unwrap_or_default();
             let quoted = text.lines().nth(line_of(text, span.start) - 1).unwrap_or_default().trim();
+            // A token that was pasted here by mistake must not reach a log.
+            let quoted = quoted.find(secret::PREFIX).map_or(quoted, |start| &quoted[..start]);
             at(
                 span,
                 &format!(
@@ -72,7 +85,9 @@ impl Config {
         let mut dcs: Vec<Dc> = file.dc.into_iter().map(Spanned::into_inner).collect();
         dcs.sort_by(|a, b| a.name.cmp(&b.name));
         let sites = dcs.into_iter().map(|dc| Site {
+            tls: file.tls.as_ref().map(|tls| tls.files(base, &dc.name)),
             address: dc.address.0.0,
+            http: dc.http.map(|http| http.0.0),
             node_directories: dc
                 .nodes
                 .directories()
@@ -89,6 +104,11 @@ impl Config {
             catalog.create(&spec, &layout).map_err(|why| {
                 at(span, &why.within(format_args!("relation {}", spec.name.escape_debug())))
             })?;
+        }
+        if let Some(sha256) = file.tls.as_ref().and_then(|tls| tls.admin_token_sha256.as_ref()) {
+            let (name, sha256) = ("admin".to_owned(), sha256.0.0.clone());
+            let admin = TokenSpec { name, sha256, admin: true, ..TokenSpec::default() };
+            catalog.create_token(&admin).map_err(|why| why.to_string())?;
         }
         if let Some(skew) = file
             .clock
@@ -120,7 +140,8 @@ impl Config {
             max_skew: file.clock.max_skew.map_or(default.max_skew, |skew| skew.into_inner().0.0),
             link_bytes: memory_bytes / 8,
         };
-        Ok(Self { sites: sites.collect(), layout, catalog, settings, memory_bytes })
+        let connections = file.limits.or_defaults();
+        Ok(Self { sites: sites.collect(), layout, catalog, settings, memory_bytes, connections })
     }
 }
 
@@ -160,6 +181,9 @@ struct File {
     clock: Clock,
     #[serde(default)]
     memory: Memory,
+    #[serde(default)]
+    limits: Limits,
+    tls: Option<Tls>,
 }
 
 #[derive(Deserialize)]
@@ -167,6 +191,7 @@ struct File {
 struct Dc {
     name: String,
     address: Text<Address>,
+    http: Option<Text<Address>>,
     #[serde(default)]
     nodes: Nodes,
 }
@@ -256,71 +281,40 @@ struct Memory {
     budget: Option<Spanned<Text<Size>>>,
 }
 
-/// A string that is parsed while the file is, so that a mistake in it has a line.
-struct Text<T>(T);
-
-impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Text<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?
-            .trim()
-            .parse()
-            .map(Self)
-            .map_err(serde::de::Error::custom)
-    }
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Limits {
+    connections: Option<NonZeroUsize>,
+    connections_per_address: Option<NonZeroUsize>,
 }
 
-struct Address(String);
-
-impl FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let authority = text.parse::<tonic::codegen::http::uri::Authority>().ok();
-        let sound = authority.is_some_and(|authority| {
-            !authority.host().is_empty() && authority.port_u16() > Some(0)
-        });
-        if sound && !text.contains('@') {
-            Ok(Self(text.to_owned()))
-        } else {
-            Err(format!("{text:?} is not an address: write HOST:PORT"))
+impl Limits {
+    fn or_defaults(&self) -> ConnectionLimits {
+        let default = ConnectionLimits::default();
+        ConnectionLimits {
+            clients: self.connections.map_or(default.clients, usize::from),
+            clients_per_address: self
+                .connections_per_address
+                .map_or(default.clients_per_address, usize::from),
+            ..default
         }
     }
 }
 
-struct Span(Duration);
-
-impl FromStr for Span {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let span = humantime::parse_duration(text)
-            .ok()
-            .filter(|span| *span <= quorate_model::limits::LONGEST_TTL);
-        span.map(Self).ok_or_else(|| {
-            format!("{text:?} is not a length of time: write one such as 500ms, 30s or 1h")
-        })
-    }
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Tls {
+    ca: String,
+    certificate: String,
+    key: String,
+    admin_token_sha256: Option<Text<Sha256>>,
 }
 
-struct Size(u64);
-
-impl FromStr for Size {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (number, unit) =
-            text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-        let unit = [("KiB", KIB), ("MiB", MIB), ("GiB", KIB * MIB)]
-            .into_iter()
-            .find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()));
-        let bytes = number
-            .parse::<u32>()
-            .ok()
-            .zip(unit)
-            .map(|(number, (_, unit))| u64::from(number) * unit as u64);
-        bytes.map(Self).ok_or_else(|| {
-            format!("{text:?} is not a size: write one such as 512KiB, 256MiB or 2GiB")
-        })
+impl Tls {
+    fn files(&self, base: &Path, dc: &str) -> tls::Files {
+        let [ca, certificate, key] = [&self.ca, &self.certificate, &self.key]
+            .map(|path| base.join(path.replace("{dc}", dc)));
+        tls::Files { ca, certificate, key }
     }
 }
 
@@ -341,6 +335,8 @@ mod tests {
             ("[healing]\ntombstone_grace = \"soon\"", 5, "not a length of time"),
             ("[clock]\nmax_skew = \"0s\"", 5, "at least 10ms"),
             ("[memory]\nbudget = \"256\"", 5, "not a size"),
+            ("[limits]\nconnections = 0", 5, "nonzero"),
+            ("[tls]\nca = \"ca.pem\"", 4, "missing field `certificate`"),
             (DC, 4, "named twice"),
             ("[[dc]]\nname = \"us\"\naddress = \"nowhere\"", 6, "HOST:PORT"),
             (&format!("{relation}read = \"most\""), 7, "not a policy"),
@@ -353,6 +349,17 @@ mod tests {
                 "{rest}: {message}"
             );
         }
+    }
+
+    #[test]
+    fn a_token_in_place_of_its_hash_is_refused_and_not_shown() {
+        let token = secret::generate();
+        let file = format!("{DC}[tls]\nadmin_token_sha256 = \"{token}\"");
+        let message = Config::parse(&file, Path::new("")).unwrap_err();
+        assert!(
+            message.contains("64 hexadecimal") && !message.contains(&token[9..20]),
+            "{message}"
+        );
     }
 
     #[test]

@@ -1,0 +1,107 @@
+//! What the status page draws. Only the page that the same process serves may rely on its shape.
+
+use quorate_model::{Guarantee, Policy, Relation};
+use quorate_replication::DataCentre;
+use quorate_wire::v1;
+use serde_json::{Value, json};
+
+use crate::service::Front;
+
+pub async fn overview(front: &Front) -> Value {
+    let status = front.status().await;
+    let relations = front.opened_home().map(|home| {
+        let catalog = home.dc.catalog();
+        let describe = |health: &v1::RelationStatus| {
+            Some(relation(&home.dc, catalog.find(&health.name).ok()?, health))
+        };
+        status.relations.iter().filter_map(describe).collect::<Vec<_>>()
+    });
+    json!({
+        "cluster_id": status.cluster_id,
+        "home": status.home,
+        "version": status.version,
+        "leader": status.leader,
+        "secured": front.network.tls.is_some(),
+        "waiting_for": status.waiting_for,
+        "dcs": status.dcs.iter().map(data_centre).collect::<Vec<_>>(),
+        "relations": relations.unwrap_or_default(),
+        "history": front.meters.history(),
+    })
+}
+
+fn data_centre(dc: &v1::DataCentreStatus) -> Value {
+    let link = |link: &v1::LinkStatus| json!({"to": link.to, "up": link.up, "round_trip_us": link.round_trip_us});
+    let node = |node: &v1::NodeStatus| {
+        json!({
+            "number": node.number,
+            "state": node.state().as_str_name().trim_start_matches("NODE_STATE_").to_lowercase(),
+            "detail": node.detail,
+            "disk_bytes": node.disk_bytes,
+            "records": node.records,
+            "hint_bytes": node.hint_bytes,
+            "fragments_rebuilt": node.fragments_rebuilt,
+            "fragments_to_rebuild": node.fragments_to_rebuild,
+            "possible_loss": node.possible_loss,
+        })
+    };
+    json!({
+        "name": dc.name,
+        "address": dc.address,
+        "reachable": dc.reachable,
+        "problem": dc.problem,
+        "clock_offset_us": dc.clock_offset_us,
+        "links": dc.links.iter().map(link).collect::<Vec<_>>(),
+        "nodes": dc.nodes.iter().map(node).collect::<Vec<_>>(),
+    })
+}
+
+fn relation(home: &DataCentre, relation: &Relation, health: &v1::RelationStatus) -> Value {
+    let (layout, placement, now) = (home.layout(), &relation.placement, home.clock().now());
+    let shards = relation.shards().map(|shard| {
+        let copies = placement.copies(shard.index).iter().map(|&node| {
+            let refusal = home.alive(node, shard, true).err().map(|why| why.to_string());
+            json!({"node": layout.node_name(node), "refusal": refusal})
+        });
+        let fragments = placement.fragments_in(shard.index);
+        json!({"first": fragments.start, "fragments": fragments.len(), "copies": copies.collect::<Vec<_>>()})
+    });
+    let age_us = |time_us: u64| (time_us > 0).then(|| now.0.saturating_sub(time_us));
+    let columns =
+        |list: &[quorate_model::Column]| list.iter().map(ToString::to_string).collect::<Vec<_>>();
+    json!({
+        "name": relation.name,
+        "guarantee": relation.guarantee.to_string(),
+        "key": columns(&relation.schema.key),
+        "value": columns(&relation.schema.value),
+        "read": relation.read.to_string(),
+        "write": relation.write.to_string(),
+        "replicas": placement.replicas(),
+        "fragments": placement.fragments(),
+        "policies": policies(home, relation),
+        "shards": shards.collect::<Vec<_>>(),
+        "agreed_age_us": age_us(health.agreed_at_us),
+        "purge_overdue_us": age_us(health.purge_due_since_us),
+        "purge_held_by": health.purge_held_by,
+    })
+}
+
+/// Each policy that a request may use here, and whether a write with it could be met now.
+fn policies(home: &DataCentre, relation: &Relation) -> Vec<Value> {
+    let mut usable = match relation.guarantee {
+        Guarantee::Tunable => Policy::PLAIN.to_vec(),
+        Guarantee::Linearizable => Vec::new(),
+        Guarantee::Serializable => return Vec::new(),
+    };
+    for default in [&relation.read, &relation.write] {
+        if !usable.contains(default) {
+            usable.push(default.clone());
+        }
+    }
+    let describe = |policy: &Policy| {
+        let need = relation.requirement(policy, home.layout(), home.id()).ok()?;
+        let met =
+            relation.shards().all(|shard| need.met_by(home.alive_copies(relation, shard, true)));
+        Some(json!({"name": policy.to_string(), "met": met}))
+    };
+    usable.iter().filter_map(describe).collect()
+}

@@ -1,0 +1,190 @@
+//! The cap on connections.
+//!
+//! A connection is a stranger until its first accepted call shows it to be a client or a peer.
+//! Clients are counted against the limits, and peers are not, so no crowd can cut a link. When
+//! there are too many strangers the oldest is closed, so they can't keep a newcomer out either.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io;
+use std::net::{IpAddr, Shutdown};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use quorate_model::{Failure, Reason};
+use tokio_rustls::rustls::pki_types::CertificateDer;
+
+use crate::service::Holdings;
+
+#[derive(Clone, Copy, Debug)]
+pub struct ConnectionLimits {
+    pub clients: usize,
+    pub clients_per_address: usize,
+    pub strangers: usize,
+}
+
+impl Default for ConnectionLimits {
+    fn default() -> Self {
+        Self { clients: 4096, clients_per_address: 1024, strangers: 1024 }
+    }
+}
+
+pub struct Door {
+    limits: ConnectionLimits,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    arrivals: u64,
+    /// By arrival: a second handle on the socket, with which to close it.
+    strangers: BTreeMap<u64, std::net::TcpStream>,
+    clients: HashMap<u64, IpAddr>,
+    by_address: HashMap<IpAddr, usize>,
+}
+
+impl Door {
+    pub fn new(limits: ConnectionLimits) -> Arc<Self> {
+        Arc::new(Self { limits, state: Mutex::default() })
+    }
+
+    pub fn clients(&self) -> usize {
+        self.state.lock().clients.len()
+    }
+
+    pub(super) fn enter(self: &Arc<Self>, socket: &impl AsFd, from: IpAddr) -> io::Result<Place> {
+        let handle = socket.as_fd().try_clone_to_owned()?.into();
+        let mut state = self.state.lock();
+        if state.strangers.len() >= self.limits.strangers
+            && let Some((_, oldest)) = state.strangers.pop_first()
+        {
+            oldest.shutdown(Shutdown::Both).ok();
+        }
+        state.arrivals += 1;
+        let arrival = state.arrivals;
+        state.strangers.insert(arrival, handle);
+        Ok(Place { door: Arc::clone(self), arrival, from })
+    }
+}
+
+/// Lives as long as the socket does.
+pub(super) struct Place {
+    door: Arc<Door>,
+    arrival: u64,
+    from: IpAddr,
+}
+
+impl Place {
+    pub fn connection(&self, certificate: Option<CertificateDer<'static>>) -> Arc<Connection> {
+        Arc::new(Connection {
+            door: Arc::clone(&self.door),
+            arrival: self.arrival,
+            from: self.from,
+            known: AtomicBool::new(false),
+            certificate,
+            holdings: Holdings::default(),
+        })
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut state = self.door.state.lock();
+        state.strangers.remove(&self.arrival);
+        if state.clients.remove(&self.arrival).is_some()
+            && let Some(count) = state.by_address.remove(&self.from).filter(|&count| count > 1)
+        {
+            state.by_address.insert(self.from, count - 1);
+        }
+    }
+}
+
+/// What the calls on one connection share.
+pub struct Connection {
+    door: Arc<Door>,
+    arrival: u64,
+    pub from: IpAddr,
+    known: AtomicBool,
+    /// It has been verified against the certificate authority.
+    pub certificate: Option<CertificateDer<'static>>,
+    pub holdings: Holdings,
+}
+
+impl Connection {
+    pub fn admit_as_peer(&self) {
+        self.door.state.lock().strangers.remove(&self.arrival);
+        self.known.store(true, Relaxed);
+    }
+
+    pub fn admit_as_client(&self) -> Result<(), Failure> {
+        if self.known.load(Relaxed) {
+            return Ok(());
+        }
+        let (limits, mut state) = (self.door.limits, self.door.state.lock());
+        let refuse = |limit: usize, whose: &str, setting: &str| {
+            Err(Failure::new(
+                Reason::Overloaded,
+                format!(
+                    "the home already has {limit} connections from {whose}; share one client among tasks, or raise {setting} under [limits]"
+                ),
+            ))
+        };
+        if !state.strangers.contains_key(&self.arrival) {
+            return Ok(());
+        } else if state.clients.len() >= limits.clients {
+            return refuse(limits.clients, "clients", "connections");
+        } else if state.by_address.get(&self.from) >= Some(&limits.clients_per_address) {
+            return refuse(
+                limits.clients_per_address,
+                &self.from.to_string(),
+                "connections_per_address",
+            );
+        }
+        state.strangers.remove(&self.arrival);
+        state.clients.insert(self.arrival, self.from);
+        *state.by_address.entry(self.from).or_default() += 1;
+        self.known.store(true, Relaxed);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    /// The caller's end, and what the server keeps.
+    fn arrive(door: &Arc<Door>, host: u8) -> (TcpStream, Arc<Connection>, (TcpStream, Place)) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let caller = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let (socket, _) = listener.accept().unwrap();
+        let place = door.enter(&socket, [127, 0, 0, host].into()).unwrap();
+        (caller, place.connection(None), (socket, place))
+    }
+
+    #[test]
+    fn one_address_can_not_take_every_place_and_a_closed_connection_frees_its_own() {
+        let door = Door::new(ConnectionLimits { clients: 3, clients_per_address: 2, strangers: 9 });
+        let [a, b, c, d, e] = [1, 1, 1, 2, 3].map(|host| arrive(&door, host));
+        let admitted = [&a, &b, &c, &d, &e].map(|caller| caller.1.admit_as_client().is_ok());
+        assert_eq!(admitted, [true, true, false, true, false]);
+        drop(a);
+        assert!(c.1.admit_as_client().is_ok());
+    }
+
+    #[test]
+    fn a_crowd_of_strangers_closes_its_oldest_and_no_peer() {
+        let door = Door::new(ConnectionLimits { strangers: 2, ..ConnectionLimits::default() });
+        let mut peer = arrive(&door, 1);
+        peer.1.admit_as_peer();
+        let mut crowd = [1, 1, 1].map(|host| arrive(&door, host));
+        assert_eq!(crowd[0].0.read(&mut [0]).unwrap(), 0);
+        for open in [&mut peer.0, &mut crowd[1].0] {
+            open.set_nonblocking(true).unwrap();
+            assert_eq!(open.read(&mut [0]).unwrap_err().kind(), io::ErrorKind::WouldBlock);
+        }
+    }
+}

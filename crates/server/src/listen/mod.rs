@@ -1,0 +1,163 @@
+//! Listening: which addresses may be bound, and the way from a socket to an open connection.
+
+mod door;
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
+use tonic::transport::server::Connected;
+
+use self::door::Place;
+pub use self::door::{Connection, ConnectionLimits, Door};
+use crate::Error;
+use crate::tls::{Protocol, Tls};
+
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+/// An accept fails when the process is out of files, and would fail again at once.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
+
+/// Binds an address. Any but loopback must be allowed: by TLS, or by `--insecure`.
+pub async fn listen(address: &str, beyond_loopback: bool) -> Result<TcpListener, Error> {
+    let refuse = |error| Error::Refused(format!("can't listen on {address}: {error}"));
+    let resolved: Vec<SocketAddr> =
+        tokio::net::lookup_host(address).await.map_err(refuse)?.collect();
+    if !beyond_loopback && !resolved.iter().all(is_loopback) {
+        return Err(Error::Refused(format!(
+            "{address} is not a loopback address, and without TLS it is open to anyone who reaches it\n  \
+             add [tls] to the cluster file, as `quorate init` does, or pass --insecure on a network that you trust"
+        )));
+    }
+    TcpListener::bind(&resolved[..]).await.map_err(refuse)
+}
+
+pub fn is_loopback(address: &SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
+/// Gives connections that have finished their handshake. A slow one holds up no other.
+pub struct Acceptor {
+    listener: TcpListener,
+    tls: Option<(Arc<Tls>, Protocol)>,
+    door: Arc<Door>,
+    handshakes: JoinSet<Option<Accepted>>,
+}
+
+impl Acceptor {
+    pub fn new(listener: TcpListener, tls: Option<(Arc<Tls>, Protocol)>, door: Arc<Door>) -> Self {
+        Self { listener, tls, door, handshakes: JoinSet::new() }
+    }
+
+    pub async fn next(&mut self) -> Accepted {
+        loop {
+            let arrived = tokio::select! {
+                biased;
+                Some(shaken) = self.handshakes.join_next() => Ok(shaken.ok().flatten()),
+                arrived = self.listener.accept() => arrived.and_then(|(socket, from)| self.begin(socket, from)),
+            };
+            match arrived {
+                Ok(Some(accepted)) => return accepted,
+                Ok(None) => {}
+                Err(error) => {
+                    tracing::warn!("a connection can't be accepted: {error}");
+                    sleep(ACCEPT_BACKOFF).await;
+                }
+            }
+        }
+    }
+
+    fn begin(&mut self, socket: TcpStream, from: SocketAddr) -> io::Result<Option<Accepted>> {
+        socket.set_nodelay(true).ok();
+        let place = self.door.enter(&socket, from.ip())?;
+        let Some((tls, protocol)) = &self.tls else {
+            let connection = place.connection(None);
+            return Ok(Some(Accepted { stream: Either::Left(socket), connection, _place: place }));
+        };
+        let handshake = timeout(HANDSHAKE_PATIENCE, tls.acceptor(*protocol).accept(socket));
+        self.handshakes.spawn(async move {
+            let failed =
+                |why: &io::Error| tracing::debug!("a TLS handshake with {from} failed: {why}");
+            let stream = handshake.await.ok()?.inspect_err(failed).ok()?;
+            let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+            let connection = place.connection(certificate.cloned());
+            Some(Accepted { stream: Either::Right(Box::new(stream)), connection, _place: place })
+        });
+        Ok(None)
+    }
+}
+
+impl axum::serve::Listener for Acceptor {
+    type Io = Accepted;
+    type Addr = ();
+
+    async fn accept(&mut self) -> (Accepted, ()) {
+        (self.next().await, ())
+    }
+
+    fn local_addr(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub struct Accepted {
+    stream: Either<TcpStream, Box<TlsStream<TcpStream>>>,
+    connection: Arc<Connection>,
+    _place: Place,
+}
+
+impl Connected for Accepted {
+    type ConnectInfo = Arc<Connection>;
+
+    fn connect_info(&self) -> Arc<Connection> {
+        Arc::clone(&self.connection)
+    }
+}
+
+impl AsyncRead for Accepted {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Accepted {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

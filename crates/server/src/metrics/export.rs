@@ -1,0 +1,297 @@
+//! `/metrics`. It is made from what this data centre knows already, and asks no peer.
+
+use std::fmt::{self, Debug};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+use quorate_model::{Guarantee, Micros, Timestamp};
+use quorate_replication::DataCentre;
+use quorate_replication::message::{Details, ShardHealth};
+use quorate_storage::node::{Health, NodeReport};
+
+use super::histogram::{BOUNDS_US, Histogram};
+use super::{Meters, OUTCOMES, REFUSALS, Series};
+use crate::service::{Front, Home};
+
+const NODE_STATES: [&str; 5] = ["ready", "disabled", "rebuilding", "failed", "full"];
+
+/// It asks the file systems for their free space, so it may block.
+pub fn prometheus_text(front: Arc<Front>) -> Result<String, fmt::Error> {
+    let dc = ("dc".into(), front.network.layout.name(front.network.id).to_owned().into());
+    let mut registry = Registry::with_prefix_and_labels("quorate", [dc].into_iter());
+    registry.register_collector(Box::new(Scrape(front)));
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry).map(|()| text)
+}
+
+struct Scrape(Arc<Front>);
+
+impl Debug for Scrape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Scrape")
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
+        let (front, out) = (&self.0, &mut Out(encoder));
+        out.front(front)?;
+        let Some(home) = front.opened_home() else { return Ok(()) };
+        let details = home.dc.details();
+        out.requests(&front.meters, &home.dc)?;
+        out.links(&home.dc)?;
+        out.nodes(&front.meters, &home.dc, &details)?;
+        out.healing(&home.dc, &details)?;
+        out.relations(&front.meters, &home.dc)?;
+        out.consensus(home)
+    }
+}
+
+type Labels = Vec<(&'static str, String)>;
+
+fn label(name: &'static str, value: impl ToString) -> Labels {
+    vec![(name, value.to_string())]
+}
+
+fn flag(holds: bool) -> f64 {
+    u8::from(holds).into()
+}
+
+fn seconds(micros: u64) -> f64 {
+    micros as f64 / 1e6
+}
+
+struct Out<'a>(DescriptorEncoder<'a>);
+
+impl Out<'_> {
+    fn family<T>(
+        &mut self,
+        (name, help, kind): (&str, &str, MetricType),
+        members: impl IntoIterator<Item = (Labels, T)>,
+        encode: impl Fn(MetricEncoder, T) -> fmt::Result,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, kind)?;
+        members
+            .into_iter()
+            .try_for_each(|(labels, value)| encode(family.encode_family(&labels)?, value))
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: f64) -> fmt::Result {
+        self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)
+    }
+
+    fn gauges(
+        &mut self,
+        name: &str,
+        help: &str,
+        members: impl IntoIterator<Item = (Labels, f64)>,
+    ) -> fmt::Result {
+        self.family((name, help, MetricType::Gauge), members, |mut out, value| {
+            out.encode_gauge(&value)
+        })
+    }
+
+    fn counters(
+        &mut self,
+        name: &str,
+        help: &str,
+        members: impl IntoIterator<Item = (Labels, u64)>,
+    ) -> fmt::Result {
+        self.family((name, help, MetricType::Counter), members, |mut out, value| {
+            out.encode_counter::<NoLabelSet, _, u64>(&value, None)
+        })
+    }
+
+    fn histograms<'h>(
+        &mut self,
+        name: &str,
+        help: &str,
+        members: impl IntoIterator<Item = (Labels, &'h Histogram)>,
+    ) -> fmt::Result {
+        self.family((name, help, MetricType::Histogram), members, |mut out, histogram| {
+            let counts = histogram.counts();
+            let buckets: Vec<_> = BOUNDS_US.into_iter().map(seconds).zip(counts).collect();
+            out.encode_histogram::<NoLabelSet>(
+                seconds(histogram.sum_us()),
+                counts.iter().sum(),
+                &buckets,
+                None,
+            )
+        })
+    }
+
+    fn front(&mut self, front: &Front) -> fmt::Result {
+        let version = label("version", env!("CARGO_PKG_VERSION"));
+        self.gauges("build_info", "The release.", [(version, 1.0)])?;
+        self.gauge(
+            "start_time_seconds",
+            "When the process started.",
+            seconds(started(&front.meters).0),
+        )?;
+        self.gauge("ready", "Whether it takes requests.", flag(front.is_ready()))?;
+        self.gauge(
+            "client_connections",
+            "Open connections of clients.",
+            front.door.clients() as f64,
+        )?;
+        let buffered =
+            front.buffered_bytes().map(|(stage, bytes)| (label("stage", stage), bytes as f64));
+        self.gauges("client_buffer_bytes", "Memory held for clients' requests.", buffered)?;
+        let refused = REFUSALS.iter().zip(&front.meters.refused_calls);
+        let refused =
+            refused.map(|((_, reason), count)| (label("reason", reason), count.load(Relaxed)));
+        self.counters("refused_calls_total", "gRPC calls refused before they were read.", refused)?;
+        match front.network.tls.as_ref().and_then(|tls| tls.expires()) {
+            Some(time) => self.gauge(
+                "certificate_expiry_time_seconds",
+                "When the certificate in use expires.",
+                time as f64,
+            ),
+            None => Ok(()),
+        }
+    }
+
+    fn requests(&mut self, meters: &Meters, dc: &DataCentre) -> fmt::Result {
+        let (table, catalog) = (meters.table.load(), dc.catalog());
+        let live = || {
+            table.iter().filter(|((id, ..), _)| !catalog.has_dropped(*id)).map(|(_, series)| series)
+        };
+        let labels = |Series { relation, kind, policy, .. }: &Series| {
+            [label("relation", relation), label("op", kind.name()), label("policy", policy)]
+                .concat()
+        };
+        let outcomes = live().flat_map(|series| {
+            OUTCOMES.iter().zip(&series.outcomes).map(|(outcome, count)| {
+                ([labels(series), label("outcome", outcome)].concat(), count.load(Relaxed))
+            })
+        });
+        self.counters("requests_total", "Requests at this home.", outcomes)?;
+        let latencies = live().map(|series| (labels(series), &series.latency));
+        self.histograms("request_duration_seconds", "From admission to the answer.", latencies)
+    }
+
+    fn links(&mut self, dc: &DataCentre) -> fmt::Result {
+        let peers = || dc.others().map(|peer| (label("peer", dc.layout().name(peer)), peer));
+        let reached = || peers().filter(|(_, peer)| dc.reaches(*peer));
+        let up = peers().map(|(labels, peer)| (labels, flag(dc.reaches(peer))));
+        self.gauges("link_up", "Whether the peer answers heartbeats.", up)?;
+        let round_trips =
+            reached().map(|(labels, peer)| (labels, dc.round_trip(peer).as_secs_f64()));
+        self.gauges("link_round_trip_seconds", "Of heartbeats, smoothed.", round_trips)?;
+        let offsets =
+            reached().map(|(labels, peer)| (labels, dc.clock_offset_us(peer) as f64 / 1e6));
+        self.gauges("clock_offset_seconds", "How far the peer's clock is ahead.", offsets)?;
+        self.gauge("clock_trusted", "Whether it stamps writes.", flag(dc.clock().check().is_ok()))
+    }
+
+    fn nodes(&mut self, meters: &Meters, dc: &DataCentre, details: &Details) -> fmt::Result {
+        let nodes = || dc.layout().nodes(dc.id()).map(|node| (label("node", node.index + 1), node));
+        let each = |value: fn(&NodeReport) -> f64| {
+            nodes()
+                .zip(&details.report.nodes)
+                .map(move |((labels, _), report)| (labels, value(report)))
+        };
+        let states = nodes().zip(&details.report.nodes).flat_map(|((labels, node), report)| {
+            let now = match report.health {
+                _ if dc.is_disabled(node) => "disabled",
+                Health::Failed => "failed",
+                Health::Lost | Health::Rebuilding => "rebuilding",
+                Health::Ready if report.full => "full",
+                Health::Ready => "ready",
+            };
+            NODE_STATES
+                .map(|state| ([labels.clone(), label("state", state)].concat(), flag(state == now)))
+        });
+        self.gauges("node_state", "1 for the state that the node is in.", states)?;
+        self.gauges(
+            "node_possible_loss",
+            "Whether writes may be missing after a rebuild.",
+            each(|node| flag(node.possible_loss)),
+        )?;
+        self.gauges("node_records", "Rows and tombstones.", each(|node| node.records as f64))?;
+        self.gauges(
+            "node_disk_bytes",
+            "What its store takes.",
+            each(|node| node.disk_bytes as f64),
+        )?;
+        let own = || nodes().zip(&meters.nodes).map(|((labels, _), meters)| (labels, meters));
+        let free = own().filter_map(|(labels, node)| {
+            let disk = rustix::fs::statvfs(&node.directory).ok()?;
+            Some((labels, disk.f_bavail as f64 * disk.f_frsize as f64))
+        });
+        self.gauges("node_disk_free_bytes", "What is free on its file system.", free)?;
+        let syncs = own().map(|(labels, node)| (labels, &node.syncs));
+        self.histograms("node_sync_duration_seconds", "Writing and syncing one batch.", syncs)?;
+        self.gauge(
+            "ledger_healthy",
+            "Whether the data centre's own store takes writes.",
+            flag(dc.ledger().trouble().is_none()),
+        )
+    }
+
+    fn healing(&mut self, dc: &DataCentre, details: &Details) -> fmt::Result {
+        let backlogs = dc.layout().ids().map(|target| {
+            let own = details.hints.iter().filter(|(node, _)| node.dc == target);
+            (
+                label("peer", dc.layout().name(target)),
+                own.map(|(_, bytes)| bytes).sum::<u64>() as f64,
+            )
+        });
+        self.gauges("hint_bytes", "Hints kept here for a data centre's nodes.", backlogs)?;
+        let rows = dc.healed_rows();
+        let hints = [("kept", &rows.hinted), ("dropped", &rows.not_hinted)];
+        let hints = hints.map(|(outcome, count)| (label("outcome", outcome), count.load(Relaxed)));
+        self.counters("hinted_rows_total", "Rows that a copy missed.", hints)?;
+        let repairs = [("read", &rows.read_repaired), ("comparison", &rows.repaired)];
+        let repairs = repairs.map(|(by, count)| (label("found_by", by), count.load(Relaxed)));
+        self.counters("repaired_rows_total", "Rows sent to a copy that lacked them.", repairs)
+    }
+
+    /// Each data centre tells of the fragments that it looks after, so the greatest value counts.
+    fn relations(&mut self, meters: &Meters, dc: &DataCentre) -> fmt::Result {
+        let (catalog, now) = (dc.catalog(), dc.clock().now());
+        let healed =
+            catalog.relations().filter(|relation| relation.guarantee != Guarantee::Serializable);
+        let tended: Vec<_> =
+            healed.map(|relation| (relation, dc.tended_shards(relation))).collect();
+        let oldest = |time: &dyn Fn(&ShardHealth) -> Option<Micros>| -> Vec<(Labels, f64)> {
+            let ages = tended.iter().filter_map(|(relation, shards)| {
+                let oldest = shards.iter().filter_map(time).min()?;
+                Some((label("relation", &relation.name), now.since(oldest).as_secs_f64()))
+            });
+            ages.collect()
+        };
+        let agreed = oldest(&|shard| Some(shard.agreed_at.unwrap_or(started(meters))));
+        self.gauges("agreement_age_seconds", "Since all copies were last known to agree.", agreed)?;
+        let floors =
+            oldest(&|shard| (shard.purged_to > Timestamp::ZERO).then(|| shard.purged_to.time()));
+        self.gauges("purge_floor_age_seconds", "The age up to which tombstones are gone.", floors)?;
+        let overdue = oldest(&|shard| Some(shard.purge_due_since.unwrap_or(now)));
+        self.gauges(
+            "purge_overdue_seconds",
+            "For how long tombstones have been due for purging.",
+            overdue,
+        )?;
+        self.gauge(
+            "catalog_version",
+            "Rises with each change to relations or tokens.",
+            catalog.version().into(),
+        )
+    }
+
+    fn consensus(&mut self, home: &Home) -> fmt::Result {
+        let leader = home.strong.leader();
+        self.gauge("raft_has_leader", "Whether it knows a leader.", flag(leader.is_some()))?;
+        self.gauge("raft_is_leader", "Whether it leads.", flag(leader == Some(home.dc.id())))
+    }
+}
+
+fn started(meters: &Meters) -> Micros {
+    Micros::default()
+        .plus(meters.started.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
+}

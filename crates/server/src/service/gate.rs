@@ -1,0 +1,173 @@
+//! What every gRPC call passes before its body is read. A method that is not listed here needs an
+//! admin token, so a new one can't be left open by mistake.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use axum::http::{HeaderMap, HeaderValue, Request, Response};
+use futures::future::BoxFuture;
+use quorate_model::{Failure, Reason};
+use quorate_replication::TraceId;
+use quorate_wire::{TRACE_ID_HEADER, status_from_failure};
+use tokio::time::Instant;
+use tonic::body::Body;
+use tonic::service::Routes;
+use tower::{Service, ServiceExt};
+
+use super::caller::{Caller, unauthenticated};
+use super::pool::Held;
+use super::{Front, START_PATIENCE, buffers};
+use crate::listen::Connection;
+use crate::secret;
+
+const STATUS: &str = "/quorate.v1.Admin/Status";
+const CREATE_TOKEN: &str = "/quorate.v1.Tokens/CreateToken";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Need {
+    Nothing,
+    PeerCertificate,
+    /// The method itself checks the rights to each relation.
+    Token,
+    AdminToken,
+}
+
+impl Need {
+    fn of(path: &str) -> Self {
+        match path.trim_start_matches('/').split_once('/').unwrap_or_default() {
+            ("grpc.health.v1.Health", _) => Self::Nothing,
+            ("quorate.peer.v1.Peer", _) => Self::PeerCertificate,
+            ("quorate.v1.Store", "Read" | "Scan" | "Write" | "Transact" | "Pipeline")
+            | ("quorate.v1.Catalog", "ListRelations" | "DescribeRelation")
+            | (
+                "grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection",
+                _,
+            ) => Self::Token,
+            _ => Self::AdminToken,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Gate {
+    pub front: Arc<Front>,
+    pub routes: Routes,
+}
+
+impl Service<Request<Body>> for Gate {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Response<Body>, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        Box::pin(self.clone().pass(request))
+    }
+}
+
+impl Gate {
+    async fn pass(self, request: Request<Body>) -> Result<Response<Body>, Infallible> {
+        let connection = request.extensions().get::<Arc<Connection>>().cloned();
+        let connection = connection.expect("the acceptor describes every connection");
+        match Need::of(request.uri().path()) {
+            Need::Nothing => self.routes.oneshot(request).await,
+            Need::PeerCertificate if self.front.network.is_member(&connection) => {
+                connection.admit_as_peer();
+                self.routes.oneshot(request).await
+            }
+            Need::PeerCertificate => {
+                let message = "only a data centre's certificate opens the peer service";
+                Ok(self.refuse(&connection, Failure::new(Reason::Denied, message)))
+            }
+            need => self.pass_client(request, connection, need).await,
+        }
+    }
+
+    async fn pass_client(
+        self,
+        request: Request<Body>,
+        connection: Arc<Connection>,
+        need: Need,
+    ) -> Result<Response<Body>, Infallible> {
+        let (mut head, body) = request.into_parts();
+        let trace_id = trace_id(&head.headers);
+        let mut caller =
+            Caller { connection: Arc::clone(&connection), trace_id, token_sha256: None };
+        let path = head.uri.path();
+        // Whoever has a data centre's key can do anything as a peer, so it is the way back in.
+        let recovering = path == CREATE_TOKEN && self.front.network.is_member(&connection);
+        let mut allowed = Ok(());
+        if self.front.network.tls.is_some() && !recovering {
+            caller.token_sha256 = secret::of_bearer(&head.headers);
+            allowed = self.front.authenticate(&caller, need, path).await;
+        }
+        let mut response = match allowed.and_then(|()| connection.admit_as_client()) {
+            Ok(()) => {
+                head.headers.remove("authorization");
+                head.extensions.insert(caller);
+                let request =
+                    Request::from_parts(head, buffers::paced(self.front, connection, body));
+                trace_id.follow(self.routes.oneshot(request)).await?
+            }
+            Err(failure) => self.refuse(&connection, failure),
+        };
+        if let Some(held) = response.extensions_mut().remove::<Arc<Held>>() {
+            response = response.map(|body| buffers::holding(body, held));
+        }
+        let value = HeaderValue::try_from(trace_id.to_string()).expect("digits suit a header");
+        response.headers_mut().insert(TRACE_ID_HEADER, value);
+        Ok(response)
+    }
+
+    fn refuse(&self, connection: &Connection, failure: Failure) -> Response<Body> {
+        tracing::debug!("a call from {} is refused: {failure}", connection.from);
+        self.front.meters.count_refused_call(failure.reason);
+        status_from_failure(failure).into_http()
+    }
+}
+
+/// The caller's own, or a new one.
+fn trace_id(headers: &HeaderMap) -> TraceId {
+    let given = headers.get(TRACE_ID_HEADER).and_then(|value| value.to_str().ok());
+    let given = given.and_then(|digits| u64::from_str_radix(digits, 16).ok());
+    TraceId(given.unwrap_or_else(|| fastrand::u64(1..)))
+}
+
+impl Front {
+    async fn authenticate(&self, caller: &Caller, need: Need, path: &str) -> Result<(), Failure> {
+        let sha256 = caller.token_sha256.as_ref().ok_or_else(|| {
+            Failure::new(Reason::Unauthenticated, "this cluster needs a token, and none was sent")
+        })?;
+        let deadline = Instant::now() + START_PATIENCE;
+        // Until the catalog is open, the token in the cluster file may learn what the start waits for.
+        let may_watch = || self.first_catalog.token(sha256).is_some();
+        let home = match self.home.get() {
+            Some(home) => home,
+            None if may_watch() && path == STATUS => return Ok(()),
+            None if may_watch() => self.home(deadline).await?,
+            None => self
+                .home(deadline)
+                .await
+                .map_err(|_| self.not_ready("can't check tokens until it has started"))?,
+        };
+        if home.dc.catalog().token(sha256).is_none() {
+            home.dc.catch_up_with_catalog(deadline).await;
+        }
+        match need {
+            Need::Token => home.dc.catalog().token(sha256).map(drop).ok_or_else(unauthenticated),
+            _ => caller.check_admin(&home.dc.catalog()),
+        }
+    }
+
+    /// Whether a token, with any rights or none, is valid now.
+    pub fn knows_token(&self, sha256: &str) -> bool {
+        match self.home.get() {
+            Some(home) => home.dc.catalog().token(sha256).is_some(),
+            None => self.first_catalog.token(sha256).is_some(),
+        }
+    }
+}
