@@ -127,7 +127,7 @@ impl Guarantee {
         }
     }
 
-    fn from_model(guarantee: model::Guarantee) -> Self {
+    pub(crate) fn from_model(guarantee: model::Guarantee) -> Self {
         match guarantee {
             model::Guarantee::Tunable => Self::Tunable,
             model::Guarantee::Linearizable => Self::Linearizable,

@@ -5,6 +5,7 @@
 
 mod access;
 mod catalog;
+pub mod explain;
 mod failure;
 pub mod key;
 mod layout;

@@ -119,6 +119,7 @@ pub fn overlap(
         placement
             .dcs()
             .iter()
+            .take(if policy.follows_home() { usize::MAX } else { 1 })
             .map(|&home| Requirement::new(policy, placement, layout, home))
             .collect()
     };

@@ -6,6 +6,7 @@ mod request;
 mod value;
 
 pub use failure::{failure_from_status, status_from_failure};
+pub use relation::decode_guarantee;
 pub use request::{
     decode_key, decode_mutation, decode_policy, decode_predicate, decode_query, encode_row,
 };

@@ -50,6 +50,15 @@ impl From<Guarantee> for v1::Guarantee {
     }
 }
 
+pub fn decode_guarantee(number: i32) -> Result<Guarantee, Failure> {
+    match v1::Guarantee::try_from(number) {
+        Ok(v1::Guarantee::Unspecified | v1::Guarantee::Tunable) => Ok(Guarantee::Tunable),
+        Ok(v1::Guarantee::Linearizable) => Ok(Guarantee::Linearizable),
+        Ok(v1::Guarantee::Serializable) => Ok(Guarantee::Serializable),
+        Err(_) => Err(Failure::bad_input(format!("{number} is not a known guarantee"))),
+    }
+}
+
 impl v1::Relation {
     pub fn describe(relation: &Relation, layout: &Layout) -> Self {
         let placement = &relation.placement;
@@ -73,17 +82,7 @@ impl TryFrom<v1::Relation> for RelationSpec {
     type Error = Failure;
 
     fn try_from(wire: v1::Relation) -> Result<Self, Failure> {
-        let guarantee = match v1::Guarantee::try_from(wire.guarantee) {
-            Ok(v1::Guarantee::Unspecified | v1::Guarantee::Tunable) => Guarantee::Tunable,
-            Ok(v1::Guarantee::Linearizable) => Guarantee::Linearizable,
-            Ok(v1::Guarantee::Serializable) => Guarantee::Serializable,
-            Err(_) => {
-                return Err(Failure::bad_input(format!(
-                    "{} is not a known guarantee",
-                    wire.guarantee
-                )));
-            }
-        };
+        let guarantee = decode_guarantee(wire.guarantee)?;
         let columns = |list: Vec<v1::Column>| {
             list.into_iter().map(Column::try_from).collect::<Result<_, _>>()
         };

@@ -2,6 +2,7 @@
 
 mod access;
 mod encoding;
+mod explain;
 mod merge;
 mod placement;
 mod policy;

@@ -35,6 +35,14 @@ impl Admin for Service {
         respond(locate(home, request, deadline).await)
     }
 
+    async fn explain(
+        &self,
+        request: Request<v1::ExplainRequest>,
+    ) -> Result<Response<v1::ExplainResponse>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        respond(home.explain(request, deadline).await)
+    }
+
     async fn change_node(
         &self,
         request: Request<v1::ChangeNodeRequest>,

@@ -4,6 +4,7 @@ mod admin;
 mod buffers;
 mod caller;
 mod catalog;
+mod explain;
 mod gate;
 mod pass;
 mod pipeline;
