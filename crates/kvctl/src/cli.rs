@@ -1,8 +1,8 @@
 //! The list of commands.
 
 use crate::commands::{
-    backup, bench, completions, delete, export, import, locate, node, read, relation, repair,
-    restore, status, txn, wait, write,
+    backup, bench, check, completions, delete, explain, export, import, locate, node, read,
+    relation, repair, restore, status, txn, verify, wait, write,
 };
 use crate::failure::Result;
 use crate::globals::Globals;
@@ -56,6 +56,9 @@ enum Command {
     #[command(subcommand)]
     Node(node::Args),
     Repair(repair::Args),
+    Explain(explain::Args),
+    Verify(verify::Args),
+    Check(check::Args),
     Bench(bench::Args),
     Completions(completions::Args),
 }
@@ -78,6 +81,9 @@ impl Cli {
             Command::Locate(args) => locate::run(args, globals).await,
             Command::Node(args) => node::run(args, globals).await,
             Command::Repair(args) => repair::run(args, globals).await,
+            Command::Explain(args) => explain::run(args, globals).await,
+            Command::Verify(args) => verify::run(args, globals).await,
+            Command::Check(args) => check::run(&args, globals),
             Command::Bench(args) => bench::run(args, globals).await,
             Command::Completions(args) => completions::run(&args),
         }

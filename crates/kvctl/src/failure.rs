@@ -19,6 +19,8 @@ pub enum Exit {
     Unavailable = 3,
     Unknown = 4,
     Denied = 5,
+    /// A check ran out of time or memory.
+    Undecided = 6,
     /// A long job was partly done, or a local file failed.
     Partial = 7,
 }
@@ -83,7 +85,7 @@ impl Failure {
     pub fn report(self) -> u8 {
         match self.exit {
             Exit::Done => {}
-            Exit::No => say(self.message),
+            Exit::No | Exit::Undecided => say(self.message),
             _ => say(format!("error: {}", self.message)),
         }
         self.exit as u8

@@ -39,7 +39,11 @@ impl Globals {
 
     /// A client that connects when it is first used.
     pub fn client(&self) -> Result<Client> {
-        let mut builder = Client::builder(&self.endpoint).timeout(self.timeout);
+        self.client_of(&self.endpoint)
+    }
+
+    pub fn client_of(&self, endpoints: &[String]) -> Result<Client> {
+        let mut builder = Client::builder(endpoints).timeout(self.timeout);
         if let Some(path) = &self.cacert {
             let unreadable =
                 |why| Failure::bad_input(format!("--cacert {}: {why}", path.display()));

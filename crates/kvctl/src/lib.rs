@@ -10,6 +10,7 @@ mod input;
 mod interrupt;
 mod loader;
 mod output;
+mod scratch;
 
 use std::process::ExitCode;
 

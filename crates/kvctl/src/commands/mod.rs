@@ -2,8 +2,10 @@
 
 pub mod backup;
 pub mod bench;
+pub mod check;
 pub mod completions;
 pub mod delete;
+pub mod explain;
 pub mod export;
 pub mod import;
 pub mod locate;
@@ -14,5 +16,6 @@ pub mod repair;
 pub mod restore;
 pub mod status;
 pub mod txn;
+pub mod verify;
 pub mod wait;
 pub mod write;

@@ -12,12 +12,12 @@ use quorate_model::limits;
 use self::driver::{Schedule, Tally};
 use self::workload::{Distribution, Kind, Mix, Workload};
 use crate::arguments::{Replication, positive_duration};
-use crate::failure::{Exit, Failure, Result};
+use crate::failure::Result;
 use crate::globals::Globals;
 use crate::input::InputRow;
-use crate::interrupt;
 use crate::loader::Loader;
 use crate::output::{Printer, counted, number, say, warn};
+use crate::scratch::{Scratch, conclude};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -58,26 +58,11 @@ pub struct Args {
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
     let client = globals.client()?;
-    let interrupted = interrupt::signal();
-    let name = format!("bench_{:08x}", fastrand::u32(..));
-    let [key, value] = [("key", ColumnType::String), ("value", ColumnType::Bytes)]
-        .map(|(name, kind)| vec![Column::new(name, kind)]);
-    let left_behind = format!("remove the scratch relation with `kvctl relation drop {name}`");
-    let created = client.create_relation(&args.replication.spec(&name, key, value)).await;
-    let relation = created.map_err(|error| match Failure::of_write(error) {
-        failure if failure.exit == Exit::Unknown => failure.and(&left_behind),
-        failure => failure,
-    })?;
-    let measured = tokio::select! {
-        measured = measure(&client, &relation, &args, globals) => measured,
-        () = interrupted => Err(Failure::new(Exit::Partial, "interrupted")),
-    };
-    let dropped = client.drop_relation(&name).await;
-    match (measured, dropped) {
-        (measured, Ok(())) => measured,
-        (Err(failure), Err(_)) if failure.exit != Exit::Done => Err(failure.and(left_behind)),
-        (_, Err(error)) => Err(Failure::from(error).partial(left_behind)),
-    }
+    let columns = [Column::new("key", ColumnType::String), Column::new("value", ColumnType::Bytes)];
+    let scratch = Scratch::new(&client, "bench", &args.replication, columns);
+    let (measured, removed) =
+        scratch.with(async |relation| measure(&client, relation, &args, globals).await).await;
+    conclude(measured, removed)
 }
 
 async fn measure(client: &Client, relation: &Relation, args: &Args, globals: &Globals) -> Result {
