@@ -6,10 +6,12 @@
 
 mod campaign;
 pub mod dice;
+pub mod gate;
 mod history;
 mod judge;
 mod nemesis;
 pub mod network;
+pub mod paper;
 mod runner;
 pub mod scenario;
 mod settle;

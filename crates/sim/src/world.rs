@@ -9,11 +9,12 @@ use quorate_model::{DcId, Entry, Key, KeyRange, Micros, NodeId, Relation, ShardI
 use quorate_replication::{DataCentre, Parts, Start, Time};
 use quorate_storage::engine::MemoryDisk;
 use quorate_storage::node::{Health, NodeOptions, entries};
-use quorate_storage::{Ledger, LocalNode, Node};
+use quorate_storage::{Ledger, LocalNode};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::dice::Dice;
+use crate::gate::Gate;
 use crate::network::{Network, Port};
 use crate::runner::Tasks;
 use crate::scenario::Scenario;
@@ -86,6 +87,7 @@ pub struct World {
     pub scenario: Scenario,
     pub dice: Dice,
     pub network: Arc<Network>,
+    pub gate: Arc<Gate>,
     pub(crate) spy: Arc<Spy>,
     pub began: Instant,
     /// Clients wait for it, so holding it keeps them out.
@@ -109,6 +111,7 @@ impl World {
             scenario,
             dice,
             network,
+            gate: Arc::default(),
             spy: Arc::default(),
             began,
             door: Default::default(),
@@ -170,11 +173,12 @@ impl World {
                 nonce,
                 on_commit: Box::new(drop),
             };
-            Arc::new(Watched {
+            let watched = Arc::new(Watched {
                 id,
                 node: LocalNode::open(options, Box::new(disk), &runner),
                 spy: Arc::clone(&self.spy),
-            }) as Arc<dyn Node>
+            });
+            self.gate.guard(id, watched)
         };
         let parts = Parts {
             id,

@@ -1,5 +1,7 @@
 //! The simulator's everyday campaign.
 
+mod paper;
+
 use quorate_sim::{campaign, run};
 
 #[test]

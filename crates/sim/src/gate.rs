@@ -1,0 +1,71 @@
+//! Holds requests at the nodes' doors, so that a script decides which copy acts when.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use quorate_model::{NodeId, RelationId, ShardId};
+use quorate_storage::Node;
+use quorate_storage::node::{NodeReport, Refusal, ReplyTo, Request};
+
+type Rule = Box<dyn Fn(NodeId, &Request) -> bool + Send>;
+
+/// It sees a home's requests to its own nodes too, which never touch the network.
+#[derive(Default)]
+pub struct Gate {
+    rule: Mutex<Option<Rule>>,
+    held: Mutex<Vec<(Gated, Request, ReplyTo)>>,
+}
+
+impl Gate {
+    /// Keeps back the requests that match, from now until another rule replaces this one.
+    pub fn hold(&self, rule: impl Fn(NodeId, &Request) -> bool + Send + 'static) {
+        *self.rule.lock() = Some(Box::new(rule));
+    }
+
+    /// Lets in the held requests that match, in the order in which they came.
+    pub fn release(&self, rule: impl Fn(NodeId, &Request) -> bool) {
+        let released: Vec<_> =
+            self.held.lock().extract_if(.., |(door, request, _)| rule(door.id, request)).collect();
+        released.into_iter().for_each(|(door, request, reply)| door.node.submit(request, reply));
+    }
+
+    /// Holds nothing any more.
+    pub fn open(&self) {
+        *self.rule.lock() = None;
+        self.release(|_, _| true);
+    }
+
+    pub(crate) fn guard(self: &Arc<Self>, id: NodeId, node: Arc<dyn Node>) -> Arc<dyn Node> {
+        Arc::new(Gated { id, node, gate: Arc::clone(self) })
+    }
+}
+
+#[derive(Clone)]
+struct Gated {
+    id: NodeId,
+    node: Arc<dyn Node>,
+    gate: Arc<Gate>,
+}
+
+impl Node for Gated {
+    fn submit(&self, request: Request, reply: ReplyTo) {
+        if self.gate.rule.lock().as_ref().is_some_and(|rule| rule(self.id, &request)) {
+            self.gate.held.lock().push((self.clone(), request, reply));
+        } else {
+            self.node.submit(request, reply);
+        }
+    }
+
+    fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {
+        self.node.admits(shard, writing)
+    }
+
+    fn report(&self) -> NodeReport {
+        self.node.report()
+    }
+
+    fn relations(&self) -> BTreeSet<RelationId> {
+        self.node.relations()
+    }
+}
