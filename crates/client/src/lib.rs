@@ -1,4 +1,37 @@
 //! The async client for Quorate, a replicated key-value store for several data centres.
+//!
+//! ```
+//! use quorate_client::{Client, Policy, column};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let cluster = quorate::DevCluster::start_temporary().await?;
+//! # let endpoints = cluster.endpoints();
+//! // Such as ["127.0.0.1:7401", "127.0.0.1:7402"], where `quorate dev` listens.
+//! let client = Client::connect(endpoints).await?;
+//!
+//! client.put("kv", "greeting", "hello").policy(Policy::EACH_QUORUM).await?;
+//! let row = client.get("kv", "greeting").await?.expect("it was just written");
+//! assert_eq!(row.value[0].as_str(), Some("hello"));
+//!
+//! let mut rows = client.read("kv").matching(column("key").starts_with("gr")).rows();
+//! while let Some(row) = rows.next().await {
+//!     println!("{:?}", row?.key);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! - [`Table`] has the same calls over `serde` structs.
+//! - [`Client::update`] and [`Client::transaction`] change serializable relations atomically.
+//! - [`ErrorKind`] tells a write that was not applied from one whose outcome is unknown.
+//!
+//! # Retries
+//!
+//! When its home fails, the client moves to another of its endpoints. It sends a request again only
+//! if that can't apply it twice: a read, a write that is known not to have been applied, or a
+//! request on a serializable relation, which carries an id. Any other write whose answer is lost
+//! fails as [`ErrorKind::Unknown`]. A write whose future is dropped may take effect too.
 
 #![warn(missing_docs)]
 

@@ -159,6 +159,29 @@ impl Operation {
 
 /// A transaction, which is sent when it is awaited. It runs at most once, however often the client
 /// has to send it.
+///
+/// ```
+/// use quorate_client::{Condition, Operation, column};
+/// # use quorate_client::{Client, ColumnType::Int, Guarantee, RelationSpec};
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let cluster = quorate::DevCluster::start_temporary().await?;
+/// # let client = Client::connect(cluster.endpoints()).await?;
+/// # let spec = RelationSpec::new("stock").key("item", Int).value("left", Int);
+/// # client.create_relation(&spec.guarantee(Guarantee::Serializable)).await?;
+/// client.put("stock", 7, 2).await?;
+/// let sale = client
+///     .transaction()
+///     .when(Condition::matches("stock", 7, column("left").eq(3)))
+///     .then(Operation::put("stock", 7, 0))
+///     .otherwise(Operation::get("stock", 7))
+///     .await?;
+/// assert!(!sale.succeeded);
+/// assert_eq!(sale.reads[0].as_ref().and_then(|row| row.value[0].as_int()), Some(2));
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use = "a transaction does nothing until it is awaited"]
 pub struct Transaction {

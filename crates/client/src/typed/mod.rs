@@ -37,6 +37,35 @@ impl Client {
 ///
 /// A struct that is only read may leave columns out. One that is written may not, since a write
 /// replaces the whole row.
+///
+/// ```
+/// use quorate_client::{Client, ColumnType, Guarantee, RelationSpec};
+///
+/// #[derive(serde::Serialize, serde::Deserialize, Debug, PartialEq)]
+/// struct Page {
+///     path: String,
+///     visits: u32,
+///     title: Option<String>,
+/// }
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let cluster = quorate::DevCluster::start_temporary().await?;
+/// # let client = Client::connect(cluster.endpoints()).await?;
+/// let spec = RelationSpec::new("pages")
+///     .key("path", ColumnType::String)
+///     .value("visits", ColumnType::Int)
+///     .value("title", ColumnType::String)
+///     .guarantee(Guarantee::Serializable);
+/// client.create_relation(&spec).await?;
+///
+/// let pages = client.table::<Page>("pages");
+/// assert!(pages.put_if_absent(&Page { path: "/".into(), visits: 0, title: None }).await?);
+/// pages.update(["/"], |rows| rows.iter_mut().flatten().for_each(|page| page.visits += 1)).await?;
+/// assert_eq!(pages.get("/").await?.map(|page| page.visits), Some(1));
+/// # Ok(())
+/// # }
+/// ```
 pub struct Table<T> {
     client: Client,
     name: String,

@@ -1,3 +1,4 @@
+mod cluster;
 mod failover;
 mod mock;
 mod requests;

@@ -1,0 +1,95 @@
+//! Structs, pages and updates, against a real cluster.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use quorate::DevCluster;
+use quorate_client::ColumnType::{Bool, Bytes, Float, Int, String as Text};
+use quorate_client::{Client, ErrorKind, Guarantee, Mutation, PageToken, RelationSpec, Value};
+use serde::{Deserialize, Serialize};
+
+use crate::mock::PATIENCE;
+
+async fn start(spec: RelationSpec) -> (DevCluster, Client) {
+    let cluster = DevCluster::start_temporary().await.unwrap();
+    let client = Client::builder(cluster.endpoints()).timeout(PATIENCE).connect().await.unwrap();
+    client.create_relation(&spec).await.unwrap();
+    (cluster, client)
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Colour {
+    Red,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Thing {
+    blob: Option<Vec<u8>>,
+    id: u64,
+    tag: [u8; 2],
+    colour: Colour,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ratio: Option<f64>,
+    flag: bool,
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn structs_come_back_exactly_or_are_refused_by_name() {
+    #[derive(Debug, Serialize, Deserialize)]
+    struct Narrow {
+        id: u8,
+    }
+    let spec = RelationSpec::new("things").key("id", Int).key("tag", Bytes).value("colour", Text);
+    let (cluster, client) =
+        start(spec.value("blob", Bytes).value("ratio", Float).value("flag", Bool)).await;
+    let things = client.table::<Thing>("things");
+    let bare =
+        Thing { blob: None, id: 1, tag: [0, 255], colour: Colour::Red, ratio: None, flag: true };
+    let full =
+        Thing { blob: Some(Vec::new()), id: (1 << 53) + 1, ratio: Some(0.1), ..bare.clone() };
+    things.put_all([&full, &bare]).await.unwrap();
+    assert_eq!(things.read().rows().all().await.unwrap(), [bare.clone(), full.clone()]);
+    assert_eq!(things.get((1, &bare.tag[..])).await.unwrap().as_ref(), Some(&bare));
+
+    let first = things.read().page_size(1).page().await.unwrap();
+    let token = PageToken::from_bytes(first.next.unwrap().as_bytes());
+    let elsewhere = Client::builder(&cluster.endpoints()[2..]).timeout(PATIENCE).build().unwrap();
+    let rest = elsewhere.table::<Thing>("things").read().resume(token).page().await.unwrap();
+    assert_eq!((rest.rows, rest.next), (vec![full], None));
+
+    let narrow = client.table::<Narrow>("things");
+    let refusals = [
+        (things.put(&Thing { id: u64::MAX, ..bare }).await.unwrap_err(), "field id"),
+        (narrow.put(&Narrow { id: 1 }).await.unwrap_err(), "column tag"),
+        (narrow.read().rows().all().await.unwrap_err(), "column id"),
+        (client.table("things").put(&BTreeMap::from([("color", 1)])).await.unwrap_err(), "colour?"),
+        (client.table("things").put(&BTreeMap::from([("id", [0.5])])).await.unwrap_err(), "a list"),
+    ];
+    for (error, cause) in refusals {
+        assert!(
+            error.kind() == ErrorKind::BadInput && error.to_string().contains(cause),
+            "{error}"
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn concurrent_updates_lose_no_increment_and_keep_the_expiry() {
+    let spec = RelationSpec::new("counters").key("k", Int).value("n", Int);
+    let (_cluster, client) = start(spec.guarantee(Guarantee::Serializable)).await;
+    client.write("counters", [Mutation::put(1, 0).ttl(Duration::from_secs(3600))]).await.unwrap();
+    let expiry = client.get("counters", 1).await.unwrap().unwrap().expires_at;
+    let increment = |rows: &mut [Option<Vec<Value>>]| {
+        for row in rows {
+            let count = row.as_ref().and_then(|value| value[0].as_int()).unwrap_or(0);
+            *row = Some(vec![(count + 1).into()]);
+        }
+    };
+    let updates = (0..10).map(|_| client.update("counters", [1, 2], increment).into_future());
+    try_join_all(updates).await.unwrap();
+    let rows = client.read("counters").rows().all().await.unwrap();
+    let found: Vec<_> = rows.iter().map(|row| (row.value[0].as_int(), row.expires_at)).collect();
+    assert_eq!(found, [(Some(10), expiry), (Some(10), None)]);
+    assert!(expiry.is_some());
+}

@@ -1,0 +1,122 @@
+//! Import and export.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::harness::{Cluster, Relay, finish, json_rows, spawn};
+
+#[test]
+fn two_rounds_of_export_and_import_give_the_same_bytes() {
+    let cluster = Cluster::shared();
+    let texts = [
+        "",
+        "null",
+        "NULL",
+        "\\N",
+        "\"\"",
+        "a\\\"b\\",
+        "cr\rlf\ncrlf\r\n",
+        "nul\0",
+        " edge ",
+        "🦀",
+        "08123",
+        "=1+1",
+        "'=1+1",
+        "-5",
+        "\tx",
+        "a,b;c",
+    ];
+    let ints = [i64::MIN, i64::MAX, (1 << 53) + 1];
+    let floats = ["122.416294033786585", "-0.0", "5e-324", "1.7976931348623157e308"];
+    let mut lines = String::from("{\"k\":\"nulls\"}\n");
+    for (at, text) in texts.into_iter().enumerate() {
+        let (text, bytes) = (json!(text), ["", "+/8A", "gA=="][at % 3]);
+        let (int, float) = (ints[at % 3], floats[at % 4]);
+        lines += &format!(
+            "{{\"k\":{text},\"s\":{text},\"b\":\"{bytes}\",\"i\":{int},\"f\":{float},\"t\":true}}\n"
+        );
+    }
+    let copy = |name: &str, flags: &str, file: &str| {
+        let columns = "--key k:string --value s:string,b:bytes,i:int,f:float,t:bool";
+        cluster.run(&format!("relation create {name} {columns}")).ok();
+        cluster.feed(&format!("import {name} - {flags}"), file).ok();
+        cluster.run(&format!("export {name}")).ok()
+    };
+    let original = copy("exact", "", &lines);
+    for expected in ["\"s\":null", "\"s\":\"\"", "9007199254740993", "122.41629403378658,", "-0.0"]
+    {
+        assert!(original.contains(expected), "{expected} is not in {original}");
+    }
+    let guarded = cluster.run("export exact -o csv").ok();
+    assert!(guarded.contains("\n'=1+1,'=1+1,") && guarded.contains("\n''=1+1,"), "{guarded}");
+    assert_eq!(copy("exact_csv", "", &guarded), original);
+    assert_eq!(
+        copy("exact_raw", "--raw", &cluster.run("export exact_csv -o csv --raw").ok()),
+        original
+    );
+    assert_eq!(copy("exact_json", "", &original), original);
+}
+
+#[test]
+fn a_bad_row_stops_an_import_unless_it_can_be_set_aside() {
+    let cluster = Cluster::shared();
+    cluster.fill("flawed", 0, 0);
+    let file = "k;v\n1;a\nx;\"b\nb\"\n3;c\n4.5;d";
+    cluster.feed("import flawed - --dry-run", file).exits(2, &["line 3", "line 6", "2 bad rows"]);
+    cluster.feed("import flawed -", "k,v\nx,a\n1,a\n").exits(2, &["nothing was imported"]);
+    assert_eq!(cluster.run("export flawed").ok(), "");
+
+    cluster
+        .feed("import flawed -", file)
+        .exits(7, &["line 3: column k", "imported 1 row, up to line 2"]);
+    assert_eq!(cluster.run("export flawed -o csv").ok(), "k,v\n1,a\n");
+
+    let folder = tempfile::tempdir().unwrap();
+    let rejects = folder.path().join("rejects.csv");
+    let path = rejects.display();
+    cluster.feed(&format!("import flawed - --rejects `{path}`"), file).exits(0, &["2 bad rows"]);
+    assert_eq!(cluster.run("export flawed -o csv").ok(), "k,v\n1,a\n3,c\n");
+    cluster.run(&format!("import flawed `{path}` --rejects `{path}`")).exits(2, &["overwrite"]);
+    assert_eq!(fs::read_to_string(&rejects).unwrap(), "k;v\nx;\"b\nb\"\n4.5;d\n");
+}
+
+#[test]
+fn the_later_of_two_rows_wins_across_parallel_batches() {
+    let cluster = Cluster::shared();
+    cluster.fill("repeated", 0, 0);
+    // Each round fills a batch, and the last is so small that it would overtake the others.
+    let rounds = (0..4).flat_map(|round| (0..1000).map(move |k| format!("{k},round {round}\n")));
+    let file = format!("k,v\n{}0,early\n0,last\n", rounds.collect::<String>());
+    cluster.feed("import repeated -", file).exits(0, &["3002 rows had a duplicate key"]);
+    let rows = cluster.run("export repeated -o csv").ok();
+    assert!(rows.starts_with("k,v\n0,last\n"), "{}", &rows[..30]);
+    assert_eq!(rows.matches("round 3").count(), 999);
+}
+
+#[test]
+fn an_import_rides_out_the_loss_of_its_home() {
+    let cluster = Cluster::shared();
+    cluster.fill("moved", 0, 0);
+    let (relay, rows) = (Relay::start(&cluster.endpoints[0], 200_000), json_rows(3000, 100));
+    let child = spawn(&format!("{},{}", relay.endpoint, cluster.endpoints[1]), "import moved -");
+    let cutter = std::thread::spawn(move || relay.cut_at_the_stall());
+    finish(child, &rows).ok();
+    cutter.join().unwrap();
+    assert!(cluster.run("export moved").ok() == rows);
+}
+
+#[test]
+fn a_relation_is_made_from_a_header() {
+    let cluster = Cluster::shared();
+    let file =
+        "Places\n\nName;ID;zip;area;capital\nBonn;2;53111;141,1;false\nZwickau;1;08056;102;FALSE\n";
+    let types = ["key: id:int", "value: Name:string, zip:string, area:float, capital:bool"];
+    cluster.feed("import places - --create --key id --dry-run", file).exits(0, &types);
+    cluster.feed("import places -", file).exits(2, &["--create"]);
+    cluster.feed("import places - --create --key id", file).exits(0, &types);
+    assert_eq!(
+        cluster.run("export places -o csv").ok(),
+        "id,Name,zip,area,capital\n1,Zwickau,08056,102.0,false\n2,Bonn,53111,141.1,false\n"
+    );
+}

@@ -1,0 +1,8 @@
+//! The real binary, against a cluster in this process.
+
+mod backup;
+mod harness;
+mod import;
+mod operate;
+mod rows;
+mod transactions;
