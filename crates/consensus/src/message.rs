@@ -102,7 +102,7 @@ pub(crate) enum NodeQuestion {
         id: u64,
         nodes: u64,
         least: u64,
-        relation: RelationId,
+        relations: Vec<RelationId>,
     },
     Renew(Vec<u64>),
     Release(u64),

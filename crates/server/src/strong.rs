@@ -66,13 +66,15 @@ impl Strong {
         self.member.read(&read.relation, &read.query, read.deadline).await
     }
 
-    pub async fn snapshot(&self, read: &Read) -> Result<Snapshot, Failure> {
-        self.member.snapshot(&read.relation, &read.query, read.deadline).await.map(Snapshot)
+    pub async fn snapshot(&self, read: &Read, further: Vec<&Read>) -> Result<Snapshot, Failure> {
+        let reads = std::iter::once(read).chain(further);
+        let reads: Vec<_> = reads.map(|read| (&read.relation, &read.query)).collect();
+        self.member.snapshot_of(&reads, read.deadline).await.map(Snapshot)
     }
 }
 
 impl Snapshot {
     pub async fn read(&self, read: &Read) -> Result<Rows, Failure> {
-        self.0.page(&read.query, read.deadline).await
+        self.0.page_of(&read.relation, &read.query, read.deadline).await
     }
 }

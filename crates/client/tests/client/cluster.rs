@@ -93,3 +93,32 @@ async fn concurrent_updates_lose_no_increment_and_keep_the_expiry() {
     assert_eq!(found, [(Some(10), expiry), (Some(10), None)]);
     assert!(expiry.is_some());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_snapshot_of_several_relations_sees_no_later_write() {
+    let spec = |name| {
+        RelationSpec::new(name).key("k", Int).value("v", Bytes).guarantee(Guarantee::Serializable)
+    };
+    let (_cluster, client) = start(spec("first")).await;
+    let mut relations = vec![client.relation("first").await.unwrap()];
+    for name in ["empty", "last"] {
+        relations.push(client.create_relation(&spec(name)).await.unwrap());
+    }
+    // More than the connection buffers, so that the home can't have read the last relation yet.
+    for key in 0..16 {
+        client.put("first", key, vec![0_u8; 1 << 20]).await.unwrap();
+    }
+    client.put("last", 1, Value::Null).await.unwrap();
+
+    let mut pages = client.snapshot(&relations);
+    let mut rows = [pages.next().await.unwrap().unwrap().1.rows.len(), 0, 0];
+    client.put("empty", 1, Value::Null).await.unwrap();
+    client.delete("last", 1).await.unwrap();
+    for (index, page) in pages.all().await.unwrap() {
+        rows[index] += page.rows.len();
+    }
+    assert_eq!(rows, [16, 0, 1]);
+
+    relations.push(client.relation("kv").await.unwrap());
+    assert_eq!(client.snapshot(&relations).all().await.unwrap_err().kind(), ErrorKind::BadInput);
+}

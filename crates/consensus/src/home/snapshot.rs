@@ -1,9 +1,9 @@
-//! One state of a relation, across its nodes, for as long as a read needs it.
+//! One state of some relations, across their nodes, for as long as a read needs it.
 //!
 //! A node is chosen for each shard, and all are pinned at the same index. Within one data centre that
 //! takes one question. Across several, each first holds its nodes still and says where they are.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,7 +26,7 @@ const FIRST_PATIENCE: Duration = Duration::from_millis(200);
 /// Dropping it lets the nodes go.
 pub struct Snapshot {
     member: Arc<Member>,
-    relation: Arc<Relation>,
+    relations: Vec<Arc<Relation>>,
     pin: Pin,
     sources: BTreeMap<ShardId, NodeId>,
 }
@@ -39,26 +39,39 @@ impl Member {
         query: &Query,
         deadline: Instant,
     ) -> Result<Snapshot, Failure> {
-        let shards: BTreeSet<ShardId> = match &query.selector {
-            Selector::Keys(keys) => keys.iter().map(|key| relation.shard_of(key)).collect(),
-            Selector::Where(_) => {
-                plan_page(relation, query, |shard, _| shard).0.into_iter().collect()
-            }
-        };
+        self.snapshot_of(&[(relation, query)], deadline).await
+    }
+
+    /// One snapshot for several queries, of which there is at least one.
+    pub async fn snapshot_of(
+        self: &Arc<Self>,
+        reads: &[(&Arc<Relation>, &Query)],
+        deadline: Instant,
+    ) -> Result<Snapshot, Failure> {
+        let mut shards: BTreeMap<ShardId, &Relation> = BTreeMap::new();
+        for &(relation, query) in reads {
+            let touched: Vec<ShardId> = match &query.selector {
+                Selector::Keys(keys) => keys.iter().map(|key| relation.shard_of(key)).collect(),
+                Selector::Where(_) => {
+                    plan_page(relation, query, |shard, _| shard).0.into_iter().collect()
+                }
+            };
+            shards.extend(touched.into_iter().map(|shard| (shard, &**relation)));
+        }
         let least = self.read_index(deadline).await?;
         let (mut refusals, mut patience) = (Refusals::default(), FIRST_PATIENCE);
         let mut tries: BTreeMap<NodeId, u32> = BTreeMap::new();
         loop {
             let mut sources = BTreeMap::new();
-            for &shard in &shards {
+            for (&shard, relation) in &shards {
                 let copies = self.candidates(relation, shard, &mut refusals);
                 let chosen = copies.into_iter().min_by_key(|node| tries.get(node));
                 sources
                     .insert(shard, chosen.ok_or_else(|| self.no_copy(relation, shard, &refusals))?);
             }
             let pin = Pin { id: self.new_pin_id(), index: least };
-            let mut snapshot =
-                Snapshot { member: Arc::clone(self), relation: Arc::clone(relation), pin, sources };
+            let relations = reads.iter().map(|read| Arc::clone(read.0)).collect();
+            let mut snapshot = Snapshot { member: Arc::clone(self), relations, pin, sources };
             let Err((why, nodes)) = snapshot.pin(patience, deadline).await else {
                 return Ok(snapshot);
             };
@@ -84,7 +97,7 @@ impl Member {
             if let Some(shard) =
                 failed.filter(|_| Instant::now() >= deadline || (again && why == Refusal::Busy))
             {
-                return Err(self.no_copy(relation, shard, &refusals));
+                return Err(self.no_copy(shards[&shard], shard, &refusals));
             }
         }
     }
@@ -114,9 +127,13 @@ impl Snapshot {
                 .await?;
             least = held.into_iter().fold(least, u64::max);
         }
-        let relation = self.relation.id;
+        let relations = || self.relations.iter().map(|relation| relation.id).collect();
         let pinned = self
-            .ask_all(|nodes| NodeQuestion::Pin { id, nodes, least, relation }, patience, deadline)
+            .ask_all(
+                |nodes| NodeQuestion::Pin { id, nodes, least, relations: relations() },
+                patience,
+                deadline,
+            )
             .await?;
         self.pin.index = pinned.first().copied().unwrap_or(least);
         if pinned.iter().all(|&index| index == self.pin.index) {
@@ -155,7 +172,17 @@ impl Snapshot {
 
     /// One page. The query must be the snapshot's own, but for where it starts and its rows.
     pub async fn page(&self, query: &Query, deadline: Instant) -> Result<Rows, Failure> {
-        let (parts, asked_to) = plan_page(&self.relation, query, |shard, op| (shard, op));
+        self.page_of(&self.relations[0], query, deadline).await
+    }
+
+    /// The same, for any of the snapshot's queries.
+    pub async fn page_of(
+        &self,
+        relation: &Relation,
+        query: &Query,
+        deadline: Instant,
+    ) -> Result<Rows, Failure> {
+        let (parts, asked_to) = plan_page(relation, query, |shard, op| (shard, op));
         let pages = parts.into_iter().map(|(shard, op)| async move {
             let node = *self.sources.get(&shard).ok_or_else(|| {
                 Failure::new(Reason::Internal, "the page is outside its snapshot")
@@ -181,7 +208,7 @@ impl Snapshot {
                 sleep_until(Instant::now() + RETRY).await;
             }
         });
-        Ok(merge(&self.relation, query, try_join_all(pages).await?, asked_to))
+        Ok(merge(relation, query, try_join_all(pages).await?, asked_to))
     }
 }
 

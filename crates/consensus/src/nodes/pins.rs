@@ -49,7 +49,7 @@ impl Member {
             NodeQuestion::Hold { id, nodes, least } => {
                 Ok(NodeAnswer::Index(self.hold(id, nodes, least)))
             }
-            NodeQuestion::Pin { id, nodes, least, relation } => {
+            NodeQuestion::Pin { id, nodes, least, relations } => {
                 let pin = Pin { id, index: self.hold(id, nodes, least) };
                 let pinned = join_all(self.own_nodes(nodes).map(|node| async move {
                     let pinned = self.pin_node(node, pin, remote).await;
@@ -57,7 +57,7 @@ impl Member {
                     pinned.map_err(|why| (why, 1 << node.index))
                 }));
                 pinned.await.into_iter().collect::<Result<(), _>>()?;
-                if self.is_dropped(relation) {
+                if relations.into_iter().any(|relation| self.is_dropped(relation)) {
                     Err((Refusal::UnknownRelation, nodes))
                 } else {
                     Ok(NodeAnswer::Index(pin.index))

@@ -3,6 +3,7 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
+use futures::stream::{self, StreamExt, TryStreamExt};
 use quorate_client::{Client, Column, ErrorKind, Guarantee, Policy, Relation, Row};
 
 use crate::archive::{Entry, StoredRelation, Writer};
@@ -108,21 +109,23 @@ impl Backup {
     async fn write(&mut self, out: impl Write, failed: impl Fn(io::Error) -> Failure) -> Result {
         let mut writer = Writer::new(out).map_err(&failed)?;
         let bar = progress_bar(None);
-        for relation in &self.relations {
-            writer.push(&Entry::Relation(stored(relation, self.dcs))).map_err(&failed)?;
+        let (ordered, others): (Vec<_>, Vec<_>) =
+            self.relations.iter().cloned().partition(|r| r.guarantee == Guarantee::Serializable);
+        let snapshot = self.client.snapshot(&ordered).map_ok(|(at, page)| (&ordered[at], page));
+        let reads = stream::iter(&others).flat_map(|relation| {
             let policy = self.policy.clone().filter(|_| relation.guarantee == Guarantee::Tunable);
             let read = self.client.read(&relation.name).relation_id(relation.id);
-            let mut pages = read.policy(policy).pages();
-            while let Some(page) = pages.next().await {
-                let page = page.map_err(|error| Failure::from(error).within(&relation.name))?;
-                self.rows += page.rows.len() as u64;
-                page.rows
-                    .into_iter()
-                    .try_for_each(|row| writer.push(&entry(row)))
-                    .map_err(&failed)?;
-                bar.set_message(format!("{}, now at {}", counted(self.rows, "row"), relation.name));
-                bar.tick();
+            read.policy(policy).pages().map_ok(move |page| (relation, page))
+        });
+        let (mut pages, mut current) = (snapshot.chain(reads), None);
+        while let Some((relation, page)) = pages.try_next().await? {
+            if current.replace(relation.id) != Some(relation.id) {
+                writer.push(&Entry::Relation(stored(relation, self.dcs))).map_err(&failed)?;
             }
+            self.rows += page.rows.len() as u64;
+            page.rows.into_iter().try_for_each(|row| writer.push(&entry(row))).map_err(&failed)?;
+            bar.set_message(format!("{}, now at {}", counted(self.rows, "row"), relation.name));
+            bar.tick();
         }
         writer.finish().map_err(failed)
     }

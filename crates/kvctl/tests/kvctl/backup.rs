@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Cluster, Relay, eventually, finish, interrupt, spawn};
+use crate::harness::{Cluster, Relay, eventually, finish, interrupt, json_rows, spawn};
 
 /// Written by the first release, from data centres named north and south with four nodes each.
 /// Every later release must restore it.
@@ -93,4 +93,34 @@ fn a_backup_that_fails_leaves_the_earlier_file_and_nothing_else() {
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
         assert_eq!(fs::read_to_string(&path).unwrap(), "earlier");
     }
+}
+
+#[test]
+fn relations_of_every_guarantee_come_back_from_one_backup() {
+    let cluster = Cluster::own();
+    let relations = [
+        ("a", "serializable", 2),
+        ("b", "serializable", 0),
+        ("c", "linearizable", 1),
+        ("d", "serializable", 3),
+    ];
+    for (name, guarantee, rows) in relations {
+        cluster
+            .run(&format!(
+                "relation create {name} --key k:int --value v:string --guarantee {guarantee}"
+            ))
+            .ok();
+        cluster.feed(&format!("import {name} -"), json_rows(rows, 5)).ok();
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let file = format!("`{}`", folder.path().join("backup").display());
+    cluster.run(&format!("backup {file} --policy all")).exits(0, &["6 rows of 5 relations"]);
+    relations
+        .iter()
+        .for_each(|(name, ..)| drop(cluster.run(&format!("relation drop {name}")).ok()));
+    cluster.run(&format!("restore {file}")).ok();
+    for (name, _, rows) in relations {
+        assert_eq!(cluster.run(&format!("export {name}")).ok(), json_rows(rows, 5));
+    }
+    assert_eq!(cluster.run("relation list -o json").json().len(), 5);
 }

@@ -38,7 +38,8 @@ impl RowRequest for v1::ReadRequest {
     }
 
     fn authorize(&mut self, caller: &Caller, catalog: &Catalog) -> Result<(), Failure> {
-        caller.check(catalog, Right::Read, &self.relation, &mut self.relation_id)
+        caller.check(catalog, Right::Read, &self.relation, &mut self.relation_id)?;
+        self.further_reads.iter_mut().try_for_each(|read| read.authorize(caller, catalog))
     }
 
     fn answer_bytes(&self) -> usize {

@@ -50,6 +50,9 @@ impl Home {
         request: v1::ReadRequest,
         deadline: Instant,
     ) -> Result<Read, Failure> {
+        if !request.further_reads.is_empty() {
+            return Err(Failure::bad_input("only the first read of a Scan takes further reads"));
+        }
         let relation = self.relation(&request.relation, request.relation_id, deadline).await?;
         let (policy, trace) = (decode_policy(&request.policy)?, request.trace);
         relation.check_override(policy.as_ref())?;

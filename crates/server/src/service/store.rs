@@ -1,11 +1,12 @@
 //! The `Store` service.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use prost::Message;
-use quorate_model::{Failure, Guarantee, Reason, Right};
+use quorate_model::{Failure, Guarantee, Reason, Right, limits};
 use quorate_replication::Read;
 use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, store_server::Store};
@@ -125,6 +126,8 @@ struct Scan {
     /// For the last page, until the client takes it.
     unsent: Held,
     read: Read,
+    /// The reads that follow it from the same snapshot, each with its limit.
+    further: VecDeque<(Read, u64)>,
     snapshot: Option<Snapshot>,
     page_timeout_ms: u32,
     rows_left: u64,
@@ -136,21 +139,50 @@ impl Scan {
         home: Arc<Home>,
         caller: Caller,
         pass: &Pass,
-        request: v1::ReadRequest,
+        mut request: v1::ReadRequest,
     ) -> Result<Self, Failure> {
         let unsent = front
             .scanned
             .take(&caller.connection.holdings.scanned, 0)
             .ok_or_else(super::pass::too_many_unsent)?;
-        let (page_timeout_ms, rows_left) =
-            (request.page_timeout_ms, if request.limit == 0 { u64::MAX } else { request.limit });
-        let read = home.begin_read(request, deadline_in(page_timeout_ms)).await?;
+        let rows_of = |limit| if limit == 0 { u64::MAX } else { limit };
+        let (page_timeout_ms, rows_left) = (request.page_timeout_ms, rows_of(request.limit));
+        let (deadline, requests) =
+            (deadline_in(page_timeout_ms), std::mem::take(&mut request.further_reads));
+        limits::RELATIONS.check(requests.len() + 1)?;
+        let read = home.begin_read(request, deadline).await?;
+        let mut further = VecDeque::new();
+        for request in requests {
+            let rows = rows_of(request.limit);
+            let next = home.begin_read(request, deadline).await?;
+            let pair = [&read.relation, &next.relation];
+            if let Some(weak) = pair.iter().find(|r| r.guarantee != Guarantee::Serializable) {
+                return Err(Failure::bad_input(format!(
+                    "{} is {}, and only serializable relations share a snapshot; read it on its own",
+                    weak.name, weak.guarantee
+                )));
+            }
+            further.push_back((next, rows));
+        }
         let snapshot = match read.relation.guarantee {
-            Guarantee::Serializable => Some(home.strong.snapshot(&read).await?),
+            Guarantee::Serializable => Some(
+                home.strong.snapshot(&read, further.iter().map(|next| &next.0).collect()).await?,
+            ),
             _ => None,
         };
         let series = Arc::clone(&pass.series);
-        Ok(Self { front, home, caller, series, unsent, read, snapshot, page_timeout_ms, rows_left })
+        Ok(Self {
+            front,
+            home,
+            caller,
+            series,
+            unsent,
+            read,
+            further,
+            snapshot,
+            page_timeout_ms,
+            rows_left,
+        })
     }
 
     async fn next(scan: Option<Self>) -> Result<Option<(v1::ReadResponse, Option<Self>)>, Failure> {
@@ -162,10 +194,11 @@ impl Scan {
             .front
             .scanned
             .overdraw(&scan.caller.connection.holdings.scanned, page.encoded_len());
-        Ok(Some((
-            page,
-            Some(scan).filter(|scan| scan.read.query.after.is_some() && scan.rows_left > 0),
-        )))
+        if scan.read.query.after.is_none() || scan.rows_left == 0 {
+            let Some(next) = scan.further.pop_front() else { return Ok(Some((page, None))) };
+            (scan.read, scan.rows_left) = next;
+        }
+        Ok(Some((page, Some(scan))))
     }
 
     async fn next_page(&mut self) -> Result<v1::ReadResponse, Failure> {
