@@ -336,6 +336,10 @@ impl Admin for Mock {
         Ok(v1::StatusResponse { home: self.name.to_owned(), ..Default::default() }.into())
     }
 
+    async fn explain(&self, _: tonic::Request<v1::ExplainRequest>) -> Answer<v1::ExplainResponse> {
+        unscripted()
+    }
+
     async fn locate(&self, _: tonic::Request<v1::LocateRequest>) -> Answer<v1::LocateResponse> {
         unscripted()
     }
