@@ -1,6 +1,7 @@
 //! An ordered, durable map of bytes.
 
 mod in_memory;
+mod journal;
 mod on_disk;
 mod witness;
 

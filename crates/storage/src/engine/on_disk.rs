@@ -70,6 +70,7 @@ impl Disk for FjallDisk {
         } else if !path.join("version").try_exists()? {
             return Err(StoreError::Damaged("the database has lost its version file".into()));
         }
+        super::journal::prepare(&path)?;
         // Recovery trusts what it reads, and some damage makes it panic.
         let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.open_at(&path)));
         let (db, keyspace) =

@@ -83,6 +83,39 @@ fn a_changed_byte_in_the_journal_never_goes_unnoticed() {
 }
 
 #[test]
+fn a_power_cut_that_keeps_only_some_pages_of_the_last_batch_loses_nothing_synced() {
+    for lost_page in 0..4 {
+        let directory = tempfile::tempdir().unwrap();
+        let (disk, journal, used) = filled(directory.path());
+        let witness = directory.path().join("witness");
+        let before = fs::read(&witness).unwrap();
+        let batch = (0..4).map(|n| put(&format!("late{n}"), &"x".repeat(4000)));
+        disk.open().unwrap().engine.commit(batch.collect()).unwrap();
+        fs::write(&witness, before).unwrap();
+        journal.write_all_at(&[0; 512], used + lost_page * 4096).unwrap();
+
+        let opened = disk.open().unwrap();
+        assert_eq!((opened.engine.commits(), opened.lost_data), (20, false));
+        opened.engine.commit(vec![put("k20", "value")]).unwrap();
+        drop(opened);
+        assert_eq!(keys(&*disk.open().unwrap().engine.view(), "").len(), 21 + 1, "with the count");
+    }
+}
+
+#[test]
+fn a_changed_sequence_number_never_brings_an_older_value_back() {
+    let directory = tempfile::tempdir().unwrap();
+    let (disk, journal, used) = filled(directory.path());
+    let engine = disk.open().unwrap().engine;
+    engine.commit(vec![put("k9", "newer")]).unwrap();
+    engine.commit(vec![put("other", "value")]).unwrap();
+    drop(engine);
+    // No checksum covers it. It follows a tag and a count.
+    journal.write_all_at(&[1], used + 5).unwrap();
+    assert!(matches!(disk.open(), Err(StoreError::Damaged(_))));
+}
+
+#[test]
 fn reclaiming_removes_the_files_of_what_was_removed() {
     fn size(path: &Path) -> u64 {
         match fs::read_dir(path) {
@@ -104,4 +137,12 @@ fn reclaiming_removes_the_files_of_what_was_removed() {
     engine.commit((0..40).map(|n| (key(n), None)).collect()).unwrap();
     engine.reclaim();
     wait_until(|| tables() < 200_000);
+
+    drop(engine);
+    for commits in 41..44 {
+        let opened = FjallDisk::new(directory.path().into(), 2 << 20).open().unwrap();
+        assert_eq!((opened.engine.commits(), opened.lost_data), (commits, false));
+        opened.engine.commit(vec![put("k", "value")]).unwrap();
+        opened.engine.reclaim();
+    }
 }
