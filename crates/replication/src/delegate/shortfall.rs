@@ -100,7 +100,11 @@ impl Goal<'_> {
             did[usize::from(got != 1)],
             tally.collect::<Vec<_>>().join(", ")
         );
-        if self.relation.guarantee == Guarantee::Tunable {
+        let fenced = |why: &Refusal| matches!(why, Refusal::Fenced(_));
+        if refusals.iter().any(|(_, why)| fenced(why)) {
+            message += "\n  check the clocks; if tombstones were purged while they all ran ahead, \
+                        back the relation up, drop it and restore it";
+        } else if self.relation.guarantee == Guarantee::Tunable {
             let mut others = self.dc.policies_met(self.relation, writing);
             others.retain(|policy| policy != self.policy);
             match &others[..] {
@@ -118,9 +122,10 @@ impl Goal<'_> {
             (Refusal::Clock, Reason::Clock),
         ];
         let reason = blamed.into_iter().find(|(kind, _)| {
+            let is_kind = |why: &Refusal| why == kind || (fenced(why) && *kind == Refusal::Clock);
             let others =
-                refusals.iter().filter(|(_, why)| why != kind).map(|(copy, _)| *copy).collect();
-            refusals.iter().any(|(_, why)| why == kind)
+                refusals.iter().filter(|(_, why)| !is_kind(why)).map(|(copy, _)| *copy).collect();
+            refusals.iter().any(|(_, why)| is_kind(why))
                 && self.requirement.met_by(self.relation.placement.all() - others)
         });
         let mut failure =

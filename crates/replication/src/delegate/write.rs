@@ -98,14 +98,18 @@ async fn prepare(
 ) -> Result<(Timestamp, Vec<Part>), Failure> {
     Mutation::sort_distinct(goal.relation, &mut mutations)?;
     let groups = by_shard(goal.relation, mutations, |mutation| &mutation.key);
-    groups.iter().try_for_each(|(shard, _)| goal.check_alive(*shard, true).map(drop))?;
+    let check_alive =
+        || groups.iter().try_for_each(|(shard, _)| goal.check_alive(*shard, true).map(drop));
     if goal.relation.guarantee == Guarantee::Linearizable {
+        check_alive()?;
         after = after.max(Box::pin(greatest_stamp(goal, &groups)).await?);
     }
     let (stamp, now) = goal.dc.clock.stamp(after, goal.deadline).await?;
     if Instant::now() >= goal.deadline {
         return Err(Failure::new(Reason::Timeout, "the deadline passed before the write was sent"));
     }
+    // After every wait: a link that filled or broke during one would make the outcome unknown.
+    check_alive()?;
     let parts = groups.into_iter().map(|(shard, mutations)| {
         let entries = mutations.into_iter().map(|mutation| mutation.stamp(stamp, now)).collect();
         Part::new(shard, Op::Store { entries, purpose: Purpose::Write })

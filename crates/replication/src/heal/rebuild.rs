@@ -179,7 +179,7 @@ impl DataCentre {
         let no_source = attempt.copied.get(&shard).is_none_or(BTreeSet::is_empty);
         if !self.loss_accepted(node, incarnation) {
             if let Some(why) = absent {
-                return Err(waiting(why.to_string()));
+                return Err(why.within("waiting for a source"));
             }
             if no_source {
                 let name = self.layout.node_name(node);
