@@ -1,3 +1,15 @@
 //! Real servers on real disks, under faults.
 
+mod bad_input;
+mod clocks;
+mod disks;
+mod healing;
+mod identity;
 mod lifecycle;
+mod load;
+mod network;
+mod policies;
+mod purge;
+mod reads;
+mod rebuild;
+mod support;

@@ -99,7 +99,7 @@ impl Shim {
     pub(crate) fn discard_unsynced(&self, directory: &Path) {
         let trace = self.stem.with_extension("trace");
         let mut unsynced: HashMap<u64, Vec<[u64; 3]>> = HashMap::new();
-        for event in fs::read(&trace).unwrap().as_chunks::<8>().0.as_chunks::<4>().0 {
+        for event in fs::read(&trace).unwrap_or_default().as_chunks::<8>().0.as_chunks::<4>().0 {
             let [at_ns, inode, offset, length] = event.map(u64::from_ne_bytes);
             let writes = unsynced.entry(inode).or_default();
             match length {
@@ -119,6 +119,6 @@ impl Shim {
                 }
             }
         }
-        fs::remove_file(trace).unwrap();
+        fs::write(trace, []).unwrap();
     }
 }

@@ -1,0 +1,133 @@
+//! Pages over replicas that disagree, and linearizable reads of a write that half happened.
+
+use quorate_client::{ErrorKind, Policy, column};
+use quorate_tests::{Cluster, Dc};
+
+use crate::support::*;
+
+/// Runs `work` while one data centre is down.
+async fn without(cluster: &Cluster, name: &str, work: impl Future<Output = ()>) {
+    cluster.take_down(name).await;
+    work.await;
+    cluster.start().await;
+}
+
+#[tokio::test]
+async fn pages_of_any_size_give_each_row_once_though_replicas_hold_different_ones() {
+    let cluster = Cluster::builder().no_healing().start().await;
+    let c = &cluster["c"];
+    // Two of them pass the bytes of a page.
+    let large = ["k1", "k2", "k4"].map(String::from);
+    without(&cluster, "b", write_all(c, &large, Some(&noise(MIB - 100)), Policy::QUORUM)).await;
+    without(&cluster, "a", write_all(c, &["k3".into(), "k5".into()], Some("v"), Policy::QUORUM))
+        .await;
+    cluster.take_down("c").await;
+
+    let all = ["k1", "k2", "k3", "k4", "k5"];
+    for (home, page_size) in [("a", 1), ("b", 1), ("a", 2), ("b", 3), ("a", 4), ("b", 1000)] {
+        let read = || cluster[home].client().read("kv").page_size(page_size);
+        for read in [read(), read().keys(all)] {
+            let rows = read.rows().all().await.unwrap();
+            assert_eq!(rows.iter().map(key_of).collect::<Vec<_>>(), all, "pages of {page_size}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_limit_counts_only_rows_that_survive_the_merge() {
+    let cluster = Cluster::builder().no_healing().start().await;
+    let c = &cluster["c"];
+    write_all(c, &["k1", "k2", "k3"].map(String::from), Some("v"), Policy::ALL).await;
+    without(&cluster, "a", delete(c, "k1", Policy::QUORUM)).await;
+    without(&cluster, "b", delete(c, "k2", Policy::QUORUM)).await;
+    cluster.take_down("c").await;
+    for home in ["a", "b"] {
+        let output = cluster[home].kvctl(["read", "kv", "--limit", "1", "-o", "csv"]).await.ok();
+        assert_eq!(output.stdout.lines().collect::<Vec<_>>(), ["key,value", "k3,v"]);
+    }
+}
+
+#[tokio::test]
+async fn a_read_crosses_many_tombstones_in_bounded_pages_from_any_home() {
+    let cluster = Cluster::builder().dcs(&["a", "b"]).kv("dcs = ['a']").start().await;
+    let a = &cluster["a"];
+    write_all(a, &["first", "y", "z"].map(String::from), Some("v"), Policy::ALL).await;
+    // More than twice what a replica looks at for one page.
+    write_all(a, &numbered(45_000), None, Policy::ALL).await;
+
+    let (mut rows, mut empty_pages, mut token) = (Vec::new(), 0, None);
+    for home in cluster.dcs().iter().cycle() {
+        let page = home.client().read("kv").page_size(1).resume(token).page().await.unwrap();
+        empty_pages += usize::from(page.rows.is_empty());
+        rows.extend(page.rows.iter().map(key_of));
+        // The row that the token points at goes, between two pages.
+        for row in &page.rows {
+            delete(a, &key_of(row), Policy::ALL).await;
+        }
+        token = page.next;
+        if token.is_none() {
+            break;
+        }
+    }
+    assert_eq!(rows, ["first", "y", "z"]);
+    assert!(empty_pages >= 2, "{empty_pages} empty pages");
+
+    write_all(a, &["first", "z"].map(String::from), Some("v"), Policy::ALL).await;
+    assert_eq!(keys(&cluster["b"], Policy::ALL).await, ["first", "z"]);
+}
+
+#[tokio::test]
+async fn a_read_that_cannot_finish_exits_non_zero() {
+    use tokio::io::AsyncReadExt;
+
+    let cluster = Cluster::builder().dcs(&["a", "b"]).kv("dcs = ['b']").start().await;
+    // More than the pipe and the connection can hold, so that the read waits part-way.
+    write_all(&cluster["b"], &numbered(600), Some(&noise(100_000)), Policy::ALL).await;
+    let mut kvctl = tokio::process::Command::from(quorate_tests::program("kvctl"));
+    kvctl.args(["read", "kv", "-o", "csv", "--timeout", "30s", "--endpoint"]);
+    kvctl.arg(cluster["a"].address().to_string()).kill_on_drop(true);
+    let piped = std::process::Stdio::piped;
+    let mut reader = kvctl.stdout(piped()).stderr(piped()).spawn().unwrap();
+    reader.stdout.as_mut().unwrap().read_exact(&mut [0; 100]).await.unwrap();
+
+    cluster.take_down("b").await;
+    let output = reader.wait_with_output().await.unwrap();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(!output.status.success() && stderr.contains("incomplete"), "{stderr}");
+}
+
+/// Two keys by themselves and two by a predicate, where one of each pair has been deleted.
+async fn assert_sees_the_new(home: &Dc) {
+    assert_eq!(get(home, "put", None).await.unwrap(), "new");
+    assert_eq!(get(home, "deleted", None).await, None);
+    let scan = home.client().read("kv").matching(column("key").starts_with("scan"));
+    let rows = scan.rows().all().await.unwrap();
+    assert_eq!(rows.iter().map(value_of).collect::<Vec<_>>(), ["new"]);
+}
+
+#[tokio::test]
+async fn a_linearizable_read_never_goes_back_on_a_write_that_reached_one_copy() {
+    use quorate_client::Mutation;
+
+    let builder = Cluster::builder().kv("guarantee = 'linearizable'").no_healing();
+    let cluster = builder.shimmed().start().await;
+    let [a, b, c] = cluster.dcs() else { unreachable!() };
+    let old = ["put", "deleted", "scan-put", "scan-deleted"].map(|key| Mutation::put(key, "old"));
+    a.client().write("kv", old).await.unwrap();
+    wait_held(a, "put", &["old"; 3]).await;
+
+    [b, c].iter().for_each(|dc| dc.shim().fill_disk(&dc.node(1)));
+    let puts = ["put", "scan-put"].map(|key| Mutation::put(key, "new"));
+    let new = puts.into_iter().chain(["deleted", "scan-deleted"].map(Mutation::delete));
+    assert_eq!(a.client().write("kv", new).await.unwrap_err().kind(), ErrorKind::Unknown);
+    for dc in [b, c] {
+        dc.kill();
+        dc.shim().free_disk();
+    }
+    cluster.start().await;
+    wait_held(a, "put", &["new", "old", "old"]).await;
+
+    without(&cluster, "c", assert_sees_the_new(b)).await;
+    cluster.take_down("a").await;
+    assert_sees_the_new(c).await;
+}

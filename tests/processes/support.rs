@@ -1,0 +1,190 @@
+//! Short ways to use the relation `kv`, and to look at its copies.
+
+use std::collections::BTreeSet;
+use std::fmt::Debug;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use quorate_client::{
+    Client, Error, ErrorKind, Mutation, NodeState, NodeStatus, Policy, Reason, RepairProgress, Row,
+    Status,
+};
+use quorate_tests::{Builder, Cluster, Dc, eventually, wait_until};
+use tokio::task::JoinSet;
+
+pub const MIB: usize = 1 << 20;
+
+/// Tombstones are due three seconds after their delete.
+pub fn purging() -> Builder {
+    Cluster::builder().grace("1s").settings("[clock]\nmax_skew = '2s'")
+}
+
+pub async fn put(home: &Dc, key: &str, value: &str, policy: Policy) {
+    home.client().put("kv", key, value).policy(policy).await.unwrap();
+}
+
+pub async fn delete(home: &Dc, key: &str, policy: Policy) {
+    home.client().delete("kv", key).policy(policy).await.unwrap();
+}
+
+pub async fn get(home: &Dc, key: &str, policy: impl Into<Option<Policy>>) -> Option<String> {
+    home.client().get("kv", key).policy(policy).await.unwrap().as_ref().map(value_of)
+}
+
+pub fn key_of(row: &Row) -> String {
+    row.key[0].as_str().unwrap().into()
+}
+
+pub fn value_of(row: &Row) -> String {
+    row.value[0].as_str().unwrap_or("null").into()
+}
+
+pub async fn keys(home: &Dc, policy: Policy) -> Vec<String> {
+    let rows = home.client().read("kv").policy(policy).rows().all().await.unwrap();
+    rows.iter().map(key_of).collect()
+}
+
+/// Keys that sort as their numbers do.
+pub fn numbered(count: usize) -> Vec<String> {
+    (0..count).map(|number| format!("k{number:06}")).collect()
+}
+
+/// Text that does not compress.
+pub fn noise(bytes: usize) -> String {
+    let mut random = fastrand::Rng::with_seed(bytes as u64);
+    (0..bytes).map(|_| random.alphanumeric()).collect()
+}
+
+/// Writes `value` to every key, or deletes them all, in bulk.
+pub async fn write_all(home: &Dc, keys: &[String], value: Option<&str>, policy: Policy) {
+    let client = home.client();
+    for keys in keys.chunks((MIB / value.map_or(1, str::len)).clamp(1, 5000)) {
+        let mutations = keys.iter().map(|key| match value {
+            Some(value) => Mutation::put(key.as_str(), value),
+            None => Mutation::delete(key.as_str()),
+        });
+        client.write("kv", mutations).policy(policy.clone()).await.unwrap();
+    }
+}
+
+/// What each copy holds: a value, `deleted`, `absent` or `unreachable`.
+pub async fn held(home: &Dc, key: &str) -> Vec<String> {
+    let copies = home.client().locate("kv", key).await.unwrap().copies;
+    copies.iter().map(|copy| copy.row.as_ref().map_or(copy.state.to_string(), value_of)).collect()
+}
+
+pub async fn wait_held(home: &Dc, key: &str, expected: &[&str]) {
+    eventually(&format!("the copies of {key} are {expected:?}"), async || {
+        let copies = held(home, key).await;
+        if copies == expected { Ok(()) } else { Err(copies) }
+    })
+    .await;
+}
+
+pub async fn repair(home: &Dc) -> RepairProgress {
+    home.client().repair(None).await.unwrap().all().await.unwrap().pop().unwrap()
+}
+
+/// A node by its name, such as `b/1`.
+pub fn node<'a>(status: &'a Status, name: &str) -> &'a NodeStatus {
+    let (dc, number) = name.split_once('/').unwrap();
+    let dc = status.dcs.iter().find(|each| each.name == dc).unwrap();
+    &dc.nodes[number.parse::<usize>().unwrap() - 1]
+}
+
+pub async fn wait_state(home: &Dc, name: &str, state: NodeState) -> NodeStatus {
+    let is_so = |status: &Status| status.cluster_id.is_some() && node(status, name).state == state;
+    node(&home.wait_for(&format!("{name} is {state}"), is_so).await, name).clone()
+}
+
+#[track_caller]
+pub fn assert_not_applied(result: Result<impl Debug, Error>, reason: Reason) -> Error {
+    let error = result.unwrap_err();
+    assert_eq!((error.kind(), error.reason()), (ErrorKind::NotApplied, reason), "{error}");
+    error
+}
+
+/// What became of the writes of a [`Load`].
+#[derive(Default)]
+pub struct Outcomes {
+    pub acknowledged: BTreeSet<String>,
+    pub not_applied: BTreeSet<String>,
+    pub errors: Vec<Error>,
+}
+
+impl Outcomes {
+    /// Asserts that a read finds every acknowledged write, and none that was not applied.
+    pub async fn check(&self, home: &Dc, policy: Policy) {
+        let found = BTreeSet::from_iter(keys(home, policy).await);
+        let lost: Vec<_> = self.acknowledged.difference(&found).collect();
+        assert!(lost.is_empty(), "{} has lost {lost:?}", home.name());
+        let phantoms: Vec<_> = self.not_applied.intersection(&found).collect();
+        assert!(phantoms.is_empty(), "{} has {phantoms:?}, which were not applied", home.name());
+    }
+}
+
+/// Writers that each keep writing new keys.
+pub struct Load {
+    outcomes: Arc<Mutex<Outcomes>>,
+    stopping: Arc<AtomicBool>,
+    writers: JoinSet<()>,
+}
+
+impl Load {
+    pub fn start(client: &Client, writers: usize, value_bytes: usize, policy: Policy) -> Self {
+        static NEXT_KEY: AtomicUsize = AtomicUsize::new(0);
+        let mut load =
+            Self { outcomes: Arc::default(), stopping: Arc::default(), writers: JoinSet::new() };
+        let value = noise(value_bytes);
+        for _ in 0..writers {
+            let (client, value, policy) = (client.clone(), value.clone(), policy.clone());
+            let (outcomes, stopping) = (Arc::clone(&load.outcomes), Arc::clone(&load.stopping));
+            load.writers.spawn(async move {
+                while !stopping.load(SeqCst) {
+                    let key = format!("load-{}", NEXT_KEY.fetch_add(1, SeqCst));
+                    match client.put("kv", &*key, &*value).policy(policy.clone()).await {
+                        Ok(_) => drop(outcomes.lock().unwrap().acknowledged.insert(key)),
+                        Err(error) => {
+                            outcomes.lock().unwrap().note_failure(key, error);
+                            tokio::time::sleep(Duration::from_millis(20)).await;
+                        }
+                    }
+                }
+            });
+        }
+        load
+    }
+
+    pub async fn wait_for(&self, what: &str, condition: impl Fn(&Outcomes) -> bool) {
+        wait_until(what, async || condition(&self.outcomes.lock().unwrap())).await;
+    }
+
+    /// Waits until `count` more writes have been acknowledged.
+    pub async fn progress(&self, count: usize) {
+        let goal = self.outcomes.lock().unwrap().acknowledged.len() + count;
+        self.wait_for("writes go on", |outcomes| outcomes.acknowledged.len() >= goal).await;
+    }
+
+    /// Lets the writes under way end.
+    pub async fn finish(self) -> Outcomes {
+        self.stopping.store(true, SeqCst);
+        self.writers.join_all().await;
+        std::mem::take(&mut self.outcomes.lock().unwrap())
+    }
+
+    /// Leaves the writes under way without an outcome.
+    pub async fn abandon(mut self) -> Outcomes {
+        self.writers.shutdown().await;
+        std::mem::take(&mut self.outcomes.lock().unwrap())
+    }
+}
+
+impl Outcomes {
+    fn note_failure(&mut self, key: String, error: Error) {
+        if error.kind() != ErrorKind::Unknown {
+            self.not_applied.insert(key);
+        }
+        self.errors.push(error);
+    }
+}
