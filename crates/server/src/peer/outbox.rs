@@ -39,7 +39,7 @@ impl Outbox {
             .pop_back_if(|frame| frame.len() < FRAME_BYTES)
             .unwrap_or_else(|| Vec::with_capacity(4096));
         let before = frame.len();
-        let frame = postcard::to_extend(message, frame).expect("encoding to memory can't fail");
+        let frame = postcard::to_io(message, frame).expect("encoding to memory can't fail");
         state.bytes += frame.len() - before;
         state.frames.push_back(frame);
         let waker = state.waker.take();
