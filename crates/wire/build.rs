@@ -3,8 +3,12 @@
 use std::error::Error;
 use std::path::PathBuf;
 
-const PUBLIC: [&str; 3] =
-    ["quorate/v1/store.proto", "quorate/v1/catalog.proto", "quorate/v1/admin.proto"];
+const PUBLIC: [&str; 4] = [
+    "quorate/v1/store.proto",
+    "quorate/v1/catalog.proto",
+    "quorate/v1/admin.proto",
+    "quorate/v1/tokens.proto",
+];
 const PEER: &str = "quorate/peer/v1/peer.proto";
 
 fn main() -> Result<(), Box<dyn Error>> {

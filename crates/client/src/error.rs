@@ -98,6 +98,7 @@ struct Detail {
     needed: u32,
     copies: Vec<CopyCount>,
     request_id: Option<String>,
+    trace_id: Option<u64>,
 }
 
 impl Error {
@@ -136,6 +137,16 @@ impl Error {
         self.0.request_id.as_deref().filter(|_| self.0.unknown)
     }
 
+    /// The id by which the attempt that failed is found in the data centres' logs, if it has one.
+    pub fn trace_id(&self) -> Option<String> {
+        self.0.trace_id.map(|id| format!("{id:016x}"))
+    }
+
+    pub(crate) fn traced(mut self, trace_id: Option<u64>) -> Self {
+        self.0.trace_id = trace_id;
+        self
+    }
+
     pub(crate) fn new(reason: Reason, message: impl Into<String>) -> Self {
         Self(Box::new(Detail {
             reason,
@@ -144,6 +155,7 @@ impl Error {
             needed: 0,
             copies: Vec::new(),
             request_id: None,
+            trace_id: None,
         }))
     }
 
@@ -205,7 +217,7 @@ impl Error {
     /// A status that the server did not explain can come after the request has run.
     pub(crate) fn from_status(status: &tonic::Status, endpoint: &str) -> Self {
         if let Some(failure) = quorate_wire::failure_from_status(status) {
-            return Self::from_model(failure);
+            return Self::from_model(failure).traced(trace_id_in(status.metadata()));
         }
         let cause = match std::error::Error::source(status) {
             Some(source) => root_cause(source),
@@ -235,6 +247,10 @@ impl Error {
     pub(crate) fn broken(endpoint: &str, cause: &str) -> Self {
         Self::new(Reason::Unreachable, format!("the connection to {endpoint} broke: {cause}"))
     }
+}
+
+pub(crate) fn trace_id_in(metadata: &tonic::metadata::MetadataMap) -> Option<u64> {
+    u64::from_str_radix(metadata.get(quorate_wire::TRACE_ID_HEADER)?.to_str().ok()?, 16).ok()
 }
 
 /// The outer layers of a transport error only say "transport error".

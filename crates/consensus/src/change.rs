@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use quorate_model::{Catalog, Failure, Layout, Relation, RelationSpec, limits};
+use quorate_model::{Catalog, Failure, Layout, Relation, RelationSpec, TokenSpec, limits};
 use quorate_storage::encoded_size;
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 pub enum Change {
     CreateRelation(Box<RelationSpec>),
     DropRelation(String),
+    CreateToken(Box<TokenSpec>),
+    RevokeToken(String),
 }
 
 /// The relation that a change made or removed, if it is about one.
@@ -24,6 +26,8 @@ impl Change {
         let relation = match self {
             Self::CreateRelation(spec) => Some(catalog.create(spec, layout)?),
             Self::DropRelation(name) => Some(catalog.remove(name)?),
+            Self::CreateToken(spec) => catalog.create_token(spec).map(|()| None)?,
+            Self::RevokeToken(name) => catalog.revoke_token(name).map(|()| None)?,
         };
         limits::CATALOG_BYTES.check(encoded_size(catalog) as usize)?;
         Ok(relation)

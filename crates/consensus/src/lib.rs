@@ -97,6 +97,12 @@ impl Member {
     pub fn leader(&self) -> Option<DcId> {
         self.lead().map(|lead| lead.dc())
     }
+
+    /// Its term, the index of its last entry, and the index up to which it knows the log to be committed.
+    pub fn position(&self) -> (u64, u64, u64) {
+        let (voted, last) = self.log().memory();
+        (voted.term, last.index, self.log().applied_index())
+    }
 }
 
 /// The data centre must not keep alive what keeps it alive.

@@ -2,7 +2,7 @@
 
 use crate::commands::{
     backup, bench, check, completions, delete, explain, export, import, locate, node, read,
-    relation, repair, restore, status, txn, verify, wait, write,
+    relation, repair, restore, status, token, txn, verify, wait, write,
 };
 use crate::failure::Result;
 use crate::globals::Globals;
@@ -59,6 +59,8 @@ enum Command {
     Explain(explain::Args),
     Verify(verify::Args),
     Check(check::Args),
+    #[command(subcommand)]
+    Token(token::Args),
     Bench(bench::Args),
     Completions(completions::Args),
 }
@@ -84,6 +86,7 @@ impl Cli {
             Command::Explain(args) => explain::run(args, globals).await,
             Command::Verify(args) => verify::run(args, globals).await,
             Command::Check(args) => check::run(&args, globals),
+            Command::Token(args) => token::run(args, globals).await,
             Command::Bench(args) => bench::run(args, globals).await,
             Command::Completions(args) => completions::run(&args),
         }

@@ -100,7 +100,13 @@ impl From<Error> for Failure {
             ErrorKind::Denied => Exit::Denied,
             _ => Exit::Unknown,
         };
-        let failure = Self::new(exit, &error);
+        let mut failure = Self::new(exit, &error);
+        // Only where the logs may know more than the message does.
+        if let Some(id) = error.trace_id().filter(|_| {
+            exit == Exit::Unknown || matches!(error.reason(), Reason::Timeout | Reason::Internal)
+        }) {
+            failure = failure.and(format!("its trace id is {id}"));
+        }
         match error.reason() {
             Reason::Unreachable if exit == Exit::Unavailable => {
                 failure.and("check --endpoint, or start a local cluster with `quorate dev`")

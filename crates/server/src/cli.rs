@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use quorate_model::DcId;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
@@ -14,7 +15,7 @@ use crate::config::Config;
 use crate::init::{NewDc, init};
 use crate::listen::listen;
 use crate::server::{Listeners, Options, Server};
-use crate::{DevCluster, Error};
+use crate::{DevCluster, Error, recover};
 
 const EXAMPLES: &str = "Examples:
   quorate dev                    a cluster of three data centres on this machine
@@ -25,6 +26,8 @@ const EXAMPLES: &str = "Examples:
 Exit codes:
   0  done, or stopped by SIGTERM or SIGINT
   2  wrong flags, cluster file, certificates or directory; nothing was changed
+  3  admin-token: the cluster is unavailable; nothing was changed
+  4  admin-token: the outcome is unknown
   7  a local file failed";
 const DEV_EXAMPLES: &str = "Examples:
   quorate dev
@@ -34,6 +37,8 @@ const SERVE_EXAMPLES: &str = "Examples:
   quorate serve --config cluster.toml --dc eu --data /data --listen 0.0.0.0:7401 --listen-http 0.0.0.0:7501";
 const INIT_EXAMPLES: &str = "Example:
   quorate init conf --dc eu=eu.example.com:7401 --dc us=us.example.com:7401 --dc asia=asia.example.com:7401";
+const ADMIN_TOKEN_EXAMPLES: &str = "Example:
+  quorate admin-token rescue --config /etc/quorate/cluster.toml --dc eu > rescue.token";
 const COMPLETIONS_EXAMPLES: &str = "Example:
   quorate completions bash > ~/.local/share/bash-completion/completions/quorate";
 
@@ -81,6 +86,14 @@ enum Command {
         #[arg(long, required = true, value_name = "NAME=HOST:PORT")]
         dc: Vec<NewDc>,
     },
+    /// Get a new admin token from a running data centre, by showing its own key
+    #[command(after_help = ADMIN_TOKEN_EXAMPLES)]
+    AdminToken {
+        /// A name for the token
+        name: String,
+        #[command(flatten)]
+        member: Member,
+    },
     /// Print a shell's completion script
     #[command(after_help = COMPLETIONS_EXAMPLES)]
     Completions { shell: clap_complete::Shell },
@@ -100,13 +113,28 @@ struct Dev {
 }
 
 #[derive(Args)]
-struct Serve {
+struct Member {
     /// The cluster file
     #[arg(long, env = "QUORATE_CONFIG", value_name = "FILE")]
     config: PathBuf,
     /// Which of the file's data centres this is
     #[arg(long, env = "QUORATE_DC", value_name = "NAME")]
     dc: String,
+}
+
+impl Member {
+    fn load(&self) -> Result<(Config, DcId), Error> {
+        let config = Config::load(&self.config)?;
+        let dc =
+            config.layout.find(&self.dc).map_err(|why| Error::Refused(format!("--dc: {why}")))?;
+        Ok((config, dc))
+    }
+}
+
+#[derive(Args)]
+struct Serve {
+    #[command(flatten)]
+    member: Member,
     /// Its directory, which also holds its nodes unless the file lists theirs
     #[arg(long, env = "QUORATE_DATA", value_name = "DIR")]
     data: PathBuf,
@@ -162,6 +190,11 @@ fn run(cli: Cli) -> Result<(), Error> {
             std::io::stderr().write_all(init(directory, dc)?.as_bytes()).ok();
             Ok(())
         }
+        Command::AdminToken { name, member } => block_on(async {
+            let (config, dc) = member.load()?;
+            let secret = recover::admin_token(&config, dc, name).await?;
+            writeln!(std::io::stdout(), "{secret}").map_err(Error::file("stdout".as_ref()))
+        }),
         Command::Dev(dev) => start_log(&cli, "warn").and_then(|()| block_on(run_dev(dev))),
         Command::Serve(serve) => start_log(&cli, "info").and_then(|()| block_on(run_serve(serve))),
     }
@@ -224,8 +257,7 @@ fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
 
 async fn run_serve(serve: &Serve) -> Result<(), Error> {
     let stop = stop_signal()?;
-    let config = Config::load(&serve.config)?;
-    let dc = config.layout.find(&serve.dc).map_err(|why| Error::Refused(format!("--dc: {why}")))?;
+    let (config, dc) = serve.member.load()?;
     // Operators send it after renewing certificates. Those are watched, so it only must not kill.
     let _hangups = signal(SignalKind::hangup());
     let site = &config.sites[dc.index()];

@@ -1,4 +1,4 @@
-//! Why a server does not start.
+//! Why the program fails.
 
 use std::io;
 use std::path::Path;
@@ -8,6 +8,12 @@ pub enum Error {
     /// The flags, the cluster file or the directory are wrong. Nothing was changed.
     #[error("{0}")]
     Refused(String),
+    /// A running data centre was needed, and nothing was changed.
+    #[error("{0}")]
+    Unavailable(String),
+    /// A running data centre may have made the change.
+    #[error("{0}")]
+    Unknown(String),
     /// A local file failed.
     #[error("{0}")]
     Broken(String),
@@ -21,6 +27,8 @@ impl Error {
     pub(crate) fn exit_code(&self) -> u8 {
         match self {
             Self::Refused(_) => 2,
+            Self::Unavailable(_) => 3,
+            Self::Unknown(_) => 4,
             Self::Broken(_) => 7,
         }
     }

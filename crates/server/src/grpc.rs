@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::stream;
 use quorate_model::limits::{self, KIB};
 use quorate_wire::peer::peer_server::PeerServer;
-use quorate_wire::v1::{admin_server, catalog_server, store_server};
+use quorate_wire::v1::{admin_server, catalog_server, store_server, tokens_server};
 use quorate_wire::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -24,8 +24,13 @@ use crate::tls::Protocol;
 /// A client's library holds further calls back until one ends.
 const STREAMS: u32 = 256;
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
-const SERVICES: [&str; 4] =
-    ["", store_server::SERVICE_NAME, catalog_server::SERVICE_NAME, admin_server::SERVICE_NAME];
+const SERVICES: [&str; 5] = [
+    "",
+    store_server::SERVICE_NAME,
+    catalog_server::SERVICE_NAME,
+    admin_server::SERVICE_NAME,
+    tokens_server::SERVICE_NAME,
+];
 
 pub fn serve(
     listener: TcpListener,
@@ -70,6 +75,7 @@ fn routes(front: &Arc<Front>, health: &HealthReporter) -> Result<Routes, Error> 
     let store = store_server::StoreServer::new(service.clone());
     let routes = Routes::new(store.max_decoding_message_size(limits::MESSAGE_BYTES))
         .add_service(catalog_server::CatalogServer::new(service.clone()))
+        .add_service(tokens_server::TokensServer::new(service.clone()))
         .add_service(admin_server::AdminServer::new(service))
         .add_service(PeerServer::new(peers).max_decoding_message_size(limits::MESSAGE_BYTES))
         .add_service(health.max_decoding_message_size(KIB))

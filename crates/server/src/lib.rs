@@ -14,6 +14,7 @@ mod init;
 mod listen;
 mod metrics;
 mod peer;
+mod recover;
 mod secret;
 mod server;
 mod service;

@@ -29,6 +29,11 @@ impl Strong {
         self.member.leader()
     }
 
+    /// See [`Member::position`].
+    pub fn position(&self) -> (u64, u64, u64) {
+        self.member.position()
+    }
+
     pub async fn create_relation(
         &self,
         spec: RelationSpec,
@@ -39,8 +44,8 @@ impl Strong {
             .ok_or_else(|| Failure::new(Reason::Internal, "the leader named no relation").unknown())
     }
 
-    pub async fn drop_relation(&self, name: &str, deadline: Instant) -> Result<(), Failure> {
-        self.member.change(Change::DropRelation(name.to_owned()), deadline).await.map(drop)
+    pub async fn change(&self, change: Change, deadline: Instant) -> Result<(), Failure> {
+        self.member.change(change, deadline).await.map(drop)
     }
 
     pub async fn write(&self, write: Write, request_id: &str) -> Result<Timestamp, Failure> {

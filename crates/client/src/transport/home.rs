@@ -9,6 +9,7 @@ use quorate_wire::v1::catalog_client::CatalogClient;
 use quorate_wire::v1::pipeline_request::Request;
 use quorate_wire::v1::pipeline_response::Response;
 use quorate_wire::v1::store_client::StoreClient;
+use quorate_wire::v1::tokens_client::TokensClient;
 use quorate_wire::v1::{PipelineResponse, StatusRequest, StatusResponse};
 use quorate_wire::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
 use tokio::time::{Instant, timeout_at};
@@ -18,7 +19,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 
 use super::pipeline::{Pipeline, PipelineCodec, Requests};
 use super::{Settings, server_timeout};
-use crate::error::root_cause;
+use crate::error::{root_cause, trace_id_in};
 use crate::{Error, ErrorKind, Reason, Result};
 
 /// Each scan whose reader pauses fills a stream's window. With this many times the usual window for
@@ -148,7 +149,8 @@ impl Home {
         let requests = address.request(Requests(Arc::clone(&home.pipeline)));
         let path = PathAndQuery::from_static("/quorate.v1.Store/Pipeline");
         let call = grpc.streaming(requests, path, PipelineCodec).await;
-        let mut responses = call.map_err(refused)?.into_inner();
+        let (metadata, mut responses, _) = call.map_err(refused)?.into_parts();
+        home.pipeline.trace_id.get_or_init(|| trace_id_in(&metadata));
         let Some(PipelineResponse { response: Some(Response::Welcome(welcome)), .. }) =
             responses.message().await.map_err(refused)?
         else {
@@ -204,6 +206,10 @@ impl Home {
 
     pub fn catalog(&self) -> CatalogClient<Channel> {
         CatalogClient::new(self.channel.clone()).max_decoding_message_size(limits::MESSAGE_BYTES)
+    }
+
+    pub fn tokens(&self) -> TokensClient<Channel> {
+        TokensClient::new(self.channel.clone()).max_decoding_message_size(limits::MESSAGE_BYTES)
     }
 
     pub fn admin(&self) -> AdminClient<Channel> {

@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -31,6 +31,8 @@ const SUSPICIOUS_SILENCE: Duration = Duration::from_secs(1);
 pub(super) struct Pipeline {
     endpoint: String,
     open: AtomicBool,
+    /// Of the stream. That of a request is this plus its id.
+    pub trace_id: OnceLock<Option<u64>>,
     state: Mutex<State>,
 }
 
@@ -54,7 +56,12 @@ pub(super) struct Outgoing {
 impl Pipeline {
     pub fn new(endpoint: &str) -> Arc<Self> {
         let endpoint = endpoint.to_owned();
-        Arc::new(Self { endpoint, open: AtomicBool::new(true), state: Mutex::default() })
+        Arc::new(Self {
+            endpoint,
+            open: AtomicBool::new(true),
+            trace_id: OnceLock::new(),
+            state: Mutex::default(),
+        })
     }
 
     pub fn is_open(&self) -> bool {
@@ -81,16 +88,19 @@ impl Pipeline {
         if let Some(sender) = sender {
             sender.wake();
         }
+        let traced = |error: Error| {
+            error.traced(self.trace_id.get().and_then(|first| Some((*first)?.wrapping_add(id))))
+        };
         let mut ticket = Ticket { pipeline: self, id: Some(id) };
         if let Ok(Ok(answer)) = timeout_at(deadline, answer).await {
             ticket.id = None;
-            return answer;
+            return answer.map_err(traced);
         }
         let has_left = !ticket.withdraw();
         if began.elapsed() >= SUSPICIOUS_SILENCE && self.state.lock().answers == answers_before {
             self.retire();
         }
-        Err(Error::silence(&self.endpoint).unknown(has_left))
+        Err(traced(Error::silence(&self.endpoint).unknown(has_left)))
     }
 
     fn never_left(&self) -> Error {

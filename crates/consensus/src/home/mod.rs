@@ -82,6 +82,7 @@ impl Member {
     ) -> Result<Option<Arc<Relation>>, Failure> {
         // What is wrong whatever the catalog holds needs no majority to say so.
         match change.apply(&mut Default::default(), self.dc.layout()) {
+            Err(_) if matches!(change, Change::RevokeToken(_)) => {}
             Err(why) if matches!(why.reason, Reason::BadInput | Reason::LimitExceeded) => {
                 return Err(why);
             }

@@ -15,6 +15,7 @@ pub mod relation;
 pub mod repair;
 pub mod restore;
 pub mod status;
+pub mod token;
 pub mod txn;
 pub mod verify;
 pub mod wait;

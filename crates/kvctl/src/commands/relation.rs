@@ -3,7 +3,7 @@ use quorate_client::{Column, Relation, Value};
 use crate::arguments::Replication;
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
-use crate::output::{Format, Printer, print_line, printable, say};
+use crate::output::{Format, Printer, list_value, print_line, printable, say};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -90,10 +90,7 @@ fn describe(relation: &Relation) -> Result {
 }
 
 fn fields(format: Format, relation: &Relation) -> [Value; 11] {
-    let list = |items: Vec<String>| match format {
-        Format::Json => Value::from(serde_json::Value::from(items).to_string()),
-        _ => items.join(",").into(),
-    };
+    let list = |items| list_value(format, items);
     [
         (&relation.name).into(),
         list(relation.key.iter().map(Column::to_string).collect()),

@@ -91,6 +91,14 @@ pub fn number(count: u64) -> Value {
     Value::Int(count.try_into().unwrap_or(i64::MAX))
 }
 
+/// A list for a field that the printer is [`nesting`](Printer::nesting).
+pub fn list_value(format: Format, items: Vec<String>) -> Value {
+    match format {
+        Format::Json => serde_json::Value::from(items).to_string().into(),
+        _ => items.join(",").into(),
+    }
+}
+
 /// Prints rows as they come, in flat memory.
 pub struct Printer {
     out: BufWriter<Stdout>,

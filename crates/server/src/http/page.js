@@ -219,16 +219,17 @@ function drawDataCentre(dc) {
       dc.nodes.map((node) => drawNode(dc, node))));
 }
 
+const range = (shard) => (shard.fragments > 1 ? `${shard.first}–${shard.first + shard.fragments - 1}` : `${shard.first}`);
+const dcOf = (copy) => copy.node.split("/")[0];
+
 function drawFragments({ shards, fragments }) {
-  const range = (shard) => (shard.fragments > 1 ? `${shard.first}–${shard.first + shard.fragments - 1}` : `${shard.first}`);
-  const strip = (draw) => html("div", "strip", shards.map((shard) => fill(draw(shard), { style: `flex-grow: ${shard.fragments}` }, [])));
+  const strip = (cell) => html("div", "strip", shards.map((shard) => fill(cell(shard), { style: `flex-grow: ${shard.fragments}` }, [])));
   const drawCopy = (shard, { node, refusal }) => {
     const number = Number(node.split("/")[1]);
     const look = refusal ? { class: "bad" } : { style: `color: var(--n${(number - 1) % NODE_COLOURS})` };
     const title = `fragments ${range(shard)} on ${node}${refusal ? `: ${refusal}` : ""}`;
     return html("div", { ...look, title }, shards.length > 6 ? `${number}` : `node ${number}`);
   };
-  const dcOf = (copy) => copy.node.split("/")[0];
   const rows = [...new Set(shards[0].copies.map(dcOf))].map((name) => [
     html("span", {}, name),
     strip((shard) => html("div", "shard", shard.copies.filter((copy) => dcOf(copy) === name).map((copy) => drawCopy(shard, copy)))),
@@ -244,7 +245,7 @@ function healingOf(relation) {
   return [
     agreed === null ? "Its copies have not all been compared yet. " : `All copies agreed ${time(Math.max(1, Math.round(agreed / 1e6)) * 1e6)} ago. `,
     overdue !== null && html("span", "warn", `Tombstones have been due for purging for ${time(overdue)}. `),
-    holders.length > 0 && html("span", "warn", `Purging waits for ${holders.join(", ")}.`),
+    overdue !== null && holders.length > 0 && html("span", "warn", `Purging waits for ${holders.join(", ")}.`),
   ];
 }
 

@@ -96,6 +96,7 @@ impl Out<'_> {
         })
     }
 
+    /// The encoder adds `_total` to the name.
     fn counters(
         &mut self,
         name: &str,
@@ -145,7 +146,7 @@ impl Out<'_> {
         let refused = REFUSALS.iter().zip(&front.meters.refused_calls);
         let refused =
             refused.map(|((_, reason), count)| (label("reason", reason), count.load(Relaxed)));
-        self.counters("refused_calls_total", "gRPC calls refused before they were read.", refused)?;
+        self.counters("refused_calls", "gRPC calls refused before they were read.", refused)?;
         match front.network.tls.as_ref().and_then(|tls| tls.expires()) {
             Some(time) => self.gauge(
                 "certificate_expiry_time_seconds",
@@ -170,7 +171,7 @@ impl Out<'_> {
                 ([labels(series), label("outcome", outcome)].concat(), count.load(Relaxed))
             })
         });
-        self.counters("requests_total", "Requests at this home.", outcomes)?;
+        self.counters("requests", "Requests at this home.", outcomes)?;
         let latencies = live().map(|series| (labels(series), &series.latency));
         self.histograms("request_duration_seconds", "From admission to the answer.", latencies)
     }
@@ -246,10 +247,10 @@ impl Out<'_> {
         let rows = dc.healed_rows();
         let hints = [("kept", &rows.hinted), ("dropped", &rows.not_hinted)];
         let hints = hints.map(|(outcome, count)| (label("outcome", outcome), count.load(Relaxed)));
-        self.counters("hinted_rows_total", "Rows that a copy missed.", hints)?;
+        self.counters("hinted_rows", "Rows that a copy missed.", hints)?;
         let repairs = [("read", &rows.read_repaired), ("comparison", &rows.repaired)];
         let repairs = repairs.map(|(by, count)| (label("found_by", by), count.load(Relaxed)));
-        self.counters("repaired_rows_total", "Rows sent to a copy that lacked them.", repairs)
+        self.counters("repaired_rows", "Rows sent to a copy that lacked them.", repairs)
     }
 
     /// Each data centre tells of the fragments that it looks after, so the greatest value counts.
@@ -287,7 +288,15 @@ impl Out<'_> {
     fn consensus(&mut self, home: &Home) -> fmt::Result {
         let leader = home.strong.leader();
         self.gauge("raft_has_leader", "Whether it knows a leader.", flag(leader.is_some()))?;
-        self.gauge("raft_is_leader", "Whether it leads.", flag(leader == Some(home.dc.id())))
+        self.gauge("raft_is_leader", "Whether it leads.", flag(leader == Some(home.dc.id())))?;
+        let (term, last, committed) = home.strong.position();
+        self.gauge("raft_term", "Rises with each election.", term as f64)?;
+        self.gauge("raft_last_index", "The last entry of its log.", last as f64)?;
+        self.gauge(
+            "raft_committed_index",
+            "The last entry that it knows to be committed.",
+            committed as f64,
+        )
     }
 }
 

@@ -93,7 +93,7 @@ impl Member {
 }
 
 /// The innermost cause, which is the only one that says anything.
-pub(super) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+pub fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
     cause
         .downcast_ref::<tonic::Status>()

@@ -19,6 +19,7 @@ use quorate_replication::{DataCentre, Peers};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+pub use self::frames::describe;
 use self::outbox::Outbox;
 pub use self::service::PeerService;
 use crate::config::Config;

@@ -96,6 +96,11 @@ pub(super) fn paced(front: Arc<Front>, connection: Arc<Connection>, body: Body) 
     Body::new(StreamBody::new(frames))
 }
 
+/// Put in a response's extensions, it gives the room that each chunk of the body keeps until it has
+/// gone to the socket. A handler can't tell when that is, since the transport reads ahead.
+#[derive(Clone)]
+pub(super) struct Charge(pub Arc<dyn Fn(usize) -> Arc<Held> + Send + Sync>);
+
 struct Unsent {
     bytes: Bytes,
     _held: Arc<Held>,
@@ -107,11 +112,12 @@ impl AsRef<[u8]> for Unsent {
     }
 }
 
-/// A response body that keeps `held` until the last of its bytes has gone to the socket.
-pub(super) fn holding(body: Body, held: Arc<Held>) -> Body {
-    Body::new(body.map_frame(move |frame| {
-        frame.map_data(|bytes| Bytes::from_owner(Unsent { bytes, _held: Arc::clone(&held) }))
-    }))
+impl Charge {
+    pub fn apply(self, body: Body) -> Body {
+        Body::new(body.map_frame(move |frame| {
+            frame.map_data(|bytes| Bytes::from_owner(Unsent { _held: self.0(bytes.len()), bytes }))
+        }))
+    }
 }
 
 #[cfg(test)]

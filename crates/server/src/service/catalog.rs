@@ -1,5 +1,6 @@
 //! The `Catalog` service.
 
+use quorate_consensus::Change;
 use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, catalog_server::Catalog};
 use tonic::{Request, Response, Status};
@@ -64,7 +65,7 @@ impl Catalog for Service {
         let (home, request, deadline) = self.enter(request).await?;
         respond(
             home.strong
-                .drop_relation(&request.name, deadline)
+                .change(Change::DropRelation(request.name), deadline)
                 .await
                 .map(|()| v1::DropRelationResponse {}),
         )

@@ -15,8 +15,8 @@ use tonic::body::Body;
 use tonic::service::Routes;
 use tower::{Service, ServiceExt};
 
+use super::buffers::Charge;
 use super::caller::{Caller, unauthenticated};
-use super::pool::Held;
 use super::{Front, START_PATIENCE, buffers};
 use crate::listen::Connection;
 use crate::secret;
@@ -115,8 +115,8 @@ impl Gate {
             }
             Err(failure) => self.refuse(&connection, failure),
         };
-        if let Some(held) = response.extensions_mut().remove::<Arc<Held>>() {
-            response = response.map(|body| buffers::holding(body, held));
+        if let Some(charge) = response.extensions_mut().remove::<Charge>() {
+            response = response.map(|body| charge.apply(body));
         }
         let value = HeaderValue::try_from(trace_id.to_string()).expect("digits suit a header");
         response.headers_mut().insert(TRACE_ID_HEADER, value);

@@ -12,6 +12,7 @@ mod pool;
 mod rows;
 mod status;
 mod store;
+mod tokens;
 mod transact;
 
 use std::sync::{Arc, OnceLock};

@@ -7,7 +7,7 @@ use quorate_replication::TraceId;
 use quorate_wire::v1;
 use tokio::time::Instant;
 
-use super::caller::Caller;
+use super::caller::{Caller, denied};
 use super::pool::Held;
 use super::rows::answer_allowance;
 use super::{Front, Home};
@@ -70,8 +70,10 @@ impl RowRequest for v1::TransactRequest {
 
     /// A condition tells of a row, so it is a read. Both branches are checked, whichever runs.
     fn authorize(&mut self, caller: &Caller, catalog: &Catalog) -> Result<(), Failure> {
-        if caller.narrow_token(catalog)?.is_none() {
-            return Ok(());
+        let Some(token) = caller.narrow_token(catalog)? else { return Ok(()) };
+        // Even an empty one reaches the log, which a token without rights must not.
+        if self.subject().0.is_empty() {
+            return Err(denied(token, "run", "a transaction that names no relation"));
         }
         for condition in &mut self.conditions {
             caller.check(catalog, Right::Read, &condition.relation, &mut condition.relation_id)?;

@@ -44,10 +44,13 @@ impl Pool {
         self.used.used_bytes()
     }
 
+    pub fn has_room(&self, own: &Budget) -> bool {
+        own.used_bytes() + self.used_bytes() < self.capacity_bytes
+    }
+
     /// It grants any amount or nothing, so the largest request always fits in the end.
     pub fn take(&self, own: &Arc<Budget>, bytes: usize) -> Option<Held> {
-        (own.used_bytes() + self.used_bytes() < self.capacity_bytes)
-            .then(|| self.overdraw(own, bytes))
+        self.has_room(own).then(|| self.overdraw(own, bytes))
     }
 
     /// For work that has already been let in.

@@ -14,6 +14,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::buffers::Charge;
 use super::caller::Caller;
 use super::pass::{Pass, RowRequest};
 use super::pool::Held;
@@ -46,8 +47,8 @@ impl Service {
 /// The gate keeps `held` until the answer has been sent.
 fn respond_holding<T>(result: Result<(Held, T), Failure>) -> Result<Response<T>, Status> {
     let (held, answer) = result.map_err(status_from_failure)?;
-    let mut response = Response::new(answer);
-    response.extensions_mut().insert(Arc::new(held));
+    let (mut response, held) = (Response::new(answer), Arc::new(held));
+    response.extensions_mut().insert(Charge(Arc::new(move |_| Arc::clone(&held))));
     Ok(response)
 }
 
@@ -71,12 +72,16 @@ impl Store for Service {
         request: Request<v1::ReadRequest>,
     ) -> Result<Response<Self::ScanStream>, Status> {
         let Call { home, caller, pass, request, .. } = self.admit(request).await?;
+        let (front, own) = (Arc::clone(&self.0), Arc::clone(&caller.connection.holdings.scanned));
+        let charge = Charge(Arc::new(move |bytes| Arc::new(front.scanned.overdraw(&own, bytes))));
         let pages =
             Scan::begin(Arc::clone(&self.0), Arc::clone(home), caller, &pass, request).await;
         let pages = pages.or_else(|failure| self.0.finish(&pass, Err(failure)));
-        respond(pages.map(|scan| {
-            stream::try_unfold(Some(scan), Scan::next).map_err(status_from_failure).boxed()
-        }))
+        let scan = pages.map_err(status_from_failure)?;
+        let pages = stream::try_unfold(Some(scan), Scan::next).map_err(status_from_failure);
+        let mut response = Response::new(pages.boxed());
+        response.extensions_mut().insert(charge);
+        Ok(response)
     }
 
     async fn write(
@@ -123,8 +128,6 @@ struct Scan {
     home: Arc<Home>,
     caller: Caller,
     series: Arc<Series>,
-    /// For the last page, until the client takes it.
-    unsent: Held,
     read: Read,
     /// The reads that follow it from the same snapshot, each with its limit.
     further: VecDeque<(Read, u64)>,
@@ -141,10 +144,9 @@ impl Scan {
         pass: &Pass,
         mut request: v1::ReadRequest,
     ) -> Result<Self, Failure> {
-        let unsent = front
-            .scanned
-            .take(&caller.connection.holdings.scanned, 0)
-            .ok_or_else(super::pass::too_many_unsent)?;
+        if !front.scanned.has_room(&caller.connection.holdings.scanned) {
+            return Err(super::pass::too_many_unsent());
+        }
         let rows_of = |limit| if limit == 0 { u64::MAX } else { limit };
         let (page_timeout_ms, rows_left) = (request.page_timeout_ms, rows_of(request.limit));
         let (deadline, requests) =
@@ -176,7 +178,6 @@ impl Scan {
             home,
             caller,
             series,
-            unsent,
             read,
             further,
             snapshot,
@@ -190,10 +191,6 @@ impl Scan {
         let pass = scan.front.readmit(&scan.caller, Arc::clone(&scan.series), PAGE_ALLOWANCE_BYTES);
         let page = scan.caller.trace_id.follow(scan.next_page()).await;
         let page = scan.front.finish(&pass, page)?;
-        scan.unsent = scan
-            .front
-            .scanned
-            .overdraw(&scan.caller.connection.holdings.scanned, page.encoded_len());
         if scan.read.query.after.is_none() || scan.rows_left == 0 {
             let Some(next) = scan.further.pop_front() else { return Ok(Some((page, None))) };
             (scan.read, scan.rows_left) = next;

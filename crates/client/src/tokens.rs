@@ -1,0 +1,89 @@
+//! Bearer tokens. Every call here needs an admin token.
+
+use quorate_wire::v1;
+
+use crate::transport::Repeat;
+use crate::{Client, Result};
+
+/// A token's name and rights, without its secret.
+///
+/// Rights are to relations that exist. They end when the relation is dropped, and do not pass to
+/// a later one of the same name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Token {
+    /// What it is listed and revoked by.
+    pub name: String,
+    /// Whether it may do everything.
+    pub admin: bool,
+    /// The relations whose rows it may read, or test in conditions.
+    pub read: Vec<String>,
+    /// The relations whose rows it may write and delete. That does not let it read them.
+    pub write: Vec<String>,
+}
+
+impl Token {
+    /// A token with no rights yet.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), admin: false, read: Vec::new(), write: Vec::new() }
+    }
+
+    /// A token that may do everything.
+    pub fn admin(name: impl Into<String>) -> Self {
+        Self { admin: true, ..Self::new(name) }
+    }
+
+    /// Lets it read a relation.
+    #[must_use]
+    pub fn allow_read(mut self, relation: impl Into<String>) -> Self {
+        self.read.push(relation.into());
+        self
+    }
+
+    /// Lets it write a relation.
+    #[must_use]
+    pub fn allow_write(mut self, relation: impl Into<String>) -> Self {
+        self.write.push(relation.into());
+        self
+    }
+}
+
+impl Client {
+    /// Creates a token, and gives its secret, which is never shown again. It needs a majority of
+    /// the data centres.
+    pub async fn create_token(&self, token: &Token) -> Result<String> {
+        let Token { name, admin, read, write } = token.clone();
+        let message =
+            v1::CreateTokenRequest { token: Some(v1::Token { name, admin, read, write }) };
+        let deadline = self.deadline(None);
+        let created = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
+            let (mut tokens, request) = (home.tokens(), home.request(message.clone(), deadline));
+            async move { tokens.create_token(request).await }
+        });
+        Ok(created.await?.secret)
+    }
+
+    /// Every token, by name.
+    pub async fn tokens(&self) -> Result<Vec<Token>> {
+        let deadline = self.deadline(None);
+        let listed = self.unary(Repeat::Read, deadline, |home| {
+            let (mut tokens, request) =
+                (home.tokens(), home.request(v1::ListTokensRequest {}, deadline));
+            async move { tokens.list_tokens(request).await }
+        });
+        let token = |v1::Token { name, admin, read, write }| Token { name, admin, read, write };
+        Ok(listed.await?.tokens.into_iter().map(token).collect())
+    }
+
+    /// Revokes a token by its name, on open connections too. It needs a majority of the data
+    /// centres, and the last admin token can't be revoked.
+    pub async fn revoke_token(&self, name: &str) -> Result<()> {
+        let deadline = self.deadline(None);
+        let revoked = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
+            let message = v1::RevokeTokenRequest { name: name.to_owned() };
+            let (mut tokens, request) = (home.tokens(), home.request(message, deadline));
+            async move { tokens.revoke_token(request).await }
+        });
+        revoked.await.map(drop)
+    }
+}

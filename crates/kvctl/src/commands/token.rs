@@ -1,0 +1,71 @@
+use quorate_client::{ErrorKind, Token, Value};
+
+use crate::failure::{Failure, Result};
+use crate::globals::Globals;
+use crate::output::{Format, Printer, list_value, print_line, say};
+
+const EXAMPLES: &str = "\
+Examples:
+  kvctl token create shop --allow-read users,orders --allow-write orders > shop.token
+  kvctl token create oncall --admin
+  kvctl token revoke shop";
+
+/// Create, list or revoke bearer tokens, which a cluster with TLS asks for
+#[derive(clap::Subcommand)]
+#[command(after_help = EXAMPLES)]
+pub enum Args {
+    /// Create a token, and print its secret this once
+    #[command(after_help = EXAMPLES)]
+    Create {
+        name: String,
+        /// Relations whose rows it may read, or test in conditions
+        #[arg(long, value_delimiter = ',', value_name = "RELATION,...")]
+        allow_read: Vec<String>,
+        /// Relations whose rows it may write and delete, which does not let it read them
+        #[arg(long, value_delimiter = ',', value_name = "RELATION,...")]
+        allow_write: Vec<String>,
+        /// Let it do everything
+        #[arg(long, conflicts_with_all = ["allow_read", "allow_write"])]
+        admin: bool,
+    },
+    /// List the tokens and their rights
+    List,
+    /// Revoke a token by its name, on open connections too
+    Revoke { name: String },
+}
+
+pub async fn run(args: Args, globals: &Globals) -> Result {
+    let (client, format) = (globals.client()?, globals.format());
+    match args {
+        Args::Create { name, allow_read, allow_write, admin } => {
+            let mut token = Token::new(&name);
+            (token.admin, token.read, token.write) = (admin, allow_read, allow_write);
+            let secret = client.create_token(&token).await.map_err(|error| match error.kind() {
+                ErrorKind::Unknown => Failure::of_write(error).and(format!(
+                    "if `kvctl token list` shows {name}, revoke it and create it again"
+                )),
+                _ => Failure::of_write(error),
+            })?;
+            match format {
+                Format::Table => print_line(secret),
+                _ => {
+                    Printer::new(format, ["name", "token"]).print([[name, secret].map(Value::from)])
+                }
+            }
+        }
+        Args::List => {
+            let fields = |Token { name, admin, read, write, .. }| {
+                [name.into(), admin.into(), list_value(format, read), list_value(format, write)]
+            };
+            let printer = Printer::new(format, ["name", "admin", "read", "write"]);
+            printer
+                .nesting(&["read", "write"])
+                .print(client.tokens().await?.into_iter().map(fields))
+        }
+        Args::Revoke { name } => {
+            client.revoke_token(&name).await.map_err(Failure::of_write)?;
+            say(format!("revoked token {name}"));
+            Ok(())
+        }
+    }
+}
