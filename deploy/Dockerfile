@@ -16,6 +16,7 @@ COPY --from=build /out/quorate /out/kvctl /usr/local/bin/
 # A new volume takes its owner from the directory that it is mounted on.
 COPY --from=build --chown=65532:65532 /out/empty /var/lib/quorate
 COPY --from=build --chown=65532:65532 /out/empty /tmp
+COPY --from=build --chown=65532:65532 /out/empty /etc/quorate
 USER 65532:65532
 ENV PATH=/usr/local/bin QUORATE_CONFIG=/etc/quorate/cluster.toml QUORATE_DATA=/var/lib/quorate
 EXPOSE 7401 7501

@@ -50,7 +50,9 @@ class Cluster:
     def start(self, name: str, http_host: str = "127.0.0.1") -> None:
         flags = [f"--config={self.root}/cluster.toml", f"--dc={name}", f"--data={self.root}/{name}"]
         flags += [f"--listen-http={http_host}:{self.http_port}"] if name == "eu" else []
-        self.servers[name] = subprocess.Popen([self.binaries / "quorate", "serve", "--log=error", *flags])
+        self.servers[name] = subprocess.Popen(
+            [self.binaries / "quorate", "serve", "--log=error", *flags]
+        )
 
     def kill(self, name: str) -> None:
         server = self.servers.pop(name)
@@ -152,7 +154,9 @@ def main(binaries: Path, screenshots: Path | None = None) -> None:
             print(f"ok: the page {step.__name__.replace('_', ' ')}", flush=True)
             if screenshots:
                 for width, scheme in [(1280, "light"), (1280, "dark"), (380, "light")]:
-                    browser.screenshot(screenshots / f"{step.__name__}-{scheme}-{width}.png", width, scheme)
+                    browser.screenshot(
+                        screenshots / f"{step.__name__}-{scheme}-{width}.png", width, scheme
+                    )
 
 
 if __name__ == "__main__":

@@ -105,7 +105,9 @@ class Browser:
         metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         media = {"features": [{"name": "prefers-color-scheme", "value": scheme}]}
         for command, params in [("setDeviceMetricsOverride", metrics), ("setEmulatedMedia", media)]:
-            self.send("POST", "/goog/cdp/execute", {"cmd": f"Emulation.{command}", "params": params})
+            self.send(
+                "POST", "/goog/cdp/execute", {"cmd": f"Emulation.{command}", "params": params}
+            )
 
     def screenshot(self, path: Path, width: int, scheme: str) -> None:
         self.emulate(width, scheme)
