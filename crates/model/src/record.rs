@@ -104,12 +104,6 @@ impl Record {
         &self.0
     }
 
-    /// The same record in a buffer of its own, which pins no larger one.
-    #[must_use]
-    pub fn detached(&self) -> Self {
-        Self(Bytes::copy_from_slice(&self.0))
-    }
-
     /// A hash of every byte of the key and the record, for comparing replicas.
     pub fn digest(&self, key: &[u8]) -> u128 {
         xxh3_128_with_seed(&self.0, xxh3_64(key))

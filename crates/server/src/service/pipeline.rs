@@ -146,5 +146,6 @@ impl Pipeline {
 }
 
 fn spawn(trace_id: TraceId, delegate: impl Future<Output = ()> + Send + 'static) {
-    tokio::spawn(trace_id.follow(delegate));
+    // A delegate takes kilobytes, and each wrapper on its way to the heap would copy them all.
+    tokio::spawn(trace_id.follow(Box::pin(delegate)));
 }

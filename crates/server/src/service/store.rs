@@ -94,7 +94,9 @@ impl Store for Service {
         let answer = move |result| drop(sender.send(front.finish(&pass, result)));
         // A client that hangs up drops this future, and the write must go on without it.
         tokio::spawn(
-            caller.trace_id.follow(async move { home.write(request, deadline, answer).await }),
+            caller
+                .trace_id
+                .follow(Box::pin(async move { home.write(request, deadline, answer).await })),
         );
         respond(receiver.await.unwrap_or_else(|_| {
             Err(Failure::new(Reason::Internal, "the write's delegate is gone").unknown())

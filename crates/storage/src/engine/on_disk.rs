@@ -41,8 +41,9 @@ impl FjallDisk {
 
     fn open_at(&self, path: &Path) -> fjall::Result<(Database, Keyspace)> {
         let builder = Database::builder(path).cache_size(self.memory_bytes as u64 * 2 / 5);
+        // With more workers, the first spins for as long as another compacts.
         let db = builder
-            .worker_threads(2)
+            .worker_threads(1)
             .max_cached_files(Some(128))
             .max_journaling_size(64 * MIB as u64)
             .open()?;

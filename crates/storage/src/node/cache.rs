@@ -1,28 +1,70 @@
 //! Recent records, so that most reads need no thread and most writes no look-up in the engine.
 //!
-//! It never holds anything but the engine's latest record for a key, except during a commit.
+//! It never holds anything but the engine's latest record for a key, except during a commit. A
+//! look-up's time goes to waiting for memory, so a key and its record share one allocation, which is
+//! found by the key's hash alone. Two keys with one hash only displace each other.
+
+use std::hash::{BuildHasherDefault, Hasher};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::Weighter;
+use quick_cache::unsync::DefaultLifecycle;
 use quorate_model::Record;
 use xxhash_rust::xxh3::xxh3_64;
 
-const ENTRY_OVERHEAD_BYTES: usize = 160;
+const ENTRY_OVERHEAD_BYTES: usize = 112;
 const STRIPES: usize = 1024;
+
+/// Much quicker on keys than the standard hasher. A number is taken to be a hash already.
+#[derive(Default)]
+pub(super) struct KeyHasher(u64);
+
+impl Hasher for KeyHasher {
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = xxh3_64(bytes);
+    }
+
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash;
+    }
+
+    /// The length in front of a slice, which its hash covers anyway.
+    fn write_usize(&mut self, _: usize) {}
+}
+
+struct Slot {
+    key_bytes: usize,
+    key_and_record: Box<[u8]>,
+}
+
+impl Slot {
+    fn new(key: &[u8], record: &Record) -> Self {
+        Self { key_bytes: key.len(), key_and_record: [key, record.as_bytes()].concat().into() }
+    }
+
+    fn record_of(&self, key: &[u8]) -> Option<Record> {
+        let (own, record) = self.key_and_record.split_at(self.key_bytes);
+        (own == key).then(|| Bytes::copy_from_slice(record).try_into().ok())?
+    }
+}
 
 struct BySize;
 
-impl Weighter<Bytes, Record> for BySize {
-    fn weight(&self, key: &Bytes, record: &Record) -> u64 {
-        (key.len() + record.as_bytes().len() + ENTRY_OVERHEAD_BYTES) as u64
+impl Weighter<u64, Slot> for BySize {
+    fn weight(&self, _: &u64, slot: &Slot) -> u64 {
+        (slot.key_and_record.len() + ENTRY_OVERHEAD_BYTES) as u64
     }
 }
 
 pub(super) struct Cache(Mutex<Inner>);
 
 struct Inner {
-    records: quick_cache::unsync::Cache<Bytes, Record, BySize>,
+    slots: quick_cache::unsync::Cache<u64, Slot, BySize, BuildHasherDefault<KeyHasher>>,
     /// Counts the changes to the keys of each stripe, so that a fill can tell that it was overtaken.
     changes: Box<[u32; STRIPES]>,
 }
@@ -30,45 +72,67 @@ struct Inner {
 /// Leave to fill a key, as long as nothing has changed it.
 pub(super) struct Miss(u32);
 
-fn stripe(key: &[u8]) -> usize {
-    xxh3_64(key) as usize % STRIPES
+fn stripe(hash: u64) -> usize {
+    hash as usize % STRIPES
 }
 
 impl Cache {
     pub fn new(bytes: usize) -> Self {
-        let records = quick_cache::unsync::Cache::with_weighter(bytes as u64, BySize);
-        Self(Mutex::new(Inner { records, changes: Box::new([0; STRIPES]) }))
+        let (hasher, lifecycle) = (BuildHasherDefault::new(), DefaultLifecycle::default());
+        let slots = quick_cache::unsync::Cache::with(bytes as u64, BySize, hasher, lifecycle);
+        Self(Mutex::new(Inner { slots, changes: Box::new([0; STRIPES]) }))
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Record, Miss> {
-        let inner = self.0.lock();
-        inner.records.get(key).cloned().ok_or_else(|| Miss(inner.changes[stripe(key)]))
+        let (hash, inner) = (xxh3_64(key), self.0.lock());
+        let record = inner.slots.get(&hash).and_then(|slot| slot.record_of(key));
+        record.ok_or_else(|| Miss(inner.changes[stripe(hash)]))
     }
 
     /// Adds a record that was read from a view taken after the miss.
     pub fn fill(&self, key: &[u8], record: &Record, miss: &Miss) {
-        let (key, record) = (Bytes::copy_from_slice(key), record.detached());
+        let (hash, slot) = (xxh3_64(key), Slot::new(key, record));
         let mut inner = self.0.lock();
-        if inner.changes[stripe(&key)] == miss.0 {
-            inner.records.insert(key, record);
+        if inner.changes[stripe(hash)] == miss.0 {
+            inner.slots.insert(hash, slot);
         }
     }
 
     pub fn publish(&self, changes: impl Iterator<Item = (Bytes, Option<Record>)>) {
         let mut inner = self.0.lock();
         for (key, record) in changes {
-            let count = &mut inner.changes[stripe(&key)];
+            let hash = xxh3_64(&key);
+            let count = &mut inner.changes[stripe(hash)];
             *count = count.wrapping_add(1);
             match record {
-                Some(record) => inner.records.insert(key, record),
-                None => drop(inner.records.remove(&key)),
+                Some(record) => inner.slots.insert(hash, Slot::new(&key, &record)),
+                None => drop(inner.slots.remove(&hash)),
             }
         }
     }
 
     pub fn clear(&self) {
         let mut inner = self.0.lock();
-        inner.records.clear();
+        inner.slots.clear();
         inner.changes.iter_mut().for_each(|count| *count = count.wrapping_add(1));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quorate_model::Timestamp;
+
+    use super::*;
+
+    #[test]
+    fn no_older_record_outlives_a_change() {
+        let (cache, old) = (Cache::new(4096), Record::tombstone(Timestamp(1)));
+        let too_large = Record::try_from(Bytes::from(vec![1; 8192])).unwrap();
+        let Err(overtaken) = cache.get(b"k") else { panic!("the cache starts empty") };
+        cache.publish([("k".into(), Some(old.clone()))].into_iter());
+        assert_eq!(cache.get(b"k").ok(), Some(old.clone()));
+        cache.publish([("k".into(), Some(too_large))].into_iter());
+        cache.fill(b"k", &old, &overtaken);
+        assert!(cache.get(b"k").is_err());
     }
 }

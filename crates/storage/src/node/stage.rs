@@ -4,11 +4,13 @@ mod ordered;
 
 use std::collections::hash_map::Entry as Slot;
 use std::collections::{BTreeMap, HashMap};
+use std::hash::BuildHasherDefault;
 
 use bytes::Bytes;
 use quorate_model::key::successor;
 use quorate_model::{Entry, Key, KeyRange, Record, RelationId, ShardId, Timestamp};
 
+use super::cache::KeyHasher;
 use super::digests::Change;
 use super::state::{Identity, ShardState, Shared, State, Stop};
 use super::{
@@ -25,7 +27,7 @@ pub(super) struct Stage<'a> {
     /// As it was before this commit.
     state: &'a State,
     view: Box<dyn View>,
-    places: HashMap<Bytes, usize>,
+    places: HashMap<Bytes, usize, BuildHasherDefault<KeyHasher>>,
     pub staged: Staged,
 }
 
@@ -52,7 +54,7 @@ impl<'a> Stage<'a> {
             shared,
             state,
             view: state.view()?,
-            places: HashMap::with_capacity(requests),
+            places: HashMap::with_capacity_and_hasher(requests, BuildHasherDefault::new()),
             staged,
         })
     }
