@@ -159,7 +159,7 @@ async fn reset_clock_is_the_way_back_from_a_ceiling_far_ahead() {
 }
 
 #[tokio::test]
-async fn writes_below_a_purge_made_in_the_future_fail_with_a_clock_error() {
+async fn a_relation_purged_in_the_future_refuses_writes_until_it_is_restored() {
     let cluster = purging().dcs(&["a"]).shimmed().build();
     let a = &cluster["a"];
     a.shim().set_clock_ahead_s(YEAR_S);
@@ -172,7 +172,14 @@ async fn writes_below_a_purge_made_in_the_future_fail_with_a_clock_error() {
 
     let error = a.client().put("kv", "k", "v").await.unwrap_err();
     assert_eq!(error.reason(), Reason::Clock, "{error}");
+
+    let backup = cluster.root().join("backup");
+    a.kvctl(["backup"]).args([&backup]).await.ok();
+    a.kvctl(["relation", "drop", "kv"]).await.ok();
+    a.kvctl(["restore"]).args([&backup]).await.ok();
     assert_eq!(keys(a, Policy::ALL).await, ["kept"]);
+    put(a, "kept", "again", Policy::ALL).await;
+    assert_eq!(get(a, "kept", None).await.unwrap(), "again");
 }
 
 #[tokio::test]

@@ -160,6 +160,23 @@ async fn a_data_centre_whose_own_store_is_damaged_rejoins_with_its_data() {
 }
 
 #[tokio::test]
+async fn a_data_centre_that_has_lost_any_one_part_of_its_directory_serves_no_less() {
+    let cluster = Cluster::builder().no_healing().start().await;
+    let b = &cluster["b"];
+    let parts = ["identity.json", "ledger", "node-1/owner.json", "node-1/db/0.jnl", "node-1/db"];
+    for (count, part) in (1..).zip(parts.into_iter().chain(["node-1/db/keyspaces"])) {
+        let written = write_singly(b, count).await;
+        b.kill();
+        let path = b.data().join(part);
+        fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).unwrap();
+        b.start().await;
+        let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().all().await;
+        assert_eq!(eventually("b answers", scan).await.len(), written.len(), "without {part}");
+        cluster.ready().await;
+    }
+}
+
+#[tokio::test]
 async fn a_failed_disk_takes_out_one_node_and_a_new_disk_brings_it_back() {
     let cluster = Cluster::builder().nodes(2).kv("replicas = 2").start().await;
     let (a, b) = (&cluster["a"], &cluster["b"]);
