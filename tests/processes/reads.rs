@@ -14,19 +14,17 @@ async fn without(cluster: &Cluster, name: &str, work: impl Future<Output = ()>) 
 
 #[tokio::test]
 async fn pages_of_any_size_give_each_row_once_though_replicas_hold_different_ones() {
-    let cluster = Cluster::builder().no_healing().start().await;
-    let c = &cluster["c"];
-    // Two of them pass the bytes of a page.
-    let large = ["k1", "k2", "k4"].map(String::from);
-    without(&cluster, "b", write_all(c, &large, Some(&noise(MIB - 100)), Policy::QUORUM)).await;
-    without(&cluster, "a", write_all(c, &["k3".into(), "k5".into()], Some("v"), Policy::QUORUM))
-        .await;
+    let cluster = Cluster::builder().nodes(3).no_healing().start().await;
+    let (c, all) = (&cluster["c"], numbered(24));
+    let [large, small] = [0, 1].map(|n| all.iter().skip(n).step_by(2).cloned().collect::<Vec<_>>());
+    // Two of them fill a node's share of a page, so a's nodes stop short of where b's do.
+    without(&cluster, "b", write_all(c, &large, Some(&"x".repeat(360_000)), Policy::QUORUM)).await;
+    without(&cluster, "a", write_all(c, &small, Some("v"), Policy::QUORUM)).await;
     cluster.take_down("c").await;
 
-    let all = ["k1", "k2", "k3", "k4", "k5"];
-    for (home, page_size) in [("a", 1), ("b", 1), ("a", 2), ("b", 3), ("a", 4), ("b", 1000)] {
+    for (home, page_size) in [("a", 1), ("b", 2), ("a", 5), ("b", 1000)] {
         let read = || cluster[home].client().read("kv").page_size(page_size);
-        for read in [read(), read().keys(all)] {
+        for read in [read(), read().keys(all.clone())] {
             let rows = read.rows().all().await.unwrap();
             assert_eq!(rows.iter().map(key_of).collect::<Vec<_>>(), all, "pages of {page_size}");
         }
