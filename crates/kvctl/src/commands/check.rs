@@ -48,7 +48,7 @@ pub struct Judge {
 
 pub fn run(args: &Args, globals: &Globals) -> Result {
     args.judge.check_html_is_not(&args.file)?;
-    args.judge.run(&read(&args.file)?, args.model, globals.format())
+    answer(&args.judge.run(&read(&args.file)?, args.model, globals.format())?)
 }
 
 fn read(path: &Path) -> Result<History> {
@@ -76,8 +76,8 @@ impl Judge {
         }
     }
 
-    /// Prints the verdict, which also decides the exit code.
-    pub fn run(&self, history: &History, model: Model, format: Format) -> Result {
+    /// Checks the history, and prints and draws the result.
+    pub fn run(&self, history: &History, model: Model, format: Format) -> Result<Report> {
         let memory_bytes = (self.memory_limit as usize).saturating_mul(1 << 20);
         let report = check(history, model, Limits { time: self.time_limit, memory_bytes });
         // A reader that has left must not turn a violation into success.
@@ -87,17 +87,20 @@ impl Judge {
             let drawn = fs::write(path, timeline_html(history, &report));
             drawn.map_err(|why| Failure::of_file(path.display(), &why))?;
         }
-        printed?;
-        let undecided =
-            |flag| Failure::new(Exit::Undecided, format!("a greater {flag} may decide it"));
-        match report.verdict {
-            Verdict::Holds => Ok(()),
-            Verdict::Violated(_) => {
-                Err(Failure::new(Exit::No, format!("the history violates {model}")))
-            }
-            Verdict::Undecided { limit: Limit::Time } => Err(undecided("--time-limit")),
-            Verdict::Undecided { limit: Limit::Memory } => Err(undecided("--memory-limit")),
+        printed.map(|()| report)
+    }
+}
+
+/// The verdict as an exit code.
+pub fn answer(Report { model, verdict, .. }: &Report) -> Result {
+    let undecided = |flag| Failure::new(Exit::Undecided, format!("a greater {flag} may decide it"));
+    match verdict {
+        Verdict::Holds => Ok(()),
+        Verdict::Violated(_) => {
+            Err(Failure::new(Exit::No, format!("the history violates {model}")))
         }
+        Verdict::Undecided { limit: Limit::Time } => Err(undecided("--time-limit")),
+        Verdict::Undecided { limit: Limit::Memory } => Err(undecided("--memory-limit")),
     }
 }
 

@@ -107,7 +107,10 @@ fn cost_in_words(kind: &str, cost: &Cost, told: &Explanation) -> [String; 5] {
     let (heading, needs) = match told.guarantee {
         Guarantee::Serializable => (
             format!("A {kind}"),
-            format!("a majority of {}, and any one copy of a row that it reads", dcs(cost.dcs)),
+            format!(
+                "{}, which are a majority, and one copy of each row that it reads",
+                dcs(cost.dcs)
+            ),
         ),
         _ => (
             format!("A {kind} at {}", cost.policy),

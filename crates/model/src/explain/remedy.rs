@@ -42,22 +42,26 @@ fn fractions(n: u32) -> impl Iterator<Item = Fraction> {
         .filter_map(|(numerator, denominator)| Fraction::new(numerator, denominator))
 }
 
-/// Of the pairs that are `good`, and that keep most of the present pair's tolerance of lost data
-/// centres, the one with the fewest copies in all. Each list begins with the present policy.
+/// Of the pairs that are `good`, and that keep most of the present pair's tolerance of losses, the one
+/// with the fewest copies in all. Each list begins with the present policy.
 pub(super) fn cheapest(
     reads: &[Candidate],
     writes: &[Candidate],
     good: impl Fn(&Policy, &Policy) -> bool,
 ) -> Option<Choice> {
-    let tolerated = reads.first()?.1.survives_dcs.min(writes.first()?.1.survives_dcs);
+    let tolerance = |read: &Demand, write: &Demand| {
+        (read.survives_dcs.min(write.survives_dcs), read.survives_nodes.min(write.survives_nodes))
+    };
+    let (present_dcs, present_nodes) = tolerance(&reads.first()?.1, &writes.first()?.1);
     let mut pairs: Vec<(usize, usize)> =
         (0..reads.len()).flat_map(|r| (0..writes.len()).map(move |w| (r, w))).collect();
     pairs.sort_by_cached_key(|&(r, w)| {
         let (read, write) = (&reads[r].1, &writes[w].1);
+        let (dcs, nodes) = tolerance(read, write);
         (
-            Reverse(tolerated.min(read.survives_dcs).min(write.survives_dcs)),
+            Reverse((dcs.min(present_dcs), nodes.min(present_nodes))),
             read.copies + write.copies,
-            Reverse(read.survives_nodes.min(write.survives_nodes)),
+            Reverse(nodes),
             r != 0 && w != 0,
             read.copies,
         )

@@ -191,10 +191,16 @@ fn no_overlapping_pair_is_cheaper_than_the_remedy_for_stale_reads() {
         unpinned.map(|(r, w)| small.told(Guarantee::Tunable, &r, &w).unwrap()).collect();
     let demands = |told: &Explanation| [told.read.demand.clone(), told.write.demand.clone()];
     for told in all.iter().filter(|told| !told.overlap) {
-        let tolerance = |told| demands(told).map(|demand| demand.survives_dcs).into_iter().min();
+        let [read_now, write_now] = demands(told);
         let price = |other| {
             let [read, write] = demands(other);
-            (Reverse(tolerance(other).min(tolerance(told))), read.copies + write.copies)
+            let kept = |figure: fn(&Demand) -> u32| {
+                [&read, &write, &read_now, &write_now].map(figure).into_iter().min()
+            };
+            (
+                Reverse((kept(|demand| demand.survives_dcs), kept(|demand| demand.survives_nodes))),
+                read.copies + write.copies,
+            )
         };
         let no_weaker = |other: &&Explanation| {
             let mut sides = demands(other).into_iter().zip(demands(told));

@@ -5,12 +5,12 @@ use std::fs::{File, OpenOptions};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use quorate_checker::{History, Model, Outcome, Request};
+use quorate_checker::{Anomaly, History, Model, Outcome, Request, Verdict};
 use quorate_client::{Column, ColumnType, Guarantee, Relation};
 
 use self::homes::Homes;
 use self::workload::{Plan, Recording};
-use super::check::Judge;
+use super::check::{Judge, answer};
 use crate::arguments::{Replication, positive_duration};
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
@@ -65,8 +65,9 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     let (recorded, removed) =
         scratch.with(async |relation| record(relation, &homes, &args, globals).await).await;
     interrupt::exit_with(interrupted);
-    let judged =
-        recorded.and_then(|(guarantee, recording)| judge(guarantee, recording, &args, globals));
+    let judged = recorded.and_then(|(guarantee, recording)| {
+        judge(guarantee, &review(recording, &args)?, &args, globals)
+    });
     conclude(judged, removed)
 }
 
@@ -102,7 +103,8 @@ async fn record(
     Ok((*guarantee, workload::run(&plan, clients).await))
 }
 
-fn judge(guarantee: Guarantee, recording: Recording, args: &Args, globals: &Globals) -> Result {
+/// Sums the run up and saves it. It refuses one that would pass any check.
+fn review(recording: Recording, args: &Args) -> Result<History> {
     let Recording { requests, first_error } = recording;
     let count = |outcome| requests.iter().filter(|request| request.outcome == outcome).count();
     let [ok, refused, unknown] = [Outcome::Ok, Outcome::NotApplied, Outcome::Unknown].map(count);
@@ -128,18 +130,22 @@ fn judge(guarantee: Guarantee, recording: Recording, args: &Args, globals: &Glob
         }
         None => {}
     }
-    let strongest =
-        if guarantee == Guarantee::Serializable { Model::Strict } else { Model::PerKey };
-    let model = args.model.unwrap_or(strongest);
-    let promised = guarantee == Guarantee::Serializable
-        || (guarantee, model) == (Guarantee::Linearizable, Model::PerKey);
+    Ok(history)
+}
+
+fn judge(guarantee: Guarantee, history: &History, args: &Args, globals: &Globals) -> Result {
+    let serializable = guarantee == Guarantee::Serializable;
+    let model = args.model.unwrap_or(if serializable { Model::Strict } else { Model::PerKey });
+    let promised = serializable || (guarantee, model) == (Guarantee::Linearizable, Model::PerKey);
     let promise = if promised { "promises" } else { "does not promise" };
     say(format!("judging by {model}, which {guarantee} {promise}"));
-    args.judge.run(&history, model, globals.format()).map_err(|failure| match failure.exit {
-        Exit::No if promised => failure.and("this is a fault: keep the history, with --history"),
-        Exit::No => {
-            failure.and(format!("{guarantee} allows it; `kvctl explain` says what removes it"))
-        }
-        _ => failure,
-    })
+    let report = args.judge.run(history, model, globals.format())?;
+    let Verdict::Violated(violation) = &report.verdict else { return answer(&report) };
+    let never_allowed = [Anomaly::RefusedWriteSeen, Anomaly::UnwrittenValue, Anomaly::FutureRead];
+    let meaning = if promised || never_allowed.contains(&violation.anomaly) {
+        format!("{guarantee} forbids this, so it is a fault; --history saves the evidence")
+    } else {
+        "`kvctl explain` says what these policies allow, and what removes it".to_owned()
+    };
+    answer(&report).map_err(|failure| failure.and(meaning))
 }
