@@ -18,3 +18,4 @@ mod secured;
 mod support;
 mod tls;
 mod tokens;
+mod verify;

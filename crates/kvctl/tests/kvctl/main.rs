@@ -1,6 +1,7 @@
 //! The real binary, against a cluster in this process.
 
 mod backup;
+mod consistency;
 mod harness;
 mod import;
 mod operate;
