@@ -20,6 +20,9 @@ use crate::{DataCentre, Signal, Table, books};
 const LEAD: Duration = Duration::from_millis(300);
 /// An idle ceiling follows the clock this closely, so that any data centre notices a clock set back.
 const IDLE_LAG: Duration = Duration::from_secs(2);
+/// A peer's reading counts until its link is down, and may be of a clock that has been mended since.
+/// So a majority must stand for longer than that, or two jumps in a row would confirm each other.
+const CONFIRMATION: Duration = Duration::from_secs(3);
 
 /// The wall clock.
 pub trait Time: Send + Sync {
@@ -49,6 +52,8 @@ pub struct Clock {
     confirmed: AtomicBool,
     /// A peer disagrees, and no majority has said which of the two is right.
     disputed: AtomicBool,
+    /// The time that a majority agrees on, and since when it has.
+    majority_since: Mutex<Option<(Offset, Micros)>>,
 }
 
 impl Clock {
@@ -66,6 +71,7 @@ impl Clock {
             trusted: time.wall().0.cast_signed().into(),
             confirmed: false.into(),
             disputed: false.into(),
+            majority_since: Mutex::new(None),
             time,
         }
     }
@@ -80,6 +86,13 @@ impl Clock {
 
     pub(crate) fn offset(&self) -> Offset {
         self.wall().0.cast_signed() - self.monotonic().0.cast_signed()
+    }
+
+    /// A peer's wall clock, read at some moment between two monotonic times. It gets the benefit of
+    /// the doubt, so that a slow answer never looks like a wrong clock.
+    pub(crate) fn offset_of(&self, wall: Micros, asked: Micros, answered: Micros) -> Offset {
+        let at = |moment: Micros| wall.0.cast_signed() - moment.0.cast_signed();
+        self.trusted.load(SeqCst).max(at(answered)).min(at(asked))
     }
 
     pub(crate) fn ceiling(&self) -> Micros {
@@ -233,22 +246,37 @@ impl Clock {
         let backers =
             |offset: Offset| peers.iter().filter(|&&peer| self.agree(peer, offset)).count();
         let is_majority = |count: usize| 2 * count > size;
-        let (trusted, disputed) = if size > 1 && is_majority(backers(own) + 1) {
-            if !self.confirmed.swap(true, SeqCst) {
-                self.ceiling_wanted.notify_one();
+        let (trusted, confirmed) = (self.trusted.load(SeqCst), self.confirmed.load(SeqCst));
+        let ours = (size > 1 && is_majority(backers(own) + 1)).then_some(own);
+        let majority =
+            ours.or_else(|| peers.iter().copied().find(|&peer| is_majority(backers(peer))));
+        // A fresh start has only its own word for the time, so it yields to a majority at once.
+        let unproven = !confirmed && ours.is_none() && self.agree(own, trusted);
+        let lasted = self.has_lasted(majority);
+        let (trusted, disputed) = match majority {
+            Some(time) if self.agree(time, trusted) || unproven || lasted => {
+                if ours.is_some() && !self.confirmed.swap(true, SeqCst) {
+                    self.ceiling_wanted.notify_one();
+                }
+                (time, false)
             }
-            (own, false)
-        } else if let Some(&theirs) = peers.iter().find(|&&peer| is_majority(backers(peer))) {
-            (theirs, false)
-        } else if !self.confirmed.load(SeqCst) && steady().any(|peer| !self.agree(peer, own)) {
             // Of two candidates the earlier is the safer: it expires nothing too soon.
-            (steady().fold(own, Offset::min), true)
-        } else {
-            let trusted = self.trusted.load(SeqCst);
-            (if self.agree(own, trusted) { own } else { trusted }, false)
+            None if !confirmed && steady().any(|peer| !self.agree(peer, own)) => (
+                steady().fold(if self.has_jumped() { trusted } else { own }, Offset::min),
+                !self.has_jumped(),
+            ),
+            _ => (if self.agree(own, trusted) { own } else { trusted }, false),
         };
         self.trusted.store(trusted, SeqCst);
         self.disputed.store(disputed, SeqCst);
+    }
+
+    /// Whether the majority has held to this time for long enough to move the trusted one.
+    fn has_lasted(&self, majority: Option<Offset>) -> bool {
+        let (mut held, now) = (self.majority_since.lock(), self.monotonic());
+        let earlier = held.filter(|(time, _)| majority.is_some_and(|new| self.agree(new, *time)));
+        *held = earlier.or(majority.map(|time| (time, now)));
+        held.is_some_and(|(_, since)| now.since(since) >= CONFIRMATION)
     }
 }
 

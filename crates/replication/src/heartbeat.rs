@@ -72,10 +72,7 @@ impl DataCentre {
         }
         let round_trip = now.0.saturating_sub(sent.0);
         (contact.heard, contact.asked, contact.problem) = (Some(now), sent, None);
-        // A slow answer says little about when the peer read its clock.
-        if Duration::from_micros(round_trip) < self.settings.max_skew / 2 || !link.up.load(SeqCst) {
-            contact.wall = report.wall.0.cast_signed() - (sent.0 + round_trip / 2).cast_signed();
-        }
+        contact.wall = self.clock.offset_of(report.wall, sent, now);
         // Two pings under way together can be answered in either order.
         if sent > contact.checked || contact.checked == Micros::default() {
             contact.checked = now;

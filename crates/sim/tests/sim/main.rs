@@ -1,5 +1,6 @@
 //! The simulator's everyday campaign.
 
+mod lessons;
 mod paper;
 
 use quorate_sim::{campaign, run};
