@@ -26,6 +26,9 @@ use crate::{Error, ErrorKind, Reason, Result};
 /// the connection, they leave room for the pipeline. A window costs no memory until it is filled.
 const CONNECTION_WINDOWS: u32 = 32;
 
+/// A data centre that is starting takes a while to say so. Callers still keep to their own deadlines.
+const SHORTEST_GREETING_PATIENCE: Duration = Duration::from_secs(3);
+
 /// How to reach an endpoint.
 #[derive(Clone)]
 pub(super) struct Address {
@@ -64,7 +67,13 @@ impl Address {
             endpoint = with_tls(endpoint, pem, authority.host())?;
         }
         let authorization = settings.token.as_deref().map(bearer).transpose()?;
-        Ok(Self { text: text.to_owned(), endpoint, authorization, tls, patience: ping + patience })
+        Ok(Self {
+            text: text.to_owned(),
+            endpoint,
+            authorization,
+            tls,
+            patience: (ping + patience).max(SHORTEST_GREETING_PATIENCE),
+        })
     }
 
     /// Asks on a connection of its own, since a data centre without a cluster opens no pipeline.

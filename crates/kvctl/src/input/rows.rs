@@ -55,7 +55,7 @@ impl InputRow {
 
     /// Reads an object of a file that has no flags of its own.
     pub fn from_json(relation: &Relation, object: &Object<'_>, part: Part) -> Result<Self, String> {
-        Shape::new(&relation.name, &relation.key, &relation.value, part, &[]).read_json(object)
+        Shape::new(&relation.name, &relation.key, &relation.value, part, None).read_json(object)
     }
 }
 
@@ -88,7 +88,8 @@ struct Shape {
     columns: Vec<Column>,
     key_columns: usize,
     part: Part,
-    skipped: Vec<String>,
+    /// `None` for a command that has no flag to skip columns.
+    skipped: Option<Vec<String>>,
 }
 
 impl Shape {
@@ -97,9 +98,9 @@ impl Shape {
         key: &[Column],
         value: &[Column],
         part: Part,
-        skipped: &[String],
+        skipped: Option<Vec<String>>,
     ) -> Self {
-        let (relation, skipped) = (relation.to_owned(), skipped.to_vec());
+        let relation = relation.to_owned();
         Self { relation, columns: [key, value].concat(), key_columns: key.len(), part, skipped }
     }
 
@@ -122,7 +123,9 @@ impl Shape {
             _ => self.columns.iter().position(is_it),
         };
         match found {
-            _ if self.skipped.iter().any(|skipped| same_name(skipped, name)) => Ok(Place::Skipped),
+            _ if self.skipped.iter().flatten().any(|skipped| same_name(skipped, name)) => {
+                Ok(Place::Skipped)
+            }
             Some(index) if index >= self.key_columns && self.part == Part::Key => {
                 Ok(Place::Skipped)
             }
@@ -132,10 +135,11 @@ impl Shape {
             None => {
                 let hint = suggest(name, self.columns.iter().map(|column| column.name.as_str()));
                 let name: String = name.chars().take(limits::NAME_BYTES.max).collect();
-                Err(format!(
-                    "{} has no column {name:?}; {hint}\n  to leave it out, give --skip-columns {name:?}",
-                    self.relation
-                ))
+                let mut why = format!("{} has no column {name:?}; {hint}", self.relation);
+                if self.skipped.is_some() {
+                    why += &format!("\n  to leave it out, give --skip-columns {name:?}");
+                }
+                Err(why)
             }
         }
     }
@@ -285,7 +289,7 @@ impl RowReader {
         (relation, key, value): (&str, &[Column], &[Column]),
         part: Part,
     ) -> Result<Self> {
-        let shape = Shape::new(relation, key, value, part, &dialect.skip_columns);
+        let shape = Shape::new(relation, key, value, part, Some(dialect.skip_columns.clone()));
         let names: Vec<&str> = shape.columns.iter().map(|column| column.name.as_str()).collect();
         let (key, value) = names.split_at(key.len());
         let header = header::take(&mut text, dialect, key, value)?;
