@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 use futures::future::{join, join3};
-use quorate_model::Guarantee::{self, Linearizable, Tunable};
+use quorate_model::Guarantee::{self, Linearizable, Serializable, Tunable};
 use quorate_model::explain::{Anomaly, Links, explain};
 use quorate_model::{DcId, NodeId, Policy};
 use quorate_sim::paper::{Answer, Cm0, Cm1, Move, Request};
 use quorate_sim::paused;
 use quorate_sim::world::key;
-use quorate_storage::node::{self, Op};
+use quorate_storage::node;
 use tokio::time::sleep;
 
-use super::stage::{Stage, is_look_up, is_update, settle};
+use super::stage::{Stage, is_look_up, is_update, settle, updated};
 use super::{A, B, Run, Setup, X, Y, get, put};
 
 /// How long a slow copy takes to answer. A delegate asks another well before that.
@@ -84,8 +84,7 @@ fn four_agents_in_production(guarantee: Guarantee, read: &str, write: &str) -> (
         let stage = Stage::start(&setup).await;
         let x = key(setup.relation(), X);
         stage.hold(move |node, request| {
-            let writes_x = matches!(request, node::Request::Shard(_, Op::Store { entries, .. }, _) if entries[0].key == x);
-            is_update(request) && node.dc == if writes_x { B } else { A }
+            updated(request).iter().any(|key| node.dc == if *key == x { B } else { A })
         });
         let readers = async {
             let mut printed = Vec::new();
@@ -113,17 +112,18 @@ fn the_four_agents_disagree_on_a_tunable_relation_that_reads_one_copy() {
 }
 
 #[test]
-fn the_four_agents_agree_on_a_linearizable_relation_and_when_reads_take_all() {
+fn the_four_agents_agree_on_the_strong_guarantees_and_when_reads_take_all() {
     assert_eq!(four_agents_in_production(Linearizable, "one", "all"), (vec![1; 4], true));
+    assert_eq!(four_agents_in_production(Serializable, "quorum", "quorum"), (vec![1; 4], true));
     assert_eq!(four_agents_in_production(Tunable, "all", "one"), (vec![1; 4], true));
 }
 
-/// The schedule of section 4.3. x has a copy at a and one at b, and the reader's home is b
+/// The schedule of section 4.3. x has a copy in each data centre, and the reader's home is b
 /// throughout. It gives the reader's two answers, and whether the run is view serialisable.
-fn section_4_3(guarantee: Guarantee, read: &str, write: &str) -> ([i64; 2], bool) {
-    let held_update = |node: NodeId, request: &node::Request| node.dc == B && is_update(request);
+fn section_4_3(dcs: u8, guarantee: Guarantee, read: &str, write: &str) -> ([i64; 2], bool) {
+    let held_update = |node: NodeId, request: &node::Request| node.dc != A && is_update(request);
     paused(async {
-        let stage = Stage::start(&Setup::with(2, guarantee, read, write)).await;
+        let stage = Stage::start(&Setup::with(dcs.into(), guarantee, read, write)).await;
         let read_with_a_slow_copy_at = async |slow| {
             stage.hold(move |node, request| {
                 held_update(node, request) || (node.dc == slow && is_look_up(request))
@@ -137,16 +137,16 @@ fn section_4_3(guarantee: Guarantee, read: &str, write: &str) -> ([i64; 2], bool
         stage.ask(1, A, put(X, 0)).await.unwrap();
         settle().await;
 
-        // 1. The write of 1 updates the copy at a, and is held on its way into the one at b.
+        // 1. The write of 1 updates the copy at a, and is held on its way into the others.
         stage.hold(held_update);
         let writer = stage.ask(1, A, put(X, 1));
         let reader = async {
             settle().await;
-            // 2. The copy at a is the first to answer the first read.
-            let first = read_with_a_slow_copy_at(B).await;
-            // 3. The copy at b is the first to answer the second.
+            // 2. The last copy is slow, so the one at a takes part in the first read.
+            let first = read_with_a_slow_copy_at(DcId(dcs - 1)).await;
+            // 3. The copy at a is slow, so the others answer the second.
             let second = read_with_a_slow_copy_at(A).await;
-            // 4. Only then does the write reach b, and complete.
+            // 4. Only then does the write reach the others, and complete.
             stage.world.gate.open();
             [first, second]
         };
@@ -158,12 +158,20 @@ fn section_4_3(guarantee: Guarantee, read: &str, write: &str) -> ([i64; 2], bool
 
 #[test]
 fn the_counterexample_of_section_4_3_reads_new_then_old_on_a_tunable_relation() {
-    assert_eq!(section_4_3(Tunable, "one", "all"), ([1, 0], false));
+    assert_eq!(section_4_3(2, Tunable, "one", "all"), ([1, 0], false));
+    assert_eq!(section_4_3(3, Tunable, "quorum", "quorum"), ([1, 0], false));
 }
 
 #[test]
 fn the_same_schedule_reads_new_twice_on_a_linearizable_relation() {
-    assert_eq!(section_4_3(Linearizable, "one", "all"), ([1, 1], true));
+    assert_eq!(section_4_3(2, Linearizable, "one", "all"), ([1, 1], true));
+    assert_eq!(section_4_3(3, Linearizable, "quorum", "quorum"), ([1, 1], true));
+}
+
+#[test]
+fn the_same_schedule_reads_new_twice_on_a_serializable_relation() {
+    assert_eq!(section_4_3(2, Serializable, "quorum", "quorum"), ([1, 1], true));
+    assert_eq!(section_4_3(3, Serializable, "quorum", "quorum"), ([1, 1], true));
 }
 
 #[test]
@@ -172,11 +180,8 @@ fn a_bulk_write_is_torn_on_tunable_and_linearizable_relations() {
         let setup = Setup::with(2, guarantee, "all", "all");
         paused(async {
             let stage = Stage::start(&setup).await;
-            let of_y = setup.relation().shard_of(&key(setup.relation(), Y));
-            stage.hold(move |_, request| {
-                is_update(request)
-                    && matches!(request, node::Request::Shard(shard, ..) if *shard == of_y)
-            });
+            let y = key(setup.relation(), Y);
+            stage.hold(move |_, request| updated(request).contains(&y));
             let reader = async {
                 settle().await;
                 let answer = stage.ask(2, B, Request::Read(vec![X, Y])).await;

@@ -3,6 +3,7 @@
 mod anomalies;
 mod clocks;
 mod refinement;
+mod serialisability;
 mod stage;
 mod view_compatibility;
 

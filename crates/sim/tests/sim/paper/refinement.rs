@@ -5,9 +5,8 @@ use quorate_sim::dice::Dice;
 use quorate_sim::paper::{Answer, Cm0, Cm1, Move, Request};
 use quorate_sim::paused;
 use quorate_sim::world::key;
-use quorate_storage::node::{self, Op};
 
-use super::stage::{Stage, settle};
+use super::stage::{Stage, settle, updated};
 use super::{A, B, Setup, X, Y, put};
 
 const SEEDS: u64 = 40;
@@ -101,9 +100,7 @@ async fn three_reads(
     for (turn, dc) in (0..).zip(asked) {
         for (k, _) in keys.into_iter().zip(arrivals).filter(|(_, arrival)| *arrival == turn) {
             let late = key(setup.relation(), k);
-            stage.world.gate.release(|_, request| {
-                matches!(request, node::Request::Shard(_, Op::Store { entries, .. }, _) if entries[0].key == late)
-            });
+            stage.world.gate.release(|_, request| updated(request).contains(&late));
             settle().await;
         }
         // Both copies are let through, and the delegate takes the first answer, which is the home's.

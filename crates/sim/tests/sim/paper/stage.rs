@@ -4,28 +4,47 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use quorate_consensus::{Member, Options, Transaction};
 use quorate_model::{
-    DcId, Lifetime, Mutation, NodeId, Policy, Query, Relation, Selector, Timestamp, Value,
+    DcId, Entry, Guarantee, Key, Lifetime, Mutation, NodeId, Policy, Query, Relation, Selector,
+    Timestamp, Value,
 };
 use quorate_replication::{Read, Write};
 use quorate_sim::dice::Dice;
 use quorate_sim::paper::{Answer, Move, Request};
 use quorate_sim::world::{World, key, row};
-use quorate_storage::node::{self, Op, Purpose};
+use quorate_storage::node::{self, Op, Ordered, Purpose};
 use tokio::time::{Instant, sleep};
 
 use super::{Run, Setup};
 
 const DEADLINE: Duration = Duration::from_secs(1);
 
-/// Whether it is a client's write on its way into a copy.
+/// Whether it is a client's write on its way into a copy, directly or from the log.
 pub fn is_update(request: &node::Request) -> bool {
-    matches!(request, node::Request::Shard(_, Op::Store { purpose: Purpose::Write, .. }, _))
+    !updated(request).is_empty()
+}
+
+/// The keys of such a write.
+pub fn updated(request: &node::Request) -> Vec<Key> {
+    let entries: Vec<&Entry> = match request {
+        node::Request::Shard(_, Op::Store { entries, purpose: Purpose::Write }, _) => {
+            entries.iter().collect()
+        }
+        node::Request::Ordered(Ordered::Apply { effects, .. }) => {
+            effects.iter().flat_map(|(_, entries)| entries.iter()).collect()
+        }
+        _ => Vec::new(),
+    };
+    entries.into_iter().map(|entry| entry.key.clone()).collect()
 }
 
 /// Whether it asks a copy for rows.
 pub fn is_look_up(request: &node::Request) -> bool {
-    matches!(request, node::Request::Shard(_, Op::Get { .. }, _))
+    matches!(
+        request,
+        node::Request::Shard(_, Op::Get { .. }, _) | node::Request::Ordered(Ordered::Read(..))
+    )
 }
 
 /// Lets every message arrive and every node act, unless it is held.
@@ -35,6 +54,8 @@ pub async fn settle() {
 
 pub struct Stage {
     pub world: Arc<World>,
+    /// By data centre. There are none unless the relation is serializable.
+    members: Vec<Arc<Member>>,
     relation: Arc<Relation>,
     pub run: RefCell<Run>,
 }
@@ -42,7 +63,14 @@ pub struct Stage {
 impl Stage {
     pub async fn start(setup: &Setup) -> Self {
         let world = World::start(setup.0.clone(), Dice::new(0)).await;
-        Self { world, relation: Arc::clone(setup.relation()), run: RefCell::default() }
+        let ordered =
+            setup.layout().ids().filter(|_| setup.relation().guarantee == Guarantee::Serializable);
+        let start =
+            |id: DcId| Member::start(&world.home(id).unwrap().dc, Options::new(id.0.into()));
+        let members: Vec<_> = ordered.map(|id| start(id).unwrap()).collect();
+        let are_led = || members.iter().all(|member| member.leader().is_some());
+        assert!(world.within(Duration::from_secs(30), are_led).await);
+        Self { world, members, relation: Arc::clone(setup.relation()), run: RefCell::default() }
     }
 
     /// From now on, what matches waits at its node. What was held and no longer matches goes on.
@@ -72,34 +100,48 @@ impl Stage {
     }
 
     async fn send(&self, home: DcId, request: &Request, policy: Option<Policy>) -> Option<Answer> {
-        let (dc, relation) = (self.world.home(home).unwrap().dc, Arc::clone(&self.relation));
-        let deadline = Instant::now() + DEADLINE;
+        let (home, relation) = (self.world.home(home).unwrap(), Arc::clone(&self.relation));
+        let (deadline, trace) = (Instant::now() + DEADLINE, false);
+        let member = self.members.get(home.dc.id().index());
         match request {
             Request::Read(keys) => {
                 let selector = Selector::keys(keys.iter().map(|&k| key(&relation, k)).collect());
                 let query = Query { selector, after: None, rows: 100 };
-                let (rows, _) = dc
-                    .read(&Read { relation, query, policy, deadline, trace: false })
-                    .await
-                    .ok()?;
+                let rows = if let Some(member) = member {
+                    member.read(&relation, &query, deadline).await.ok()?
+                } else {
+                    home.dc.read(&Read { relation, query, policy, deadline, trace }).await.ok()?.0
+                };
                 Some(rows.entries.iter().map(|entry| row(&self.relation, entry)).collect())
             }
             Request::Write(rows) => {
                 let mutations = rows.iter().map(|&(k, value)| self.mutation(k, value)).collect();
-                let after = Timestamp::ZERO;
-                dc.write(Write { relation, mutations, policy, after, deadline, trace: false })
-                    .await
-                    .ok()?;
+                if let Some(member) = member {
+                    let transaction = Transaction::write(relation.id, mutations);
+                    member.transact(transaction, None, deadline).await.ok()?;
+                } else {
+                    let after = Timestamp::ZERO;
+                    home.dc
+                        .write(Write { relation, mutations, policy, after, deadline, trace })
+                        .await
+                        .ok()?;
+                }
                 Some(Answer::new())
             }
         }
     }
 
     fn mutation(&self, k: i64, value: Option<i64>) -> Mutation {
-        let key = key(&self.relation, k);
-        let Some(value) = value else { return Mutation::delete(key) };
-        Mutation::put(&self.relation, key, [Value::Int(value)].into_iter(), Lifetime::Forever)
-            .unwrap()
+        match value {
+            Some(value) => Mutation::put(
+                &self.relation,
+                key(&self.relation, k),
+                [Value::Int(value)].into_iter(),
+                Lifetime::Forever,
+            )
+            .unwrap(),
+            None => Mutation::delete(key(&self.relation, k)),
+        }
     }
 }
 
