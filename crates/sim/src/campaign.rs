@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use crate::{Run, run};
+use crate::{Run, Simulation};
 
 pub struct Failed {
     pub seed: u64,
@@ -18,13 +18,13 @@ impl fmt::Display for Failed {
         let Self { seed, why } = self;
         write!(
             f,
-            "seed {seed} fails: {why}\n  replay it with: cargo run -p quorate-sim -- --seed {seed}"
+            "seed {seed} fails: {why}\n  replay it with: cargo run -p quorate-sim -- --seed {seed}, and --consensus if the run had it"
         )
     }
 }
 
 /// Gives the sum of the sound runs, and the failures in order. It stops at `most_failures`.
-pub fn campaign(seeds: Range<u64>, most_failures: usize) -> (Run, Vec<Failed>) {
+pub fn campaign(run: Simulation, seeds: Range<u64>, most_failures: usize) -> (Run, Vec<Failed>) {
     let (next, results) = (AtomicU64::new(seeds.start), Mutex::new((Run::default(), Vec::new())));
     let work = || {
         let unclaimed = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
@@ -38,6 +38,7 @@ pub fn campaign(seeds: Range<u64>, most_failures: usize) -> (Run, Vec<Failed>) {
                 Ok(run) => {
                     sum.acknowledged_writes += run.acknowledged_writes;
                     sum.answered_reads += run.answered_reads;
+                    sum.ordered_requests += run.ordered_requests;
                     sum.lost_nodes += run.lost_nodes;
                 }
                 Err(why) => failures.push(Failed { seed, why }),

@@ -1,4 +1,4 @@
-//! A seeded simulator for the production replication code.
+//! A seeded simulator for the production replication and consensus code.
 //!
 //! One seed decides a layout, a workload, a schedule of faults and every delay, and the run happens
 //! on tokio's paused clock in one thread. Only the engine, the network, the wall clock and the
@@ -11,6 +11,7 @@ mod history;
 mod judge;
 mod nemesis;
 pub mod network;
+mod ordered;
 pub mod paper;
 mod runner;
 pub mod scenario;
@@ -22,7 +23,7 @@ pub mod world;
 use std::sync::Arc;
 
 pub use campaign::{Failed, campaign};
-use futures::future::join;
+use futures::future::join3;
 
 use crate::dice::Dice;
 use crate::history::History;
@@ -36,6 +37,8 @@ pub struct Run {
     pub trace: u64,
     pub acknowledged_writes: usize,
     pub answered_reads: usize,
+    /// Transactions, reads and changes to the catalog that consensus answered.
+    pub ordered_requests: usize,
     pub lost_nodes: usize,
 }
 
@@ -48,24 +51,43 @@ pub fn paused<T>(work: impl Future<Output = T>) -> T {
 
 /// Runs one seed. The error says which promise was broken.
 pub fn run(seed: u64) -> Result<Run, String> {
+    simulate(seed, false)
+}
+
+/// The same, with serializable relations and changes to the catalog besides.
+pub fn run_with_consensus(seed: u64) -> Result<Run, String> {
+    simulate(seed, true)
+}
+
+/// [`run`] or [`run_with_consensus`].
+pub type Simulation = fn(u64) -> Result<Run, String>;
+
+fn simulate(seed: u64, consensus: bool) -> Result<Run, String> {
     paused(async {
         let dice = Dice::new(seed);
-        let scenario = Scenario::random(&dice);
+        let mut scenario = Scenario::random(&dice);
+        if consensus {
+            scenario.add_consensus(&dice);
+        }
         tracing::info!("{scenario}");
         let world = World::start(scenario, dice).await;
         let history = Arc::new(History::default());
-        join(workload::run(&world, &history), nemesis::run(&world)).await;
+        let record = ordered::Record::default();
+        join3(workload::run(&world, &history), ordered::run(&world, &record), nemesis::run(&world))
+            .await;
         let settled = settle::run(&world).await;
         if settled.is_ok() {
             workload::read_everything(&world, &history).await?;
+            ordered::finish(&world, &record).await?;
         }
         world.shut_down();
-        judge::judge(&world, &history).and(settled)?;
+        judge::judge(&world, &history).and(record.judge()).and(settled)?;
         let (acknowledged_writes, answered_reads) = history.counts();
         Ok(Run {
             trace: world.network.trace(),
             acknowledged_writes,
             answered_reads,
+            ordered_requests: record.answered(),
             lost_nodes: world.spy.losses().len(),
         })
     })

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use quorate_sim::{Failed, Run, campaign, run};
+use quorate_sim::{Failed, Run, Simulation, campaign, run, run_with_consensus};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 
@@ -13,6 +13,9 @@ struct Cli {
     /// Replay this seed, with its log. RUST_LOG=debug shows more.
     #[arg(long, conflicts_with_all = ["from", "seeds"])]
     seed: Option<u64>,
+    /// Add serializable relations and changes to the catalog
+    #[arg(long)]
+    consensus: bool,
     /// The first seed of a campaign
     #[arg(long, default_value_t = 0)]
     from: u64,
@@ -26,20 +29,21 @@ struct Cli {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    let run: Simulation = if cli.consensus { run_with_consensus } else { run };
     let (sum, failures) = match cli.seed {
-        Some(seed) => replay(seed),
-        None => campaign(cli.from..cli.from.saturating_add(cli.seeds), cli.failures),
+        Some(seed) => replay(run, seed),
+        None => campaign(run, cli.from..cli.from.saturating_add(cli.seeds), cli.failures),
     };
     failures.iter().for_each(|failed| println!("{failed}"));
-    let Run { acknowledged_writes, answered_reads, lost_nodes, .. } = sum;
+    let Run { acknowledged_writes, answered_reads, ordered_requests, lost_nodes, .. } = sum;
     println!(
-        "{} failures; {acknowledged_writes} acknowledged writes, {answered_reads} reads, {lost_nodes} lost nodes",
+        "{} failures; {acknowledged_writes} acknowledged writes, {answered_reads} reads, {ordered_requests} requests through consensus, {lost_nodes} lost nodes",
         failures.len()
     );
     if failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn replay(seed: u64) -> (Run, Vec<Failed>) {
+fn replay(run: Simulation, seed: u64) -> (Run, Vec<Failed>) {
     fn simulated_time(out: &mut Writer<'_>) -> std::fmt::Result {
         static BEGAN: std::sync::LazyLock<tokio::time::Instant> =
             std::sync::LazyLock::new(tokio::time::Instant::now);

@@ -1,9 +1,11 @@
 //! What a run is set up with: its layout, relations, settings and weather.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_model::{Catalog, Fraction, Guarantee, Layout, Policy, RelationSpec, Schema};
+use quorate_consensus::Options;
+use quorate_model::{Catalog, Fraction, Guarantee, Layout, Policy, Relation, RelationSpec, Schema};
 use quorate_replication::Settings;
 
 use crate::dice::Dice;
@@ -15,6 +17,8 @@ pub struct Scenario {
     pub layout: Layout,
     pub catalog: Catalog,
     pub settings: Settings,
+    /// Without it, no data centre runs Raft. Each start replaces the seed.
+    pub consensus: Option<Options>,
     /// The keys of every relation are the ints below this.
     pub keys: i64,
     /// How long the clients and the faults go on.
@@ -45,6 +49,7 @@ impl Scenario {
             layout,
             catalog,
             settings,
+            consensus: None,
             keys: 8,
             duration: Duration::ZERO,
             disk_delay: Duration::ZERO,
@@ -78,6 +83,31 @@ impl Scenario {
             scenario.catalog.create(&spec, &scenario.layout).ok();
         }
         scenario
+    }
+
+    /// The log is cut short often, so that nodes and followers fall behind it.
+    pub(crate) fn add_consensus(&mut self, dice: &Dice) {
+        self.consensus = Some(Options {
+            seed: 0,
+            kept_log_bytes: dice.pick([0, 0, 5000, 1 << 20]),
+            compaction_interval: dice.millis(50..1000),
+        });
+        let wanted = self.catalog.version() + dice.pick([1, 2]);
+        while self.catalog.version() < wanted {
+            let spec = self.random_relation(dice, &format!("s{}", self.catalog.version()));
+            let spec = RelationSpec {
+                guarantee: Guarantee::Serializable,
+                read: None,
+                write: None,
+                ..spec
+            };
+            self.catalog.create(&spec, &self.layout).ok();
+        }
+    }
+
+    /// The first relations that need no leader.
+    pub(crate) fn leaderless(&self) -> impl Iterator<Item = &Arc<Relation>> {
+        self.catalog.relations().filter(|relation| relation.guarantee != Guarantee::Serializable)
     }
 
     fn random_relation(&self, dice: &Dice, name: &str) -> RelationSpec {
@@ -121,6 +151,7 @@ impl fmt::Display for Scenario {
             self.keys,
             self.duration
         )?;
+        writeln!(f, "{:?}", self.consensus)?;
         for relation in self.catalog.relations() {
             writeln!(
                 f,

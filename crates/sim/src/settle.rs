@@ -5,8 +5,8 @@ use std::time::Duration;
 use quorate_replication::message::NodeAction;
 use tokio::time::{Instant, sleep};
 
-use crate::nemesis;
 use crate::world::World;
+use crate::{nemesis, ordered};
 
 const PATIENCE: Duration = Duration::from_secs(180);
 
@@ -29,6 +29,7 @@ pub async fn run(world: &World) -> Result<(), String> {
 
 /// The one thing that needs an operator: a shard that has lost all its copies.
 async fn accept_losses(world: &World) {
+    let for_consensus = ordered::losses_to_accept(world);
     for node in world.nodes() {
         let Some(home) = world.home(node.dc) else { return };
         let sources_answer = world.nodes().all(|other| {
@@ -36,9 +37,11 @@ async fn accept_losses(world: &World) {
                 home.dc.reaches(other.dc) && there.dc.node(other).report().trouble.is_empty()
             })
         });
-        if sources_answer
-            && home.dc.details().rebuild_notes[usize::from(node.index)].contains("accept-loss")
-        {
+        let asks = home.dc.details().rebuild_notes[usize::from(node.index)].contains("accept-loss");
+        if sources_answer && (asks || for_consensus.contains(&node)) {
+            if ordered::has_lost_majority(world) {
+                world.spy.accept_loss();
+            }
             tracing::info!("the loss of {} is accepted", world.scenario.layout.node_name(node));
             home.dc.change_node(node, NodeAction::AcceptLoss, Instant::now() + PATIENCE).await.ok();
         }
@@ -57,7 +60,22 @@ fn unsettled(world: &World) -> Option<String> {
     if details().any(|dc| !dc.hints.is_empty()) {
         return Some("hints are left".into());
     }
-    for relation in world.scenario.catalog.relations() {
+    let homes: Vec<_> = layout.ids().filter_map(|dc| world.home(dc)).collect();
+    let catalog = homes[0].dc.catalog();
+    if homes.iter().any(|home| **home.dc.catalog() != **catalog) {
+        return Some("the catalogs differ".into());
+    }
+    for node in world.nodes() {
+        let held = homes[node.dc.index()].dc.node(node).relations();
+        if let Some(dropped) = held.into_iter().find(|&id| catalog.has_dropped(id)) {
+            return Some(format!("{} still holds {dropped:?}", layout.node_name(node)));
+        }
+    }
+    let problems: Vec<String> = details().flat_map(|dc| dc.problems).collect();
+    if world.scenario.consensus.is_some() && !problems.is_empty() {
+        return Some(problems.join("; "));
+    }
+    for relation in catalog.relations() {
         for shard in relation.shards() {
             let copies = relation.placement.copies(shard.index);
             let first = world.stored(copies[0], shard);

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use quorate_model::{Entry, Key, NodeId, Record, RelationId, ShardId, Timestamp};
@@ -32,6 +33,7 @@ pub struct Spy {
     losses: Mutex<Vec<Loss>>,
     /// When each episode of losses was over.
     episodes: Mutex<Vec<Instant>>,
+    accepted_loss: AtomicBool,
 }
 
 impl Spy {
@@ -46,6 +48,15 @@ impl Spy {
     /// Every node is ready, and none has an unnoticed loss.
     pub fn end_episode(&self) {
         self.episodes.lock().push(Instant::now());
+    }
+
+    /// An operator has let consensus go on without what it had lost.
+    pub fn accept_loss(&self) {
+        self.accepted_loss.store(true, Relaxed);
+    }
+
+    pub fn has_accepted_loss(&self) -> bool {
+        self.accepted_loss.load(Relaxed)
     }
 
     pub fn losses(&self) -> Vec<Loss> {

@@ -9,13 +9,12 @@ use futures::future::join_all;
 use quorate_model::predicate::{Plan, Predicate};
 use quorate_model::{
     Guarantee, Lifetime, Mutation, Outcome, Policy, Query, Relation, Rows, Selector, Timestamp,
-    Value,
 };
 use quorate_replication::{Read, Write, Written};
 use tokio::time::{Instant, sleep};
 
 use crate::history::{Call, Fate, History, Saw, Wrote};
-use crate::world::{Home, World, key, row};
+use crate::world::{Home, World, key, put, row};
 
 /// Even with many keys, most requests meet on a few.
 const HOT_KEYS: u64 = 10;
@@ -35,7 +34,7 @@ pub async fn run(world: &World, history: &History) {
 /// The last reads, once the faults have stopped.
 pub async fn read_everything(world: &World, history: &History) -> Result<(), String> {
     let client = Client { id: 0, world, history, values: &Cell::new(0), after: Timestamp::ZERO };
-    for relation in world.scenario.catalog.relations() {
+    for relation in world.scenario.leaderless() {
         let home = world.home(relation.placement.dcs()[0]).ok_or("a data centre is down")?;
         let policy = (relation.guarantee == Guarantee::Tunable).then_some(Policy::All);
         let keys: Vec<i64> = (0..world.scenario.keys).collect();
@@ -81,7 +80,7 @@ impl Client<'_> {
             sleep(dice.millis(1..pause_ms)).await;
             let _inside = self.world.door.read().await;
             let Some(home) = self.world.home(dice.pick(scenario.layout.ids())) else { continue };
-            let relation = dice.pick(scenario.catalog.relations());
+            let relation = dice.pick(scenario.leaderless());
             let policy = (relation.guarantee == Guarantee::Tunable && dice.one_in(2))
                 .then(|| scenario.random_policy(dice));
             let deadline =
@@ -175,13 +174,7 @@ impl Client<'_> {
         let lifetime =
             if expires { Lifetime::For(dice.millis(1..4000)) } else { Lifetime::Forever };
         let mutations = rows.iter().map(|&(number, value)| match value {
-            Some(value) => Mutation::put(
-                relation,
-                key(relation, number),
-                [Value::Int(value)].into_iter(),
-                lifetime,
-            )
-            .expect("the row fits"),
+            Some(value) => put(relation, number, value, lifetime),
             None => Mutation::delete(key(relation, number)),
         });
         let after = if dice.one_in(2) { self.after } else { Timestamp::ZERO };

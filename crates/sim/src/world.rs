@@ -5,7 +5,12 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
-use quorate_model::{DcId, Entry, Key, KeyRange, Micros, NodeId, Relation, ShardId, Value};
+use quorate_consensus::{Member, Options, RequestId};
+use quorate_model::predicate::{Plan, Predicate};
+use quorate_model::{
+    DcId, Entry, Key, KeyRange, Lifetime, Micros, Mutation, NodeId, Relation, Selector, ShardId,
+    Value,
+};
 use quorate_replication::{DataCentre, Parts, Start, Time};
 use quorate_storage::engine::MemoryDisk;
 use quorate_storage::node::{Health, NodeOptions, entries};
@@ -73,6 +78,13 @@ impl Disks {
 pub struct Home {
     pub dc: Arc<DataCentre>,
     pub crashed: CancellationToken,
+    member: Option<Arc<Member>>,
+}
+
+impl Home {
+    pub fn member(&self) -> &Arc<Member> {
+        self.member.as_ref().expect("the scenario has consensus")
+    }
 }
 
 pub struct Machine {
@@ -130,6 +142,11 @@ impl World {
     /// The true time at `moment`.
     pub fn time_at(&self, moment: Instant) -> Micros {
         EPOCH.plus(moment - self.began)
+    }
+
+    /// A fresh id, from a client whose clock is right.
+    pub fn request_id(&self) -> RequestId {
+        request_id(self.time_at(Instant::now()), self.dice.number(..))
     }
 
     /// Hold it across no `await`.
@@ -197,11 +214,16 @@ impl World {
             start,
             nonce: self.dice.number(..),
         };
-        match DataCentre::start(parts).await {
-            Ok(dc) => {
+        let with_member = |dc: Arc<DataCentre>| {
+            let options = |options| Options { seed: self.dice.number(..), ..options };
+            let member = self.scenario.consensus.map(|given| Member::start(&dc, options(given)));
+            Ok((member.transpose().inspect_err(|_| dc.stop())?, dc))
+        };
+        match DataCentre::start(parts).await.and_then(with_member) {
+            Ok((member, dc)) => {
                 self.network.plug(id, Some(Arc::clone(&dc)));
                 let mut machine = self.machine(id);
-                (machine.home, machine.restored) = (Some(Home { dc, crashed }), false);
+                (machine.home, machine.restored) = (Some(Home { dc, crashed, member }), false);
             }
             Err(why) => {
                 tracing::info!("{name} does not start: {why}");
@@ -247,7 +269,9 @@ impl World {
                     home.dc.node_alive(node).is_ok()
                         && !home.dc.is_superseded(node, report.incarnation)
                 };
-                report.health == Health::Ready && homes.iter().all(believed)
+                report.health == Health::Ready
+                    && report.position.is_whole()
+                    && homes.iter().all(believed)
             })
         })
     }
@@ -276,6 +300,25 @@ impl World {
 /// The encoding of an int key.
 pub fn key(relation: &Relation, number: i64) -> Key {
     relation.schema.encode_key([Value::Int(number)].into_iter()).expect("the key is one int")
+}
+
+pub fn put(relation: &Relation, number: i64, value: i64, lifetime: Lifetime) -> Mutation {
+    let row =
+        Mutation::put(relation, key(relation, number), [Value::Int(value)].into_iter(), lifetime);
+    row.expect("the row fits")
+}
+
+/// The keys from `first` up to but excluding `end`, by predicate.
+pub fn keys_between(relation: &Relation, first: i64, end: i64) -> Selector {
+    let text = format!("k >= {first} and k < {end}");
+    let predicate = Predicate::parse(&text, Vec::new(), &relation.schema.key, &[]);
+    Selector::Where(Arc::new(Plan::new(relation, predicate.expect("the predicate is well formed"))))
+}
+
+pub fn request_id(made: Micros, random: u64) -> RequestId {
+    let (millis, random) = (made.0 / 1000, random >> 16);
+    let text = format!("{:08x}-{:04x}-7000-8000-{random:012x}", millis >> 16, millis & 0xffff);
+    text.parse().expect("the id is well formed")
 }
 
 /// The key and the value of a live record.

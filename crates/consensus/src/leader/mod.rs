@@ -146,8 +146,9 @@ impl Member {
     async fn confirm_read_index(&self) -> Verdict {
         let (ballot, raft) = self.own_lead().zip(self.running()).ok_or_else(not_leading)?;
         let (applied, tip) = raft.log.applied();
-        let late = |now| tip.last_expiry > tip.time && tip.time.plus(EXPIRY_SLACK) < now;
-        if applied.ballot != ballot || self.dc.clock().check().is_ok_and(late) {
+        let late =
+            tip.last_expiry > tip.time && tip.time.plus(EXPIRY_SLACK) < self.dc.clock().now();
+        if applied.ballot != ballot || late {
             return timeout(PATIENCE, self.decide(Work::ReadIndex))
                 .await
                 .map_err(|_| not_leading())?;

@@ -182,10 +182,10 @@ impl<'a> Sequencer<'a> {
         self.frontier.draft.answer(answer, Ok(done));
     }
 
-    /// Says whether the log's time has moved, which a clock that is in doubt can't make it do.
+    /// Says whether the log's time has moved. A wall clock that is in doubt has no part in that.
     fn pass_time(&mut self) -> bool {
-        let (before, now) = (self.frontier.tip.time, self.member.dc.clock().check());
-        self.frontier.tip.time = before.max(now.unwrap_or_default());
+        let (before, now) = (self.frontier.tip.time, self.member.dc.clock().now());
+        self.frontier.tip.time = before.max(now);
         self.frontier.tip.time > before
     }
 

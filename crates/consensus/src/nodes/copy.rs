@@ -28,6 +28,8 @@ struct Copy {
     node: NodeId,
     incarnation: Incarnation,
     position: Position,
+    /// Some request that has run could still be sent again.
+    receipts_matter: bool,
 }
 
 impl Member {
@@ -43,7 +45,8 @@ impl Member {
         }
         self.tell(node, Ordered::BeginCopy).await?;
         let position = Position { index: applied.index, time: tip.time, whole_from: applied.index };
-        let mut copy = Copy { node, incarnation: report.incarnation, position };
+        let receipts_matter = tip.last_id.expiry() > self.dc.clock().now();
+        let mut copy = Copy { node, incarnation: report.incarnation, position, receipts_matter };
         for (relation, shard) in self.shards_of(node) {
             self.copy_shard(&mut copy, &relation, shard).await?;
         }
@@ -131,10 +134,10 @@ impl Member {
             ranks.push((report.position.index, Reverse(node)));
         }
         let best = ranks.into_iter().max().map_or(copy.node, |(_, node)| node.0);
-        // Receipts are not worth an operator's word. Without them only a retry can go wrong.
-        if best == copy.node
-            && (relation.id == RECEIPTS || dc.loss_accepted(best, copy.incarnation))
-        {
+        if best == copy.node && relation.id == RECEIPTS && !copy.receipts_matter {
+            return Ok(());
+        }
+        if best == copy.node && dc.loss_accepted(best, copy.incarnation) {
             tracing::warn!(
                 "no copy of a part of {} is up to date, so {} goes on with what it has",
                 relation.name,

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{LEASE, Raft, stopped};
 use crate::Member;
 
-const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(100);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(200);
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
 /// With one round trip on top.
 const SILENCE: Duration = Duration::from_millis(700);

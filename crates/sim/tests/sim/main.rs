@@ -7,7 +7,7 @@ use quorate_sim::{campaign, run};
 
 #[test]
 fn hundreds_of_seeds_keep_every_promise() {
-    let (sum, failures) = campaign(0..200, 1);
+    let (sum, failures) = campaign(run, 0..200, 1);
     assert!(failures.is_empty(), "{}", failures[0]);
     assert!(
         sum.acknowledged_writes > 2000 && sum.answered_reads > 2000 && sum.lost_nodes > 50,

@@ -1,0 +1,346 @@
+//! Clients of serializable relations.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_checker::Request;
+use quorate_consensus::{Branch, Committed, Condition, RequestId, RowId, Test, Transaction};
+use quorate_model::predicate::Predicate;
+use quorate_model::{
+    Entry, Failure, Guarantee, Lifetime, Mutation, Outcome, Query, Reason, Relation, Selector,
+    Value,
+};
+use tokio::time::{Instant, sleep};
+
+use super::record::{Record, micros, name};
+use crate::world::{Home, World, key, keys_between, put, row};
+
+/// Few enough that transactions meet.
+const KEYS: u64 = 8;
+
+#[derive(Clone)]
+struct Cell {
+    relation: Arc<Relation>,
+    key: i64,
+}
+
+impl Cell {
+    fn name(&self) -> String {
+        name(&self.relation, self.key)
+    }
+
+    fn id(&self) -> RowId {
+        RowId { relation: self.relation.id, key: key(&self.relation, self.key) }
+    }
+}
+
+/// `None` is no row.
+type Cells = Vec<(Cell, Option<i64>)>;
+
+/// A transaction that tests rows for values, and reads those rows in either branch.
+struct Plan {
+    expects: Cells,
+    on_success: Cells,
+    on_failure: Cells,
+    lifetime: Lifetime,
+}
+
+impl Plan {
+    fn transaction(&self) -> Transaction {
+        let condition = |(cell, value): &(Cell, Option<i64>)| {
+            let columns = &cell.relation.schema.value;
+            let equals = |value| {
+                Predicate::parse(
+                    &format!("{} = ?", columns[0].name),
+                    vec![Value::Int(value)],
+                    columns,
+                    &[],
+                )
+            };
+            let test = value.map_or(Test::Exists(false), |value| {
+                Test::Matches(equals(value).expect("the test is well formed"))
+            });
+            Condition { row: cell.id(), test }
+        };
+        let write = |(cell, value): &(Cell, Option<i64>)| {
+            let row = value.map(|value| put(&cell.relation, cell.key, value, self.lifetime));
+            (cell.relation.id, row.unwrap_or_else(|| Mutation::delete(cell.id().key)))
+        };
+        let branch = |writes: &Cells| Branch {
+            reads: self.expects.iter().map(|(cell, _)| cell.id()).collect(),
+            writes: writes.iter().map(write).collect(),
+        };
+        Transaction {
+            conditions: self.expects.iter().map(condition).collect(),
+            on_success: branch(&self.on_success),
+            on_failure: branch(&self.on_failure),
+        }
+    }
+}
+
+fn reading(request: Request, cells: &Cells) -> Request {
+    cells.iter().fold(request, |request, (cell, value)| request.with_read(cell.name(), *value))
+}
+
+pub(super) struct Client<'a> {
+    id: u64,
+    world: &'a World,
+    record: &'a Record,
+    /// What it last saw, so that its conditions often hold.
+    believes: BTreeMap<String, Option<i64>>,
+}
+
+impl<'a> Client<'a> {
+    pub fn new(id: u64, world: &'a World, record: &'a Record) -> Self {
+        Self { id, world, record, believes: BTreeMap::new() }
+    }
+
+    pub async fn run(mut self, until: Instant) {
+        let dice = &self.world.dice;
+        let pause_ms = dice.pick([20, 200, 1000]);
+        while Instant::now() < until {
+            sleep(dice.millis(1..pause_ms)).await;
+            let _inside = self.world.door.read().await;
+            let Some(home) = self.some_home() else { continue };
+            let patience = dice.pick([100, 1000, 1000, 5000].map(Duration::from_millis));
+            if dice.one_in(2) {
+                let plan = self.plan(&home);
+                self.transact(home, &plan, patience).await.ok();
+                continue;
+            }
+            let relation = dice.pick(relations(&home));
+            let first = dice.number(..KEYS) as i64;
+            let keys: Vec<i64> = (first..first + dice.pick([1, 1, 3, 8])).collect();
+            let selector = if dice.one_in(2) {
+                Selector::keys(keys.iter().map(|&number| key(&relation, number)).collect())
+            } else {
+                keys_between(&relation, first, first + keys.len() as i64)
+            };
+            let query = Query { selector, after: None, rows: dice.pick([1, 2, 1000]) };
+            self.read(&home, &relation, query, &keys, dice.one_in(2), patience).await.ok();
+        }
+    }
+
+    pub async fn read_and_write_everything(
+        mut self,
+        home: &Home,
+        patience: Duration,
+    ) -> Result<(), Failure> {
+        let keys: Vec<i64> = (0..KEYS as i64).collect();
+        for relation in relations(home) {
+            let query = Query {
+                selector: keys_between(&relation, 0, KEYS as i64),
+                after: None,
+                rows: 1000,
+            };
+            self.read(home, &relation, query, &keys, true, patience).await?;
+        }
+        let plan = self.plan(home);
+        self.transact(home.clone(), &plan, patience).await
+    }
+
+    fn some_home(&self) -> Option<Home> {
+        self.world.home(self.world.dice.pick(self.world.scenario.layout.ids()))
+    }
+
+    fn plan(&self, home: &Home) -> Plan {
+        let (dice, relations) = (&self.world.dice, relations(home));
+        let cells = |most: u64| {
+            let cell = |_| Cell {
+                relation: Arc::clone(dice.pick(&relations)),
+                key: dice.number(..KEYS) as i64,
+            };
+            let cells = (0..dice.number(..=most)).map(cell).map(|cell| (cell.name(), cell));
+            cells.collect::<BTreeMap<_, _>>().into_values()
+        };
+        let value = |cell| (cell, (!dice.one_in(5)).then(|| self.record.fresh_value()));
+        let belief =
+            |cell: Cell| (cell.clone(), self.believes.get(&cell.name()).copied().flatten());
+        Plan {
+            expects: cells(2).map(belief).collect(),
+            on_success: cells(4).map(value).collect(),
+            on_failure: cells(1).map(value).collect(),
+            lifetime: if dice.one_in(8) {
+                Lifetime::For(dice.millis(1..4000))
+            } else {
+                Lifetime::Forever
+            },
+        }
+    }
+
+    /// With an id it is sent again, at any home, whether or not it was answered.
+    async fn transact(
+        &mut self,
+        mut home: Home,
+        plan: &Plan,
+        patience: Duration,
+    ) -> Result<(), Failure> {
+        let (world, called) = (self.world, Instant::now());
+        let id = world.dice.one_in(2).then(|| world.request_id());
+        let (mut answer, mut in_doubt): (Result<(Committed, Instant), _>, _) =
+            (Err(crashed()), false);
+        for _ in 0..if id.is_some() { world.dice.number(1..=4) } else { 1 } {
+            match (send(&home, plan, id, patience).await, &answer) {
+                (Ok(again), Ok((first, _))) if again != *first => {
+                    self.record.complain(format!("{first:?} was answered again as {again:?}"));
+                }
+                (Ok(first), Err(_)) => answer = Ok((first, Instant::now())),
+                (Err(why), Err(_)) => {
+                    tracing::info!(
+                        "client {} at {}: {:?} {why}",
+                        self.id,
+                        home.dc.layout().name(home.dc.id()),
+                        why.outcome
+                    );
+                    in_doubt |= why.outcome == Outcome::Unknown;
+                    answer = Err(why);
+                }
+                (_, Ok(_)) => {}
+            }
+            home = self.some_home().unwrap_or(home);
+        }
+        let (call, now) = (micros(world, called), micros(world, Instant::now()));
+        match &answer {
+            Ok((committed, returned)) => self.committed(plan, committed, called, *returned),
+            Err(_) if in_doubt => {
+                self.writing(
+                    reading(Request::unknown(self.id, call), &plan.expects),
+                    &plan.on_success,
+                    plan,
+                );
+                self.writing(Request::unknown(self.id, call), &plan.on_failure, plan);
+            }
+            Err(_) => {
+                for writes in [&plan.on_success, &plan.on_failure] {
+                    self.writing(Request::not_applied(self.id, call, now), writes, plan);
+                }
+            }
+        }
+        answer.map(drop)
+    }
+
+    fn committed(
+        &mut self,
+        plan: &Plan,
+        committed: &Committed,
+        called: Instant,
+        returned: Instant,
+    ) {
+        let found = plan.expects.iter().zip(&committed.reads).map(|((cell, _), record)| {
+            let entry = record.clone().map(|record| Entry { key: cell.id().key, record });
+            (cell.clone(), entry.map(|entry| self.value_of(&cell.relation, &entry, called)))
+        });
+        let found: Cells = found.collect();
+        let values = |cells: &Cells| cells.iter().map(|(_, value)| *value).collect::<Vec<_>>();
+        if committed.succeeded != (values(&found) == values(&plan.expects)) {
+            self.record
+                .complain(format!("a test for {:?} gave {committed:?}", values(&plan.expects)));
+        }
+        let writes = if committed.succeeded { &plan.on_success } else { &plan.on_failure };
+        values(writes)
+            .into_iter()
+            .flatten()
+            .for_each(|value| self.record.saw_stamp(value, committed.stamp));
+        let request =
+            Request::ok(self.id, micros(self.world, called), micros(self.world, returned));
+        self.writing(reading(request, &found), writes, plan);
+        self.believes.extend(found.iter().chain(writes).map(|(cell, value)| (cell.name(), *value)));
+    }
+
+    /// An expiry is a delete that may happen at any time after the TTL, as the fastest clock has it.
+    fn writing(&self, request: Request, writes: &Cells, plan: &Plan) {
+        if let Lifetime::For(ttl) = plan.lifetime {
+            let due = request.call
+                + ttl.saturating_sub(self.world.scenario.settings.max_skew).as_micros() as u64;
+            for (cell, value) in writes.iter().filter(|(_, value)| value.is_some()) {
+                let expiry = Request::unknown(1000 + self.id, due).with_read(cell.name(), *value);
+                self.record.add(self.world, expiry.with_write(cell.name(), None::<i64>));
+            }
+        }
+        let write =
+            |request: Request, (cell, value): &(Cell, _)| request.with_write(cell.name(), *value);
+        self.record.add(self.world, writes.iter().fold(request, write));
+    }
+
+    fn value_of(&self, relation: &Relation, entry: &Entry, called: Instant) -> i64 {
+        let (_, value) = row(relation, entry);
+        self.record.saw_stamp(value, entry.record.stamp());
+        let certainly = self.world.time_at(called).minus(self.world.scenario.settings.max_skew);
+        if !entry.record.is_live(certainly) {
+            self.record.complain(format!("{value} was read after it had expired"));
+        }
+        value
+    }
+
+    /// Reads one page, or all from a snapshot. `keys` are all that the query selects.
+    async fn read(
+        &mut self,
+        home: &Home,
+        relation: &Arc<Relation>,
+        mut query: Query,
+        keys: &[i64],
+        to_the_end: bool,
+        patience: Duration,
+    ) -> Result<(), Failure> {
+        let (member, called, mut entries) = (home.member(), Instant::now(), Vec::new());
+        let pages = async {
+            if !to_the_end {
+                let rows = member.read(relation, &query, called + patience).await?;
+                entries.extend(rows.entries);
+                return Ok((rows.more_after, Instant::now()));
+            }
+            let snapshot = member.snapshot(relation, &query, called + patience).await?;
+            let taken = Instant::now();
+            loop {
+                sleep(self.world.dice.millis(..300)).await;
+                let rows = snapshot.page(&query, Instant::now() + patience).await?;
+                entries.extend(rows.entries);
+                query.after = rows.more_after;
+                if query.after.is_none() {
+                    return Ok::<_, Failure>((None, taken));
+                }
+            }
+        };
+        let (upto, returned) =
+            home.crashed.run_until_cancelled(pages).await.ok_or_else(crashed)??;
+        let mut entries = entries.iter().peekable();
+        let covered = keys
+            .iter()
+            .take_while(|&&number| upto.as_ref().is_none_or(|last| key(relation, number) <= *last));
+        let found = covered.map(|&number| {
+            let entry = entries.next_if(|entry| entry.key == key(relation, number));
+            let value = entry.map(|entry| self.value_of(relation, entry, called));
+            (Cell { relation: Arc::clone(relation), key: number }, value)
+        });
+        let found: Cells = found.collect();
+        if let Some(stray) = entries.next() {
+            self.record
+                .complain(format!("a read of {keys:?} has {stray:?} out of order or of bounds"));
+        }
+        let request =
+            Request::ok(self.id, micros(self.world, called), micros(self.world, returned));
+        self.record.add(self.world, reading(request, &found));
+        self.believes.extend(found.iter().map(|(cell, value)| (cell.name(), *value)));
+        Ok(())
+    }
+}
+
+async fn send(
+    home: &Home,
+    plan: &Plan,
+    id: Option<RequestId>,
+    patience: Duration,
+) -> Result<Committed, Failure> {
+    let sent = home.member().transact(plan.transaction(), id, Instant::now() + patience);
+    home.crashed.run_until_cancelled(sent).await.ok_or_else(crashed)?
+}
+
+fn crashed() -> Failure {
+    Failure::new(Reason::NotReady, "its home crashed").unknown()
+}
+
+fn relations(home: &Home) -> Vec<Arc<Relation>> {
+    let catalog = home.dc.catalog();
+    catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable).cloned().collect()
+}

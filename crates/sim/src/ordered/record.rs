@@ -1,0 +1,73 @@
+//! The history of what went through consensus.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+
+use quorate_checker::{History, Limits, Model, Outcome, Request, Verdict};
+use quorate_model::{Relation, Timestamp};
+use tokio::time::Instant;
+
+use crate::world::World;
+
+#[derive(Default)]
+pub(crate) struct Record {
+    requests: RefCell<Vec<Request>>,
+    /// A value is written once, so it has one stamp. Two would mean that a request ran twice.
+    stamps: RefCell<BTreeMap<i64, Timestamp>>,
+    complaint: RefCell<Option<String>>,
+    last_value: Cell<i64>,
+    closed: Cell<bool>,
+}
+
+/// A row, as the checker knows it. A new relation of an old name has none of the old one's rows.
+pub(super) fn name(relation: &Relation, key: i64) -> String {
+    format!("{}#{}/{key}", relation.name, relation.id.0)
+}
+
+pub(super) fn micros(world: &World, moment: Instant) -> u64 {
+    (moment - world.began).as_micros() as u64
+}
+
+impl Record {
+    pub(super) fn fresh_value(&self) -> i64 {
+        self.last_value.replace(self.last_value.get() + 1) + 1
+    }
+
+    pub(super) fn add(&self, world: &World, request: Request) {
+        let line = format!("{request:?}");
+        world.network.note(line.as_bytes());
+        tracing::info!("{line}");
+        if !self.closed.get() {
+            self.requests.borrow_mut().push(request);
+        }
+    }
+
+    pub(super) fn saw_stamp(&self, value: i64, stamp: Timestamp) {
+        let first = *self.stamps.borrow_mut().entry(value).or_insert(stamp);
+        if first != stamp {
+            self.complain(format!("{value} was written at {first:?}, and again at {stamp:?}"));
+        }
+    }
+
+    pub(super) fn complain(&self, why: String) {
+        self.complaint.borrow_mut().get_or_insert(why);
+    }
+
+    /// What follows can't be held against what came before.
+    pub(super) fn close(&self) {
+        self.closed.set(true);
+    }
+
+    /// The requests that were answered.
+    pub fn answered(&self) -> usize {
+        self.requests.borrow().iter().filter(|request| request.outcome == Outcome::Ok).count()
+    }
+
+    pub fn judge(&self) -> Result<(), String> {
+        self.complaint.borrow().clone().map_or(Ok(()), Err)?;
+        let history = History::from_requests(self.requests.borrow().clone());
+        let history = history.map_err(|why| why.to_string())?;
+        let report = quorate_checker::check(&history, Model::Strict, Limits::default());
+        if matches!(report.verdict, Verdict::Holds) { Ok(()) } else { Err(report.to_string()) }
+    }
+}
