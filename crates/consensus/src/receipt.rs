@@ -70,13 +70,19 @@ impl RequestId {
         RowId { relation: RECEIPTS, key: self.key() }
     }
 
-    pub(crate) fn check(self, now: Micros) -> Result<(), Failure> {
+    pub(crate) fn check(self, now: Micros, since: Micros) -> Result<(), Failure> {
         if self.expiry() <= now {
             return Err(Failure::bad_input(format!(
                 "the request id was made {} minutes ago, and ids are remembered for an hour, so it is \
                  not known whether it has run before; read the rows to find out, or check the client's clock",
                 now.since(self.made()).as_secs() / 60
             )));
+        }
+        if self < Self::first_at(since) {
+            return Err(Failure::bad_input(
+                "the request id was made before the cluster's clock was set back, so it is not known \
+                 whether it has run before; read the rows to find out, or check the client's clock",
+            ));
         }
         if self.made() > now.plus(LEAD) {
             return Err(Failure::bad_input(format!(
@@ -126,4 +132,24 @@ pub(crate) fn relation(layout: &Layout) -> Result<Relation, Failure> {
     let fewest_nodes = layout.dcs().iter().map(|dc| u32::from(dc.nodes)).min().unwrap_or(1);
     spec.replicas = Some(3_u32.div_ceil(layout.dcs().len() as u32).min(fewest_nodes));
     Relation::new(RECEIPTS, &spec, layout)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_version_7_uuid_is_an_id() {
+        let id: RequestId = "019B3A4C-5d6e-7f80-9a1b-2c3d4e5f6a7b".parse().unwrap();
+        assert_eq!(id.made(), Micros(0x019b_3a4c_5d6e * 1000));
+        for bad in [
+            "transfer-1",
+            "019b3a4c-5d6e-4f80-9a1b-2c3d4e5f6a7b",
+            "019b3a4c05d6e-7f80-9a1b-2c3d4e5f6a7b",
+            "+19b3a4c-5d6e-7f80-9a1b-2c3d4e5f6a7b",
+            "019b3a4c-5d6e-7f80-9a1b-2c3d4e5f6a\u{e9}",
+        ] {
+            assert_eq!(bad.parse::<RequestId>().unwrap_err().reason, Reason::BadInput, "{bad}");
+        }
+    }
 }

@@ -83,6 +83,8 @@ pub(crate) struct Tip {
     pub last_expiry: Micros,
     /// No receipt has a greater id.
     pub last_id: RequestId,
+    /// When the time last went back. The receipts of earlier ids may have expired too soon.
+    pub ids_since: Micros,
 }
 
 /// The effects of some transactions and changes, which the leader has already decided.

@@ -166,7 +166,8 @@ impl World {
         }
     }
 
-    async fn boot(&self, id: DcId, start: Start) {
+    /// Starts a data centre that is down, in a way of the caller's choosing.
+    pub async fn boot(&self, id: DcId, start: Start) {
         let Scenario { layout, catalog, settings, disk_delay, .. } = &self.scenario;
         let (disks, time) = {
             let machine = self.machine(id);

@@ -47,7 +47,7 @@ impl Frontier {
         fetched: &Fetched,
     ) -> Option<Result<Committed, Failure>> {
         if let Some(claim) = submission.claim {
-            if let Err(refusal) = claim.id.check(self.tip.time) {
+            if let Err(refusal) = claim.id.check(self.tip.time, self.tip.ids_since) {
                 return Some(Err(refusal));
             }
             if !self.overlay.is_new(claim.id) {
@@ -121,7 +121,11 @@ impl Frontier {
         if !entry.record.is_live(self.tip.time) {
             entry.record = Record::tombstone(entry.record.stamp());
         }
-        self.tip.last_expiry = self.tip.last_expiry.max(entry.record.expiry().unwrap_or_default());
+        if let Some(expiry) = entry.record.expiry() {
+            // A node removes a row only once its stamp has passed too.
+            self.tip.last_expiry =
+                self.tip.last_expiry.max(expiry).max(entry.record.stamp().time());
+        }
         self.record(relation, entry);
     }
 

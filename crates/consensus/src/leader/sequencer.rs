@@ -336,8 +336,12 @@ impl<'a> Sequencer<'a> {
             // Nodes first remove what has expired by the old time, so that it does not come back.
             self.frontier.tip.time = latest;
             self.propose().await?;
-            self.frontier.tip =
-                Tip { time: now, stamp: Timestamp::new(now, self.member.dc.id()), ..tip };
+            self.frontier.tip = Tip {
+                time: now,
+                stamp: Timestamp::new(now, self.member.dc.id()),
+                ids_since: now,
+                ..tip
+            };
             self.propose().await?;
             return Err(Broken);
         }

@@ -35,14 +35,16 @@ impl Member {
         node: NodeId,
         since: Option<Micros>,
     ) -> Result<(), Refusal> {
-        let last_expiry = self.log().applied().1.last_expiry;
+        let (applied, tip) = self.log().applied();
+        // After a start, a node can be ahead of the state machine.
+        let current = applied.index >= self.dc.node(node).report().position.index;
         for (_, shard) in self.shards_of(node) {
             let mut next = match since {
                 // What earlier sweeps removed is still in the engine's way.
                 Some(since) if shard.relation == RECEIPTS => {
                     Some(RequestId::first_at(since.minus(LIFETIME)).key())
                 }
-                Some(since) if last_expiry <= since.minus(LIFETIME) => None,
+                Some(since) if current && tip.last_expiry <= since => None,
                 _ => Some(Key::new()),
             };
             while let Some(from) = next.take() {

@@ -35,7 +35,7 @@ pub(crate) struct State {
     /// By node: the index at which it can be read, or why it can't be.
     readable: Vec<watch::Sender<Result<u64, Refusal>>>,
     feeds: Mutex<Vec<Feed>>,
-    pins: Mutex<BTreeMap<u64, pins::Pinned>>,
+    pins: Arc<Mutex<BTreeMap<u64, pins::Pinned>>>,
     /// This home's snapshots that have nodes in other data centres.
     renewing: Mutex<BTreeMap<u64, Vec<DcId>>>,
     next_pin: AtomicU64,
@@ -60,7 +60,7 @@ impl State {
         Self {
             readable: nodes().map(|_| watch::Sender::new(Ok(0))).collect(),
             feeds: Mutex::new(nodes().map(|_| Feed::default()).collect()),
-            pins: Mutex::default(),
+            pins: Arc::default(),
             renewing: Mutex::default(),
             next_pin: seed.into(),
         }

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use quorate_model::{DcId, NodeId, RelationId};
+use quorate_replication::DataCentre;
 use quorate_replication::message::Lane;
-use quorate_storage::node::{Answer, At, Ordered, Pin, Refusal, Request};
+use quorate_storage::node::{Answer, At, Ordered, Pin, Refusal, Reply, Request};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Member;
@@ -23,6 +25,10 @@ pub(super) struct Pinned {
     /// A question that came twice may have pinned two indexes.
     pins: Vec<(NodeId, Pin)>,
     until: Option<Instant>,
+}
+
+fn unpin(dc: &DataCentre, node: NodeId, pin: Pin) {
+    dc.node(node).submit(Request::Ordered(Ordered::Unpin(pin)), Box::new(drop));
 }
 
 impl Member {
@@ -122,14 +128,24 @@ impl Member {
         // A pin that nobody remembered would stay for good, so it is noted before it is made.
         let fresh = || Pinned { pins: Vec::new(), until: remote.then(|| Instant::now() + LEASE) };
         self.nodes.pins.lock().entry(pin.id).or_insert_with(fresh).pins.push((node, pin));
-        self.tell(node, Ordered::Pin(pin)).await.map(drop)
+        let (dc, pins) = (Arc::clone(&self.dc), Arc::clone(&self.nodes.pins));
+        let (sender, receiver) = oneshot::channel();
+        let made = move |reply: Reply| {
+            // Its reader may have given up while it waited in the node's queue.
+            if pins.lock().get(&pin.id).is_none_or(|wanted| !wanted.pins.contains(&(node, pin))) {
+                unpin(&dc, node, pin);
+            }
+            sender.send(reply.result.map(drop)).ok();
+        };
+        self.dc.node(node).submit(Request::Ordered(Ordered::Pin(pin)), Box::new(made));
+        receiver.await.unwrap_or(Err(Refusal::Failed))
     }
 
     fn release(&self, id: u64) {
         self.own_nodes(u64::MAX).for_each(|node| self.let_go(node, id));
         let pinned = self.nodes.pins.lock().remove(&id);
         for (node, pin) in pinned.into_iter().flat_map(|pinned| pinned.pins) {
-            self.dc.node(node).submit(Request::Ordered(Ordered::Unpin(pin)), Box::new(drop));
+            unpin(&self.dc, node, pin);
         }
     }
 

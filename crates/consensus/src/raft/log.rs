@@ -227,7 +227,7 @@ impl Log {
         let end = {
             let mut inner = self.inner.lock();
             inner.forget_recent(|index| index >= from);
-            let last = last.max(inner.purged);
+            let last = last.min(inner.last).max(inner.purged);
             next_index(std::mem::replace(&mut inner.last, last))
         };
         self.commit(removals(from..end)).await?;

@@ -1,5 +1,6 @@
 //! The simulator's everyday campaign.
 
+mod consensus;
 mod lessons;
 mod paper;
 

@@ -1,0 +1,135 @@
+//! Elections, and who needs the leader. All times are simulated.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use quorate_model::{Outcome, Reason};
+use quorate_storage::engine::Fault;
+use tokio::time::sleep;
+
+use super::*;
+
+/// Each way takes up to 200 ms, so a round trip takes that on average.
+fn far_apart() -> Scenario {
+    Scenario { network_delay: Duration::from_millis(200), ..scenario(&[1, 1, 1]) }
+}
+
+/// How long it takes until a write at `home` is acknowledged. It is retried by its id.
+async fn pause(cluster: &Cluster, home: DcId) -> Duration {
+    let (began, id) = (Instant::now(), cluster.world.request_id());
+    cluster.run(home, cluster.writing([1], 1), Some(id)).await.unwrap();
+    began.elapsed()
+}
+
+#[test]
+fn the_leader_stays_over_long_links() {
+    with_cluster(far_apart(), async |cluster| {
+        sleep(Duration::from_secs(2)).await;
+        let leader = cluster.leader().await;
+        for round in 0..20 {
+            let stamp = cluster.write(DcId(round % 3), [1], 1).await.unwrap().stamp;
+            assert_eq!(stamp.dc(), leader);
+            sleep(Duration::from_millis(500)).await;
+        }
+    });
+}
+
+#[test]
+fn a_killed_leader_is_replaced_at_once_and_a_silent_one_within_a_second_and_a_half() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let [leader, home, _] = cluster.roles().await;
+        cluster.kill(leader);
+        assert!(pause(cluster, home).await < Duration::from_millis(300));
+        cluster.world.restart(leader).await;
+        cluster.whole().await;
+        let [leader, home, _] = cluster.roles().await;
+        cluster.world.crash(leader);
+        assert!(pause(cluster, home).await < Duration::from_millis(1500));
+    });
+}
+
+#[test]
+fn a_leader_that_leaves_hands_over_first() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let [leader, home, _] = cluster.roles().await;
+        cluster.member(leader).leave().await;
+        cluster.world.crash(leader);
+        assert!(pause(cluster, home).await < Duration::from_millis(100));
+    });
+}
+
+#[test]
+fn a_home_that_is_cut_from_the_leader_goes_through_the_third_and_unseats_nobody() {
+    with_cluster(scenario(&[2, 2, 2]), async |cluster| {
+        let [leader, home, _] = cluster.roles().await;
+        cluster.world.network.isolate(home, [leader].into_iter());
+        sleep(Duration::from_secs(3)).await;
+        assert_eq!(cluster.write(home, 0..9, 7).await.unwrap().stamp.dc(), leader);
+        assert_eq!(cluster.values(home).await.unwrap(), [7; 9]);
+    });
+}
+
+#[test]
+fn a_deposed_leader_serves_no_stale_read() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let [leader, home, third] = cluster.roles().await;
+        cluster.write(leader, [1], 1).await.unwrap();
+        cluster.world.network.isolate(leader, [home, third].into_iter());
+        cluster.world.reset_connections(leader);
+        cluster.write(home, [1], 2).await.unwrap();
+        assert_eq!(cluster.member(leader).leader(), Some(leader), "it has yet to notice");
+        assert_eq!(cluster.get(leader, 1).await.unwrap_err().outcome, Outcome::NotApplied);
+    });
+}
+
+#[test]
+fn without_a_majority_a_write_is_refused_at_once_as_not_applied() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let [leader, home, third] = cluster.roles().await;
+        [home, third].into_iter().for_each(|dc| cluster.kill(dc));
+        let (began, refusal) = (Instant::now(), cluster.write(leader, [1], 1).await.unwrap_err());
+        assert_eq!((refusal.reason, refusal.outcome), (Reason::NoMajority, Outcome::NotApplied));
+        assert!(began.elapsed() < Duration::from_millis(100));
+        cluster.world.restart(home).await;
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(cluster.get(home, 1).await, Ok(None));
+    });
+}
+
+#[test]
+fn raft_comes_back_by_itself_after_its_ledger_has_failed() {
+    with_cluster(scenario(&[1, 1]), async |cluster| {
+        let ledger = cluster.world.machine(cluster.leader().await).disks.ledger.clone();
+        for fault in [Some(Fault::SyncLoses), Some(Fault::SyncKeeps), None] {
+            ledger.inject(fault);
+            ledger.set_full(fault.is_none());
+            cluster.write(A, [1], 1).await.ok();
+            ledger.set_full(false);
+            sleep(Duration::from_secs(2)).await;
+            cluster.write(B, [2], 2).await.unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_home_whose_disks_are_full_still_reads() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let [leader, home, _] = cluster.roles().await;
+        cluster.world.machine(leader).disks.all().for_each(|disk| disk.set_full(true));
+        sleep(Duration::from_secs(2)).await;
+        cluster.write(home, [1], 1).await.unwrap();
+        assert_eq!(cluster.get(leader, 1).await, Ok(Some(1)));
+    });
+}
+
+#[test]
+fn a_leader_whose_clock_jumps_hands_over_and_expires_nothing() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let [leader, home, _] = cluster.roles().await;
+        let row = put(&cluster.s, 1, 1, Lifetime::For(Duration::from_secs(600)));
+        cluster.run(home, Transaction::write(cluster.s.id, vec![row]), None).await.unwrap();
+        cluster.world.machine(leader).clock.jump_us.store(86_400_000_000, Relaxed);
+        assert_eq!(cluster.get(home, 1).await, Ok(Some(1)));
+        let stamp = cluster.write(home, [2], 2).await.unwrap().stamp;
+        assert!(stamp.dc() != leader && stamp.time() <= cluster.world.time_at(soon()));
+    });
+}

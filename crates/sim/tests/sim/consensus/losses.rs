@@ -1,0 +1,151 @@
+//! Nodes and members that fall behind, or lose what they had.
+
+use quorate_model::{Mutation, Outcome, Reason};
+use quorate_storage::engine::MemoryDisk;
+use tokio::time::sleep;
+
+use super::*;
+
+async fn accept_when_asked(cluster: &Cluster, dc: DcId) {
+    cluster.until("an operator is asked", || cluster.problems(dc).contains("accept-loss")).await;
+    cluster.act(dc, 0, NodeAction::AcceptLoss).await;
+}
+
+#[test]
+fn a_data_centre_that_the_log_has_left_behind_copies_its_rows_and_loses_the_deleted() {
+    with_cluster(scenario(&[1, 2, 3]), async |cluster| {
+        cluster.write(A, 0..300, 1).await.unwrap();
+        cluster.until("C has the rows", || cluster.stored(C) == 300).await;
+        cluster.kill(C);
+        let deletes = (100..300).map(|number| Mutation::delete(key(&cluster.s, number)));
+        let id = Some(cluster.world.request_id());
+        cluster.run(A, Transaction::write(cluster.s.id, deletes.collect()), id).await.unwrap();
+        cluster.write(A, 0..100, 2).await.unwrap();
+        cluster.until("the log is cut", || cluster.logged(A) + cluster.logged(B) == 0).await;
+        cluster.world.restart(C).await;
+        cluster
+            .until("C has caught up", || cluster.stored(C) == 100 && cluster.world.is_whole())
+            .await;
+        for (dc, index) in [(A, 0), (B, 0), (B, 1)] {
+            cluster.act(dc, index, NodeAction::Disable).await;
+        }
+        assert_eq!(cluster.values(A).await.unwrap(), [2; 100]);
+    });
+}
+
+#[test]
+fn the_log_stays_until_nodes_in_most_data_centres_have_it() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        cluster.act(B, 0, NodeAction::Disable).await;
+        cluster.act(C, 0, NodeAction::Disable).await;
+        cluster.write(A, [1], 1).await.unwrap();
+        sleep(Duration::from_secs(4)).await;
+        cluster.wipe(A).await;
+        cluster.act(B, 0, NodeAction::Enable).await;
+        cluster.until("A has the row again", || cluster.stored(A) == 1).await;
+        assert_eq!(cluster.get(A, 1).await, Ok(Some(1)));
+    });
+}
+
+#[test]
+fn a_wiped_member_elects_nobody_who_lacks_what_it_acknowledged() {
+    for announced in [true, false] {
+        with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+            let [leader, wiped, behind] = cluster.roles().await;
+            sleep(Duration::from_secs(1)).await;
+            let backup = cluster.world.machine(wiped).disks.copy();
+            cluster.world.network.isolate(behind, [leader].into_iter());
+            cluster.write(leader, [1], 1).await.unwrap();
+            sleep(Duration::from_millis(600)).await;
+            cluster.kill(leader);
+            cluster.kill(wiped);
+            cluster.world.machine(wiped).disks = if announced { Disks::empty(1) } else { backup };
+            cluster.world.restart(wiped).await;
+            cluster.world.network.mend();
+            sleep(Duration::from_secs(1)).await;
+            let refusal = cluster.get(behind, 1).await.unwrap_err();
+            assert_eq!(
+                (refusal.reason, refusal.outcome),
+                (Reason::NoMajority, Outcome::NotApplied)
+            );
+            cluster.world.restart(leader).await;
+            cluster.whole().await;
+            cluster.kill(leader);
+            assert_eq!(cluster.get(wiped, 1).await, Ok(Some(1)));
+        });
+    }
+}
+
+#[test]
+fn one_of_two_can_be_wiped_whether_or_not_it_leads() {
+    with_cluster(scenario(&[1, 1]), async |cluster| {
+        for (dc, value) in [(A, 1), (B, 2), (B, 3), (A, 4)] {
+            cluster.write(dc, [value], value).await.unwrap();
+            cluster.wipe(dc).await;
+            cluster.whole().await;
+        }
+        assert_eq!(cluster.values(A).await.unwrap(), [1, 2, 3, 4]);
+    });
+}
+
+#[test]
+fn after_losing_most_logs_the_cluster_waits_for_an_operator() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        cluster.write(A, [1], 1).await.unwrap();
+        cluster.until("A has the row", || cluster.stored(A) == 1).await;
+        cluster.kill(C);
+        cluster.wipe(B).await;
+        cluster.wipe(C).await;
+        assert!(cluster.write(A, [2], 2).await.is_err());
+        accept_when_asked(cluster, B).await;
+        cluster.until("C has the row", || cluster.stored(C) > 0).await;
+        assert_eq!(cluster.get(C, 1).await, Ok(Some(1)));
+    });
+}
+
+#[test]
+fn a_lone_data_centre_goes_on_from_a_restored_directory_once_the_loss_is_accepted() {
+    with_cluster(scenario(&[1]), async |cluster| {
+        cluster.write(A, [1], 1).await.unwrap();
+        let backup = cluster.world.machine(A).disks.copy();
+        cluster.write(A, [2], 2).await.unwrap();
+        cluster.kill(A);
+        cluster.world.machine(A).disks = backup;
+        cluster.world.machine(A).restored = true;
+        cluster.world.restart(A).await;
+        assert_eq!(cluster.get(A, 1).await.unwrap_err().reason, Reason::NoMajority);
+        accept_when_asked(cluster, A).await;
+        cluster.write(A, [3], 3).await.unwrap();
+        assert_eq!(cluster.values(A).await.unwrap(), [1, 3]);
+    });
+}
+
+#[test]
+fn a_lone_data_centre_that_loses_its_log_keeps_its_rows_and_skips_no_new_write() {
+    with_cluster(scenario(&[1]), async |cluster| {
+        for value in 1..=5 {
+            cluster.write(A, [1], value).await.unwrap();
+        }
+        sleep(Duration::from_secs(1)).await;
+        cluster.kill(A);
+        cluster.world.machine(A).disks.ledger = MemoryDisk::default();
+        cluster.world.restart(A).await;
+        accept_when_asked(cluster, A).await;
+        cluster.write(A, [2], 6).await.unwrap();
+        assert_eq!(cluster.values(A).await.unwrap(), [5, 6]);
+    });
+}
+
+#[test]
+fn a_shard_with_no_copy_left_is_unavailable_rather_than_empty() {
+    with_cluster(scenario(&[1]), async |cluster| {
+        cluster.write(A, [1], 1).await.unwrap();
+        cluster.until("the log is cut", || cluster.logged(A) == 0).await;
+        cluster.kill(A);
+        cluster.world.machine(A).disks.nodes[0] = MemoryDisk::default();
+        cluster.world.restart(A).await;
+        assert_eq!(cluster.get(A, 1).await.unwrap_err().reason, Reason::TooFewCopies);
+        accept_when_asked(cluster, A).await;
+        assert_eq!(cluster.get(A, 1).await, Ok(None));
+    });
+}
