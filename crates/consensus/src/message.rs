@@ -37,6 +37,8 @@ pub(crate) enum Question {
     Nodes(NodeQuestion),
     /// Answered with a [`Verdict`] for each. It is always sent [`Question::Once`].
     Submit(Vec<Work>),
+    /// Answered once the receiver knows that all it reaches have this version of the catalog.
+    Spread(u32),
     /// For a data centre that the sender does not reach. It is always sent [`Question::Once`].
     Relay {
         to: DcId,

@@ -16,8 +16,9 @@ use quorate_model::{DcId, Failure, Layout, Reason, limits};
 use quorate_replication::message::Lane;
 use quorate_storage::{decode, encode};
 use serde::de::DeserializeOwned;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
+use crate::home::SPREAD_PATIENCE;
 use crate::message::{Question, Standing};
 use crate::step::Ballot;
 use crate::{Member, watch};
@@ -224,6 +225,10 @@ impl Member {
             Ok(Question::Submit(works)) => {
                 Box::pin(async move { Ok(encode(&self.accept_forwarded(works).await)) })
             }
+            Ok(Question::Spread(version)) => Box::pin(async move {
+                self.dc.spread_catalog(version, Instant::now() + SPREAD_PATIENCE).await;
+                Ok(encode(&()))
+            }),
             Ok(Question::Relay { to, question, once, patience_ms }) => Box::pin(async move {
                 if to.index() >= self.dc.layout().dcs().len() || to == self.dc.id() {
                     return Err(garbled());

@@ -6,7 +6,7 @@
 use std::cmp::Ordering;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
 use crate::{Key, Micros, Timestamp};
@@ -18,8 +18,21 @@ const STAMP: std::ops::Range<usize> = 1..9;
 const EXPIRY: std::ops::Range<usize> = 9..17;
 
 /// A record that has been checked and encoded, and waits for its stamp.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Draft(pub(crate) Vec<u8>);
+
+/// A derived encoding would go through it a byte at a time.
+impl Serialize for Draft {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Draft {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Record::deserialize(deserializer).map(|record| Self(record.0.into()))
+    }
+}
 
 impl Draft {
     pub fn tombstone() -> Self {

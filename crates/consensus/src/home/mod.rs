@@ -7,7 +7,9 @@ mod snapshot;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::{join, join_all};
 use quorate_model::{Failure, Outcome, Reason, Relation, limits};
+use quorate_replication::message::Lane;
 use quorate_storage::{encode, encoded_size};
 pub use snapshot::Snapshot;
 use tokio::sync::{mpsc, oneshot};
@@ -15,7 +17,7 @@ use tokio::time::{Instant, timeout_at};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::leader::{Job, lost_track, overloaded};
-use crate::message::{Done, Submission, Verdict, Work};
+use crate::message::{Done, Question, Submission, Verdict, Work};
 use crate::peers::garbled;
 use crate::receipt::Claim;
 use crate::step::Ballot;
@@ -24,7 +26,7 @@ use crate::{Change, Committed, Member, RequestId, Transaction};
 /// Before another try, unless there is news of the leader sooner.
 const RETRY: Duration = Duration::from_millis(25);
 /// Long enough for the link to a frozen peer to go down, so that the change need not wait for it.
-const SPREAD_PATIENCE: Duration = Duration::from_secs(3);
+pub(crate) const SPREAD_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A queue for each kind of work, so that none waits for an answer to another. They are bounded by
 /// the budget for waiting requests.
@@ -92,8 +94,18 @@ impl Member {
         else {
             return Err(garbled());
         };
-        self.dc.spread_catalog(version, deadline.min(Instant::now() + SPREAD_PATIENCE)).await;
+        self.spread(version, deadline.min(Instant::now() + SPREAD_PATIENCE)).await;
         changed
+    }
+
+    /// A home counts on a copy only once it has heard that the copy's data centre knows the relation.
+    /// So each must have the version, and have heard that the others do.
+    async fn spread(&self, version: u32, deadline: Instant) {
+        let (question, patience) =
+            (Question::Spread(version), deadline.saturating_duration_since(Instant::now()));
+        let others =
+            self.dc.others().map(|peer| self.ask::<()>(peer, Lane::Control, &question, patience));
+        join(self.dc.spread_catalog(version, deadline), join_all(others)).await;
     }
 
     async fn read_index(&self, deadline: Instant) -> Result<u64, Failure> {

@@ -2,8 +2,8 @@
 //!
 //! It does not wait for one entry to commit before it decides the next. That is sound because an
 //! entry is appended only in the leader's own term and directly after the one before, so it commits
-//! only if all that it rests on does. Nothing is answered before its entry has committed, not even a
-//! refusal, so a leader that has been replaced tells nobody anything.
+//! only if all that it rests on does. Nothing that was decided is answered before its entry has
+//! committed, not even a refusal, so a leader that has been replaced tells nobody anything.
 
 mod draft;
 mod evaluate;

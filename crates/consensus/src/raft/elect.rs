@@ -107,6 +107,16 @@ impl Member {
         self.dc.others().filter(|&peer| fit(peer)).max_by_key(rank)
     }
 
+    /// Whether no peer would still send its requests here.
+    fn successor_is_known(&self) -> bool {
+        let elsewhere = |peer| {
+            self.reported_standing(peer)
+                .and_then(|own| own.lead)
+                .is_some_and(|lead| lead.dc() != self.dc.id())
+        };
+        self.dc.others().filter(|&peer| self.dc.reaches(peer)).all(elsewhere)
+    }
+
     /// Makes sure that this member does not lead, if another can, so that its stopping costs no election.
     pub async fn leave(&self) {
         self.raft.leaving.store(true, SeqCst);
@@ -114,7 +124,8 @@ impl Member {
         let Some(successor) = self.successor() else { return };
         if raft.hand_over(successor).await == Ok(true) {
             // What this member had proposed is settled by the successor's first entry.
-            let settled = || raft.log.inner.lock().proposals.is_empty();
+            let settled =
+                || raft.log.inner.lock().proposals.is_empty() && self.successor_is_known();
             self.dc.wait_until(Instant::now() + LEASE, settled).await;
         }
     }
