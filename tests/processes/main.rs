@@ -1,6 +1,7 @@
 //! Real servers on real disks, under faults.
 
 mod bad_input;
+mod catalog;
 mod clocks;
 mod disks;
 mod healing;
@@ -18,4 +19,5 @@ mod secured;
 mod support;
 mod tls;
 mod tokens;
+mod transactions;
 mod verify;
