@@ -23,6 +23,7 @@ class Mutant(NamedTuple):
 
     name: str
     edits: list[tuple[str, str, str]]
+    consensus: bool = False
 
 
 ROUND = "replication/src/delegate/round.rs"
@@ -106,6 +107,36 @@ MUTANTS = [
         "trust a clock that jumped",
         [("replication/src/clock.rs", "if self.agree(wall.0.cast_signed(), expected)", "if BROKEN || self.agree(wall.0.cast_signed(), expected)")],
     ),
+    Mutant(
+        "read without the leader's index",
+        [("consensus/src/home/read.rs", "self.read_index(deadline).await?", "if BROKEN { 0 } else { $ }")],
+        consensus=True,
+    ),
+    Mutant(
+        "decide without the effects under way",
+        [("consensus/src/leader/overlay.rs", "self.rows.get(row).map(|(_, record)| record)", "$.filter(|_| !BROKEN)")],
+        consensus=True,
+    ),
+    Mutant(
+        "take every request id for new",
+        [("consensus/src/leader/overlay.rs", "id > self.unknown_ids && !self.recent_ids.contains(&id)", "BROKEN || $")],
+        consensus=True,
+    ),
+    Mutant(
+        "act on a forwarded request twice",
+        [("consensus/src/peers.rs", "bit & !self.bits != 0", "BROKEN || $")],
+        consensus=True,
+    ),
+    Mutant(
+        "let a wiped member vote",
+        [("consensus/src/raft/rejoin.rs", "let lost = marked ||", "let lost = marked && !BROKEN ||")],
+        consensus=True,
+    ),
+    Mutant(
+        "cut the log before the nodes have it",
+        [("consensus/src/raft/compact.rs", "checkpoint.index() <= limit && spare", "BROKEN || $")],
+        consensus=True,
+    ),
 ]
 
 
@@ -139,7 +170,8 @@ def build(program: Path) -> None:
 
 def seeds_to_catch(program: Path, mutant: Mutant, seeds: int) -> int | None:
     environment = {**os.environ, "QUORATE_MUTANT": mutant.name}
-    run = subprocess.run([program, "--seeds", str(seeds)], env=environment, capture_output=True, text=True, check=False)
+    command = [str(program), "--seeds", str(seeds), *(["--consensus"] if mutant.consensus else [])]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     failed = re.search(r"^seed (\d+) fails", run.stdout, re.MULTILINE)
     return int(failed[1]) + 1 if failed else None
 
