@@ -20,7 +20,8 @@ mod spy;
 mod workload;
 pub mod world;
 
-use std::sync::Arc;
+use std::cell::Cell;
+use std::sync::{Arc, Once};
 
 pub use campaign::{Failed, campaign};
 use futures::future::join3;
@@ -42,11 +43,25 @@ pub struct Run {
     pub lost_nodes: usize,
 }
 
-/// Runs `work` on a paused clock, which jumps ahead whenever all tasks wait.
+/// Runs `work` on a paused clock, which jumps ahead whenever all tasks wait. It panics if any task
+/// did, which tokio would keep to that task.
 pub fn paused<T>(work: impl Future<Output = T>) -> T {
+    thread_local!(static PANICKED: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            PANICKED.set(true);
+            report(panic);
+        }));
+    });
+    PANICKED.set(false);
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    runtime.expect("a runtime without threads or sockets can always be built").block_on(work)
+    let result =
+        runtime.expect("a runtime without threads or sockets can always be built").block_on(work);
+    assert!(!PANICKED.get(), "a task panicked");
+    result
 }
 
 /// Runs one seed. The error says which promise was broken.

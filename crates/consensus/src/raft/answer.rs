@@ -50,6 +50,8 @@ impl Member {
                 if !self.dc.ledger().has_room() && entries.iter().any(takes_room) {
                     return Err(stopped("the disk is full there"));
                 }
+                // After an accepted loss, what a leader heard to be committed before may be in no log.
+                let commit = commit.filter(|commit| commit.ballot == vote.ballot);
                 let request = AppendEntriesRequest {
                     vote: vote.into(),
                     prev_log_id: after.map(Into::into),

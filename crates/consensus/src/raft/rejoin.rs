@@ -101,8 +101,10 @@ impl Member {
         };
         let skips = known.lossy && known.applied.0 > known.last.index;
         if skips {
-            known.voted = Ballot { term: known.voted.term + 1, member: self.dc.id().0.into() };
-            known.last = EntryId { ballot: known.voted, index: known.applied.0 };
+            // No leader has this ballot, and members that skip at the same time agree on it.
+            let ballot = Ballot { member: u64::MAX, ..known.last.ballot };
+            known.last = EntryId { ballot, index: known.applied.0 };
+            known.voted = known.voted.max(ballot);
         }
         if known.voted > log.memory().0 {
             log.save_vote(Vote { ballot: known.voted, won: false }).await.map_err(stopped)?;
@@ -169,6 +171,9 @@ impl Member {
         let (dc, deadline) = (&self.dc, Instant::now() + POLL_PATIENCE);
         let name = |peer: DcId| dc.layout().name(peer).to_owned();
         let fresh = join_all(dc.others().map(|peer| dc.refresh(peer, deadline))).await;
+        // Nodes come before logs, so that a node is not taken to be ahead for having been seen later.
+        let nodes = dc.layout().ids().flat_map(|id| dc.layout().nodes(id));
+        let nodes: Vec<_> = nodes.map(|node| (node, self.node_report(node))).collect();
         let ((mut voted, mut last), mut intact) = (log.memory(), 0);
         for (peer, fresh) in dc.others().zip(fresh) {
             let standing =
@@ -188,9 +193,9 @@ impl Member {
                 return Err(format!("the catalog of {}", name(peer)));
             }
         }
-        for node in dc.layout().ids().flat_map(|id| dc.layout().nodes(id)) {
+        for (node, report) in nodes {
             let working = |report: &NodeReport| report.health != Health::Failed;
-            let Some(NodeReport { position, .. }) = self.node_report(node).filter(working) else {
+            let Some(NodeReport { position, .. }) = report.filter(working) else {
                 return Err(format!("{} to be mended or emptied", dc.layout().node_name(node)));
             };
             known.applied = known.applied.max((position.index, position.time));

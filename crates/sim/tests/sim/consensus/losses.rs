@@ -1,7 +1,7 @@
 //! Nodes and members that fall behind, or lose what they had.
 
 use quorate_model::{Mutation, Outcome, Reason};
-use quorate_storage::engine::MemoryDisk;
+use quorate_replication::message::Lane;
 use tokio::time::sleep;
 
 use super::*;
@@ -100,6 +100,57 @@ fn after_losing_most_logs_the_cluster_waits_for_an_operator() {
         accept_when_asked(cluster, B).await;
         cluster.until("C has the row", || cluster.stored(C) > 0).await;
         assert_eq!(cluster.get(C, 1).await, Ok(Some(1)));
+    });
+}
+
+#[test]
+fn a_survivor_that_knew_of_more_commits_than_it_had_leads_after_the_loss_is_accepted() {
+    let far_apart = Scenario { network_delay: Duration::from_millis(150), ..scenario(&[1, 1, 1]) };
+    with_cluster(far_apart, async |cluster| {
+        sleep(Duration::from_secs(2)).await;
+        let [leader, wiped, survivor] = cluster.roles().await;
+        cluster.write(leader, [0], 1).await.unwrap();
+        sleep(Duration::from_secs(2)).await;
+        cluster
+            .world
+            .network
+            .hold(move |packet| packet.to == survivor && packet.lane == Lane::Requests);
+        cluster.write(leader, [0], 2).await.unwrap();
+        sleep(Duration::from_millis(700)).await;
+        cluster.kill(leader);
+        cluster.wipe(wiped).await;
+        cluster.wipe(leader).await;
+        // Heartbeats go on while the new leader's first entry is kept from committing.
+        let ledger = cluster.world.machine(wiped).disks.ledger.clone();
+        cluster.world.network.hold(move |packet| {
+            packet.to == survivor && packet.lane == Lane::Requests && logged(&ledger) > 0
+        });
+        accept_when_asked(cluster, wiped).await;
+        cluster.until("the first entry has come", || cluster.logged(wiped) > 0).await;
+        sleep(Duration::from_secs(1)).await;
+        cluster.world.network.hold(|_| false);
+        cluster
+            .until("all count again", || {
+                [A, B, C].iter().all(|&dc| cluster.problems(dc).is_empty())
+            })
+            .await;
+        assert_eq!(cluster.get(wiped, 0).await, Ok(Some(1)));
+    });
+}
+
+#[test]
+fn members_whose_nodes_are_ahead_of_every_log_go_on_together() {
+    with_cluster(scenario(&[1, 1]), async |cluster| {
+        cluster.write(A, [1], 1).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+        [A, B].into_iter().for_each(|dc| cluster.kill(dc));
+        for dc in [A, B] {
+            cluster.world.machine(dc).disks.ledger = MemoryDisk::default();
+            cluster.world.restart(dc).await;
+        }
+        futures::future::join(accept_when_asked(cluster, A), accept_when_asked(cluster, B)).await;
+        cluster.write(B, [2], 2).await.unwrap();
+        assert_eq!(cluster.values(A).await.unwrap(), [1, 2]);
     });
 }
 

@@ -11,14 +11,15 @@ use std::time::Duration;
 
 use quorate_consensus::{Committed, Member, Options, RequestId, Transaction};
 use quorate_model::{
-    DcId, Failure, Guarantee, Lifetime, NodeId, Query, Relation, RelationSpec, Selector,
+    DcId, Failure, Guarantee, KeyRange, Lifetime, NodeId, Query, Relation, RelationSpec, Selector,
 };
-use quorate_replication::Settings;
 use quorate_replication::message::NodeAction;
+use quorate_replication::{Settings, Table};
 use quorate_sim::dice::Dice;
 use quorate_sim::scenario::{Scenario, spec};
 use quorate_sim::world::{Disks, World, key, keys_between, put, row};
 use quorate_sim::{campaign, paused, run_with_consensus};
+use quorate_storage::engine::MemoryDisk;
 use tokio::time::Instant;
 
 const A: DcId = DcId(0);
@@ -166,10 +167,12 @@ impl Cluster {
         self.world.scenario.layout.nodes(dc).map(on).sum()
     }
 
-    /// The entries of the Raft log on a data centre's disk.
     fn logged(&self, dc: DcId) -> usize {
-        let entries =
-            quorate_model::KeyRange::prefixed(&[quorate_replication::Table::Consensus as u8, 3]);
-        self.world.machine(dc).disks.ledger.view().range(&entries).count()
+        logged(&self.world.machine(dc).disks.ledger)
     }
+}
+
+/// The entries of the Raft log on a ledger's disk.
+fn logged(ledger: &MemoryDisk) -> usize {
+    ledger.view().range(&KeyRange::prefixed(&[Table::Consensus as u8, 3])).count()
 }

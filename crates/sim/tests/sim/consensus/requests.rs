@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_consensus::{Change, Condition, RowId, Test};
-use quorate_model::{KeyRange, Mutation, Outcome, Reason, Value};
+use quorate_model::{Mutation, Outcome, Reason, Value};
 use quorate_replication::Start;
 use quorate_sim::network::Weather;
 use quorate_sim::world::request_id;
