@@ -105,8 +105,9 @@ fn after_losing_most_logs_the_cluster_waits_for_an_operator() {
 
 #[test]
 fn a_survivor_that_knew_of_more_commits_than_it_had_leads_after_the_loss_is_accepted() {
-    let far_apart = Scenario { network_delay: Duration::from_millis(150), ..scenario(&[1, 1, 1]) };
-    with_cluster(far_apart, async |cluster| {
+    // The old commit index goes out only in a heartbeat that comes before the new leader's first sync.
+    let slow_disks = Scenario { disk_delay: Duration::from_millis(300), ..scenario(&[1, 1, 1]) };
+    with_cluster(slow_disks, async |cluster| {
         sleep(Duration::from_secs(2)).await;
         let [leader, wiped, survivor] = cluster.roles().await;
         cluster.write(leader, [0], 1).await.unwrap();
@@ -120,15 +121,8 @@ fn a_survivor_that_knew_of_more_commits_than_it_had_leads_after_the_loss_is_acce
         cluster.kill(leader);
         cluster.wipe(wiped).await;
         cluster.wipe(leader).await;
-        // Heartbeats go on while the new leader's first entry is kept from committing.
-        let ledger = cluster.world.machine(wiped).disks.ledger.clone();
-        cluster.world.network.hold(move |packet| {
-            packet.to == survivor && packet.lane == Lane::Requests && logged(&ledger) > 0
-        });
-        accept_when_asked(cluster, wiped).await;
-        cluster.until("the first entry has come", || cluster.logged(wiped) > 0).await;
-        sleep(Duration::from_secs(1)).await;
         cluster.world.network.hold(|_| false);
+        accept_when_asked(cluster, wiped).await;
         cluster
             .until("all count again", || {
                 [A, B, C].iter().all(|&dc| cluster.problems(dc).is_empty())
