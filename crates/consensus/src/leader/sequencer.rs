@@ -38,7 +38,7 @@ const FETCH_BYTES: usize = 2 * MIB;
 /// How often an idle log's time moves on while something has yet to expire, so that space comes back.
 const IDLE_TICK: Duration = Duration::from_secs(5);
 const NODE_POLL: Duration = Duration::from_millis(2);
-const CLOCK_PATIENCE: Duration = Duration::from_secs(1);
+const CLOCK_PATIENCE: Duration = Duration::from_secs(15);
 /// A log whose time is this much too far ahead of a trusted clock is set back, not waited for.
 const REWIND_MARGIN: Duration = Duration::from_secs(60);
 
