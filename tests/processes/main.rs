@@ -4,6 +4,7 @@ mod bad_input;
 mod catalog;
 mod clocks;
 mod disks;
+mod formats;
 mod healing;
 mod identity;
 mod lifecycle;

@@ -1,0 +1,41 @@
+//! What a released version stored opens, whole, in this one. Never change an archive: add another.
+
+use std::process::Command;
+use std::time::SystemTime;
+
+use quorate_tests::{Cluster, Run, wait_until};
+
+#[tokio::test]
+async fn directories_of_format_1_open_whole() {
+    let cluster =
+        Cluster::builder().dcs(&["a", "b"]).nodes(2).heal_only_by(&["hints"]).shimmed().build();
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/formats/format-1.tar.gz");
+    Run::new(Command::new("tar")).args(["-xzf", archive, "-C"]).args([cluster.root()]).await.ok();
+    let file = |name: &str| std::fs::read_to_string(cluster.root().join(name)).unwrap();
+    // A minute after it was made, whatever the date is here.
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
+    let made_at: i64 = file("made_at").trim().parse().unwrap();
+    cluster.dcs().iter().for_each(|dc| dc.shim().set_clock_ahead_s(made_at + 60 - now));
+    cluster.start().await;
+
+    let b = &cluster["b"];
+    b.kvctl(["read", "tunable", "--policy", "local_one"]).await.exits(3, "disabled");
+    for node in ["b/1", "b/2"] {
+        b.kvctl(["node", "enable", node]).await.ok();
+    }
+    let own_copy = ["read", "tunable", "-o", "json", "--policy", "local_one"];
+    wait_until("the hint is replayed", async || {
+        b.kvctl(own_copy).await.stdout == file("tunable.jsonl")
+    })
+    .await;
+    for relation in ["tunable", "linearizable", "serializable"] {
+        let rows = cluster["a"].kvctl(["read", relation, "-o", "json"]).await.ok().stdout;
+        assert!(
+            rows.lines().count() >= 19 && rows == file(&format!("{relation}.jsonl")),
+            "{relation}: {rows}"
+        );
+    }
+    b.kvctl(["delete", "tunable", "nulls", "0", ""]).await.ok();
+    b.kvctl(["relation", "create", "later", "--key", "k:int"]).await.ok();
+    assert!(cluster.dcs().iter().all(|dc| !dc.log().contains("rebuilding")));
+}
