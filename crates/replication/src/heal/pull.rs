@@ -134,7 +134,10 @@ impl<'a> Pull<'a> {
                 own.retain(|own| own.key > upto);
                 !part.range.is_empty()
             });
-            self.dc.pace(began).await;
+            // Until a rebuild ends the shard is a copy short, so it does not rest for the clients.
+            if !self.rebuilding {
+                self.dc.pace(began).await;
+            }
             if until.is_some_and(|until| Instant::now() >= until) {
                 self.put_back(left.into_iter().map(|(part, _)| part).collect());
                 break;
