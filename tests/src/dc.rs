@@ -140,6 +140,11 @@ impl Dc {
         self.shim().discard_unsynced(&self.data);
     }
 
+    /// Sends SIGKILL and does not wait, so that the caller's other tasks go on meanwhile.
+    pub fn start_dying(&self) {
+        self.with_process(|process| process.signal(Signal::KILL));
+    }
+
     pub fn freeze(&self) {
         self.with_process(|process| process.signal(Signal::STOP));
     }

@@ -30,8 +30,10 @@ pub async fn measure(effort: Effort) {
             let home =
                 cluster.dcs().iter().find(|dc| dc.name() != leader).expect("there are three");
             pauses.push(
-                longest_pause(&*Sdk::new(home.client(), relation), || cluster[&leader].kill())
-                    .await,
+                longest_pause(&*Sdk::new(home.client(), relation), || {
+                    cluster[&leader].start_dying()
+                })
+                .await,
             );
         }
         drop(cluster);

@@ -1,1 +1,0 @@
-//! Holds the features of the dependencies steady until the other crates use them all.
