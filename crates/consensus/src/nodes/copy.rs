@@ -30,6 +30,8 @@ struct Copy {
     position: Position,
     /// Some request that has run could still be sent again.
     receipts_matter: bool,
+    /// It has had to wait because no copy of some shard was up to date.
+    saw_loss: bool,
 }
 
 impl Member {
@@ -46,9 +48,14 @@ impl Member {
         self.tell(node, Ordered::BeginCopy).await?;
         let position = Position { index: applied.index, time: tip.time, whole_from: applied.index };
         let receipts_matter = tip.last_id.expiry() > self.dc.clock().now();
-        let mut copy = Copy { node, incarnation: report.incarnation, position, receipts_matter };
+        let incarnation = report.incarnation;
+        let mut copy = Copy { node, incarnation, position, receipts_matter, saw_loss: false };
         for (relation, shard) in self.shards_of(node) {
             self.copy_shard(&mut copy, &relation, shard).await?;
+            // While it waited, others may have gone on without the rows that it had copied before.
+            if copy.saw_loss {
+                return Err(Refusal::Behind);
+            }
         }
         self.with_feed(node, |feed| feed.problem = None);
         self.tell(node, Ordered::EndCopy(copy.position, copy.incarnation)).await.map(drop)
@@ -113,7 +120,7 @@ impl Member {
     /// must be seen to be no better, and then only the one that had got furthest goes on.
     async fn go_without(
         &self,
-        copy: &Copy,
+        copy: &mut Copy,
         relation: &Relation,
         shard: ShardId,
         why: &str,
@@ -145,6 +152,7 @@ impl Member {
             );
             return Ok(());
         }
+        copy.saw_loss = true;
         let report = dc.node(copy.node).report();
         if best == copy.node && report.health == Health::Ready && !report.possible_loss {
             dc.command(best, Command::SetPossibleLoss(true)).await.ok();

@@ -198,7 +198,9 @@ impl Member {
             let Some(NodeReport { position, .. }) = report.filter(working) else {
                 return Err(format!("{} to be mended or emptied", dc.layout().node_name(node)));
             };
-            known.applied = known.applied.max((position.index, position.time));
+            // A node that has copied rows holds effects from beyond its own index.
+            let copied_to = if position.is_copying() { 0 } else { position.whole_from };
+            known.applied = known.applied.max((position.index.max(copied_to), position.time));
         }
         Ok(known)
     }
