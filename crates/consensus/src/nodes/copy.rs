@@ -75,6 +75,10 @@ impl Member {
             let op = Op::Scan { ranges, filter: None, rows: u32::MAX, bytes: MIB as u32 };
             let at = At::Least(copy.position.index);
             match self.read_any(relation, shard, op, at, Lane::Bulk, began + PAGE_PATIENCE).await {
+                // The source may have gone on without some effects, which a replay would bring back here.
+                Ok((_, source)) if source.whole_from > copy.position.index => {
+                    return Err(Refusal::Behind);
+                }
                 Ok((page, source)) => {
                     copy.position.whole_from = copy.position.whole_from.max(source.index);
                     let end = page.upto.map(|last| successor(&last));
