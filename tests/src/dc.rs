@@ -218,7 +218,10 @@ impl Dc {
     /// Waits until it counts a peer as within reach, or as out of it.
     pub async fn wait_to_reach(&self, peer: &str, reachable: bool) {
         self.wait_for(&format!("{peer} is reachable: {reachable}"), |status| {
-            status.dcs.iter().any(|dc| dc.name == peer && dc.reachable == reachable)
+            // A frozen peer misses the status a second before requests stop counting on it.
+            let own = status.dcs.iter().filter(|dc| dc.name == self.name);
+            own.flat_map(|dc| &dc.links).any(|link| link.to == peer && link.up) == reachable
+                && status.dcs.iter().any(|dc| dc.name == peer && dc.reachable == reachable)
         })
         .await;
     }
