@@ -132,7 +132,7 @@ async fn a_changed_byte_in_a_table_makes_the_node_rebuild() {
     let (a, b) = (&cluster["a"], &cluster["b"]);
     let written = numbered(600);
     write_all(a, &written, Some(&noise(10_000)), Policy::ALL).await;
-    let tables = || files_under(&b.node(1).join("db/keyspaces/1/tables"));
+    let tables = || files_under(&b.node(1).join("db/tree/tables"));
     wait_until("a table is written", async || !tables().is_empty()).await;
     b.stop().await;
     for table in tables() {
@@ -163,8 +163,8 @@ async fn a_data_centre_whose_own_store_is_damaged_rejoins_with_its_data() {
 async fn a_data_centre_that_has_lost_any_one_part_of_its_directory_serves_no_less() {
     let cluster = Cluster::builder().no_healing().start().await;
     let b = &cluster["b"];
-    let parts = ["identity.json", "ledger", "node-1/owner.json", "node-1/db/0.jnl", "node-1/db"];
-    for (count, part) in (1..).zip(parts.into_iter().chain(["node-1/db/keyspaces"])) {
+    let parts = ["identity.json", "ledger", "node-1/owner.json", "node-1/db/1.jnl", "node-1/db"];
+    for (count, part) in (1..).zip(parts.into_iter().chain(["node-1/db/tree"])) {
         let written = write_singly(b, count).await;
         b.kill();
         let path = b.data().join(part);

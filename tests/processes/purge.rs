@@ -115,12 +115,11 @@ async fn a_row_that_expired_while_a_copy_was_away_still_hides_the_older_one() {
 async fn the_space_of_deleted_and_of_expired_rows_comes_back() {
     let cluster = purging().dcs(&["a"]).settings("[memory]\nbudget = '32MiB'").start().await;
     let a = &cluster["a"];
-    // The journal is left out: it goes only once it has grown to its fixed size.
-    let used = || used_bytes(files_under(&a.node(1).join("db/keyspaces"))) as usize;
+    let used = || used_bytes(files_under(&a.node(1))) as usize;
     let (rows, value) = (numbered(1000), noise(10_000));
     for expire in [false, true] {
         write_all(a, &rows, Some(&value), Policy::ALL).await;
-        wait_until("the rows are in tables", async || used() > 5 * MIB).await;
+        wait_until("the rows are on the disk", async || used() > 5 * MIB).await;
         if expire {
             let mortal = |key| quorate_client::Mutation::put(key, &*value);
             let write = a.client().write("kv", rows.iter().cloned().map(mortal));

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 use quorate_model::{DcId, Layout};
-use quorate_storage::engine::{FjallDisk, Opened};
+use quorate_storage::engine::{FileDisk, Opened};
 use quorate_storage::{Disk, StoreError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -137,7 +137,7 @@ impl Directory {
         memory_bytes: impl Fn(usize) -> usize,
     ) -> Vec<(String, Box<dyn Disk>)> {
         let disk = |(index, Store { path, name, lock })| {
-            let inner = FjallDisk::new(path.clone(), memory_bytes(index));
+            let inner = FileDisk::new(path.clone(), memory_bytes(index));
             let owner = Owner { format: FORMAT, cluster, name };
             (
                 owner.name.clone(),
@@ -185,7 +185,7 @@ struct OwnedDisk {
     path: PathBuf,
     owner: Owner,
     lock: Mutex<Option<File>>,
-    inner: FjallDisk,
+    inner: FileDisk,
 }
 
 impl Disk for OwnedDisk {

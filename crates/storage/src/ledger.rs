@@ -1,6 +1,5 @@
 //! A data centre's own store: its clock's ceiling, the catalog, hints and the Raft log.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -8,7 +7,7 @@ use quorate_model::limits::MIB;
 
 use crate::engine::open_or_replace;
 use crate::runner::Queue;
-use crate::{Batch, Disk, Engine, Runner, Step, StoreError, View, Work};
+use crate::{Batch, Disk, Engine, Packed, Runner, Step, StoreError, View, Work};
 
 /// Its users each bound what they have in flight, so this is only a backstop.
 const QUEUE_BYTES: usize = 256 * MIB;
@@ -112,7 +111,7 @@ struct Scribe {
 }
 
 impl Scribe {
-    fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+    fn commit(&self, batch: Packed) -> Result<(), StoreError> {
         let engine = match &*self.state.read() {
             State { engine: Some(engine), trouble: None, .. } => Arc::clone(engine),
             State { trouble, .. } => return Err(trouble.clone().unwrap_or_else(closed)),
@@ -139,9 +138,8 @@ impl Work for Scribe {
             return Step::Idle;
         }
         let (batches, waiting): (Vec<Batch>, Vec<Done>) = jobs.into_iter().unzip();
-        let mut latest = BTreeMap::new();
-        latest.extend(batches.into_iter().flatten());
-        let result = self.commit(latest.into_iter().collect());
+        let changes = batches.iter().flatten().map(|(key, value)| (&key[..], value.as_deref()));
+        let result = self.commit(Packed::of(changes));
         waiting.into_iter().for_each(|done| done(result.clone()));
         Step::Busy
     }

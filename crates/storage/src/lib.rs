@@ -1,6 +1,6 @@
 //! A data centre's storage: its nodes, and its own ledger.
 //!
-//! Both sit on an [`Engine`], which is fjall on a real disk and a map under the simulator, and both
+//! Both sit on an [`Engine`], which is files on a real disk and a map under the simulator, and both
 //! do their blocking work on a [`Runner`]. Everything above those two seams is the same code in
 //! production and in simulation. Nothing is acknowledged, or shown to a read, before it is synced.
 
@@ -8,8 +8,9 @@ pub mod engine;
 mod ledger;
 pub mod node;
 mod runner;
+mod sort_key;
 
-pub use engine::{Batch, Disk, Engine, StoreError, View};
+pub use engine::{Batch, Disk, Engine, Packed, StoreError, View};
 pub use ledger::Ledger;
 pub use node::{LocalNode, Node};
 pub use runner::{Runner, Step, TICK, Threads, Work};

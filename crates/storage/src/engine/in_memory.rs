@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use quorate_model::KeyRange;
 
-use super::{Batch, Disk, Engine, Opened, Pairs, StoreError, View};
+use super::{Disk, Engine, Opened, Packed, Pairs, StoreError, View};
 
 /// What goes wrong with the next commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,7 @@ struct Contents {
 struct Platter {
     synced: Contents,
     /// A batch whose sync failed, and which the next opening finds all the same.
-    unsynced: Option<Batch>,
+    unsynced: Option<Packed>,
     fault: Option<Fault>,
     full: bool,
 }
@@ -95,7 +95,7 @@ impl Engine for MemoryEngine {
         self.disk.view()
     }
 
-    fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+    fn commit(&self, batch: Packed) -> Result<(), StoreError> {
         let mut platter = self.disk.0.lock();
         if self.poisoned.swap(true, Relaxed) {
             return Err(StoreError::Failed("an earlier write to the disk failed".into()));
@@ -132,9 +132,9 @@ impl Engine for MemoryEngine {
 }
 
 impl Contents {
-    fn apply(&mut self, batch: Batch) {
+    fn apply(&mut self, batch: Packed) {
         let map = Arc::make_mut(&mut self.map);
-        for (key, value) in batch {
+        for (key, value) in batch.places().map(|place| batch.change(place)) {
             match value {
                 Some(value) => map.insert(key, value),
                 None => map.remove(&key),

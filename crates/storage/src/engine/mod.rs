@@ -1,15 +1,22 @@
 //! An ordered, durable map of bytes.
 
+mod buffer;
 mod in_memory;
 mod journal;
+mod layered;
 mod on_disk;
+mod packed;
+mod tables;
+mod view;
 mod witness;
 
+use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
 pub use in_memory::{Fault, MemoryDisk};
-pub use on_disk::FjallDisk;
+pub use on_disk::FileDisk;
+pub use packed::Packed;
 use quorate_model::KeyRange;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -23,13 +30,21 @@ pub enum StoreError {
     Failed(String),
 }
 
-/// Keys with their new values, or `None` to remove them. A key appears once, and never starts with
-/// a zero byte: those belong to the engine.
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+/// Keys with their new values, or `None` to remove them, before they are [`Packed`].
 pub type Batch = Vec<(Bytes, Option<Bytes>)>;
 
 pub type Pairs = Box<dyn Iterator<Item = Result<(Bytes, Bytes), StoreError>>>;
 
-/// The map as it was at one moment. Take it between two commits, if it must hold no half of one.
+/// The map as it was between two commits.
 pub trait View: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
@@ -39,10 +54,10 @@ pub trait View: Send + Sync {
 pub trait Engine: Send + Sync {
     fn view(&self) -> Box<dyn View>;
 
-    /// Applies a batch, atomically across a crash, and syncs it before any view shows it. Only one
-    /// thread may commit. After an error the batch may or may not be there at the next opening, and
+    /// Applies the changes in order, atomically, and syncs them before any view shows them. Only one
+    /// thread may commit. After an error they may or may not be there at the next opening, and
     /// nothing more can be committed until then.
-    fn commit(&self, batch: Batch) -> Result<(), StoreError>;
+    fn commit(&self, changes: Packed) -> Result<(), StoreError>;
 
     /// The batches committed since the store was made.
     fn commits(&self) -> u64;

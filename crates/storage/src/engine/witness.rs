@@ -1,6 +1,6 @@
 //! A count of the synced commits, kept outside the engine.
 //!
-//! fjall stops at a journal entry that it can't parse, and silently drops all that follows. The
+//! A journal whose end is missing or garbled looks like one that a crash cut short. The
 //! witness is written after each sync, so a store whose own count is behind it has lost data. It is
 //! not itself synced: after a power cut it may lag, which only leaves the check to the peers.
 

@@ -47,6 +47,17 @@ impl Slot {
         Self { key_bytes: key.len(), key_and_record: [key, record.as_bytes()].concat().into() }
     }
 
+    /// Says whether they fitted exactly.
+    fn overwrite(&mut self, key: &[u8], record: &Record) -> bool {
+        let (own_key, own_record) = self.key_and_record.split_at_mut(self.key_bytes);
+        let fits = (own_key.len(), own_record.len()) == (key.len(), record.as_bytes().len());
+        if fits {
+            own_key.copy_from_slice(key);
+            own_record.copy_from_slice(record.as_bytes());
+        }
+        fits
+    }
+
     fn record_of(&self, key: &[u8]) -> Option<Record> {
         let (own, record) = self.key_and_record.split_at(self.key_bytes);
         (own == key).then(|| Bytes::copy_from_slice(record).try_into().ok())?
@@ -67,6 +78,14 @@ struct Inner {
     slots: quick_cache::unsync::Cache<u64, Slot, BySize, BuildHasherDefault<KeyHasher>>,
     /// Counts the changes to the keys of each stripe, so that a fill can tell that it was overtaken.
     changes: Box<[u32; STRIPES]>,
+}
+
+impl Inner {
+    fn replace(&mut self, hash: u64, key: &[u8], record: &Record) {
+        if !self.slots.get_mut(&hash).is_some_and(|mut slot| slot.overwrite(key, record)) {
+            self.slots.insert(hash, Slot::new(key, record));
+        }
+    }
 }
 
 /// Leave to fill a key, as long as nothing has changed it.
@@ -105,7 +124,7 @@ impl Cache {
             let count = &mut inner.changes[stripe(hash)];
             *count = count.wrapping_add(1);
             match record {
-                Some(record) => inner.slots.insert(hash, Slot::new(&key, &record)),
+                Some(record) => inner.replace(hash, &key, &record),
                 None => drop(inner.slots.remove(&hash)),
             }
         }

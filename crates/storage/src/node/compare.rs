@@ -85,7 +85,7 @@ impl Replica<'_> {
             let cuts: Vec<_> = starts
                 .skip(stride - 1)
                 .step_by(stride)
-                .map(|start| start.slice(PREFIX_BYTES..))
+                .map(|start| start.to_bytes().slice(PREFIX_BYTES..))
                 .collect();
             (cuts, stride)
         })?;

@@ -15,6 +15,7 @@ use quorate_model::{KeyRange, Record, Timestamp};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::keys::{self, PREFIX_BYTES, RECORDS};
+use crate::sort_key::SortKey;
 use crate::{StoreError, View};
 
 const KEYS_PER_CHUNK: u64 = 64;
@@ -78,7 +79,7 @@ fn is_cut(stored: &[u8]) -> bool {
 
 pub(super) struct Digests {
     /// By first stored key. A shard that has any record has a chunk at its bare prefix.
-    chunks: BTreeMap<Bytes, Chunk>,
+    chunks: BTreeMap<SortKey, Chunk>,
     /// The build has covered the keys below this. `None` once it has covered all.
     built_to: Option<Bytes>,
     records: u64,
@@ -107,7 +108,7 @@ impl Digests {
             keys::shard_of(&key)?;
             if is_cut(&key) {
                 self.open_shard(&key);
-                self.chunks.insert(Bytes::copy_from_slice(&key), Chunk::default());
+                self.chunks.insert(SortKey::new(&key), Chunk::default());
             }
             self.update(&key, |chunk| chunk.add(Chunk::of(&key, &record)));
             self.records += 1;
@@ -140,7 +141,7 @@ impl Digests {
             match (old, new) {
                 (None, Some(_)) if is_cut(key) => new_cuts.push(key),
                 (Some(_), None) => {
-                    if let Some(joined) = self.chunks.remove(key) {
+                    if let Some(joined) = self.chunks.remove(&SortKey::new(key)) {
                         self.update(key, |chunk| chunk.add(joined));
                     }
                 }
@@ -156,7 +157,7 @@ impl Digests {
         for key in new_cuts {
             let right = Chunk::scan(&*view, &self.rest_of_chunk(key))?;
             self.update(key, |left| left.subtract(right));
-            self.chunks.insert(key.clone(), right);
+            self.chunks.insert(SortKey::new(key), right);
         }
         Ok(())
     }
@@ -165,18 +166,15 @@ impl Digests {
     pub fn starting_in(
         &self,
         range: &KeyRange,
-    ) -> impl DoubleEndedIterator<Item = (&Bytes, &Chunk)> + Clone + use<'_> {
-        let end = range.end.as_ref().map_or(Unbounded, |end| Excluded(end.max(&range.start)));
-        self.chunks.range::<Bytes, _>((Included(&range.start), end))
+    ) -> impl DoubleEndedIterator<Item = (&SortKey, &Chunk)> + Clone + use<'_> {
+        let end = range.end.as_ref().map(|end| SortKey::new(end.max(&range.start)));
+        self.chunks.range((Included(SortKey::new(&range.start)), end.map_or(Unbounded, Excluded)))
     }
 
     /// The keys from `key` to the end of its chunk.
     pub fn rest_of_chunk(&self, key: &Bytes) -> KeyRange {
-        let next = self
-            .chunks
-            .range::<Bytes, _>((Excluded(key), Unbounded))
-            .next()
-            .map(|(next, _)| next.clone());
+        let next = self.chunks.range((Excluded(SortKey::new(key)), Unbounded)).next();
+        let next = next.map(|(next, _)| next.to_bytes());
         let ends = [next, prefix_end(&key[..PREFIX_BYTES]), self.built_to.clone()];
         KeyRange { start: key.clone(), end: ends.into_iter().flatten().min() }
     }
@@ -189,13 +187,13 @@ impl Digests {
         else {
             return (Chunk::default(), vec![range.clone()]);
         };
-        let mut sum = Chunk::default();
+        let (mut sum, first, last) = (Chunk::default(), first.to_bytes(), last.to_bytes());
         inside.for_each(|(_, chunk)| sum.add(*chunk));
-        let mut edges = vec![KeyRange { start: range.start.clone(), end: Some(first.clone()) }];
-        if self.rest_of_chunk(last).end == range.end {
+        let mut edges = vec![KeyRange { start: range.start.clone(), end: Some(first) }];
+        if self.rest_of_chunk(&last).end == range.end {
             sum.add(*last_chunk);
         } else {
-            edges.push(KeyRange { start: last.clone(), end: range.end.clone() });
+            edges.push(KeyRange { start: last, end: range.end.clone() });
         }
         edges.retain(|edge| !edge.is_empty());
         (sum, edges)
@@ -203,23 +201,28 @@ impl Digests {
 
     /// Corrects a chunk's `purgeable_at`, after a purge has seen all that stays in it.
     pub fn set_purgeable(&mut self, start: &Bytes, purgeable_at: Option<Timestamp>) {
-        if let Some(chunk) = self.chunks.get_mut(start) {
+        if let Some(chunk) = self.chunks.get_mut(&SortKey::new(start)) {
             chunk.purgeable_at = purgeable_at;
         }
     }
 
     /// Forgets a range that has no records left.
     pub fn forget(&mut self, range: &KeyRange) {
-        self.chunks.retain(|start, _| !range.contains(start));
+        let gone: Vec<_> = self.starting_in(range).map(|(start, _)| start.clone()).collect();
+        for start in gone {
+            self.chunks.remove(&start);
+        }
     }
 
     fn open_shard(&mut self, key: &[u8]) -> &mut Chunk {
-        self.chunks.entry(Bytes::copy_from_slice(&key[..PREFIX_BYTES])).or_default()
+        self.chunks.entry(SortKey::new(&key[..PREFIX_BYTES])).or_default()
     }
 
     fn update(&mut self, key: &[u8], change: impl FnOnce(&mut Chunk)) {
-        match self.chunks.range_mut::<[u8], _>((Unbounded, Included(key))).next_back() {
-            Some((start, chunk)) if start[..PREFIX_BYTES] == key[..PREFIX_BYTES] => change(chunk),
+        match self.chunks.range_mut(..=SortKey::new(key)).next_back() {
+            Some((start, chunk)) if key.starts_with(&start.prefix::<PREFIX_BYTES>()) => {
+                change(chunk)
+            }
             _ => change(self.open_shard(key)),
         }
     }

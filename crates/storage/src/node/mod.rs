@@ -37,7 +37,7 @@ use crate::runner::Queue;
 use crate::{Disk, Runner};
 
 /// Longer lists go to a reader even if they are cached, so that the caller is never held up.
-const INLINE_KEYS: usize = 16;
+const INLINE_KEYS: usize = 128;
 
 /// All that a data centre knows of a node. None of it blocks, so a node could be another machine.
 pub trait Node: Send + Sync {
@@ -188,8 +188,10 @@ impl Node for LocalNode {
         // The writer may hold the digests across a read of the disk. The next call will find the rest.
         if let Some(digests) = self.shared.digests.try_lock() {
             let mut rest = KeyRange::prefixed(&[keys::RECORDS]);
-            while let Some(Ok(shard)) =
-                digests.starting_in(&rest).next().map(|(start, _)| keys::shard_of(start))
+            while let Some(Ok(shard)) = digests
+                .starting_in(&rest)
+                .next()
+                .map(|(start, _)| keys::shard_of(&start.to_bytes()))
             {
                 relations.insert(shard.relation);
                 let Some(next) = keys::of_relation(shard.relation).end else { break };

@@ -84,6 +84,8 @@ pub enum Ordered {
         entries: Vec<Entry>,
         incarnation: Incarnation,
     },
+    /// During a copy: applies effects, and leaves the position as it is.
+    Patch(Vec<Effects>, Incarnation),
     EndCopy(Position, Incarnation),
     /// An [`Op::Get`] or an [`Op::Scan`]. Answers [`Answer::PageAt`](super::Answer::PageAt).
     Read(ShardId, Op, At),
@@ -98,7 +100,9 @@ impl Ordered {
     pub(super) fn size(&self) -> usize {
         let of_entries = |entries: &[Entry]| entries.iter().map(Entry::size).sum::<usize>();
         256 + match self {
-            Self::Apply { effects, .. } => effects.iter().map(|(_, rows)| of_entries(rows)).sum(),
+            Self::Apply { effects, .. } | Self::Patch(effects, _) => {
+                effects.iter().map(|(_, rows)| of_entries(rows)).sum()
+            }
             Self::Replace { entries, .. } => of_entries(entries),
             Self::Read(_, op, _) => op.size(),
             _ => 0,

@@ -48,13 +48,13 @@ pub(super) struct Staged {
 }
 
 impl<'a> Stage<'a> {
-    pub fn new(shared: &'a Shared, state: &'a State, requests: usize) -> Result<Self, Refusal> {
-        let staged = Staged { changes: Vec::with_capacity(requests), ..Staged::default() };
+    pub fn new(shared: &'a Shared, state: &'a State, rows: usize) -> Result<Self, Refusal> {
+        let staged = Staged { changes: Vec::with_capacity(rows), ..Staged::default() };
         Ok(Self {
             shared,
             state,
             view: state.view()?,
-            places: HashMap::with_capacity_and_hasher(requests, BuildHasherDefault::new()),
+            places: HashMap::with_capacity_and_hasher(rows, BuildHasherDefault::new()),
             staged,
         })
     }
@@ -185,11 +185,12 @@ impl<'a> Stage<'a> {
         let range = keys::stored_range(shard, &KeyRange { start: from.clone(), end: None });
         let mut bytes = 0;
         for (start, _) in digests.starting_in(&range).filter(|(_, chunk)| due(chunk.purgeable_at)) {
+            let start = start.to_bytes();
             if bytes > SWEEP_BYTES {
                 return Ok(Some(start.slice(keys::PREFIX_BYTES..)));
             }
             let mut stays = None;
-            for pair in keys::records(&*self.view, &digests.rest_of_chunk(start)) {
+            for pair in keys::records(&*self.view, &digests.rest_of_chunk(&start)) {
                 let (key, record) = pair?;
                 bytes += key.len() + record.as_bytes().len() + 64;
                 if due(record.purgeable_at()) {
@@ -198,7 +199,7 @@ impl<'a> Stage<'a> {
                     stays = stays.into_iter().chain(record.purgeable_at()).min();
                 }
             }
-            self.staged.swept.push((start.clone(), stays));
+            self.staged.swept.push((start, stays));
         }
         Ok(None)
     }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use bytes::Bytes;
 use quorate_model::Record;
 use quorate_model::limits::MIB;
 
@@ -13,7 +12,7 @@ use super::state::{Shared, State};
 use super::{Answer, Job, Op, Refusal, Reply, Request, keys};
 use crate::engine::open_or_replace;
 use crate::runner::Queue;
-use crate::{Batch, Disk, Engine, Step, StoreError, Work, encode};
+use crate::{Batch, Disk, Engine, Packed, Step, StoreError, Work, encode};
 
 const COMMIT_BYTES: usize = 4 * MIB;
 /// Space is given back once a fifth of the store is dead, and no less than this.
@@ -86,7 +85,11 @@ impl Writer {
         let shared = Arc::clone(&self.shared);
         let state = shared.state.read();
         let incarnation = state.identity.incarnation;
-        let mut stage = Stage::new(&shared, &state, jobs.len());
+        let rows = |job: &Job| match &job.request {
+            Request::Shard(_, Op::Store { entries, .. }, _) => entries.len(),
+            _ => 1,
+        };
+        let mut stage = Stage::new(&shared, &state, jobs.iter().map(rows).sum());
         let run = |job: &Job| stage.as_mut().map_err(|refusal| *refusal)?.run(&job.request);
         let results: Vec<_> = jobs.iter().map(run).collect();
         let staged = stage.map(|stage| stage.staged);
@@ -121,7 +124,7 @@ impl Writer {
             }
             _ => return Err(Refusal::Failed),
         };
-        let batch = batch_of(&staged);
+        let batch = pack(&staged);
         if !batch.is_empty() {
             let started = Instant::now();
             match if self.poisoned { Err(StoreError::Full) } else { engine.commit(batch) } {
@@ -215,24 +218,20 @@ impl Writer {
     }
 }
 
-fn batch_of(staged: &Staged) -> Batch {
-    let records = staged.changes.iter();
-    let records = records.map(|change| {
-        (change.key.clone(), change.new.as_ref().map(|record| record.as_bytes().clone()))
-    });
-    let shards = staged.shards.iter();
-    let shards = shards.map(|(&shard, own)| {
+fn pack(staged: &Staged) -> Packed {
+    let shards = staged.shards.iter().map(|(&shard, own)| {
         (keys::prefix(keys::SHARD_STATES, shard).to_vec().into(), own.as_ref().map(encode))
     });
-    let identity = staged
-        .identity
-        .iter()
-        .map(|identity| (Bytes::from_static(keys::IDENTITY), Some(encode(identity))));
-    let receipts = staged.receipts.iter().map(|(key, record)| (key.clone(), record.clone()));
+    let identity = staged.identity.iter().map(|identity| (keys::IDENTITY, encode(identity)));
     let position = staged.position.filter(|_| staged.sync_position);
-    let position =
-        position.map(|position| (Bytes::from_static(keys::POSITION), Some(encode(&position))));
-    records.chain(shards).chain(identity).chain(receipts).chain(position).collect()
+    let own = identity.chain(position.map(|position| (keys::POSITION, encode(&position))));
+    let books: Batch = shards.chain(own.map(|(key, value)| (key.into(), Some(value)))).collect();
+    let others = books.iter().map(|(key, value)| (key, value)).chain(&staged.receipts);
+    let records = staged
+        .changes
+        .iter()
+        .map(|change| (&change.key[..], change.new.as_ref().map(|record| &record.as_bytes()[..])));
+    Packed::of(records.chain(others.map(|(key, value)| (&key[..], value.as_deref()))))
 }
 
 impl Work for Writer {

@@ -1,16 +1,21 @@
+use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use bytes::Bytes;
 use quorate_model::KeyRange;
-use quorate_storage::engine::FjallDisk;
-use quorate_storage::{Disk, StoreError, View};
+use quorate_storage::engine::FileDisk;
+use quorate_storage::{Batch, Disk, Engine, StoreError, View};
 
 use crate::{on_each_disk, wait_until};
 
 fn put(key: &str, value: &str) -> (Bytes, Option<Bytes>) {
     (key.to_owned().into(), Some(value.to_owned().into()))
+}
+
+fn commit(engine: &dyn Engine, batch: Batch) {
+    engine.commit(batch.into()).unwrap();
 }
 
 fn keys(view: &dyn View, prefix: &str) -> Vec<Bytes> {
@@ -21,9 +26,9 @@ fn keys(view: &dyn View, prefix: &str) -> Vec<Bytes> {
 fn commits_are_ordered_counted_and_kept_and_a_view_stands_still() {
     on_each_disk(|disk| {
         let engine = disk().open().unwrap().engine;
-        engine.commit(vec![put("k2", "b"), put("k1", "a"), put("l", "")]).unwrap();
+        commit(&*engine, vec![put("k2", "b"), put("k1", "a"), put("l", "")]);
         let early = engine.view();
-        engine.commit(vec![("k1".into(), None), put("k2", "c"), put("k3", "d")]).unwrap();
+        commit(&*engine, vec![("k1".into(), None), put("k2", "c"), put("k3", "d")]);
         assert_eq!(keys(&*early, "k"), ["k1", "k2"]);
         assert_eq!(early.get(b"k2").unwrap().unwrap(), "b");
         assert_eq!(early.range(&KeyRange { start: "z".into(), end: Some("a".into()) }).count(), 0);
@@ -39,12 +44,12 @@ fn commits_are_ordered_counted_and_kept_and_a_view_stands_still() {
     });
 }
 
-fn filled(directory: &Path) -> (FjallDisk, fs::File, u64) {
-    let disk = FjallDisk::new(directory.into(), 16 << 20);
+fn filled(directory: &Path) -> (FileDisk, fs::File, u64) {
+    let disk = FileDisk::new(directory.into(), 16 << 20);
     let engine = disk.open().unwrap().engine;
-    (0..20).for_each(|n| engine.commit(vec![put(&format!("k{n}"), "value")]).unwrap());
+    (0..20).for_each(|n| commit(&*engine, vec![put(&format!("k{n}"), "value")]));
     drop(engine);
-    let path = directory.join("db/0.jnl");
+    let path = directory.join("db/1.jnl");
     let used = fs::read(&path).unwrap().iter().take(1 << 16).rposition(|&byte| byte != 0).unwrap()
         as u64
         + 1;
@@ -54,7 +59,7 @@ fn filled(directory: &Path) -> (FjallDisk, fs::File, u64) {
 #[test]
 fn a_torn_tail_and_an_interrupted_creation_lose_nothing() {
     let directory = tempfile::tempdir().unwrap();
-    fs::create_dir_all(directory.path().join("db.new/keyspaces")).unwrap();
+    fs::create_dir_all(directory.path().join("db.new/tree")).unwrap();
     let (disk, journal, used) = filled(directory.path());
     let mut half_a_batch = [0; 30];
     journal.read_exact_at(&mut half_a_batch, 0).unwrap();
@@ -90,29 +95,95 @@ fn a_power_cut_that_keeps_only_some_pages_of_the_last_batch_loses_nothing_synced
         let witness = directory.path().join("witness");
         let before = fs::read(&witness).unwrap();
         let batch = (0..4).map(|n| put(&format!("late{n}"), &"x".repeat(4000)));
-        disk.open().unwrap().engine.commit(batch.collect()).unwrap();
+        commit(&*disk.open().unwrap().engine, batch.collect());
         fs::write(&witness, before).unwrap();
         journal.write_all_at(&[0; 512], used + lost_page * 4096).unwrap();
 
         let opened = disk.open().unwrap();
         assert_eq!((opened.engine.commits(), opened.lost_data), (20, false));
-        opened.engine.commit(vec![put("k20", "value")]).unwrap();
+        commit(&*opened.engine, vec![put("k20", "value")]);
         drop(opened);
-        assert_eq!(keys(&*disk.open().unwrap().engine.view(), "").len(), 21 + 1, "with the count");
+        assert_eq!(keys(&*disk.open().unwrap().engine.view(), "").len(), 21);
     }
 }
 
 #[test]
-fn a_changed_sequence_number_never_brings_an_older_value_back() {
+fn a_changed_byte_before_a_whole_commit_is_damage_even_without_the_witness() {
     let directory = tempfile::tempdir().unwrap();
     let (disk, journal, used) = filled(directory.path());
     let engine = disk.open().unwrap().engine;
-    engine.commit(vec![put("k9", "newer")]).unwrap();
-    engine.commit(vec![put("other", "value")]).unwrap();
+    commit(&*engine, vec![put("k9", "newer")]);
+    commit(&*engine, vec![put("other", "value")]);
     drop(engine);
-    // No checksum covers it. It follows a tag and a count.
-    journal.write_all_at(&[1], used + 5).unwrap();
+    fs::remove_file(directory.path().join("witness")).unwrap();
+    journal.write_all_at(b"?", used + 32).unwrap();
     assert!(matches!(disk.open(), Err(StoreError::Damaged(_))));
+}
+
+#[test]
+fn views_agree_with_a_plain_map_across_flushes_compactions_and_openings() {
+    let directory = tempfile::tempdir().unwrap();
+    let disk = FileDisk::new(directory.path().into(), 64 << 10);
+    let (mut random, mut expected) = (fastrand::Rng::with_seed(2), BTreeMap::new());
+    let key = |n: usize| Bytes::from(format!("{}{n}", "k".repeat(1 + n % 50)));
+    for _ in 0..4 {
+        let (engine, mut views) = (disk.open().unwrap().engine, Vec::new());
+        for round in 0..100 {
+            let change = |_| {
+                let value = Bytes::from(random.u64(..).to_string().repeat(random.usize(..4)));
+                (key(random.usize(..600)), (random.u8(..4) > 0).then_some(value))
+            };
+            let batch: Batch = (0..round % 40).map(change).collect();
+            expected.extend(batch.clone());
+            commit(&*engine, batch);
+            if round % 20 == 0 {
+                views.push((engine.view(), expected.clone()));
+            }
+            if round == 50 {
+                engine.reclaim();
+            }
+        }
+        for (view, expected) in views {
+            for key in (0..600).map(key) {
+                assert_eq!(view.get(&key).unwrap(), expected.get(&key).cloned().flatten());
+            }
+            let part = KeyRange { start: key(random.usize(..10)), end: Some(key(40)) };
+            for range in [KeyRange::default(), part] {
+                let inside = expected.clone().into_iter().filter(|(key, _)| range.contains(key));
+                let live = inside.filter_map(|(key, value)| Some((key, value?)));
+                assert!(view.range(&range).map(Result::unwrap).eq(live));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_flush_that_a_crash_cut_short_loses_nothing_and_a_missing_journal_is_noticed() {
+    let directory = tempfile::tempdir().unwrap();
+    let (db, early) = (directory.path().join("db"), directory.path().join("early"));
+    let (disk, ..) = filled(directory.path());
+    let copied = std::process::Command::new("cp").arg("-R").args([&db, &early]).status();
+    assert!(copied.unwrap().success());
+    let engine = disk.open().unwrap().engine;
+    engine.reclaim();
+    wait_until(|| !db.join("1.jnl").exists());
+    commit(&*engine, vec![put("k20", "value")]);
+    drop(engine);
+    let count = || disk.open().map(|opened| keys(&*opened.engine.view(), "k").len());
+
+    // The table was made, and its journal not yet removed.
+    fs::copy(early.join("1.jnl"), db.join("1.jnl")).unwrap();
+    assert_eq!((count(), db.join("1.jnl").exists()), (Ok(21), false));
+
+    // The table was not made.
+    fs::remove_dir_all(db.join("tree")).unwrap();
+    fs::rename(early.join("tree"), db.join("tree")).unwrap();
+    assert!(matches!(count(), Err(StoreError::Damaged(_))));
+    fs::copy(early.join("1.jnl"), db.join("1.jnl")).unwrap();
+    assert_eq!(count(), Ok(21));
+
+    fs::remove_file(db.join("21.jnl")).unwrap();
+    assert!(disk.open().unwrap().lost_data);
 }
 
 #[test]
@@ -124,25 +195,25 @@ fn reclaiming_removes_the_files_of_what_was_removed() {
         }
     }
     let directory = tempfile::tempdir().unwrap();
-    let tables = || size(&directory.path().join("db/keyspaces"));
-    let engine = FjallDisk::new(directory.path().into(), 2 << 20).open().unwrap().engine;
+    let used = || size(directory.path());
+    let engine = FileDisk::new(directory.path().into(), 2 << 20).open().unwrap().engine;
     let mut random = fastrand::Rng::with_seed(1);
     let key = |n: u32| Bytes::from(format!("k{n}"));
     for n in 0..40 {
         let mut value = vec![0; 100_000];
         random.fill(&mut value);
-        engine.commit(vec![(key(n), Some(value.into()))]).unwrap();
+        commit(&*engine, vec![(key(n), Some(value.into()))]);
     }
-    wait_until(|| tables() > 3_000_000);
-    engine.commit((0..40).map(|n| (key(n), None)).collect()).unwrap();
+    wait_until(|| used() > 3_000_000);
+    commit(&*engine, (0..40).map(|n| (key(n), None)).collect());
     engine.reclaim();
-    wait_until(|| tables() < 200_000);
+    wait_until(|| used() < 200_000);
 
     drop(engine);
     for commits in 41..44 {
-        let opened = FjallDisk::new(directory.path().into(), 2 << 20).open().unwrap();
+        let opened = FileDisk::new(directory.path().into(), 2 << 20).open().unwrap();
         assert_eq!((opened.engine.commits(), opened.lost_data), (commits, false));
-        opened.engine.commit(vec![put("k", "value")]).unwrap();
+        commit(&*opened.engine, vec![put("k", "value")]);
         opened.engine.reclaim();
     }
 }

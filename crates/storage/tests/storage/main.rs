@@ -6,14 +6,14 @@ mod node;
 use std::time::{Duration, Instant};
 
 use quorate_storage::Disk;
-use quorate_storage::engine::{FjallDisk, MemoryDisk};
+use quorate_storage::engine::{FileDisk, MemoryDisk};
 
 /// Runs a test on each kind of disk. It is given a way to reach the same disk again and again.
 fn on_each_disk(test: impl Fn(&dyn Fn() -> Box<dyn Disk>)) {
     let memory = MemoryDisk::default();
     test(&|| Box::new(memory.clone()));
     let directory = tempfile::tempdir().unwrap();
-    test(&|| Box::new(FjallDisk::new(directory.path().into(), 16 << 20)));
+    test(&|| Box::new(FileDisk::new(directory.path().into(), 16 << 20)));
 }
 
 fn wait_until(mut condition: impl FnMut() -> bool) {

@@ -34,6 +34,10 @@ impl Stage<'_> {
                 self.still(*incarnation)?;
                 return self.replace(*shard, range, entries).map(Answer::Resume);
             }
+            (Ordered::Patch(effects, incarnation), true) => {
+                self.still(*incarnation)?;
+                self.apply(effects)?;
+            }
             (Ordered::EndCopy(position, incarnation), true) => {
                 self.still(*incarnation)?;
                 self.move_to(*position, true);

@@ -1,0 +1,126 @@
+//! The commits that are in a journal and not yet in a table, with an index.
+//!
+//! It keeps each commit as it was packed, so a change costs no allocation of its own, and the index
+//! has a key once however often it was written.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
+
+use bytes::Bytes;
+use parking_lot::{RwLock, RwLockWriteGuard};
+use quorate_model::KeyRange;
+
+use super::Packed;
+use crate::sort_key::SortKey;
+
+const COMMIT_OVERHEAD_BYTES: usize = 128;
+/// With the slack of a growing vector.
+const VERSION_BYTES: usize = 2 * size_of::<Version>();
+/// With the slack of the index's nodes.
+const KEY_BYTES: usize = 88;
+/// The most changes that are added or read before others get the lock.
+const TURN: usize = 256;
+const NO_VERSION: u32 = u32::MAX;
+
+/// A key with its value, or `None` if it was removed.
+pub(super) type Change = (Bytes, Option<Bytes>);
+
+#[derive(Default)]
+pub(super) struct Buffer {
+    contents: RwLock<Contents>,
+    /// The versions below this are those of whole commits.
+    whole: AtomicU32,
+    bytes: AtomicUsize,
+}
+
+#[derive(Default)]
+struct Contents {
+    commits: Vec<Packed>,
+    versions: Vec<Version>,
+    latest: BTreeMap<SortKey, u32>,
+}
+
+struct Version {
+    commit: u32,
+    start: u32,
+    previous: u32,
+}
+
+/// A buffer as it was between two commits.
+#[derive(Clone)]
+pub(super) struct Frozen {
+    buffer: Arc<Buffer>,
+    versions: u32,
+}
+
+impl Buffer {
+    pub fn add(&self, packed: Packed) {
+        let mut contents = self.contents.write();
+        let (commit, mut bytes) = (contents.commits.len() as u32, COMMIT_OVERHEAD_BYTES);
+        contents.commits.push(packed.clone());
+        for place in packed.places() {
+            let (key, version) = (SortKey::new(&packed.0[place.key]), contents.versions.len());
+            let key_bytes = KEY_BYTES + key.spilled_bytes();
+            let previous = contents.latest.insert(key, version as u32);
+            bytes += VERSION_BYTES + previous.map_or(key_bytes, |_| 0);
+            let (start, previous) = (place.start as u32, previous.unwrap_or(NO_VERSION));
+            contents.versions.push(Version { commit, start, previous });
+            if version % TURN == 0 {
+                RwLockWriteGuard::bump(&mut contents);
+            }
+        }
+        self.bytes.fetch_add(bytes + packed.0.len(), SeqCst);
+        self.whole.store(contents.versions.len() as u32, SeqCst);
+    }
+
+    /// What it takes in memory, which is more than its journal takes on the disk.
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(SeqCst)
+    }
+
+    pub fn freeze(self: &Arc<Self>) -> Frozen {
+        Frozen { buffer: Arc::clone(self), versions: self.whole.load(SeqCst) }
+    }
+}
+
+impl Contents {
+    /// The latest of a key's versions that is below `limit`.
+    fn change(&self, mut version: u32, limit: u32) -> Option<Change> {
+        while version >= limit {
+            version = self.versions.get(version as usize)?.previous;
+        }
+        let Version { commit, start, .. } = self.versions[version as usize];
+        let packed = &self.commits[commit as usize];
+        packed.place(start as usize).map(|place| packed.change(place))
+    }
+}
+
+impl Frozen {
+    /// The outer `None` leaves the key to what is older.
+    pub fn get(&self, key: &SortKey) -> Option<Option<Bytes>> {
+        let contents = self.buffer.contents.read();
+        contents.change(*contents.latest.get(key)?, self.versions).map(|(_, value)| value)
+    }
+
+    /// In key order.
+    pub fn changes(self, range: &KeyRange) -> impl Iterator<Item = Change> + use<> {
+        let end = range.end.as_ref().map(|end| SortKey::new(end));
+        let mut from = (!range.is_empty()).then(|| SortKey::new(&range.start));
+        // Many readers want only the first few.
+        let mut turn = 4;
+        let turns = std::iter::from_fn(move || {
+            let (start, contents) = (from.take()?, self.buffer.contents.read());
+            let end = end.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
+            let mut keys = contents.latest.range((Bound::Included(&start), end));
+            turn = TURN.min(turn * 2);
+            let mut changes = Vec::with_capacity(turn);
+            let versions = keys.by_ref().take(turn).map(|(_, &version)| version);
+            changes.extend(versions.filter_map(|version| contents.change(version, self.versions)));
+            from = keys.next().map(|(key, _)| key.clone());
+            Some(changes)
+        });
+        turns.flatten()
+    }
+}
