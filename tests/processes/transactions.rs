@@ -6,7 +6,7 @@ use futures::future::join_all;
 use quorate_client::{
     Client, Condition, ErrorKind, Mutation, Operation, Row, Value, new_request_id,
 };
-use quorate_tests::{Builder, Cluster, Dc, eventually, wait_until};
+use quorate_tests::{Builder, Cluster, Dc, Proxy, eventually, wait_until};
 
 const ACCOUNTS: i64 = 12;
 
@@ -172,6 +172,26 @@ async fn a_transaction_that_is_sent_again_after_every_data_centre_restarted_runs
     let again = send("c").await.unwrap();
     assert_eq!((again.timestamp, again.reads[0].is_none()), (first.timestamp, true));
     assert_eq!(get(&cluster.client(), 1).await, Some(2));
+}
+
+#[tokio::test]
+async fn a_write_whose_reply_is_lost_is_retried_and_does_not_undo_a_later_one() {
+    let cluster = builder().start().await;
+    let (proxy, other) = (Proxy::to(cluster["a"].address()), cluster["b"].client());
+    let endpoints = [proxy.address(), cluster["c"].address()].map(|address| address.to_string());
+    let timeout = std::time::Duration::from_secs(120);
+    let client = Client::builder(endpoints).timeout(timeout).connect().await.unwrap();
+    client.put("s", 1, 0).await.unwrap();
+    proxy.drop_replies();
+    let overwrite = async {
+        wait_until("the write has run", async || get(&other, 1).await == Some(1)).await;
+        let later = other.put("s", 1, 2).await.unwrap();
+        proxy.cut();
+        later
+    };
+    let (retried, later) = tokio::join!(client.put("s", 1, 1).into_future(), overwrite);
+    assert!(retried.unwrap().timestamp < later.timestamp);
+    assert_eq!(get(&other, 1).await, Some(2));
 }
 
 #[tokio::test]

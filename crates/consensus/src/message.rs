@@ -108,6 +108,8 @@ pub(crate) enum NodeQuestion {
     },
     Renew(Vec<u64>),
     Release(u64),
+    /// Makes a node that is copying its rows start over. It is refused if the copy has ended.
+    VoidCopy(u8),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -85,6 +85,8 @@ pub(crate) struct Tip {
     pub last_id: RequestId,
     /// When the time last went back. The receipts of earlier ids may have expired too soon.
     pub ids_since: Micros,
+    /// A relation with a greater id has had no effect yet.
+    pub catalog_version: u32,
 }
 
 /// The effects of some transactions and changes, which the leader has already decided.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures::future::{join, join_all};
 use quorate_model::{Failure, Outcome, Reason, Relation, limits};
+use quorate_replication::Permit;
 use quorate_replication::message::Lane;
 use quorate_storage::{encode, encoded_size};
 pub use snapshot::Snapshot;
@@ -120,7 +121,7 @@ impl Member {
     }
 
     async fn submit(&self, work: Work, deadline: Instant) -> Verdict {
-        let _permit = self.waiting.take(work.size()).ok_or_else(overloaded)?;
+        let room = self.room_for(std::slice::from_ref(&work)).ok_or_else(overloaded)?;
         let repeatable = match &work {
             Work::Transact(submission) => submission.claim.is_some(),
             Work::Change(_) => false,
@@ -128,7 +129,7 @@ impl Member {
         };
         let mut in_doubt = false;
         loop {
-            let failure = match self.try_once(&work, deadline).await {
+            let failure = match self.try_once(&work, &room, deadline).await {
                 Ok(Ok(done)) => return Ok(done),
                 Ok(Err(failure)) => {
                     in_doubt |= failure.outcome == Outcome::Unknown;
@@ -146,10 +147,15 @@ impl Member {
     }
 
     /// The outer failure is final.
-    async fn try_once(&self, work: &Work, deadline: Instant) -> Result<Verdict, Failure> {
+    async fn try_once(
+        &self,
+        work: &Work,
+        room: &Arc<Permit>,
+        deadline: Instant,
+    ) -> Result<Verdict, Failure> {
         let lead = self.await_lead(deadline).await?;
         let (answer, verdict) = oneshot::channel();
-        let job = Job { work: work.clone(), answer };
+        let job = Job { work: work.clone(), answer, room: Arc::clone(room) };
         let outbox = match work {
             Work::Transact(_) => Some(0).filter(|_| lead.dc() != self.dc.id()),
             Work::Change(_) => Some(1).filter(|_| lead.dc() != self.dc.id()),

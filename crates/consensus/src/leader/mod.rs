@@ -17,6 +17,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use parking_lot::RwLock;
 use quorate_model::{Failure, Reason};
+use quorate_replication::Permit;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -38,7 +39,7 @@ pub(crate) struct State(RwLock<Option<Office>>);
 struct Office {
     ballot: Ballot,
     elected: Instant,
-    /// Bounded by the budget for waiting requests, from which every sender holds a permit.
+    /// Bounded by the budget for waiting requests, from which every job holds a permit.
     inbox: mpsc::UnboundedSender<Job>,
 }
 
@@ -46,6 +47,8 @@ pub(crate) struct Job {
     pub work: Work,
     /// Dropping it says that the outcome is unknown.
     pub answer: oneshot::Sender<Verdict>,
+    /// A job can outlast its caller's deadline, and takes its memory until it is dropped.
+    pub room: Arc<Permit>,
 }
 
 impl Job {
@@ -128,17 +131,19 @@ impl Member {
         if let [Work::ReadIndex] = works[..] {
             return vec![self.confirm_read_index().await];
         }
-        let Some(_permit) = self.waiting.take(works.iter().map(Work::size).sum()) else {
-            return vec![Err(overloaded()); works.len()];
-        };
         let count = works.len();
-        let verdicts = join_all(works.into_iter().map(|work| self.decide(work)));
+        let Some(room) = self.room_for(&works) else { return vec![Err(overloaded()); count] };
+        let verdicts = join_all(works.into_iter().map(|work| self.decide(work, Arc::clone(&room))));
         timeout(PATIENCE, verdicts).await.unwrap_or_else(|_| vec![Err(lost_track()); count])
     }
 
-    fn decide(&self, work: Work) -> impl Future<Output = Verdict> + use<> {
+    pub(crate) fn room_for(&self, works: &[Work]) -> Option<Arc<Permit>> {
+        self.waiting.take(works.iter().map(Work::size).sum()).map(Arc::new)
+    }
+
+    fn decide(&self, work: Work, room: Arc<Permit>) -> impl Future<Output = Verdict> + use<> {
         let (answer, verdict) = oneshot::channel();
-        self.enqueue(Job { work, answer });
+        self.enqueue(Job { work, answer, room });
         async { verdict.await.unwrap_or_else(|_| Err(lost_track())) }
     }
 
@@ -149,7 +154,8 @@ impl Member {
         let late =
             tip.last_expiry > tip.time && tip.time.plus(EXPIRY_SLACK) < self.dc.clock().now();
         if applied.ballot != ballot || late {
-            return timeout(PATIENCE, self.decide(Work::ReadIndex))
+            let room = self.room_for(&[Work::ReadIndex]).ok_or_else(overloaded)?;
+            return timeout(PATIENCE, self.decide(Work::ReadIndex, room))
                 .await
                 .map_err(|_| not_leading())?;
         }

@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use quorate_model::limits::{self, MIB};
 use quorate_model::{Failure, Reason, Timestamp};
-use quorate_replication::Budget;
+use quorate_replication::{Budget, Permit};
 use quorate_storage::node::RECEIPTS;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
@@ -46,6 +46,7 @@ const REWIND_MARGIN: Duration = Duration::from_secs(60);
 struct Waiting {
     submission: Arc<Submission>,
     answer: Option<oneshot::Sender<Verdict>>,
+    _room: Arc<Permit>,
 }
 
 impl Waiting {
@@ -166,12 +167,12 @@ impl<'a> Sequencer<'a> {
         Ok(paced.or_else(|| self.has_backlog().then(|| Instant::now() + NODE_POLL)))
     }
 
-    fn sort(&mut self, Job { work, answer }: Job) {
+    fn sort(&mut self, Job { work, answer, room }: Job) {
         let done = match work {
             Work::Transact(submission) => {
                 let blind = self.frontier.needs(&submission).next().is_none();
                 let queue = if blind { &mut self.blind } else { &mut self.unfetched };
-                return queue.push_back(Waiting { submission, answer: Some(answer) });
+                return queue.push_back(Waiting { submission, answer: Some(answer), _room: room });
             }
             Work::Change(change) => self.frontier.change(&change, self.member.dc.layout()),
             Work::ReadIndex => {
@@ -351,7 +352,8 @@ impl<'a> Sequencer<'a> {
     }
 
     async fn propose(&mut self) -> Result<(), Broken> {
-        let Frontier { index, tip, draft, .. } = &mut self.frontier;
+        let Frontier { index, tip, draft, catalog, .. } = &mut self.frontier;
+        tip.catalog_version = catalog.version();
         let permit = self.uncommitted_answers.overdraw(draft.answer_bytes);
         let (step, settle) = draft.finish(*tip);
         let id = EntryId { ballot: self.ballot, index: *index };

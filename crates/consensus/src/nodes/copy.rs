@@ -18,8 +18,11 @@ use quorate_storage::node::{
 use tokio::time::{Instant, sleep};
 
 use crate::Member;
+use crate::message::NodeQuestion;
+use crate::step::LogEntry;
 
 const PAGE_PATIENCE: Duration = Duration::from_secs(15);
+const VOID_PATIENCE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(100);
 /// How long a copy keeps its progress, and the log, while it finds no source.
 const SOURCE_PATIENCE: Duration = Duration::from_secs(30);
@@ -30,35 +33,65 @@ struct Copy {
     position: Position,
     /// Some request that has run could still be sent again.
     receipts_matter: bool,
-    /// It has had to wait because no copy of some shard was up to date.
-    saw_loss: bool,
+}
+
+/// Of a node's latest copy.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Stage {
+    #[default]
+    Running,
+    /// Others may go on without rows that it has copied, so it must not end.
+    Void,
+    Ending,
 }
 
 impl Member {
     pub(super) async fn copy(&self, node: NodeId, report: &NodeReport) -> Result<(), Refusal> {
         self.set_readable(node, Err(Refusal::Behind));
         let (applied, tip) = self.log().applied();
-        self.with_feed(node, |feed| feed.needs_after = Some(applied.index));
+        self.with_feed(node, |feed| {
+            (feed.needs_after, feed.copy) = (Some(applied.index), Stage::Running);
+        });
+        self.tell(node, Ordered::BeginCopy).await?;
         if !report.position.is_copying() {
             tracing::info!(
                 "{} is behind the log, and copies its serializable rows",
                 self.dc.layout().node_name(node)
             );
         }
-        self.tell(node, Ordered::BeginCopy).await?;
         let position = Position { index: applied.index, time: tip.time, whole_from: applied.index };
         let receipts_matter = tip.last_id.expiry() > self.dc.clock().now();
         let incarnation = report.incarnation;
-        let mut copy = Copy { node, incarnation, position, receipts_matter, saw_loss: false };
+        let mut copy = Copy { node, incarnation, position, receipts_matter };
         for (relation, shard) in self.shards_of(node) {
             self.copy_shard(&mut copy, &relation, shard).await?;
-            // While it waited, others may have gone on without the rows that it had copied before.
-            if copy.saw_loss {
-                return Err(Refusal::Behind);
-            }
         }
-        self.with_feed(node, |feed| feed.problem = None);
+        let before = self.with_feed(node, |feed| {
+            feed.problem = None;
+            std::mem::replace(&mut feed.copy, Stage::Ending)
+        });
+        if before == Stage::Void {
+            return Err(Refusal::Behind);
+        }
         self.tell(node, Ordered::EndCopy(copy.position, copy.incarnation)).await.map(drop)
+    }
+
+    /// Says whether it is certain that what the node has copied so far will never be read.
+    pub(crate) async fn void_copy(&self, node: NodeId) -> bool {
+        let (question, deadline) =
+            (NodeQuestion::VoidCopy(node.index), Instant::now() + VOID_PATIENCE);
+        self.ask_nodes(node.dc, question, Lane::Control, deadline).await.is_ok()
+    }
+
+    pub(super) fn void_own_copy(&self, node: NodeId) -> bool {
+        self.with_feed(node, |feed| {
+            let open =
+                feed.copy != Stage::Ending && self.dc.node(node).report().position.is_copying();
+            if open {
+                feed.copy = Stage::Void;
+            }
+            open
+        })
     }
 
     async fn copy_shard(
@@ -118,13 +151,39 @@ impl Member {
         Ok(())
     }
 
-    /// Whether the node may keep what it has of a shard, with no source. The failure says why not.
+    /// Makes a shard from the log alone, which has all its effects after the index `start`.
+    async fn replay_shard(
+        &self,
+        copy: &Copy,
+        shard: ShardId,
+        mut start: u64,
+    ) -> Result<(), Refusal> {
+        let (mut next, incarnation) = (Some(Key::new()), copy.incarnation);
+        while let Some(from) = next.take() {
+            let range = KeyRange { start: from, end: None };
+            let clear = Ordered::Replace { shard, range, entries: Vec::new(), incarnation };
+            if let Answer::Resume(resume) = self.tell(copy.node, clear).await? {
+                next = resume;
+            }
+        }
+        while start < copy.position.index {
+            let entries = self.log().committed(start, copy.position.index, MIB).unwrap_or_default();
+            start = entries.last().ok_or(Refusal::Behind)?.id.index;
+            let effects = entries.iter().filter_map(LogEntry::step).flat_map(|step| &step.effects);
+            let effects = effects.filter(|(of, _)| *of == shard).cloned().collect();
+            self.tell(copy.node, Ordered::Patch(effects, incarnation)).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether the node may go on with a shard that has no source: from the log if the relation is
+    /// younger than that, and otherwise with what it has. The failure says why not.
     ///
     /// Nothing ever compares the replicas of these shards, so they must not part ways. Every other copy
     /// must be seen to be no better, and then only the one that had got furthest goes on.
     async fn go_without(
         &self,
-        copy: &mut Copy,
+        copy: &Copy,
         relation: &Relation,
         shard: ShardId,
         why: &str,
@@ -148,7 +207,17 @@ impl Member {
         if best == copy.node && relation.id == RECEIPTS && !copy.receipts_matter {
             return Ok(());
         }
-        if best == copy.node && dc.loss_accepted(best, copy.incarnation) {
+        let in_log = self.log().start_of(relation.id).filter(|_| relation.id != RECEIPTS);
+        if best == copy.node && (in_log.is_some() || dc.loss_accepted(best, copy.incarnation)) {
+            // Another may have copied this shard while it still had a source.
+            for &other in copies.iter().filter(|&&other| other != best) {
+                if !self.void_copy(other).await {
+                    return Err(why.to_owned());
+                }
+            }
+            if let Some(start) = in_log {
+                return self.replay_shard(copy, shard, start).await.map_err(|why| why.to_string());
+            }
             tracing::warn!(
                 "no copy of a part of {} is up to date, so {} goes on with what it has",
                 relation.name,
@@ -156,7 +225,6 @@ impl Member {
             );
             return Ok(());
         }
-        copy.saw_loss = true;
         let report = dc.node(copy.node).report();
         if best == copy.node && report.health == Health::Ready && !report.possible_loss {
             dc.command(best, Command::SetPossibleLoss(true)).await.ok();

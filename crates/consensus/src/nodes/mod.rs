@@ -52,6 +52,7 @@ struct Feed {
     applying_since: Option<Instant>,
     /// What its copy waits for.
     problem: Option<String>,
+    copy: copy::Stage,
 }
 
 impl State {

@@ -80,6 +80,11 @@ impl Member {
                 self.release(id);
                 Ok(NodeAnswer::Done)
             }
+            NodeQuestion::VoidCopy(index) => {
+                let node = NodeId { dc: self.dc.id(), index };
+                let voided = self.dc.layout().contains(node) && self.void_own_copy(node);
+                if voided { Ok(NodeAnswer::Done) } else { Err((Refusal::Interrupted, u64::MAX)) }
+            }
         }
     }
 

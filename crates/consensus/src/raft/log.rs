@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quorate_model::limits::MIB;
-use quorate_model::{Failure, KeyRange, Reason};
+use quorate_model::{Failure, KeyRange, Reason, RelationId};
 use quorate_replication::{DataCentre, Signal, Table};
 use quorate_storage::{Batch, StoreError, View, decode, encode};
 
@@ -297,6 +297,13 @@ impl Log {
     pub fn applied(&self) -> (EntryId, Tip) {
         let inner = self.inner.lock();
         (inner.applied.last.unwrap_or_default(), inner.applied.tip)
+    }
+
+    /// The index after which the log is whole, if no effect on the relation came before that.
+    pub fn start_of(&self, relation: RelationId) -> Option<u64> {
+        let inner = self.inner.lock();
+        let stored = inner.stored.as_ref().filter(|stored| stored.tip.catalog_version < relation.0);
+        stored.map(Checkpoint::index)
     }
 
     pub fn applied_index(&self) -> u64 {

@@ -31,7 +31,8 @@ pub(super) struct Memory {
     rollback_noted: bool,
     /// A log that is this up to date has all that this member may have acknowledged.
     bar: Option<EntryId>,
-    waits_for: String,
+    /// Unless it is only a leader.
+    waits_for: Option<String>,
 }
 
 impl Memory {
@@ -42,11 +43,11 @@ impl Memory {
         // With no peer to tell, only a node that is ahead of the log shows that the log went back.
         let ahead = |node| dc.node(node).report().position.index > log.memory().1.index;
         let lost = marked || (log.is_alone() && dc.layout().nodes(dc.id()).any(ahead));
-        Ok(Self { lost, rollback_noted: false, bar: None, waits_for: String::new() })
+        Ok(Self { lost, rollback_noted: false, bar: None, waits_for: None })
     }
 
     pub fn problem(&self) -> Option<String> {
-        let what = if self.bar.is_some() { "a leader to catch it up" } else { &self.waits_for };
+        let what = self.waits_for.as_deref().unwrap_or("a leader to catch it up");
         self.lost.then(|| format!("it has lost its Raft log, and waits for {what}"))
     }
 }
@@ -95,7 +96,7 @@ impl Member {
         let mut known = loop {
             match self.poll(log).await {
                 Ok(known) => break known,
-                Err(what) => self.raft.memory.lock().waits_for = what,
+                Err(what) => self.raft.memory.lock().waits_for = Some(what),
             }
             sleep(POLL_INTERVAL).await;
         };
@@ -115,7 +116,7 @@ impl Member {
         // A rollback that was told of meanwhile has been dealt with too.
         let mut memory = self.raft.memory.lock();
         memory.rollback_noted |= self.dc.is_rolled_back();
-        memory.bar = Some(known.last);
+        (memory.bar, memory.waits_for) = (Some(known.last), None);
         Ok(())
     }
 
@@ -126,6 +127,7 @@ impl Member {
             time,
             last_expiry: Micros(u64::MAX),
             last_id: RequestId::beyond(time),
+            catalog_version: self.dc.catalog().version(),
             ..before.tip
         };
         let checkpoint = Checkpoint { last: Some(last), tip, ..before };
@@ -147,12 +149,14 @@ impl Member {
                 break;
             }
             sleep(POLL_INTERVAL).await;
-            // The entry that set the bar may never have reached its leader's own disk.
-            if self.live_leader().is_none()
-                && let Ok(known) = self.poll(log).await
-            {
-                self.raft.memory.lock().bar = Some(bar.min(known.last));
+            // The entry that set the bar may never have reached its leader's own disk, or be lost since.
+            let polled =
+                if self.live_leader().is_none() { Some(self.poll(log).await) } else { None };
+            let mut memory = self.raft.memory.lock();
+            if let Some(Ok(known)) = &polled {
+                memory.bar = Some(bar.min(known.last));
             }
+            memory.waits_for = polled.and_then(Result::err);
         }
         let mut changes = self.dc.changes();
         while !self.has_unrecorded_loss() {
@@ -199,6 +203,9 @@ impl Member {
                 return Err(format!("{} to be mended or emptied", dc.layout().node_name(node)));
             };
             // A node that has copied rows holds effects from beyond its own index.
+            if position.is_copying() && !self.void_copy(node).await {
+                return Err(format!("an answer from {}", dc.layout().node_name(node)));
+            }
             let copied_to = if position.is_copying() { 0 } else { position.whole_from };
             known.applied = known.applied.max((position.index.max(copied_to), position.time));
         }

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_model::{Outcome, Reason};
+use quorate_replication::message::Lane;
 use quorate_storage::engine::Fault;
 use tokio::time::sleep;
 
@@ -131,5 +132,23 @@ fn a_leader_whose_clock_jumps_hands_over_and_expires_nothing() {
         assert_eq!(cluster.get(home, 1).await, Ok(Some(1)));
         let stamp = cluster.write(home, [2], 2).await.unwrap().stamp;
         assert!(stamp.dc() != leader && stamp.time() <= cluster.world.time_at(soon()));
+    });
+}
+
+#[test]
+fn requests_that_have_timed_out_still_count_while_a_stalled_leader_holds_them() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let leader = cluster.leader().await;
+        cluster.world.network.hold(|packet| packet.lane == Lane::Requests);
+        let (member, large) = (cluster.member(leader), cluster.writing(0..10_000, 1));
+        let mut reasons = Vec::new();
+        while reasons.last() != Some(&Reason::Overloaded) {
+            assert!(reasons.len() < 400, "400 transactions of 280 KiB are waiting");
+            let deadline = Instant::now() + Duration::from_millis(1);
+            reasons.push(member.transact(large.clone(), None, deadline).await.unwrap_err().reason);
+        }
+        cluster.world.network.hold(|_| false);
+        sleep(Duration::from_secs(5)).await;
+        cluster.write(leader, [1], 2).await.unwrap();
     });
 }

@@ -6,11 +6,6 @@ use tokio::time::sleep;
 
 use super::*;
 
-async fn accept_when_asked(cluster: &Cluster, dc: DcId) {
-    cluster.until("an operator is asked", || cluster.problems(dc).contains("accept-loss")).await;
-    cluster.act(dc, 0, NodeAction::AcceptLoss).await;
-}
-
 #[test]
 fn a_data_centre_that_the_log_has_left_behind_copies_its_rows_and_loses_the_deleted() {
     with_cluster(scenario(&[1, 2, 3]), async |cluster| {
@@ -192,5 +187,29 @@ fn a_shard_with_no_copy_left_is_unavailable_rather_than_empty() {
         assert_eq!(cluster.get(A, 1).await.unwrap_err().reason, Reason::TooFewCopies);
         accept_when_asked(cluster, A).await;
         assert_eq!(cluster.get(A, 1).await, Ok(None));
+    });
+}
+
+#[test]
+fn a_member_that_waits_for_entries_that_are_lost_meanwhile_asks_for_an_operator() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        cluster.write(B, [1], 1).await.unwrap();
+        cluster.until("B has the row", || cluster.stored(B) == 1).await;
+        let backup = cluster.world.machine(B).disks.copy();
+        cluster.kill(B);
+        cluster.write(A, [2], 2).await.unwrap();
+        cluster.world.network.hold(|packet| packet.to == B && packet.lane == Lane::Requests);
+        cluster.world.machine(B).disks = backup;
+        cluster.world.machine(B).restored = true;
+        cluster.world.restart(B).await;
+        sleep(Duration::from_secs(2)).await;
+        assert!(cluster.problems(B).contains("a leader to catch it up"));
+        cluster.kill(C);
+        cluster.wipe(A).await;
+        cluster.wipe(C).await;
+        cluster.world.network.hold(|_| false);
+        futures::future::join_all([A, B, C].map(|dc| accept_when_asked(cluster, dc))).await;
+        cluster.until("there is a leader", || cluster.member(A).leader().is_some()).await;
+        assert_eq!(cluster.values(B).await.unwrap(), [1]);
     });
 }

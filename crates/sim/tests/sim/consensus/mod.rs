@@ -1,6 +1,7 @@
 //! Consensus: a short campaign, and the cases that chance would seldom make.
 
 mod catalog;
+mod copies;
 mod leading;
 mod losses;
 mod requests;
@@ -175,4 +176,9 @@ impl Cluster {
 /// The entries of the Raft log on a ledger's disk.
 fn logged(ledger: &MemoryDisk) -> usize {
     ledger.view().range(&KeyRange::prefixed(&[Table::Consensus as u8, 3])).count()
+}
+
+async fn accept_when_asked(cluster: &Cluster, dc: DcId) {
+    cluster.until("an operator is asked", || cluster.problems(dc).contains("accept-loss")).await;
+    cluster.act(dc, 0, NodeAction::AcceptLoss).await;
 }
