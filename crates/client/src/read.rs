@@ -163,6 +163,7 @@ impl<T> Read<T> {
         let deadline = client.deadline(self.timeout);
         match decoder {
             Decoder::Plain(convert) => {
+                let request = Arc::new(Request::Read(request));
                 let response = fetch(&client, request, policy.as_ref(), deadline).await?;
                 Page::from_wire(response, |row| Ok(convert(row)))
             }
@@ -188,11 +189,10 @@ impl<T> Read<T> {
 
 async fn fetch(
     client: &Client,
-    request: v1::ReadRequest,
+    mut request: Arc<Request>,
     policy: Option<&Policy>,
     deadline: Instant,
 ) -> Result<v1::ReadResponse> {
-    let mut request = Arc::new(Request::Read(request));
     let Response::Read(response) = client.send(&mut request, policy, deadline).await? else {
         return Err(Error::unexpected_answer().unknown(false));
     };
@@ -208,7 +208,7 @@ async fn fetch_described(
     deadline: Instant,
 ) -> Result<(Arc<Relation>, v1::ReadResponse)> {
     let from = async |relation: Arc<Relation>| {
-        let request = for_relation(request.clone(), &relation)?;
+        let request = Arc::new(Request::Read(for_relation(request.clone(), &relation)?));
         Ok((relation, fetch(client, request, policy, deadline).await?))
     };
     let name = &request.relation;
@@ -268,6 +268,16 @@ impl<T: Send + 'static> IntoFuture for Get<T> {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async { Ok(self.0.page().await?.rows.pop()) })
+        let Decoder::Plain(convert) = self.0.decoder else {
+            return Box::pin(async { Ok(self.0.page().await?.rows.pop()) });
+        };
+        // The most frequent call gets a small future, since copying a large one is a good part of its cost.
+        let Read { client, request, policy, timeout, .. } = self.0;
+        let request = Arc::new(Request::Read(request));
+        Box::pin(async move {
+            let mut page =
+                fetch(&client, request, policy.as_ref(), client.deadline(timeout)).await?;
+            Ok(page.rows.pop().map(Row::from_wire).map(convert))
+        })
     }
 }

@@ -48,6 +48,7 @@ use tokio_util::sync::CancellationToken;
 pub use trace_id::TraceId;
 use tracing::Instrument;
 
+use crate::delegate::Gathering;
 use crate::exchange::Exchange;
 use crate::heal::Healing;
 use crate::links::Link;
@@ -109,6 +110,7 @@ pub struct DataCentre {
     links: Vec<Link>,
     roster: Roster,
     exchange: Exchange,
+    gathering: Gathering,
     healing: Healing,
     consensus: OnceLock<Arc<dyn Consensus>>,
     /// A client's request has been handled here since background work last looked.
@@ -146,6 +148,7 @@ impl DataCentre {
             links: layout.ids().map(|_| Link::new(settings.link_bytes)).collect(),
             roster,
             exchange: Exchange::new(nonce),
+            gathering: Gathering::default(),
             healing,
             consensus: OnceLock::new(),
             busy: AtomicBool::new(false),

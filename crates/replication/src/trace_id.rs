@@ -19,6 +19,12 @@ impl TraceId {
         CURRENT.scope(self, work.instrument(tracing::debug_span!("request", trace_id = %self)))
     }
 
+    /// Runs `work` in a task of its own, and follows it.
+    pub fn spawn(self, work: impl Future<Output = ()> + Send + 'static) {
+        // A delegate takes kilobytes, and each wrapper on its way to the heap would copy them all.
+        tokio::spawn(self.follow(Box::pin(work)));
+    }
+
     pub(crate) fn current() -> Self {
         CURRENT.try_with(|id| *id).unwrap_or_default()
     }

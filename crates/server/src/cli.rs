@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::init::{NewDc, init};
 use crate::listen::listen;
 use crate::server::{Listeners, Options, Server};
-use crate::{DevCluster, Error, recover};
+use crate::{DevCluster, Error, huge_pages, recover};
 
 const EXAMPLES: &str = "Examples:
   quorate dev                    a cluster of three data centres on this machine
@@ -169,6 +169,7 @@ fn parse_latency(text: &str) -> Result<Duration, String> {
 
 /// Runs the `quorate` program.
 pub fn main() -> ExitCode {
+    huge_pages::allow(false);
     match run(Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -202,10 +203,8 @@ fn run(cli: Cli) -> Result<(), Error> {
 
 fn start_log(cli: &Cli, default: &str) -> Result<(), Error> {
     // The libraries' own progress messages say nothing that an operator can use.
-    let filter = format!(
-        "fjall=error,lsm_tree=error,openraft=off,h2=warn,{}",
-        cli.log.as_deref().unwrap_or(default)
-    );
+    let filter =
+        format!("lsm_tree=error,openraft=off,h2=warn,{}", cli.log.as_deref().unwrap_or(default));
     let filter =
         EnvFilter::try_new(filter).map_err(|error| Error::Refused(format!("--log: {error}")))?;
     let log = tracing_subscriber::fmt()
@@ -260,6 +259,7 @@ async fn run_serve(serve: &Serve) -> Result<(), Error> {
     let (config, dc) = serve.member.load()?;
     // Operators send it after renewing certificates. Those are watched, so it only must not kill.
     let _hangups = signal(SignalKind::hangup());
+    tokio::spawn(huge_pages::govern(config.memory_bytes));
     let site = &config.sites[dc.index()];
     let beyond_loopback = serve.insecure || site.tls.is_some();
     let http = match serve.listen_http.as_ref().or(site.http.as_ref()) {

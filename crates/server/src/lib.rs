@@ -10,6 +10,7 @@ mod error;
 mod formation;
 mod grpc;
 mod http;
+mod huge_pages;
 mod init;
 mod listen;
 mod metrics;

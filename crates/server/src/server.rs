@@ -58,7 +58,8 @@ impl Time for SystemClock {
     }
 }
 
-/// How the memory budget is divided. The rest is for requests under way, here and at the peers.
+/// How the memory budget is divided. The rest is for requests under way, here and at the peers, for
+/// the digests and filters, and for what the allocator holds back.
 struct Shares {
     ledger: usize,
     node_engine: usize,
@@ -70,8 +71,8 @@ impl Shares {
     fn of(budget: usize, nodes: usize) -> Self {
         Self {
             ledger: budget / 16,
-            node_engine: budget * 5 / 16 / nodes,
-            node_cache: budget * 3 / 16 / nodes,
+            node_engine: budget / 4 / nodes,
+            node_cache: budget / 8 / nodes,
             node_queue: budget / 4,
         }
     }

@@ -16,10 +16,7 @@ pub struct Failed {
 impl fmt::Display for Failed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { seed, why } = self;
-        write!(
-            f,
-            "seed {seed} fails: {why}\n  replay it with: cargo run -p quorate-sim -- --seed {seed}, and --consensus if the run had it"
-        )
+        write!(f, "seed {seed} fails: {why}")
     }
 }
 

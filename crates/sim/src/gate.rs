@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use quorate_model::{NodeId, RelationId, ShardId};
-use quorate_storage::Node;
 use quorate_storage::node::{NodeReport, Refusal, ReplyTo, Request};
+use quorate_storage::{LocalNode, Node};
+
+use crate::spy::Spy;
 
 type Rule = Box<dyn Fn(NodeId, &Request) -> bool + Send>;
 
@@ -27,7 +29,7 @@ impl Gate {
     pub fn release(&self, rule: impl Fn(NodeId, &Request) -> bool) {
         let released: Vec<_> =
             self.held.lock().extract_if(.., |(door, request, _)| rule(door.id, request)).collect();
-        released.into_iter().for_each(|(door, request, reply)| door.node.submit(request, reply));
+        released.into_iter().for_each(|(door, request, reply)| door.enter(request, reply));
     }
 
     /// Holds nothing any more.
@@ -36,16 +38,29 @@ impl Gate {
         self.release(|_, _| true);
     }
 
-    pub(crate) fn guard(self: &Arc<Self>, id: NodeId, node: Arc<dyn Node>) -> Arc<dyn Node> {
-        Arc::new(Gated { id, node, gate: Arc::clone(self) })
+    pub(crate) fn guard(
+        self: &Arc<Self>,
+        id: NodeId,
+        node: LocalNode,
+        spy: &Arc<Spy>,
+    ) -> Arc<dyn Node> {
+        Arc::new(Gated { id, node: node.into(), gate: Arc::clone(self), spy: Arc::clone(spy) })
     }
 }
 
 #[derive(Clone)]
 struct Gated {
     id: NodeId,
-    node: Arc<dyn Node>,
+    node: Arc<LocalNode>,
     gate: Arc<Gate>,
+    spy: Arc<Spy>,
+}
+
+impl Gated {
+    fn enter(&self, request: Request, reply: ReplyTo) {
+        let reply = self.spy.watch(self.id, &request, reply);
+        self.node.submit(request, reply);
+    }
 }
 
 impl Node for Gated {
@@ -53,7 +68,7 @@ impl Node for Gated {
         if self.gate.rule.lock().as_ref().is_some_and(|rule| rule(self.id, &request)) {
             self.gate.held.lock().push((self.clone(), request, reply));
         } else {
-            self.node.submit(request, reply);
+            self.enter(request, reply);
         }
     }
 

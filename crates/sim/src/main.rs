@@ -34,7 +34,13 @@ fn main() -> ExitCode {
         Some(seed) => replay(run, seed),
         None => campaign(run, cli.from..cli.from.saturating_add(cli.seeds), cli.failures),
     };
-    failures.iter().for_each(|failed| println!("{failed}"));
+    let flag = if cli.consensus { " --consensus" } else { "" };
+    for failed in &failures {
+        println!(
+            "{failed}\n  replay it with: cargo run -p quorate-sim --{flag} --seed {}",
+            failed.seed
+        );
+    }
     let Run { acknowledged_writes, answered_reads, ordered_requests, lost_nodes, .. } = sum;
     println!(
         "{} failures; {acknowledged_writes} acknowledged writes, {answered_reads} reads, {ordered_requests} requests through consensus, {lost_nodes} lost nodes",

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use quorate_model::{Entry, Key, NodeId, Record, RelationId, ShardId, Timestamp};
-use quorate_storage::node::{NodeReport, Op, Refusal, Reply, ReplyTo, Request};
-use quorate_storage::{LocalNode, Node};
+use quorate_storage::node::{Op, Reply, ReplyTo, Request};
 use tokio::time::Instant;
 
 /// A node's disk was wiped or rolled back.
@@ -84,44 +83,21 @@ impl Spy {
             note(keys.entry((relation, key.clone())).or_default(), record)
         });
     }
-}
 
-/// A node whose stores the spy sees.
-pub(crate) struct Watched {
-    pub id: NodeId,
-    pub node: LocalNode,
-    pub spy: Arc<Spy>,
-}
-
-impl Node for Watched {
-    fn submit(&self, request: Request, reply: ReplyTo) {
-        let Request::Shard(ShardId { relation, .. }, Op::Store { entries, .. }, _) = &request
-        else {
-            return self.node.submit(request, reply);
+    /// Notes what a node is asked to store, and gives a way to reply that notes what it synced.
+    pub fn watch(self: &Arc<Self>, node: NodeId, request: &Request, reply: ReplyTo) -> ReplyTo {
+        let Request::Shard(ShardId { relation, .. }, Op::Store { entries, .. }, _) = request else {
+            return reply;
         };
-        let (relation, entries, spy, id) =
-            (*relation, Arc::clone(entries), Arc::clone(&self.spy), self.id);
+        let (relation, entries, spy) = (*relation, Arc::clone(entries), Arc::clone(self));
         spy.with_facts(relation, &entries, |facts, record| facts.versions.extend([record.clone()]));
-        let watch = move |answer: Reply| {
+        Box::new(move |answer: Reply| {
             if answer.result.is_ok() {
                 spy.with_facts(relation, &entries, |facts, record| {
-                    facts.synced.push((Instant::now(), id, record.stamp()))
+                    facts.synced.push((Instant::now(), node, record.stamp()))
                 });
             }
             reply(answer);
-        };
-        self.node.submit(request, Box::new(watch));
-    }
-
-    fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {
-        self.node.admits(shard, writing)
-    }
-
-    fn report(&self) -> NodeReport {
-        self.node.report()
-    }
-
-    fn relations(&self) -> BTreeSet<RelationId> {
-        self.node.relations()
+        })
     }
 }

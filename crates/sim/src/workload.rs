@@ -10,7 +10,8 @@ use quorate_model::predicate::{Plan, Predicate};
 use quorate_model::{
     Guarantee, Lifetime, Mutation, Outcome, Policy, Query, Relation, Rows, Selector, Timestamp,
 };
-use quorate_replication::{Read, Write, Written};
+use quorate_replication::{Read, TraceId, Write, Written};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use crate::history::{Call, Fate, History, Saw, Wrote};
@@ -18,17 +19,48 @@ use crate::world::{Home, World, key, put, row};
 
 /// Even with many keys, most requests meet on a few.
 const HOT_KEYS: u64 = 10;
+const MOST_IN_TEAM: u64 = 3;
 
 pub async fn run(world: &World, history: &History) {
     let (values, until) = (Cell::new(0), Instant::now() + world.scenario.duration);
-    let clients = (1..=world.dice.number(2..=4)).map(|id| Client {
-        id,
-        world,
-        history,
-        values: &values,
-        after: Timestamp::ZERO,
-    });
-    join_all(clients.map(|client| client.run(until))).await;
+    let team = |first: u64| {
+        let size = world.dice.pick([1, 1, 1, MOST_IN_TEAM]);
+        let ids = (0..size).map(|place| first * MOST_IN_TEAM + place);
+        let client = |id| Client { id, world, history, values: &values, after: Timestamp::ZERO };
+        run_team(world, ids.map(client).collect(), until)
+    };
+    join_all((1..=world.dice.number(2..=4)).map(team)).await;
+}
+
+/// A team's clients ask one home at the same moment and on the same terms, so they share delegates.
+async fn run_team(world: &World, mut team: Vec<Client<'_>>, until: Instant) {
+    let World { dice, scenario, .. } = world;
+    let (pause_ms, deletes_one_in) = (dice.pick([60, 200, 1000]), dice.pick([2, 3, 8]));
+    while Instant::now() < until {
+        sleep(dice.millis(1..pause_ms * team.len() as u64)).await;
+        let _inside = world.door.read().await;
+        let Some(home) = &world.home(dice.pick(scenario.layout.ids())) else { continue };
+        let relation = dice.pick(scenario.leaderless());
+        let policy = &(relation.guarantee == Guarantee::Tunable && dice.one_in(2))
+            .then(|| scenario.random_policy(dice));
+        let deadline =
+            Instant::now() + dice.pick([100, 1000, 1000, 9000].map(Duration::from_millis));
+        let writing = dice.one_in(2);
+        let requests = team.iter_mut().map(|client| async move {
+            if writing {
+                return client
+                    .write(home, relation, policy.clone(), deadline, deletes_one_in)
+                    .await;
+            }
+            let (keys, selector) = client.choose_read(relation);
+            let read = read_of(relation, selector, dice.pick([1, 3, 1000]));
+            client
+                .read_pages(home, Read { policy: policy.clone(), deadline, ..read }, &keys)
+                .await
+                .ok();
+        });
+        join_all(requests).await;
+    }
 }
 
 /// The last reads, once the faults have stopped.
@@ -73,32 +105,6 @@ struct Client<'a> {
 }
 
 impl Client<'_> {
-    async fn run(mut self, until: Instant) {
-        let World { dice, scenario, .. } = self.world;
-        let (pause_ms, deletes_one_in) = (dice.pick([60, 200, 1000]), dice.pick([2, 3, 8]));
-        while Instant::now() < until {
-            sleep(dice.millis(1..pause_ms)).await;
-            let _inside = self.world.door.read().await;
-            let Some(home) = self.world.home(dice.pick(scenario.layout.ids())) else { continue };
-            let relation = dice.pick(scenario.leaderless());
-            let policy = (relation.guarantee == Guarantee::Tunable && dice.one_in(2))
-                .then(|| scenario.random_policy(dice));
-            let deadline =
-                Instant::now() + dice.pick([100, 1000, 1000, 9000].map(Duration::from_millis));
-            if dice.one_in(2) {
-                self.write(&home, relation, policy, deadline, deletes_one_in).await;
-            } else {
-                let (keys, selector) = self.choose_read(relation);
-                let read = Read {
-                    policy,
-                    deadline,
-                    ..read_of(relation, selector, dice.pick([1, 3, 1000]))
-                };
-                self.read_pages(&home, read, &keys).await.ok();
-            }
-        }
-    }
-
     fn choose_keys(&self) -> Vec<i64> {
         let (dice, keys) = (&self.world.dice, self.world.scenario.keys as u64);
         let (count, below) = if dice.one_in(5) {
@@ -222,11 +228,11 @@ impl Client<'_> {
         let relation = Arc::clone(&read.relation);
         loop {
             let called = Instant::now();
-            let answer = home
-                .crashed
-                .run_until_cancelled(home.dc.read(&read))
-                .await
-                .ok_or("its home crashed")?;
+            let (sender, receiver) = oneshot::channel();
+            home.dc.start_read(read.clone(), TraceId::default(), |page| drop(sender.send(page)));
+            let answer =
+                home.crashed.run_until_cancelled(receiver).await.ok_or("its home crashed")?;
+            let answer = answer.expect("a delegate answers");
             let (Rows { entries, more_after }, _) =
                 answer.map_err(|failure| failure.to_string())?;
             let covered = keys.partition_point(|&number| {

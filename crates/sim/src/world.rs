@@ -23,7 +23,7 @@ use crate::gate::Gate;
 use crate::network::{Network, Port};
 use crate::runner::Tasks;
 use crate::scenario::Scenario;
-use crate::spy::{Spy, Watched};
+use crate::spy::Spy;
 
 /// The true time at which every run begins.
 const EPOCH: Micros = Micros(1_800_000_000_000_000);
@@ -191,12 +191,7 @@ impl World {
                 nonce,
                 on_commit: Box::new(drop),
             };
-            let watched = Arc::new(Watched {
-                id,
-                node: LocalNode::open(options, Box::new(disk), &runner),
-                spy: Arc::clone(&self.spy),
-            });
-            self.gate.guard(id, watched)
+            self.gate.guard(id, LocalNode::open(options, Box::new(disk), &runner), &self.spy)
         };
         let parts = Parts {
             id,

@@ -182,8 +182,12 @@ impl Home {
         self.pipeline.retire();
     }
 
-    pub(super) async fn call(&self, request: Arc<Request>, deadline: Instant) -> Result<Response> {
-        self.pipeline.call(request, deadline).await
+    pub(super) fn call(
+        &self,
+        request: Arc<Request>,
+        deadline: Instant,
+    ) -> impl Future<Output = Result<Response>> {
+        self.pipeline.call(request, deadline)
     }
 
     /// Waits for a step of a call that is not on the pipeline.

@@ -68,8 +68,8 @@ impl Transport {
         if let Ok(room) = self.in_flight_bytes.try_acquire_many(cost) {
             return Ok(room);
         }
-        let room = self.in_flight_bytes.acquire_many(cost);
-        timeout_at(deadline, room).await.ok().and_then(Result::ok).ok_or_else(|| {
+        let room = Box::pin(timeout_at(deadline, self.in_flight_bytes.acquire_many(cost)));
+        room.await.ok().and_then(Result::ok).ok_or_else(|| {
             let message = "this client had too many requests in flight until the timeout";
             Error::new(Reason::Overloaded, message)
         })

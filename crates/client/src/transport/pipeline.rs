@@ -28,6 +28,10 @@ use crate::{Error, Reason, Result};
 /// A call that timed out sooner than this says nothing about the connection.
 const SUSPICIOUS_SILENCE: Duration = Duration::from_secs(1);
 
+/// After this many answers their callers get to run, so that the home has their next requests to work
+/// on while the rest are read.
+const TURN: usize = 64;
+
 pub(super) struct Pipeline {
     endpoint: String,
     open: AtomicBool,
@@ -129,7 +133,10 @@ impl Pipeline {
         let error = Error::broken(&self.endpoint, "the stream ended");
         let mut ending = Ending { pipeline: self, error };
         async move {
-            loop {
+            for count in 1_usize.. {
+                if count.is_multiple_of(TURN) {
+                    tokio::task::yield_now().await;
+                }
                 match responses.message().await {
                     Ok(Some(response)) => ending.pipeline.deliver(response),
                     Ok(None) => return,

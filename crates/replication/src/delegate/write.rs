@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_model::{Failure, Guarantee, Mutation, Reason, Relation, ShardId, Timestamp};
+use quorate_model::{Entry, Failure, Guarantee, Mutation, Reason, Relation, ShardId, Timestamp};
 use quorate_storage::node::{Op, Purpose, Refusal};
 use smallvec::{SmallVec, smallvec};
 use tokio::sync::oneshot;
@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::read::KEY_PATIENCE;
 use super::round::{Goal, Part, Round};
 use super::{Write, Written};
-use crate::DataCentre;
+use crate::{DataCentre, TraceId};
 
 /// How long the copies that the policy did not need have to answer, before they get a hint.
 const STRAGGLER_PATIENCE: Duration = Duration::from_secs(5);
@@ -39,10 +39,8 @@ pub(super) fn by_shard<T>(
 impl DataCentre {
     /// Spawns a delegate for a write. Dropping the future does not stop it.
     pub async fn write(self: &Arc<Self>, write: Write) -> Result<Written, Failure> {
-        let (dc, (sender, receiver)) = (Arc::clone(self), oneshot::channel());
-        tokio::spawn(
-            async move { dc.delegate_write(write, |result| drop(sender.send(result))).await },
-        );
+        let (sender, receiver) = oneshot::channel();
+        self.start_write(write, TraceId::current(), |result| drop(sender.send(result)));
         receiver.await.unwrap_or_else(|_| {
             Err(Failure::new(Reason::Internal, "the write's delegate is gone").unknown())
         })
@@ -65,28 +63,59 @@ impl DataCentre {
             };
         let goal =
             Goal { dc: self, relation: &relation, policy, requirement: &requirement, deadline };
-        let (stamp, parts) = match prepare(goal, mutations, after).await {
-            Ok(prepared) => prepared,
-            Err(failure) => return respond(Err(failure)),
-        };
-        // From here on some copy may have it, so no failure can say "not applied".
-        let mut round = Round::new(goal, parts, trace);
-        round.ask_all();
-        let result = round.collect().await.map_err(Failure::unknown);
-        respond(result.map(|()| Written { stamp, trace: round.take_trace() }));
-        round.collect_the_rest(Instant::now() + STRAGGLER_PATIENCE).await;
-        for part in &round.parts {
-            let Op::Store { entries, .. } = &part.op else { continue };
-            for &(copy, why) in &part.refusals {
-                if !matches!(why, Refusal::StoredWhileRebuilding | Refusal::Fenced(_)) {
-                    self.hint(
-                        relation.placement.copies(part.shard.index)[copy],
-                        part.shard,
-                        entries,
-                    );
-                }
+        match prepare(goal, mutations, after).await {
+            Ok((stamp, parts)) => replicate(goal, stamp, parts, trace, respond).await,
+            Err(failure) => respond(Err(failure)),
+        }
+    }
+}
+
+pub(super) fn store(shard: ShardId, entries: Arc<[Entry]>) -> Part {
+    Part::new(shard, Op::Store { entries, purpose: Purpose::Write })
+}
+
+/// From here on some copy may have the write, so no failure can say "not applied".
+pub(super) async fn replicate(
+    goal: Goal<'_>,
+    stamp: Timestamp,
+    parts: Vec<Part>,
+    trace: bool,
+    respond: impl FnOnce(Result<Written, Failure>),
+) {
+    let mut round = Round::new(goal, parts, trace);
+    round.ask_all();
+    let result = round.collect().await.map_err(Failure::unknown);
+    respond(result.map(|()| Written { stamp, trace: round.take_trace() }));
+    see_through(&mut round).await;
+}
+
+/// Goes on after the response, until every copy has the write or a hint.
+pub(super) async fn see_through(round: &mut Round<'_>) {
+    round.collect_the_rest(Instant::now() + STRAGGLER_PATIENCE).await;
+    let Goal { dc, relation, .. } = round.goal;
+    for part in &round.parts {
+        let Op::Store { entries, .. } = &part.op else { continue };
+        for &(copy, why) in &part.refusals {
+            if !matches!(why, Refusal::StoredWhileRebuilding | Refusal::Fenced(_)) {
+                dc.hint(relation.placement.copies(part.shard.index)[copy], part.shard, entries);
             }
         }
+    }
+}
+
+impl Goal<'_> {
+    /// Call it after every wait: a link that filled or broke during one would make the outcome unknown.
+    pub(super) fn check_sendable(
+        &self,
+        mut shards: impl Iterator<Item = ShardId>,
+    ) -> Result<(), Failure> {
+        if Instant::now() >= self.deadline {
+            return Err(Failure::new(
+                Reason::Timeout,
+                "the deadline passed before the write was sent",
+            ));
+        }
+        shards.try_for_each(|shard| self.check_alive(shard, true).map(drop))
     }
 }
 
@@ -98,37 +127,29 @@ async fn prepare(
 ) -> Result<(Timestamp, Vec<Part>), Failure> {
     Mutation::sort_distinct(goal.relation, &mut mutations)?;
     let groups = by_shard(goal.relation, mutations, |mutation| &mutation.key);
-    let check_alive =
-        || groups.iter().try_for_each(|(shard, _)| goal.check_alive(*shard, true).map(drop));
     if goal.relation.guarantee == Guarantee::Linearizable {
-        check_alive()?;
-        after = after.max(Box::pin(greatest_stamp(goal, &groups)).await?);
+        groups.iter().try_for_each(|(shard, _)| goal.check_alive(*shard, true).map(drop))?;
+        let parts = groups.iter().map(|(shard, rows)| {
+            Part::new(
+                *shard,
+                Op::Greatest { keys: rows.iter().map(|row| row.key.clone()).collect() },
+            )
+        });
+        after = after.max(Box::pin(greatest_stamp(goal, parts.collect())).await?);
     }
     let (stamp, now) = goal.dc.clock.stamp(after, goal.deadline).await?;
-    if Instant::now() >= goal.deadline {
-        return Err(Failure::new(Reason::Timeout, "the deadline passed before the write was sent"));
-    }
-    // After every wait: a link that filled or broke during one would make the outcome unknown.
-    check_alive()?;
+    goal.check_sendable(groups.iter().map(|(shard, _)| *shard))?;
     let parts = groups.into_iter().map(|(shard, mutations)| {
-        let entries = mutations.into_iter().map(|mutation| mutation.stamp(stamp, now)).collect();
-        Part::new(shard, Op::Store { entries, purpose: Purpose::Write })
+        store(shard, mutations.into_iter().map(|mutation| mutation.stamp(stamp, now)).collect())
     });
     Ok((stamp, parts.collect()))
 }
 
 /// The first step of a linearizable write: whatever has been acknowledged is at or below this.
-async fn greatest_stamp(goal: Goal<'_>, groups: &ByShard<Mutation>) -> Result<Timestamp, Failure> {
+pub(super) async fn greatest_stamp(goal: Goal<'_>, parts: Vec<Part>) -> Result<Timestamp, Failure> {
     let policy = &goal.relation.read;
     let requirement = goal.relation.requirement(policy, &goal.dc.layout, goal.dc.id)?;
-    let parts = groups.iter().map(|(shard, mutations)| {
-        Part::new(
-            *shard,
-            Op::Greatest { keys: mutations.iter().map(|mutation| mutation.key.clone()).collect() },
-        )
-    });
-    let mut round =
-        Round::new(Goal { policy, requirement: &requirement, ..goal }, parts.collect(), false);
+    let mut round = Round::new(Goal { policy, requirement: &requirement, ..goal }, parts, false);
     round.ask_nearest(None, KEY_PATIENCE)?;
     round.collect().await?;
     Ok(round.greatest)

@@ -6,8 +6,10 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use futures::future::join;
 use quorate_model::limits::MIB;
 use quorate_model::{Failure, Key, KeyRange, NodeId, ShardId};
+use quorate_storage::encoded_size;
 use quorate_storage::node::{
     Answer, Fetched, Floors, Incarnation, Listed, Op, Part, Purpose, Refusal,
 };
@@ -100,9 +102,11 @@ impl<'a> Pull<'a> {
             return Err(unexpected());
         };
         let ranges = parts.iter().map(|part| (part.range.clone(), part.digest)).collect();
-        let Answer::Differing(differing) = self.ask_source(Op::Compare { ranges }).await? else {
+        let (Answer::Differing(differing), bytes) = self.ask_source(Op::Compare { ranges }).await?
+        else {
             return Err(unexpected());
         };
+        self.moved.bytes += bytes;
         leaves.extend(
             parts.into_iter().zip(differing).filter(|(_, differs)| *differs).map(|(part, _)| part),
         );
@@ -116,68 +120,65 @@ impl<'a> Pull<'a> {
             return Err(unexpected());
         };
         let mut left: Vec<(Part, Vec<Listed>)> = window.into_iter().zip(listed).collect();
-        while !left.is_empty() {
+        let mut next = self.fetch(&left).await?;
+        while let Some((fetched, wire_bytes)) = next {
             let began = Instant::now();
-            let ranges = left
-                .iter()
-                .map(|(part, own)| (part.range.clone(), own.iter().map(|own| own.mark).collect()));
-            let Answer::Fetched(fetched) =
-                self.ask_source(Op::Fetch { ranges: ranges.collect() }).await?
-            else {
-                return Err(unexpected());
-            };
-            let upto = fetched.upto.clone();
-            self.absorb(*fetched, left.iter().flat_map(|(_, own)| own)).await?;
-            let Some(upto) = upto else { break };
+            let purged = purged(&fetched, left.iter().flat_map(|(_, own)| own));
             left.retain_mut(|(part, own)| {
-                part.range = part.range.after(&upto);
+                let Some(upto) = &fetched.upto else { return false };
+                part.range = part.range.after(upto);
                 own.retain(|own| own.key > upto);
                 !part.range.is_empty()
             });
-            // Until a rebuild ends the shard is a copy short, so it does not rest for the clients.
-            if !self.rebuilding {
-                self.dc.pace(began).await;
+            let more = !left.is_empty();
+            if until.is_some_and(|until| began >= until) {
+                self.put_back(left.drain(..).map(|(part, _)| part).collect());
             }
-            if until.is_some_and(|until| Instant::now() >= until) {
-                self.put_back(left.into_iter().map(|(part, _)| part).collect());
-                break;
+            self.floors = fetched.floors;
+            // The source reads the next page while this one is stored.
+            let (absorbed, following) = join(self.absorb(fetched, purged), self.fetch(&left)).await;
+            self.moved += Moved { bytes: wire_bytes, ..absorbed? };
+            next = following?;
+            // Until a rebuild ends the shard is a copy short, so it does not rest for the clients.
+            if more && !self.rebuilding {
+                self.dc.pace(began).await;
             }
         }
         Ok(())
     }
 
-    async fn absorb(
-        &mut self,
-        fetched: Fetched,
-        own: impl Iterator<Item = &Listed>,
-    ) -> Result<(), Failure> {
-        let Fetched { mut entries, unmatched, upto, floors } = fetched;
-        self.floors = floors;
-        let unmatched: BTreeSet<u64> = unmatched.into_iter().collect();
-        // What a sealed source lacks altogether has been deleted and purged.
-        let purged = own.filter(|own| {
-            own.stamp <= floors.sealed
-                && unmatched.contains(&own.mark)
-                && upto.as_ref().is_none_or(|upto| own.key <= *upto)
-                && entries.binary_search_by(|entry| entry.key.cmp(&own.key)).is_err()
-        });
-        let listed: Vec<Listed> = purged.cloned().collect();
+    /// The next page, unless nothing is left, and the bytes that it took on the wire.
+    async fn fetch(&self, left: &[(Part, Vec<Listed>)]) -> Result<Option<(Fetched, u64)>, Failure> {
+        if left.is_empty() {
+            return Ok(None);
+        }
+        let marks = |own: &[Listed]| own.iter().map(|own| own.mark).collect();
+        let ranges = left.iter().map(|(part, own)| (part.range.clone(), marks(own))).collect();
+        match self.ask_source(Op::Fetch { ranges }).await? {
+            (Answer::Fetched(fetched), bytes) => Ok(Some((*fetched, bytes))),
+            _ => Err(unexpected()),
+        }
+    }
+
+    async fn absorb(&self, fetched: Fetched, purged: Vec<Listed>) -> Result<Moved, Failure> {
+        let Fetched { mut entries, floors, .. } = fetched;
         if !self.rebuilding {
             self.check_own_seal(floors).await?;
         }
-        if !listed.is_empty() {
-            self.ask_own(Op::Discard { listed, incarnation: self.incarnation }).await?;
+        if !purged.is_empty() {
+            self.ask_own(Op::Discard { listed: purged, incarnation: self.incarnation }).await?;
         }
         let (fetched_rows, horizon) = (entries.len(), self.dc.clock.moment().horizon);
         entries.retain(|entry| self.rebuilding || entry.record.stamp() <= horizon);
-        self.moved.refused += (fetched_rows - entries.len()) as u64;
+        let mut moved =
+            Moved { refused: (fetched_rows - entries.len()) as u64, ..Moved::default() };
         if !entries.is_empty() {
             let store =
                 Op::Store { entries: entries.into(), purpose: Purpose::Repair(self.incarnation) };
             let Answer::Stored(rows) = self.ask_own(store).await? else { return Err(unexpected()) };
-            self.moved.rows += u64::from(rows);
+            moved.rows = rows.into();
         }
-        Ok(())
+        Ok(moved)
     }
 
     /// Tombstones are dropped only once all have sealed, so a replica that has not was rolled back.
@@ -200,12 +201,26 @@ impl<'a> Pull<'a> {
         self.dc.insist(self.node, self.shard, op).await
     }
 
-    async fn ask_source(&mut self, op: Op) -> Result<Answer, Failure> {
-        self.moved.bytes += quorate_storage::encoded_size(&op);
+    /// Also gives the bytes that it took on the wire.
+    async fn ask_source(&self, op: Op) -> Result<(Answer, u64), Failure> {
+        let asked_bytes = encoded_size(&op);
         let answer = self.dc.ask(self.source, self.shard, op, Lane::Bulk).await;
-        self.moved.bytes += quorate_storage::encoded_size(&answer);
-        answer.map_err(|why| self.dc.node_failure(self.source, why))
+        let bytes = asked_bytes + encoded_size(&answer);
+        Ok((answer.map_err(|why| self.dc.node_failure(self.source, why))?, bytes))
     }
+}
+
+/// What a sealed source lacks altogether has been deleted and purged.
+fn purged<'a>(fetched: &Fetched, own: impl Iterator<Item = &'a Listed>) -> Vec<Listed> {
+    let Fetched { entries, unmatched, upto, floors } = fetched;
+    let unmatched: BTreeSet<u64> = unmatched.iter().copied().collect();
+    let purged = own.filter(|own| {
+        own.stamp <= floors.sealed
+            && unmatched.contains(&own.mark)
+            && upto.as_ref().is_none_or(|upto| own.key <= *upto)
+            && entries.binary_search_by(|entry| entry.key.cmp(&own.key)).is_err()
+    });
+    purged.cloned().collect()
 }
 
 impl DataCentre {

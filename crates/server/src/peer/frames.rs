@@ -1,6 +1,6 @@
 //! Frames out of an outbox, and frames into the data centre.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
@@ -8,7 +8,6 @@ use quorate_model::DcId;
 use quorate_replication::message::{Header, Lane, Message};
 use quorate_wire::peer::{Frame, Hello};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
 use tonic::Streaming;
 
 use super::Member;
@@ -64,7 +63,12 @@ impl Member {
         };
         let release = async {
             while let Some((due, frame)) = delayed.recv().await {
-                sleep_until(due).await;
+                // The runtime's timers would add up to two milliseconds each way.
+                if due > Instant::now() {
+                    let wait =
+                        move || std::thread::sleep(due.saturating_duration_since(Instant::now()));
+                    tokio::task::spawn_blocking(wait).await.ok();
+                }
                 self.deliver(from, lane, &frame)?;
             }
             Ok(())

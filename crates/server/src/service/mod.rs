@@ -10,6 +10,7 @@ mod pass;
 mod pipeline;
 mod pool;
 mod rows;
+mod scan;
 mod status;
 mod store;
 mod tokens;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use prost::Message;
 use quorate_model::{Catalog, Failure, Guarantee, Policy, Reason, Right, limits};
 use quorate_replication::TraceId;
 use quorate_wire::v1;
@@ -17,7 +18,7 @@ use crate::metrics::{Kind, Series};
 const REQUEST_OVERHEAD_BYTES: usize = 2048;
 
 /// A request that reads or writes rows.
-pub(super) trait RowRequest: prost::Message {
+pub(super) trait RowRequest: Message {
     const KIND: Kind;
 
     /// The relation and the policy under which it is counted.
@@ -159,12 +160,22 @@ impl Front {
         result
     }
 
-    /// Room for rows until the client takes them. Reads are refused while it leaves too many untaken.
-    pub(super) fn hold(&self, caller: &Caller, bytes: usize) -> Result<Held, Failure> {
-        self.unsent.take(&caller.connection.holdings.unsent, bytes).ok_or_else(too_many_unsent)
+    /// Counts a read, and gives room for its rows until the client takes them. Reads are refused while
+    /// it leaves too many untaken.
+    pub(super) fn finish_read(
+        &self,
+        caller: &Caller,
+        pass: &Pass,
+        page: Result<v1::ReadResponse, Failure>,
+    ) -> Result<(Held, v1::ReadResponse), Failure> {
+        let held = page.and_then(|page| {
+            let room = self.unsent.take(&caller.connection.holdings.unsent, page.encoded_len());
+            Ok((room.ok_or_else(too_many_unsent)?, page))
+        });
+        self.finish(pass, held)
     }
 
-    /// The same, for an answer that can't be refused any more.
+    /// Room for an answer that can't be refused any more, until the client takes it.
     pub(super) fn hold_anyway(&self, caller: &Caller, bytes: usize) -> Held {
         self.unsent.overdraw(&caller.connection.holdings.unsent, bytes)
     }

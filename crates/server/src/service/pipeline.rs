@@ -17,6 +17,9 @@ use super::{Front, Home, deadline_in};
 /// With this many requests unanswered, or answers unsent, the stream is read no further.
 const IN_FLIGHT: usize = 4096;
 
+/// After this many requests their delegates get to run, so that the peers need not wait for the rest.
+const TURN: usize = 64;
+
 type Unsent = (v1::PipelineResponse, Option<Held>);
 
 /// The place that is kept for one request's answer.
@@ -70,9 +73,13 @@ impl Pipeline {
         sender: mpsc::Sender<Unsent>,
     ) {
         let serve = async {
-            while let Ok(Some(request)) = requests.message().await {
+            for count in 1_usize.. {
+                let Ok(Some(request)) = requests.message().await else { return };
                 let Ok(place) = sender.clone().reserve_owned().await else { return };
                 self.start(Slot { id: request.id, place }, request);
+                if count.is_multiple_of(TURN) {
+                    tokio::task::yield_now().await;
+                }
             }
         };
         let bid_farewell = async {
@@ -95,19 +102,15 @@ impl Pipeline {
         }
     }
 
-    /// Spawns the request's delegate, if it is let in.
+    /// Starts the request's delegate, if it is let in.
     fn start(self: &Arc<Self>, slot: Slot, request: v1::PipelineRequest) {
         let Self { front, home, caller } = &**self;
         let (deadline, this) = (deadline_in(request.timeout_ms), Arc::clone(self));
         let id = TraceId(caller.trace_id.0.wrapping_add(request.id));
         match request.request {
             Some(Request::Read(mut read)) => match front.admit(home, caller, id, &mut read) {
-                Ok(pass) => spawn(id, async move {
-                    let page = this.home.read(read, deadline).await;
-                    let page = page.and_then(|page| {
-                        Ok((this.front.hold(&this.caller, page.encoded_len())?, page))
-                    });
-                    match this.front.finish(&pass, page) {
+                Ok(pass) => home.start_read(read, (id, deadline), move |page| {
+                    match this.front.finish_read(&this.caller, &pass, page) {
                         Ok((held, page)) => slot.fill(Ok(Response::Read(page)), Some(held)),
                         Err(failure) => slot.fill(Err(failure), None),
                     }
@@ -115,18 +118,14 @@ impl Pipeline {
                 Err(failure) => slot.fill(Err(failure), None),
             },
             Some(Request::Write(mut write)) => match front.admit(home, caller, id, &mut write) {
-                Ok(pass) => spawn(id, async move {
-                    let front = &this.front;
-                    let respond = move |result| {
-                        slot.fill(front.finish(&pass, result).map(Response::Write), None)
-                    };
-                    this.home.write(write, deadline, respond).await;
+                Ok(pass) => home.start_write(write, (id, deadline), move |result| {
+                    slot.fill(this.front.finish(&pass, result).map(Response::Write), None);
                 }),
                 Err(failure) => slot.fill(Err(failure), None),
             },
             Some(Request::Transact(mut transact)) => {
                 match front.admit(home, caller, id, &mut transact) {
-                    Ok(pass) => spawn(id, async move {
+                    Ok(pass) => id.spawn(async move {
                         let result = this.home.transact(transact, deadline).await;
                         let held = result
                             .as_ref()
@@ -143,9 +142,4 @@ impl Pipeline {
             }
         }
     }
-}
-
-fn spawn(trace_id: TraceId, delegate: impl Future<Output = ()> + Send + 'static) {
-    // A delegate takes kilobytes, and each wrapper on its way to the heap would copy them all.
-    tokio::spawn(trace_id.follow(Box::pin(delegate)));
 }

@@ -1,6 +1,7 @@
 //! The simulator's everyday campaign.
 
 mod consensus;
+mod groups;
 mod lessons;
 mod paper;
 

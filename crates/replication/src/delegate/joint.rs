@@ -1,0 +1,149 @@
+//! The delegate of a [group](super::gather). Where one row could spoil the verdict for the others,
+//! each member goes on alone.
+
+use std::sync::Arc;
+
+use futures::future::{join, join_all};
+use quorate_model::{
+    Entry, Failure, Guarantee, Micros, Query, Reason, Rows, Selector, ShardId, Timestamp,
+};
+use quorate_storage::node::Op;
+
+use super::gather::{Group, Member, Reader, Terms, Writer};
+use super::round::{Goal, Part, Round};
+use super::write::{greatest_stamp, replicate, see_through, store};
+use super::{Read, Written};
+use crate::DataCentre;
+
+/// The peers log only the trace id of the group's first member.
+fn log_joining<R, T>(members: &[Member<R, T>]) {
+    for member in &members[1..] {
+        tracing::debug!(trace_id = %member.trace_id, "shares the delegate of {}", members[0].trace_id);
+    }
+}
+
+/// Answers all with the failure, and leaves none.
+fn fail<R, T>(members: &mut Vec<Member<R, T>>, failure: &Failure) {
+    members.drain(..).for_each(|member| (member.respond)(Err(failure.clone())));
+}
+
+impl DataCentre {
+    pub(super) async fn read_alone(&self, member: Reader) {
+        (member.respond)(self.read(&member.request).await);
+    }
+
+    pub(super) async fn read_jointly(&self, mut group: Group<Reader>) {
+        if group.members.len() > 1 {
+            self.read_together(&mut group).await;
+        }
+        let alone = |member: Reader| member.trace_id.follow(self.read_alone(member));
+        join_all(group.members.into_iter().map(alone)).await;
+    }
+
+    /// Leaves in the group those that it has not answered.
+    async fn read_together(&self, Group { terms, deadline, members, .. }: &mut Group<Reader>) {
+        log_joining(members);
+        let keys = members.iter().filter_map(|member| member.request.only_key().cloned());
+        let read = Read {
+            relation: Arc::clone(&members[0].request.relation),
+            query: Query {
+                selector: Selector::keys(keys.collect()),
+                after: None,
+                rows: members.len(),
+            },
+            policy: terms.policy.clone(),
+            deadline: *deadline,
+            trace: false,
+        };
+        let Rows { entries, more_after } = match self.read(&read).await {
+            Ok((rows, _)) => rows,
+            // The write-back of one row may be all that failed.
+            Err(why)
+                if read.relation.guarantee == Guarantee::Linearizable
+                    && why.reason != Reason::Timeout =>
+            {
+                return;
+            }
+            Err(why) => return fail(members, &why),
+        };
+        let on_page = |member: &mut Reader| {
+            more_after.is_none() || member.request.only_key() <= more_after.as_ref()
+        };
+        for Member { request, respond, .. } in members.extract_if(.., on_page) {
+            let place = entries.binary_search_by(|entry| Some(&entry.key).cmp(&request.only_key()));
+            let entries = place.iter().map(|&place| entries[place].clone()).collect();
+            respond(Ok((Rows { entries, more_after: None }, None)));
+        }
+    }
+
+    pub(super) async fn write_jointly(&self, mut group: Group<Writer>) {
+        if group.members.len() > 1
+            && let Err(why) = self.write_together(&mut group).await
+            && why.reason == Reason::Timeout
+        {
+            fail(&mut group.members, &why);
+        }
+        let alone = |Member { request, trace_id, respond }: Writer| {
+            trace_id.follow(self.delegate_write(request, respond))
+        };
+        join_all(group.members.into_iter().map(alone)).await;
+    }
+
+    /// After a failure nothing has been sent, and all are still in the group.
+    async fn write_together(&self, group: &mut Group<Writer>) -> Result<(), Failure> {
+        let Group { terms: Terms { shard, policy, trace, .. }, deadline, members, .. } = group;
+        log_joining(members);
+        let (relation, shard) = (Arc::clone(&members[0].request.relation), *shard);
+        relation.check_override(policy.as_ref())?;
+        let policy = policy.as_ref().unwrap_or(&relation.write);
+        let requirement = &relation.requirement(policy, &self.layout, self.id)?;
+        let goal = Goal { dc: self, relation: &relation, policy, requirement, deadline: *deadline };
+        let stamps = stamp_each(goal, shard, members).await?;
+        goal.check_sendable([shard].into_iter())?;
+
+        let (mut entries, mut responders) = (Vec::new(), Vec::new());
+        for (Member { mut request, respond, .. }, (stamp, now)) in members.drain(..).zip(stamps) {
+            entries.extend(request.mutations.pop().map(|row| row.stamp(stamp, now)));
+            responders.push(respond);
+        }
+        let entries: Arc<[Entry]> = entries.into();
+        let mut round = Round::new(goal, vec![store(shard, Arc::clone(&entries))], *trace);
+        round.ask_all();
+        let verdict = round.collect().await.map_err(Failure::unknown).map(|()| round.take_trace());
+        let mut again = Vec::new();
+        for (entry, respond) in entries.iter().zip(responders) {
+            let stamp = entry.record.stamp();
+            match &verdict {
+                // One key may hold a record from a wrong clock. To store a record twice does no harm.
+                Err(why) if why.reason == Reason::Clock => {
+                    let parts = vec![store(shard, [entry.clone()].into())];
+                    again.push(replicate(goal, stamp, parts, *trace, respond));
+                }
+                verdict => respond(verdict.clone().map(|trace| Written { stamp, trace })),
+            }
+        }
+        join(see_through(&mut round), join_all(again)).await;
+        Ok(())
+    }
+}
+
+/// Each member's stamp, with the wall time at which it was made.
+async fn stamp_each(
+    goal: Goal<'_>,
+    shard: ShardId,
+    members: &mut [Writer],
+) -> Result<Vec<(Timestamp, Micros)>, Failure> {
+    let mut after = members.iter().map(|member| member.request.after).max().unwrap_or_default();
+    if goal.relation.guarantee == Guarantee::Linearizable {
+        goal.check_alive(shard, true)?;
+        let rows = members.iter().flat_map(|member| &member.request.mutations);
+        let keys = rows.map(|row| row.key.clone()).collect();
+        after =
+            after.max(greatest_stamp(goal, vec![Part::new(shard, Op::Greatest { keys })]).await?);
+    }
+    let mut stamps = Vec::with_capacity(members.len());
+    for _ in 0..members.len() {
+        stamps.push(goal.dc.clock.stamp(after, goal.deadline).await?);
+    }
+    Ok(stamps)
+}

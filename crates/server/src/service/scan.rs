@@ -1,0 +1,136 @@
+//! A read of many pages, on one stream.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use quorate_model::{Entry, Failure, Guarantee, Right, Rows, Trace, limits};
+use quorate_replication::Read;
+use quorate_wire::v1;
+use tokio::sync::oneshot;
+
+use super::caller::Caller;
+use super::pass::Pass;
+use super::pool::Held;
+use super::rows::{PAGE_ALLOWANCE_BYTES, delegate_gone, encode_rows};
+use super::{Front, Home, deadline_in};
+use crate::metrics::Series;
+use crate::strong::Snapshot;
+
+/// After encoding this many rows, it lets other tasks run.
+const TURN_ROWS: usize = 128;
+
+type Fetched = Result<(Rows, Option<Box<Trace>>), Failure>;
+
+/// It keeps at most one page ahead of what the client has room for.
+pub(super) struct Scan {
+    front: Arc<Front>,
+    home: Arc<Home>,
+    caller: Caller,
+    series: Arc<Series>,
+    read: Read,
+    /// The reads that follow it from the same snapshot, each with its limit.
+    further: VecDeque<(Read, u64)>,
+    snapshot: Option<Snapshot>,
+    page_timeout_ms: u32,
+    rows_left: u64,
+    /// The next page, which the replicas read while the last is encoded.
+    ahead: Option<(oneshot::Receiver<Fetched>, Held)>,
+}
+
+impl Scan {
+    pub async fn begin(
+        front: Arc<Front>,
+        home: Arc<Home>,
+        caller: Caller,
+        pass: &Pass,
+        mut request: v1::ReadRequest,
+    ) -> Result<Self, Failure> {
+        if !front.scanned.has_room(&caller.connection.holdings.scanned) {
+            return Err(super::pass::too_many_unsent());
+        }
+        let rows_of = |limit| if limit == 0 { u64::MAX } else { limit };
+        let (page_timeout_ms, rows_left) = (request.page_timeout_ms, rows_of(request.limit));
+        let (deadline, requests) =
+            (deadline_in(page_timeout_ms), std::mem::take(&mut request.further_reads));
+        limits::RELATIONS.check(requests.len() + 1)?;
+        let read = home.begin_read(request, deadline).await?;
+        let mut further = VecDeque::new();
+        for request in requests {
+            let rows = rows_of(request.limit);
+            let next = home.begin_read(request, deadline).await?;
+            let pair = [&read.relation, &next.relation];
+            if let Some(weak) = pair.iter().find(|r| r.guarantee != Guarantee::Serializable) {
+                return Err(Failure::bad_input(format!(
+                    "{} is {}, and only serializable relations share a snapshot; read it on its own",
+                    weak.name, weak.guarantee
+                )));
+            }
+            further.push_back((next, rows));
+        }
+        let snapshot = match read.relation.guarantee {
+            Guarantee::Serializable => Some(
+                home.strong.snapshot(&read, further.iter().map(|next| &next.0).collect()).await?,
+            ),
+            _ => None,
+        };
+        let series = Arc::clone(&pass.series);
+        Ok(Self {
+            front,
+            home,
+            caller,
+            series,
+            read,
+            further,
+            snapshot,
+            page_timeout_ms,
+            rows_left,
+            ahead: None,
+        })
+    }
+
+    pub async fn next(
+        scan: Option<Self>,
+    ) -> Result<Option<(v1::ReadResponse, Option<Self>)>, Failure> {
+        let Some(mut scan) = scan else { return Ok(None) };
+        let pass = scan.front.readmit(&scan.caller, Arc::clone(&scan.series), PAGE_ALLOWANCE_BYTES);
+        let page = scan.caller.trace_id.follow(scan.next_page()).await;
+        let page = scan.front.finish(&pass, page)?;
+        if scan.read.query.after.is_none() || scan.rows_left == 0 {
+            let Some(next) = scan.further.pop_front() else { return Ok(Some((page, None))) };
+            (scan.read, scan.rows_left) = next;
+        }
+        Ok(Some((page, Some(scan))))
+    }
+
+    async fn next_page(&mut self) -> Result<v1::ReadResponse, Failure> {
+        let Self { front, home, caller, read, snapshot, .. } = self;
+        read.deadline = deadline_in(self.page_timeout_ms);
+        let mut id = read.relation.id.0;
+        caller.check(&home.dc.catalog(), Right::Read, &read.relation.name, &mut id)?;
+        // A snapshot can't be resumed elsewhere, so it is given the time that the drain leaves.
+        if snapshot.is_none() {
+            front.home(read.deadline).await?;
+        }
+        let (rows, trace) = match self.ahead.take() {
+            Some((fetched, _room)) => fetched.await.unwrap_or_else(|_| Err(delegate_gone()))?,
+            None => home.read_page(read, snapshot.as_ref()).await?,
+        };
+        self.rows_left -= rows.entries.len() as u64;
+        read.query.rows = self.rows_left.min(read.query.rows as u64) as usize;
+        read.query.after.clone_from(&rows.more_after);
+        if snapshot.is_none() && read.query.after.is_some() && self.rows_left > 0 {
+            let (sender, receiver) = oneshot::channel();
+            let next = Read { deadline: deadline_in(self.page_timeout_ms), ..read.clone() };
+            home.dc.start_read(next, caller.trace_id, |page| drop(sender.send(page)));
+            let bytes = rows.entries.iter().map(Entry::size).sum();
+            let room = front.scanned.overdraw(&caller.connection.holdings.scanned, bytes);
+            self.ahead = Some((receiver, room));
+        }
+        let mut page = home.empty_page(&read.relation, &rows, trace);
+        for entries in rows.entries.chunks(TURN_ROWS) {
+            encode_rows(&read.relation, entries, &mut page)?;
+            tokio::task::yield_now().await;
+        }
+        Ok(page)
+    }
+}
