@@ -1,7 +1,7 @@
 //! Quorate, through its SDK and through plain unary gRPC.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use quorate_client::{Client, Mutation, Policy};
@@ -23,10 +23,11 @@ pub fn builder(guarantees: &[&str], more: &str) -> Builder {
     })
 }
 
-/// Writes the keys with the given numbers to every copy.
-pub async fn fill(client: &Client, relation: &str, numbers: std::ops::Range<u64>) {
+/// Writes the keys with the given numbers to every copy. Gives the longest that a batch took.
+pub async fn fill(client: &Client, relation: &str, numbers: std::ops::Range<u64>) -> Duration {
     let batches = futures::stream::iter(numbers.clone().step_by(FILL_ROWS as usize));
     let write = |first: u64| async move {
+        let began = Instant::now();
         let keys = (first..numbers.end.min(first + FILL_ROWS)).map(data::key);
         let rows = keys.map(|key| Mutation::put(key.as_str(), data::value(&key, 0)));
         client
@@ -34,8 +35,9 @@ pub async fn fill(client: &Client, relation: &str, numbers: std::ops::Range<u64>
             .policy((relation == "tunable").then_some(Policy::ALL))
             .await
             .expect("the fill works");
+        began.elapsed()
     };
-    batches.for_each_concurrent(4, write).await;
+    batches.map(write).buffer_unordered(4).fold(Duration::ZERO, async |a, b| a.max(b)).await
 }
 
 pub fn cpu_time(cluster: &Cluster) -> Duration {
@@ -54,6 +56,19 @@ impl Filled {
         let sdk = Sdk::new(cluster.client(), "tunable");
         fill(&sdk.client, sdk.relation, 0..keys).await;
         Self { cluster, sdk }
+    }
+
+    /// Waits for this cluster's compactions first, so that they slow no other cluster's run.
+    pub async fn when_quiet<T>(&self, run: impl Future<Output = T>) -> T {
+        const GLANCE: Duration = Duration::from_millis(300);
+        for _ in 0..200 {
+            let before = cpu_time(&self.cluster);
+            tokio::time::sleep(GLANCE).await;
+            if cpu_time(&self.cluster) - before < GLANCE / 3 {
+                break;
+            }
+        }
+        run.await
     }
 
     pub async fn measure(&self, load: Load) -> Measure {

@@ -17,18 +17,18 @@ pub async fn scale(effort: Effort) {
     let (large, mut filled) = (Filled::start(ours::builder(&["tunable"], ""), 0).await, 0);
     for &keys in large_sizes(effort) {
         let began = Instant::now();
-        ours::fill(&large.sdk.client, "tunable", filled..keys).await;
+        let slowest = ours::fill(&large.sdk.client, "tunable", filled..keys).await;
+        let rate = (keys - filled) as f64 / began.elapsed().as_secs_f64();
         println!(
-            "scale: {keys} keys: loaded at {:.0} rows/s",
-            (keys - filled) as f64 / began.elapsed().as_secs_f64()
+            "scale: {keys} keys: loaded at {rate:.0} rows/s; the slowest batch took {slowest:.0?}"
         );
         filled = keys;
         for (name, load) in [("write", Load::writes(effort.run)), ("read", Load::reads(effort.run))]
         {
             let pairs = interleave(
                 effort.rounds,
-                async || large.measure(Load { keys, ..load }).await,
-                async || usual.measure(load).await,
+                async || large.when_quiet(large.measure(Load { keys, ..load })).await,
+                async || large.when_quiet(usual.measure(load)).await,
             )
             .await;
             let slowest = pairs.worst(|run| run.millis(1.0));

@@ -10,8 +10,13 @@ use super::{large_sizes, mib};
 use crate::{Effort, data, ours};
 
 pub async fn measure(effort: Effort) {
-    for &rows in large_sizes(effort) {
-        let cluster = ours::builder(&["tunable"], "").start().await;
+    // With one data centre, the cluster leaves kvctl a core of its own.
+    let alone = large_sizes(effort).iter().map(|&rows| (&["a"][..], rows));
+    for (dcs, rows) in [(&["a", "b", "c"][..], 1_000_000)].into_iter().chain(alone) {
+        let cluster = ours::builder(&["tunable"], "").dcs(dcs).start().await;
+        let bench = "bench --workload write --concurrency 256 --distribution uniform --records 100000 --duration 5s -o json";
+        let rate = &cluster["a"].kvctl(bench.split(' ')).await.ok().json()[0]["per_second"];
+        println!("transfer: {} data centres: kvctl bench makes {rate} writes/s", dcs.len());
         let (home, [csv, backup]) = (
             &cluster["a"],
             ["rows.csv", "backup"].map(|name| cluster.root().join(name).display().to_string()),
