@@ -162,8 +162,10 @@ fn a_flush_that_a_crash_cut_short_loses_nothing_and_a_missing_journal_is_noticed
     let directory = tempfile::tempdir().unwrap();
     let (db, early) = (directory.path().join("db"), directory.path().join("early"));
     let (disk, ..) = filled(directory.path());
-    let copied = std::process::Command::new("cp").arg("-R").args([&db, &early]).status();
-    assert!(copied.unwrap().success());
+    fs::create_dir_all(early.join("tree")).unwrap();
+    for file in ["1.jnl", "tree/current", "tree/v0"] {
+        fs::copy(db.join(file), early.join(file)).unwrap();
+    }
     let engine = disk.open().unwrap().engine;
     engine.reclaim();
     wait_until(|| !db.join("1.jnl").exists());

@@ -60,7 +60,8 @@ fn a_copy_starts_over_when_another_node_goes_on_without_what_it_has_copied() {
 
 #[test]
 fn a_member_that_lags_does_not_replay_what_its_source_went_on_without() {
-    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+    let keeping_the_log = Scenario { consensus: Some(Options::new(0)), ..scenario(&[1, 1, 1]) };
+    with_cluster(keeping_the_log, async |cluster| {
         cluster.write_and_cut_the_log().await;
         let (other, late) = if cluster.leader().await == C { (C, B) } else { (B, C) };
         cluster.write_and_cut_the_log().await;
