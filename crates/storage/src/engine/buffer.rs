@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 use bytes::Bytes;
 use parking_lot::{RwLock, RwLockWriteGuard};
 use quorate_model::KeyRange;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Packed;
 use crate::sort_key::SortKey;
@@ -22,6 +23,9 @@ const VERSION_BYTES: usize = 2 * size_of::<Version>();
 const KEY_BYTES: usize = 88;
 /// The most changes that are added or read before others get the lock.
 const TURN: usize = 256;
+const FILTER_WORDS: usize = 1 << 14;
+/// A smaller index is searched quickly enough, and an idle store should take no filter.
+const FILTERED_KEYS: usize = 4096;
 const NO_VERSION: u32 = u32::MAX;
 
 /// A key with its value, or `None` if it was removed.
@@ -40,6 +44,14 @@ struct Contents {
     commits: Vec<Packed>,
     versions: Vec<Version>,
     latest: BTreeMap<SortKey, u32>,
+    /// Two bits in one word for each key. Most look-ups are for other keys, and this spares them the index.
+    filter: Vec<u64>,
+}
+
+/// The word and the bits of a key in the filter.
+fn filter_bits(key: &[u8]) -> (usize, u64) {
+    let hash = xxh3_64(key);
+    (hash as usize % FILTER_WORDS, 1 << (hash >> 58) | 1 << (hash >> 52 & 63))
 }
 
 struct Version {
@@ -61,10 +73,15 @@ impl Buffer {
         let (commit, mut bytes) = (contents.commits.len() as u32, COMMIT_OVERHEAD_BYTES);
         contents.commits.push(packed.clone());
         for place in packed.places() {
-            let (key, version) = (SortKey::new(&packed.0[place.key]), contents.versions.len());
+            let (key, version) =
+                (SortKey::new(&packed.0[place.key.clone()]), contents.versions.len());
             let key_bytes = KEY_BYTES + key.spilled_bytes();
             let previous = contents.latest.insert(key, version as u32);
-            bytes += VERSION_BYTES + previous.map_or(key_bytes, |_| 0);
+            bytes += VERSION_BYTES;
+            if previous.is_none() {
+                bytes += key_bytes;
+                contents.note_new(&packed.0[place.key]);
+            }
             let (start, previous) = (place.start as u32, previous.unwrap_or(NO_VERSION));
             contents.versions.push(Version { commit, start, previous });
             if version % TURN == 0 {
@@ -86,6 +103,25 @@ impl Buffer {
 }
 
 impl Contents {
+    /// For a key that has just entered the index.
+    fn note_new(&mut self, key: &[u8]) {
+        if !self.filter.is_empty() {
+            let (word, bits) = filter_bits(key);
+            self.filter[word] |= bits;
+        } else if self.latest.len() >= FILTERED_KEYS {
+            self.filter.resize(FILTER_WORDS, 0);
+            for (word, bits) in self.latest.keys().map(|key| filter_bits(&key.to_bytes())) {
+                self.filter[word] |= bits;
+            }
+        }
+    }
+
+    fn latest_of(&self, key: &[u8]) -> Option<u32> {
+        let (word, bits) = filter_bits(key);
+        let may_hold = self.filter.get(word).is_none_or(|word| word & bits == bits);
+        may_hold.then(|| self.latest.get(&SortKey::new(key)).copied())?
+    }
+
     /// The latest of a key's versions that is below `limit`.
     fn change(&self, mut version: u32, limit: u32) -> Option<Change> {
         while version >= limit {
@@ -99,9 +135,9 @@ impl Contents {
 
 impl Frozen {
     /// The outer `None` leaves the key to what is older.
-    pub fn get(&self, key: &SortKey) -> Option<Option<Bytes>> {
+    pub fn get(&self, key: &[u8]) -> Option<Option<Bytes>> {
         let contents = self.buffer.contents.read();
-        contents.change(*contents.latest.get(key)?, self.versions).map(|(_, value)| value)
+        contents.change(contents.latest_of(key)?, self.versions).map(|(_, value)| value)
     }
 
     /// In key order.

@@ -9,7 +9,6 @@ use quorate_model::KeyRange;
 use super::buffer::{Change, Frozen};
 use super::tables::Snapshot;
 use super::{Pairs, StoreError, View};
-use crate::sort_key::SortKey;
 
 /// Each layer hides those after it.
 pub(super) struct LayeredView {
@@ -20,8 +19,7 @@ pub(super) struct LayeredView {
 
 impl View for LayeredView {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let sorted = SortKey::new(key);
-        let buffered = self.active.get(&sorted).or_else(|| self.sealed.as_ref()?.get(&sorted));
+        let buffered = self.active.get(key).or_else(|| self.sealed.as_ref()?.get(key));
         buffered.map_or_else(|| self.tables.get(key), Ok)
     }
 

@@ -219,3 +219,14 @@ fn reclaiming_removes_the_files_of_what_was_removed() {
         opened.engine.reclaim();
     }
 }
+
+#[test]
+fn every_key_of_a_large_buffer_is_found() {
+    on_each_disk(|disk| {
+        let (engine, key) = (disk().open().unwrap().engine, |n: u32| format!("k{n}"));
+        commit(&*engine, (0..10_000).map(|n| put(&key(n), "value")).collect());
+        let view = engine.view();
+        let found = (0..20_000).filter(|&n| view.get(key(n).as_bytes()).unwrap().is_some());
+        assert!(found.eq(0..10_000));
+    });
+}
