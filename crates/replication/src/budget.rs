@@ -41,6 +41,12 @@ impl Budget {
     }
 }
 
+impl Permit {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
 impl Drop for Permit {
     fn drop(&mut self) {
         self.budget.used_bytes.fetch_sub(self.bytes, Relaxed);

@@ -1,22 +1,29 @@
 //! The gRPC port: which services it has, and the bounds on each connection.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::stream;
+use hyper::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::http2;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use quorate_model::limits::{self, KIB};
 use quorate_wire::peer::peer_server::PeerServer;
 use quorate_wire::v1::{admin_server, catalog_server, store_server, tokens_server};
 use quorate_wire::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::body::Body;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
 use crate::Error;
-use crate::listen::Acceptor;
+use crate::listen::{Accepted, Acceptor};
 use crate::peer::PeerService;
 use crate::service::{Front, Gate, Service};
 use crate::tls::Protocol;
@@ -43,26 +50,52 @@ pub fn serve(
         let how = if network.tls.is_some() { "with TLS" } else { "without TLS or tokens" };
         tracing::info!("{} listens on {address}, {how}", network.layout.name(network.id));
     }
-    let gate = Gate { front: Arc::clone(front), routes: routes(front, health)? };
+    let service = Service(Arc::clone(front));
+    let store =
+        store_server::StoreServer::new(service).max_decoding_message_size(limits::MESSAGE_BYTES);
+    let gate = Arc::new(Gate { front: Arc::clone(front), store, routes: routes(front, health)? });
     let tls = network.tls.clone().map(|tls| (tls, Protocol::Grpc));
-    let acceptor = Acceptor::new(listener, tls, Arc::clone(&front.door));
-    let incoming = stream::unfold(acceptor, |mut acceptor| async {
-        Some((Ok::<_, std::io::Error>(acceptor.next().await), acceptor))
-    });
-    let server = tonic::transport::Server::builder()
-        .initial_stream_window_size(STREAM_WINDOW_BYTES)
-        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-        .max_concurrent_streams(STREAMS)
-        .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL));
+    let mut acceptor = Acceptor::new(listener, tls, Arc::clone(&front.door));
     Ok(async move {
-        if let Err(error) =
-            server.serve_with_incoming_shutdown(gate, incoming, closing.cancelled()).await
-        {
-            tracing::error!("the gRPC server has stopped: {error}");
+        let connections = TaskTracker::new();
+        while let Some(accepted) = closing.run_until_cancelled(acceptor.next()).await {
+            connections.spawn(converse(accepted, Arc::clone(&gate), closing.clone()));
         }
+        drop(acceptor);
+        connections.close();
+        connections.wait().await;
     })
 }
 
+/// tonic's own server would put several layers around every call, which a small read would feel.
+async fn converse(accepted: Accepted, gate: Arc<Gate>, closing: CancellationToken) {
+    let connection = Arc::clone(&accepted.connection);
+    let calls = service_fn(|request: Request<Incoming>| {
+        Box::pin(Arc::clone(&gate).pass(request.map(Body::new), Arc::clone(&connection)))
+    });
+    let mut http = pin!(
+        http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_concurrent_streams(STREAMS)
+            .keep_alive_interval(KEEPALIVE_INTERVAL)
+            .auto_date_header(false)
+            .serve_connection(TokioIo::new(accepted), calls)
+    );
+    let ended = match closing.run_until_cancelled(http.as_mut()).await {
+        Some(ended) => ended,
+        None => {
+            http.as_mut().graceful_shutdown();
+            http.await
+        }
+    };
+    if let Err(error) = ended {
+        tracing::debug!("a connection from {} has failed: {error}", connection.from);
+    }
+}
+
+/// Every service but the store.
 fn routes(front: &Arc<Front>, health: &HealthReporter) -> Result<Routes, Error> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
@@ -72,9 +105,7 @@ fn routes(front: &Arc<Front>, health: &HealthReporter) -> Result<Routes, Error> 
     let broken = |error| Error::Broken(format!("the API's descriptors are unusable: {error}"));
     let (service, peers) = (Service(Arc::clone(front)), PeerService(Arc::clone(&front.network)));
     let health = HealthServer::new(HealthService::from_health_reporter(health.clone()));
-    let store = store_server::StoreServer::new(service.clone());
-    let routes = Routes::new(store.max_decoding_message_size(limits::MESSAGE_BYTES))
-        .add_service(catalog_server::CatalogServer::new(service.clone()))
+    let routes = Routes::new(catalog_server::CatalogServer::new(service.clone()))
         .add_service(tokens_server::TokensServer::new(service.clone()))
         .add_service(admin_server::AdminServer::new(service))
         .add_service(PeerServer::new(peers).max_decoding_message_size(limits::MESSAGE_BYTES))

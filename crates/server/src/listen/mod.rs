@@ -15,7 +15,6 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
-use tonic::transport::server::Connected;
 
 use self::door::Place;
 pub use self::door::{Connection, ConnectionLimits, Door};
@@ -110,16 +109,8 @@ impl axum::serve::Listener for Acceptor {
 
 pub struct Accepted {
     stream: Either<TcpStream, Box<TlsStream<TcpStream>>>,
-    connection: Arc<Connection>,
+    pub connection: Arc<Connection>,
     _place: Place,
-}
-
-impl Connected for Accepted {
-    type ConnectInfo = Arc<Connection>;
-
-    fn connect_info(&self) -> Arc<Connection> {
-        Arc::clone(&self.connection)
-    }
 }
 
 impl AsyncRead for Accepted {

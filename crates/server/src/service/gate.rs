@@ -3,24 +3,27 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use axum::http::{HeaderMap, HeaderValue, Request, Response};
 use futures::future::BoxFuture;
+use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
+use hyper::{HeaderMap, Request, Response};
 use quorate_model::{Failure, Reason};
 use quorate_replication::TraceId;
+use quorate_wire::v1::store_server::StoreServer;
 use quorate_wire::{TRACE_ID_HEADER, status_from_failure};
 use tokio::time::Instant;
 use tonic::body::Body;
 use tonic::service::Routes;
-use tower::{Service, ServiceExt};
+use tower::{Service as _, ServiceExt};
 
 use super::buffers::Charge;
 use super::caller::{Caller, unauthenticated};
-use super::{Front, START_PATIENCE, buffers};
+use super::{Front, START_PATIENCE, Service, buffers};
 use crate::listen::Connection;
 use crate::secret;
 
+const TRACE_ID: HeaderName = HeaderName::from_static(TRACE_ID_HEADER);
+const STORE: &str = "/quorate.v1.Store/";
 const STATUS: &str = "/quorate.v1.Admin/Status";
 const CREATE_TOKEN: &str = "/quorate.v1.Tokens/CreateToken";
 
@@ -49,78 +52,73 @@ impl Need {
     }
 }
 
-#[derive(Clone)]
 pub struct Gate {
     pub front: Arc<Front>,
+    /// It is kept apart from the routes, since their router would be a good part of a read's cost.
+    pub store: StoreServer<Service>,
     pub routes: Routes,
 }
 
-impl Service<Request<Body>> for Gate {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Response<Body>, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        Box::pin(self.clone().pass(request))
-    }
-}
-
 impl Gate {
-    async fn pass(self, request: Request<Body>) -> Result<Response<Body>, Infallible> {
-        let connection = request.extensions().get::<Arc<Connection>>().cloned();
-        let connection = connection.expect("the acceptor describes every connection");
-        match Need::of(request.uri().path()) {
-            Need::Nothing => self.routes.oneshot(request).await,
+    pub async fn pass(
+        self: Arc<Self>,
+        mut request: Request<Body>,
+        connection: Arc<Connection>,
+    ) -> Result<Response<Body>, Infallible> {
+        let need = Need::of(request.uri().path());
+        match need {
+            Need::Nothing => return self.route(request).await,
             Need::PeerCertificate if self.front.network.is_member(&connection) => {
                 connection.admit_as_peer();
-                self.routes.oneshot(request).await
+                request.extensions_mut().insert(connection);
+                return self.route(request).await;
             }
             Need::PeerCertificate => {
                 let message = "only a data centre's certificate opens the peer service";
-                Ok(self.refuse(&connection, Failure::new(Reason::Denied, message)))
+                return Ok(self.refuse(&connection, Failure::new(Reason::Denied, message)));
             }
-            need => self.pass_client(request, connection, need).await,
+            Need::Token | Need::AdminToken => {}
         }
-    }
-
-    async fn pass_client(
-        self,
-        request: Request<Body>,
-        connection: Arc<Connection>,
-        need: Need,
-    ) -> Result<Response<Body>, Infallible> {
-        let (mut head, body) = request.into_parts();
-        let trace_id = trace_id(&head.headers);
+        let trace_id = trace_id(request.headers());
         let mut caller =
             Caller { connection: Arc::clone(&connection), trace_id, token_sha256: None };
-        let path = head.uri.path();
+        let path = request.uri().path();
         // Whoever has a data centre's key can do anything as a peer, so it is the way back in.
         let recovering = path == CREATE_TOKEN && self.front.network.is_member(&connection);
         let mut allowed = Ok(());
         if self.front.network.tls.is_some() && !recovering {
-            caller.token_sha256 = secret::of_bearer(&head.headers);
-            allowed = self.front.authenticate(&caller, need, path).await;
+            caller.token_sha256 = secret::of_bearer(request.headers());
+            allowed = Box::pin(self.front.authenticate(&caller, need, path)).await;
         }
         let mut response = match allowed.and_then(|()| connection.admit_as_client()) {
             Ok(()) => {
-                head.headers.remove("authorization");
-                head.extensions.insert(caller);
-                let request =
-                    Request::from_parts(head, buffers::paced(self.front, connection, body));
-                trace_id.follow(self.routes.oneshot(request)).await?
+                request.headers_mut().remove(AUTHORIZATION);
+                request.extensions_mut().insert(caller);
+                let paced = |body| buffers::paced(Arc::clone(&self.front), connection, body);
+                trace_id.follow(self.route(request.map(paced))).await?
             }
             Err(failure) => self.refuse(&connection, failure),
         };
         if let Some(charge) = response.extensions_mut().remove::<Charge>() {
             response = response.map(|body| charge.apply(body));
         }
-        let value = HeaderValue::try_from(trace_id.to_string()).expect("digits suit a header");
-        response.headers_mut().insert(TRACE_ID_HEADER, value);
+        let mut value = HeaderValue::try_from(trace_id.to_string()).expect("digits suit a header");
+        // That keeps it out of HTTP/2's table of headers, where it would only displace others.
+        value.set_sensitive(true);
+        response.headers_mut().insert(TRACE_ID, value);
         Ok(response)
+    }
+
+    fn route(
+        &self,
+        request: Request<Body>,
+    ) -> BoxFuture<'static, Result<Response<Body>, Infallible>> {
+        if request.uri().path().starts_with(STORE) {
+            // It is always ready.
+            self.store.clone().call(request)
+        } else {
+            Box::pin(self.routes.clone().oneshot(request))
+        }
     }
 
     fn refuse(&self, connection: &Connection, failure: Failure) -> Response<Body> {
@@ -132,7 +130,7 @@ impl Gate {
 
 /// The caller's own, or a new one.
 fn trace_id(headers: &HeaderMap) -> TraceId {
-    let given = headers.get(TRACE_ID_HEADER).and_then(|value| value.to_str().ok());
+    let given = headers.get(TRACE_ID).and_then(|value| value.to_str().ok());
     let given = given.and_then(|digits| u64::from_str_radix(digits, 16).ok());
     TraceId(given.unwrap_or_else(|| fastrand::u64(1..)))
 }

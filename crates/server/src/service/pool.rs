@@ -21,8 +21,14 @@ pub struct Holdings {
 
 /// Gives its bytes back when dropped.
 pub(super) struct Held {
-    _of_pool: Permit,
+    of_pool: Permit,
     _of_connection: Permit,
+}
+
+impl Held {
+    pub fn bytes(&self) -> usize {
+        self.of_pool.bytes()
+    }
 }
 
 fn tally() -> Arc<Budget> {
@@ -55,7 +61,7 @@ impl Pool {
 
     /// For work that has already been let in.
     pub fn overdraw(&self, own: &Arc<Budget>, bytes: usize) -> Held {
-        Held { _of_pool: self.used.overdraw(bytes), _of_connection: own.overdraw(bytes) }
+        Held { of_pool: self.used.overdraw(bytes), _of_connection: own.overdraw(bytes) }
     }
 }
 

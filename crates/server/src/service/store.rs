@@ -6,6 +6,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use prost::Message;
 use quorate_model::Failure;
+use quorate_model::limits::KIB;
 use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, store_server::Store};
 use tokio::sync::oneshot;
@@ -41,11 +42,14 @@ impl Service {
     }
 }
 
-/// The gate keeps `held` until the answer has been sent.
+/// The gate keeps `held` until the answer has been sent. The cap on calls bounds small ones well enough.
 fn respond_holding<T>(result: Result<(Held, T), Failure>) -> Result<Response<T>, Status> {
     let (held, answer) = result.map_err(status_from_failure)?;
-    let (mut response, held) = (Response::new(answer), Arc::new(held));
-    response.extensions_mut().insert(Charge(Arc::new(move |_| Arc::clone(&held))));
+    let mut response = Response::new(answer);
+    if held.bytes() > KIB {
+        let held = Arc::new(held);
+        response.extensions_mut().insert(Charge(Arc::new(move |_| Arc::clone(&held))));
+    }
     Ok(response)
 }
 
