@@ -9,7 +9,7 @@ use quorate_model::limits::MIB;
 use super::buffer::Buffer;
 use super::journal::Journal;
 use super::layered::{Layered, Recovered};
-use super::tables::Tables;
+use super::tables::{Lock, Tables};
 use super::witness::Witness;
 use super::{Disk, Opened, StoreError};
 
@@ -39,17 +39,11 @@ impl FileDisk {
             fs::remove_dir_all(&staging)?;
         }
         fs::create_dir_all(&staging)?;
-        Tables::open(staging.join(TREE), 0, lock(&staging)?)?;
+        Tables::open(staging.join(TREE), 0, Lock::take(&staging)?)?;
         Journal::create(&staging, 0)?;
         fs::rename(&staging, path)?;
         Ok(File::open(&self.directory)?.sync_all()?)
     }
-}
-
-fn lock(database: &Path) -> Result<File, StoreError> {
-    let directory = File::open(database)?;
-    directory.try_lock().map_err(|_| StoreError::Failed("the database is still open".into()))?;
-    Ok(directory)
 }
 
 impl Disk for FileDisk {
@@ -58,7 +52,7 @@ impl Disk for FileDisk {
         if !path.try_exists()? {
             self.create(&path)?;
         }
-        let lock = lock(&path)?;
+        let lock = Lock::take(&path)?;
         Tables::settle(&path.join(TREE))?;
         // One buffer fills while another is flushed.
         let buffer_limit_bytes = LARGEST_BUFFER_BYTES.min(self.memory_bytes * 5 / 16);

@@ -37,7 +37,27 @@ pub(super) struct Tables {
     /// Oldest first.
     snapshots: Mutex<VecDeque<Weak<Snapshot>>>,
     /// Held while anything can read the files, since another opening would remove some of them.
-    _lock: File,
+    _lock: Lock,
+}
+
+/// Keeps a database from being opened twice.
+pub(super) struct Lock(File);
+
+impl Lock {
+    pub fn take(database: &Path) -> Result<Self, StoreError> {
+        let directory = File::open(database)?;
+        directory
+            .try_lock()
+            .map_err(|_| StoreError::Failed("the database is still open".into()))?;
+        Ok(Self(directory))
+    }
+}
+
+impl Drop for Lock {
+    /// Closing is not enough while a child process that is being started shares the file.
+    fn drop(&mut self) {
+        self.0.unlock().ok();
+    }
 }
 
 /// The tables as they were at one moment. Their files stay for as long as it lives.
@@ -51,7 +71,7 @@ pub(super) struct Snapshot {
 
 impl Tables {
     /// Makes an empty tree if there is none.
-    pub fn open(path: PathBuf, cache_bytes: usize, lock: File) -> Result<Arc<Self>, StoreError> {
+    pub fn open(path: PathBuf, cache_bytes: usize, lock: Lock) -> Result<Arc<Self>, StoreError> {
         let [next, visible] = [(); 2].map(|()| SequenceNumberCounter::default());
         // A write of a new key asks every filter, so those stay in memory. The first level has the most
         // tables, and so the finest filters. Below it, indexes come in small blocks through the cache.

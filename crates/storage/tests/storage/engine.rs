@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::process::Command;
 
 use bytes::Bytes;
 use quorate_model::KeyRange;
@@ -229,4 +230,18 @@ fn every_key_of_a_large_buffer_is_found() {
         let found = (0..20_000).filter(|&n| view.get(key(n).as_bytes()).unwrap().is_some());
         assert!(found.eq(0..10_000));
     });
+}
+
+#[test]
+fn a_store_opens_once_at_a_time_and_again_at_once_while_children_are_started() {
+    let directory = tempfile::tempdir().unwrap();
+    let disk = FileDisk::new(directory.path().into(), 1 << 20);
+    let opened = disk.open().unwrap();
+    assert!(matches!(disk.open(), Err(StoreError::Failed(_))));
+    drop(opened);
+    let children = std::thread::spawn(|| (0..100).all(|_| Command::new("true").status().is_ok()));
+    while !children.is_finished() {
+        disk.open().unwrap();
+    }
+    assert!(children.join().unwrap());
 }
