@@ -15,6 +15,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 const ENTRY_OVERHEAD_BYTES: usize = 112;
 const STRIPES: usize = 1024;
+/// Once it is full, it takes one in this many new records. A key in much use soon gets in, and a pass
+/// over many keys does not pay for an eviction each.
+const ADMITTED_ONE_IN: u32 = 8;
 
 /// Much quicker on keys than the standard hasher. A number is taken to be a hash already.
 #[derive(Default)]
@@ -78,11 +81,24 @@ struct Inner {
     slots: quick_cache::unsync::Cache<u64, Slot, BySize, BuildHasherDefault<KeyHasher>>,
     /// Counts the changes to the keys of each stripe, so that a fill can tell that it was overtaken.
     changes: Box<[u32; STRIPES]>,
+    /// The new records that it was offered while it was full.
+    offers: u32,
 }
 
 impl Inner {
     fn replace(&mut self, hash: u64, key: &[u8], record: &Record) {
-        if !self.slots.get_mut(&hash).is_some_and(|mut slot| slot.overwrite(key, record)) {
+        match self.slots.get_mut(&hash).map(|mut slot| slot.overwrite(key, record)) {
+            Some(true) => {}
+            Some(false) => self.slots.insert(hash, Slot::new(key, record)),
+            None => self.offer(hash, key, record),
+        }
+    }
+
+    fn offer(&mut self, hash: u64, key: &[u8], record: &Record) {
+        let full = self.slots.weight() >= self.slots.capacity() / 16 * 15;
+        self.offers = self.offers.wrapping_add(full.into());
+        // Hashed, so that it falls in step with no cycle of keys.
+        if !full || xxh3_64(&self.offers.to_le_bytes()).is_multiple_of(ADMITTED_ONE_IN.into()) {
             self.slots.insert(hash, Slot::new(key, record));
         }
     }
@@ -99,7 +115,7 @@ impl Cache {
     pub fn new(bytes: usize) -> Self {
         let (hasher, lifecycle) = (BuildHasherDefault::new(), DefaultLifecycle::default());
         let slots = quick_cache::unsync::Cache::with(bytes as u64, BySize, hasher, lifecycle);
-        Self(Mutex::new(Inner { slots, changes: Box::new([0; STRIPES]) }))
+        Self(Mutex::new(Inner { slots, changes: Box::new([0; STRIPES]), offers: 0 }))
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Record, Miss> {
@@ -110,10 +126,9 @@ impl Cache {
 
     /// Adds a record that was read from a view taken after the miss.
     pub fn fill(&self, key: &[u8], record: &Record, miss: &Miss) {
-        let (hash, slot) = (xxh3_64(key), Slot::new(key, record));
-        let mut inner = self.0.lock();
+        let (hash, mut inner) = (xxh3_64(key), self.0.lock());
         if inner.changes[stripe(hash)] == miss.0 {
-            inner.slots.insert(hash, slot);
+            inner.offer(hash, key, record);
         }
     }
 
@@ -139,7 +154,7 @@ impl Cache {
 
 #[cfg(test)]
 mod tests {
-    use quorate_model::Timestamp;
+    use quorate_model::{Micros, Timestamp};
 
     use super::*;
 
@@ -153,5 +168,20 @@ mod tests {
         cache.publish([("k".into(), Some(too_large))].into_iter());
         cache.fill(b"k", &old, &overtaken);
         assert!(cache.get(b"k").is_err());
+    }
+
+    #[test]
+    fn a_full_cache_takes_few_new_keys_and_follows_those_that_it_has() {
+        let (cache, keys) = (Cache::new(64 << 10), 0..5000_u64);
+        let write = |key: u64, stamp| {
+            let key = Bytes::copy_from_slice(&key.to_be_bytes());
+            // Records of another length can't be overwritten in place.
+            let record = Record::expiring(&vec![0; stamp], Timestamp(stamp as u64), Micros(1));
+            cache.publish([(key.clone(), Some(record.clone()))].into_iter());
+            cache.get(&key).ok().inspect(|cached| assert_eq!(*cached, record)).is_some()
+        };
+        let taken = keys.clone().filter(|&key| write(key, 1)).count();
+        assert!((700..1500).contains(&taken), "{taken}");
+        assert!(keys.rev().filter(|&key| write(key, 2)).count() > 0);
     }
 }

@@ -226,12 +226,13 @@ fn pack(staged: &Staged) -> Packed {
     let position = staged.position.filter(|_| staged.sync_position);
     let own = identity.chain(position.map(|position| (keys::POSITION, encode(&position))));
     let books: Batch = shards.chain(own.map(|(key, value)| (key.into(), Some(value)))).collect();
-    let others = books.iter().map(|(key, value)| (key, value)).chain(&staged.receipts);
+    let books = books.iter().map(|(key, value)| (&key[..], value.as_deref()));
+    let receipts = staged.receipts.iter().map(|(key, value)| (&key[..], value.as_deref()));
     let records = staged
         .changes
         .iter()
         .map(|change| (&change.key[..], change.new.as_ref().map(|record| &record.as_bytes()[..])));
-    Packed::of(records.chain(others.map(|(key, value)| (&key[..], value.as_deref()))))
+    Packed::of(records.chain(books).chain(receipts))
 }
 
 impl Work for Writer {
