@@ -15,6 +15,8 @@ use super::outbox::Drain;
 
 /// The frames that an added latency can hold back at once.
 const DELAYED_FRAMES: usize = 4096;
+/// About what it takes to wake a sleeping thread, and then the task that waits for it.
+const WAKING: Duration = Duration::from_micros(400);
 
 impl Member {
     pub fn outgoing(
@@ -63,12 +65,7 @@ impl Member {
         };
         let release = async {
             while let Some((due, frame)) = delayed.recv().await {
-                // The runtime's timers would add up to two milliseconds each way.
-                if due > Instant::now() {
-                    let wait =
-                        move || std::thread::sleep(due.saturating_duration_since(Instant::now()));
-                    tokio::task::spawn_blocking(wait).await.ok();
-                }
+                wait_until(due, delayed.is_empty()).await;
                 self.deliver(from, lane, &frame)?;
             }
             Ok(())
@@ -93,6 +90,19 @@ impl Member {
         });
         self.dc.receive(from, lane, &header, messages);
         result
+    }
+}
+
+/// The runtime's timers would add up to two milliseconds each way, so a thread sleeps. To be `exact`
+/// it polls for the last moment, which a busy link can't afford.
+async fn wait_until(due: Instant, exact: bool) {
+    let wake = if exact { due - WAKING } else { due };
+    if wake > Instant::now() {
+        let sleep = move || std::thread::sleep(wake.saturating_duration_since(Instant::now()));
+        tokio::task::spawn_blocking(sleep).await.ok();
+    }
+    while due > Instant::now() {
+        tokio::task::yield_now().await;
     }
 }
 
