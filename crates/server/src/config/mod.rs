@@ -150,6 +150,7 @@ fn line_of(text: &str, offset: usize) -> usize {
 }
 
 /// TOML is UTF-8, but editors also save it with a byte-order mark, as UTF-16, or with old line ends.
+/// A legacy code page does no harm in a comment, and anywhere else it is not guessed at.
 fn decode_text(bytes: &[u8]) -> Result<String, String> {
     let encoding = match bytes {
         [0, 1..=127, ..] => encoding_rs::UTF_16BE,
@@ -158,8 +159,14 @@ fn decode_text(bytes: &[u8]) -> Result<String, String> {
     };
     let (text, encoding, malformed) = encoding.decode(bytes);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    match text.find(char::REPLACEMENT_CHARACTER).filter(|_| malformed) {
-        Some(at) => Err(format!(
+    let settings = |text: &str| text.parse::<toml::Table>().ok();
+    let matters = |&(at, _): &(usize, &str)| {
+        let line_end = text[at..].find('\n').map_or(text.len(), |end| at + end);
+        let without = [&text[..at], &text[line_end..]].concat();
+        settings(&without).is_none_or(|without| Some(without) != settings(&text))
+    };
+    match text.match_indices(char::REPLACEMENT_CHARACTER).filter(|_| malformed).find(matters) {
+        Some((at, _)) => Err(format!(
             "line {}: this is not valid {}; save the file as UTF-8",
             line_of(&text, at),
             encoding.name()
@@ -377,6 +384,8 @@ mod tests {
         for bytes in [marked.clone().into_bytes(), utf16(&marked), utf16(DC)] {
             assert_eq!(decode_text(&bytes).unwrap(), DC);
         }
-        assert!(decode_text(b"a\n# caf\xe9\n").unwrap_err().starts_with("line 2: "));
+        assert!(decode_text(b"a = 1 # Z\xfcrich\n").is_ok());
+        let in_a_value = decode_text(b"# caf\xe9\na = '#caf\xe9'\n");
+        assert!(in_a_value.unwrap_err().starts_with("line 2: "));
     }
 }
