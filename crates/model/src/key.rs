@@ -46,18 +46,18 @@ pub(crate) fn column_len(kind: ColumnType, key: &[u8]) -> Option<usize> {
 
 /// The columns of an encoded key, or `None` if it is not one of these types.
 pub fn decode(types: impl IntoIterator<Item = ColumnType>, mut key: &[u8]) -> Option<Vec<Value>> {
-    let values = types.into_iter().map(|kind| {
-        let (column, rest) = key.split_at(column_len(kind, key)?);
-        key = rest;
-        match kind {
+    let types = types.into_iter();
+    let mut values = Vec::with_capacity(types.size_hint().0);
+    for kind in types {
+        let column = key.split_off(..column_len(kind, key)?)?;
+        values.push(match kind {
             ColumnType::Int => {
-                Some(Value::Int((u64::from_be_bytes(column.try_into().ok()?) ^ SIGN).cast_signed()))
+                Value::Int((u64::from_be_bytes(column.try_into().ok()?) ^ SIGN).cast_signed())
             }
-            ColumnType::String => String::from_utf8(unescape(column)?).ok().map(Value::String),
-            _ => unescape(column).map(Value::Bytes),
-        }
-    });
-    let values: Vec<Value> = values.collect::<Option<_>>()?;
+            ColumnType::String => Value::String(String::from_utf8(unescape(column)?).ok()?),
+            _ => Value::Bytes(unescape(column)?),
+        });
+    }
     key.is_empty().then_some(values)
 }
 

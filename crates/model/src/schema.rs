@@ -171,10 +171,10 @@ impl Schema {
     }
 
     pub fn decode_value(&self, record: &Record) -> Result<Vec<Value>, Failure> {
-        let mut rest = record.columns();
-        let values: Option<Vec<Value>> =
-            self.value.iter().map(|column| take_value(column.kind, &mut rest)).collect();
-        values.filter(|_| rest.is_empty()).ok_or_else(|| damaged("record"))
+        let (mut rest, mut values) = (record.columns(), Vec::with_capacity(self.value.len()));
+        values.extend(self.value.iter().map_while(|column| take_value(column.kind, &mut rest)));
+        let whole = values.len() == self.value.len() && rest.is_empty();
+        whole.then_some(values).ok_or_else(|| damaged("record"))
     }
 }
 
