@@ -84,7 +84,7 @@ async fn the_server_refuses_a_whole_request_for_one_mistake_and_keeps_the_connec
             "{error}"
         );
     }
-    assert!(client.read("kv").policy(Policy::ALL).rows().all().await.unwrap().is_empty());
+    assert!(client.read("kv").policy(Policy::ALL).rows().into_vec().await.unwrap().is_empty());
 }
 
 #[tokio::test]

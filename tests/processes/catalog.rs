@@ -16,7 +16,7 @@ async fn a_relation_works_everywhere_at_once_and_a_new_one_of_its_name_starts_em
             (0, 2),
             "{one:?} {other:?}"
         );
-        assert_eq!(cluster["c"].client().read("r").rows().all().await.unwrap().len(), 0);
+        assert_eq!(cluster["c"].client().read("r").rows().into_vec().await.unwrap().len(), 0);
         for (dc, key) in cluster.dcs().iter().zip(1..) {
             dc.client().put("r", key, guarantee).await.unwrap();
         }

@@ -66,7 +66,7 @@ async fn a_node_whose_sync_fails_does_not_count_until_it_has_recovered() {
 
     b.shim().fail_syncs(&b.node(1), i64::MAX);
     put(b, "k", "3", Policy::LOCAL_ONE).await;
-    assert!(wait_state(a, "b/1", NodeState::Failed).await.detail.is_some());
+    assert!(wait_state(a, "b/1", NodeState::Failed).await.note.is_some());
     assert!(client.put("kv", "other", "v").policy(Policy::ALL).await.is_err());
     assert_eq!(get(b, "k", Policy::LOCAL_ONE).await.unwrap(), "3");
 
@@ -118,7 +118,7 @@ async fn a_changed_byte_in_the_middle_of_a_journal_never_makes_a_node_serve_less
         let (file, bytes) = journal(&b.node(1));
         flip_byte(&file, random.usize(bytes.len() / 4..bytes.len() * 3 / 4) as u64);
         b.start().await;
-        let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().all().await;
+        let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().into_vec().await;
         assert_eq!(eventually("b answers", scan).await.len(), written.len());
         cluster.ready().await;
     }
@@ -141,7 +141,7 @@ async fn a_changed_byte_in_a_table_makes_the_node_rebuild() {
     }
 
     b.start().await;
-    let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().all().await;
+    let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().into_vec().await;
     assert_eq!(eventually("b answers", scan).await.len(), written.len());
     wait_until("b/1 is rebuilt", async || b.log().contains("b/1 is rebuilt")).await;
 }
@@ -170,7 +170,7 @@ async fn a_data_centre_that_has_lost_any_one_part_of_its_directory_serves_no_les
         let path = b.data().join(part);
         fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).unwrap();
         b.start().await;
-        let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().all().await;
+        let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().into_vec().await;
         assert_eq!(eventually("b answers", scan).await.len(), written.len(), "without {part}");
         cluster.ready().await;
     }
@@ -186,7 +186,7 @@ async fn a_failed_disk_takes_out_one_node_and_a_new_disk_brings_it_back() {
     fs::write(b.node(2), "no directory can be made here").unwrap();
 
     b.start().await;
-    assert!(wait_state(a, "b/2", NodeState::Failed).await.detail.is_some());
+    assert!(wait_state(a, "b/2", NodeState::Failed).await.note.is_some());
     put(b, "new", "v", Policy::LOCAL_ONE).await;
     assert_eq!(keys(b, Policy::LOCAL_ONE).await, ["new", "old"]);
     a.kvctl(["wait", "--timeout", "1s"]).await.exits(3, "");
@@ -212,7 +212,7 @@ async fn outlast_a_full_disk(cluster: &Cluster, fill: impl Fn(), free: impl Fn()
             b.stop().await;
             cluster.start().await;
         }
-        let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().all().await;
+        let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().into_vec().await;
         assert!(eventually("b reads", scan).await.len() >= outcomes.acknowledged.len());
         let error = b.client().put("kv", "k", "v").policy(Policy::LOCAL_ONE).await.unwrap_err();
         assert!(error.to_string().contains("full"), "{error}");

@@ -70,6 +70,10 @@ async fn with_healing_off_copies_differ_until_a_repair_is_asked_for() {
     let cluster = with_c_behind(&[]).await;
     let a = &cluster["a"];
     assert_ne!(a.kvctl(["repair", "kv"]).await.code, 0, "a copy took no part");
+    let mut steps = a.client().repair(None).await.unwrap();
+    while let Ok(step) = steps.next().await.expect("it ends with an error") {
+        assert_eq!(step.fragments_done, 0);
+    }
     cluster.start().await;
     assert_eq!(keys(a, Policy::ALL).await, ["written"]);
     assert_eq!(keys(&cluster["c"], Policy::LOCAL_ONE).await, ["deleted"]);
@@ -98,7 +102,8 @@ async fn repair_finds_the_smallest_differences_and_keeps_keys_that_share_a_hash(
     cluster.start().await;
 
     assert_eq!(repair(&cluster["b"]).await.rows_moved, 5);
-    let own_rows = |dc: &str| cluster[dc].client().read("r").policy(Policy::LOCAL_ONE).rows().all();
+    let own_rows =
+        |dc: &str| cluster[dc].client().read("r").policy(Policy::LOCAL_ONE).rows().into_vec();
     let rows = own_rows("c").await.unwrap();
     assert_eq!((rows.len(), rows), (5, own_rows("a").await.unwrap()));
     assert_eq!(repair(&cluster["b"]).await.rows_moved, 0);
@@ -130,7 +135,7 @@ async fn carries_records_of_the_largest_size(switch: &str) {
     assert_eq!((error.kind(), error.reason()), (ErrorKind::BadInput, Reason::LimitExceeded));
     cluster.take_down("b").await;
     // Together they pass the size of any one message.
-    let missed = numbered(50);
+    let missed = numbered(200);
     write_all(a, &missed, Some(&value), Policy::ONE).await;
 
     cluster.start().await;
@@ -142,7 +147,7 @@ async fn carries_records_of_the_largest_size(switch: &str) {
         if records == missed.len() as u64 { Ok(()) } else { Err(records) }
     })
     .await;
-    assert!(get(b, &missed[49], Policy::LOCAL_ONE).await.unwrap() == value);
+    assert!(get(b, &missed[199], Policy::LOCAL_ONE).await.unwrap() == value);
 }
 
 #[tokio::test]

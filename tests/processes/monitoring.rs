@@ -145,7 +145,7 @@ async fn a_client_that_takes_no_answers_is_refused_while_another_is_served() {
         }
     };
     assert!(refusal.message.contains("wait for their clients"), "{refusal}");
-    assert_eq!(client.read("kv").rows().all().await.unwrap().len(), 2);
+    assert_eq!(client.read("kv").rows().into_vec().await.unwrap().len(), 2);
     drop((careless, untaken));
     wait_until("the memory is free", async || {
         metric(dc, "client_buffer_bytes", &[]).await == Some(0.0)

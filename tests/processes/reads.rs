@@ -25,7 +25,7 @@ async fn pages_of_any_size_give_each_row_once_though_replicas_hold_different_one
     for (home, page_size) in [("a", 1), ("b", 2), ("a", 5), ("b", 1000)] {
         let read = || cluster[home].client().read("kv").page_size(page_size);
         for read in [read(), read().keys(all.clone())] {
-            let rows = read.rows().all().await.unwrap();
+            let rows = read.rows().into_vec().await.unwrap();
             assert_eq!(rows.iter().map(key_of).collect::<Vec<_>>(), all, "pages of {page_size}");
         }
     }
@@ -99,7 +99,7 @@ async fn assert_sees_the_new(home: &Dc) {
     assert_eq!(get(home, "put", None).await.unwrap(), "new");
     assert_eq!(get(home, "deleted", None).await, None);
     let scan = home.client().read("kv").matching(column("key").starts_with("scan"));
-    let rows = scan.rows().all().await.unwrap();
+    let rows = scan.rows().into_vec().await.unwrap();
     assert_eq!(rows.iter().map(value_of).collect::<Vec<_>>(), ["new"]);
 }
 

@@ -20,8 +20,8 @@ async fn a_wiped_copy_is_unavailable_rather_than_empty_until_its_sources_are_bac
     b.start().await;
     let rebuilding = wait_state(c, "b/1", NodeState::Rebuilding).await;
     assert_eq!((rebuilding.fragments_rebuilt, rebuilding.fragments_to_rebuild), (0, 64));
-    let names_a = |detail: &String| detail.starts_with("waiting for a source: a");
-    c.wait_for("it waits for a", |s| node(s, "b/1").detail.as_ref().is_some_and(names_a)).await;
+    let names_a = |note: &String| note.starts_with("waiting for a source: a");
+    c.wait_for("it waits for a", |s| node(s, "b/1").note.as_ref().is_some_and(names_a)).await;
     for home in [b, c] {
         assert_not_applied(home.client().get("kv", "k").await, Reason::TooFewCopies);
     }
@@ -102,8 +102,8 @@ async fn a_node_with_no_source_waits_until_its_loss_is_accepted() {
     b.wipe();
     b.start().await;
 
-    let advises = |detail: &String| detail.contains("accept-loss b/1");
-    a.wait_for("it says what to do", |s| node(s, "b/1").detail.as_ref().is_some_and(advises)).await;
+    let advises = |note: &String| note.contains("accept-loss b/1");
+    a.wait_for("it says what to do", |s| node(s, "b/1").note.as_ref().is_some_and(advises)).await;
     a.kvctl(["read", "kv", "k"]).await.exits(3, "");
     a.kvctl(["node", "accept-loss", "b/1"]).await.ok();
     cluster.ready().await;

@@ -36,7 +36,7 @@ async fn a_rolling_restart_under_load_fails_no_request_of_any_guarantee() {
     let token = GUARANTEES
         .into_iter()
         .fold(Token::new("app"), |token, name| token.allow_read(name).allow_write(name));
-    let secret = cluster.admin().create_token(&token).await.unwrap();
+    let secret = cluster.admin().create_token(&token).await.unwrap().secret;
     let (mut workers, mut counters) = (tokio::task::JoinSet::new(), Vec::new());
     for first in 0..NAMES.len() {
         let client =

@@ -41,7 +41,7 @@ pub fn value_of(row: &Row) -> String {
 }
 
 pub async fn keys(home: &Dc, policy: Policy) -> Vec<String> {
-    let rows = home.client().read("kv").policy(policy).rows().all().await.unwrap();
+    let rows = home.client().read("kv").policy(policy).rows().into_vec().await.unwrap();
     rows.iter().map(key_of).collect()
 }
 
@@ -83,7 +83,7 @@ pub async fn wait_held(home: &Dc, key: &str, expected: &[&str]) {
 }
 
 pub async fn repair(home: &Dc) -> RepairProgress {
-    home.client().repair(None).await.unwrap().all().await.unwrap().pop().unwrap()
+    home.client().repair(None).await.unwrap().into_vec().await.unwrap().pop().unwrap()
 }
 
 /// A node by its name, such as `b/1`.

@@ -50,7 +50,7 @@ async fn every_method_denies_by_default() {
     let cluster = Secured::start("").await;
     let narrow = Token::new("narrow").allow_read("kv").allow_write("kv");
     let (admin, narrow) =
-        (cluster.admin_token(), cluster.admin().create_token(&narrow).await.unwrap());
+        (cluster.admin_token(), cluster.admin().create_token(&narrow).await.unwrap().secret);
     for channel in [cluster.channel(None), cluster.channel(Some(&format!("dc-{OUTSIDER}")))] {
         for path in methods(quorate_wire::v1::DESCRIPTORS) {
             for token in [None, Some(""), Some(&admin[..admin.len() - 1])] {
@@ -86,15 +86,15 @@ async fn a_token_has_its_rights_and_no_others() {
     let cluster = Secured::start(ORDERED).await;
     let (admin, denied) = (cluster.admin(), Some(Reason::Denied));
     let token = Token::new("app").allow_read("kv").allow_write("orders");
-    let app = cluster.client([1], &admin.create_token(&token).await.unwrap());
+    let app = cluster.client([1], &admin.create_token(&token).await.unwrap().secret);
     assert_eq!(admin.tokens().await.unwrap(), [Token::admin("admin"), token]);
 
     assert_eq!(reason(app.get("kv", "k").await), None);
-    assert_eq!(reason(app.read("kv").rows().all().await), None);
+    assert_eq!(reason(app.read("kv").rows().into_vec().await), None);
     assert_eq!(reason(app.put("kv", "k", "v").await), denied);
     assert_eq!(reason(app.put("orders", 1, "v").await), None);
     assert_eq!(reason(app.get("orders", 1).await), denied);
-    assert_eq!(reason(app.read("orders").rows().all().await), denied);
+    assert_eq!(reason(app.read("orders").rows().into_vec().await), denied);
     for hidden in ["secrets", "secretz"] {
         assert_eq!(
             [reason(app.get(hidden, 1).await), reason(app.relation(hidden).await)],
@@ -126,7 +126,7 @@ async fn a_revocation_reaches_open_streams_and_a_data_centre_that_was_away() {
         let rows = (0..8).map(|row| Mutation::put(format!("{batch}{row}"), "x".repeat(1_000_000)));
         admin.write("kv", rows).await.unwrap();
     }
-    let secret = admin.create_token(&token).await.unwrap();
+    let secret = admin.create_token(&token).await.unwrap().secret;
     let app = cluster.client([1], &secret);
     let mut scan = app.read("kv").rows();
     scan.next().await.unwrap().unwrap();
@@ -135,7 +135,7 @@ async fn a_revocation_reaches_open_streams_and_a_data_centre_that_was_away() {
     cluster.stop(2).await;
     eventually("a leader takes the revocation", async || admin.revoke_token("app").await).await;
     let refused = Some(Reason::Unauthenticated);
-    assert_eq!([reason(app.get("kv", "k").await), reason(scan.all().await)], [refused; 2]);
+    assert_eq!([reason(app.get("kv", "k").await), reason(scan.into_vec().await)], [refused; 2]);
 
     cluster.spawn(2);
     let late = cluster.client([2], &secret);

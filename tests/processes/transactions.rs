@@ -78,7 +78,7 @@ async fn no_snapshot_sees_the_total_change_while_leaders_are_killed_frozen_and_w
     let audit = async |dc: &Dc| {
         let client = dc.client();
         while !over.get() {
-            if let Ok(rows) = client.read("s").page_size(5).rows().all().await {
+            if let Ok(rows) = client.read("s").page_size(5).rows().into_vec().await {
                 assert_eq!(
                     (rows.len() as i64, rows.iter().map(number).sum()),
                     (ACCOUNTS, 100 * ACCOUNTS)
@@ -196,11 +196,12 @@ async fn a_write_whose_reply_is_lost_is_retried_and_does_not_undo_a_later_one() 
 
 #[tokio::test]
 async fn records_of_the_largest_size_reach_a_data_centre_by_the_log_and_by_copy() {
-    const ROWS: i64 = 20;
+    // More than the log keeps for a data centre that is away.
+    const ROWS: i64 = 200;
     let cluster = builder().start().await;
     cluster.take_down("c").await;
     let (client, largest) = (cluster["a"].client(), vec![7_u8; 1 << 20]);
-    for batch in [0..15, 15..ROWS] {
+    for batch in (0..ROWS).step_by(10).map(|first| first..first + 10) {
         client.write("large", batch.map(|key| Mutation::put(key, largest.clone()))).await.unwrap();
     }
     let too_large = client.put("large", 0, vec![7_u8; (1 << 20) + 1]).await.unwrap_err();
@@ -216,7 +217,7 @@ async fn records_of_the_largest_size_reach_a_data_centre_by_the_log_and_by_copy(
     for node in ["a/1", "b/1"] {
         cluster["a"].kvctl(["node", "disable", node]).await.ok();
     }
-    let rows = client.read("large").rows().all().await.unwrap();
+    let rows = client.read("large").rows().into_vec().await.unwrap();
     assert!(
         rows.len() as i64 == ROWS
             && rows.iter().all(|row| row.value[0].as_bytes() == Some(&largest))

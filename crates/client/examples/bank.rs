@@ -63,7 +63,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let (mut paid, mut audits) = (0, 0);
     while !tellers.is_empty() {
         // A read is one snapshot, so it never sees half a transfer.
-        let total: i64 = accounts.read().rows().all().await?.iter().map(|a| a.balance).sum();
+        let total: i64 = accounts.read().rows().into_vec().await?.iter().map(|a| a.balance).sum();
         assert_eq!(total, ACCOUNTS * OPENING_BALANCE);
         audits += 1;
         if let Some(done) = tellers.try_join_next() {

@@ -143,7 +143,7 @@ pub enum NodeAction {
 }
 
 /// The running totals of a repair.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct RepairProgress {
     /// The fragments whose copies agree.

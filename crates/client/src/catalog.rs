@@ -77,6 +77,21 @@ impl Client {
         }
     }
 
+    /// A description of the very relation that the caller means, if `id` is not zero.
+    pub(crate) async fn meant_relation(
+        &self,
+        name: &str,
+        id: u32,
+        deadline: Instant,
+    ) -> Result<Arc<Relation>> {
+        let known = self.known_relation(name, deadline).await?;
+        if known.check_id(id).is_ok() {
+            return Ok(known);
+        }
+        let now = Box::pin(self.describe(name, deadline)).await?;
+        now.check_id(id).map(|()| now)
+    }
+
     /// Forgets the description of `name` if `error` may be due to its being out of date, and says
     /// whether the request can be shaped and sent again.
     pub(crate) fn forget_if_stale(&self, name: &str, error: &Error) -> bool {

@@ -85,7 +85,8 @@ impl ClientBuilder {
         self
     }
 
-    /// Sends this bearer token with every call.
+    /// Sends this bearer token with every call. Without TLS it goes only to a loopback address,
+    /// where a proxy may add TLS: a cluster without TLS asks for none.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.settings.token = Some(token.into());
         self

@@ -33,7 +33,7 @@ pub enum Reason {
     LimitExceeded,
     /// No relation has that name.
     UnknownRelation,
-    /// A relation already has that name.
+    /// A relation, or a token, already has that name.
     AlreadyExists,
     /// The relation was dropped, and its name belongs to another.
     RelationChanged,
@@ -59,12 +59,12 @@ pub enum Reason {
     Unreachable,
     /// An update kept losing to other writers until its deadline.
     Conflict,
-    /// A fault in the server, or a reason that this release does not know.
+    /// A fault in the server, or a passing cause that this release does not know.
     Internal,
 }
 
 /// One data centre's part in the tally of a fragment.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct CopyCount {
     /// The data centre.

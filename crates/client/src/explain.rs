@@ -31,7 +31,7 @@ impl Client {
 }
 
 /// What a guarantee and a pair of policies cost, survive and allow.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Explanation {
     /// The data centre that answered. The costs are those of its clients.
@@ -74,7 +74,7 @@ fn guarantee(number: i32) -> Option<Guarantee> {
 }
 
 /// What one kind of request needs. On a linearizable relation, each kind needs both policies.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Cost {
     /// The policy that was explained.
@@ -144,7 +144,7 @@ impl fmt::Display for Anomaly {
 }
 
 /// Whether an anomaly can happen.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Finding {
     /// Which one.
@@ -176,7 +176,7 @@ impl Finding {
 }
 
 /// A choice that rules an anomaly out. Another guarantee than the relation's takes a new relation.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Remedy {
     /// The guarantee.

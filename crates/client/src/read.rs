@@ -59,7 +59,7 @@ pub struct Read<T = Row> {
 pub struct Page<T = Row> {
     /// It may be short, or even empty, before the read's end.
     pub rows: Vec<T>,
-    /// Where the read goes on. Only `None` ends it.
+    /// Where the read goes on. Only `None` says that there are no more rows.
     pub next: Option<PageToken>,
     /// Set if the read asked for it.
     pub trace: Option<Trace>,
@@ -102,14 +102,15 @@ impl<T> Read<T> {
         self
     }
 
-    /// Reads only the rows whose key columns pass `predicate`, instead of a list of keys.
-    /// A later call replaces the predicate; combine them with [`Predicate::and`].
+    /// Reads only the rows whose key columns pass `predicate`. A read can't have both that and a
+    /// list of keys. A later call replaces the predicate; combine them with [`Predicate::and`].
     pub fn matching(mut self, predicate: Predicate) -> Self {
         self.request.predicate = Some(predicate.into_wire());
         self
     }
 
-    /// Reads at most this many rows.
+    /// Reads at most this many rows. The page that reaches the limit may still have a
+    /// [`next`](Page::next), and a read that resumes there counts from zero.
     pub fn limit(mut self, rows: u64) -> Self {
         self.request.limit = rows;
         self.has_limit = true;
@@ -225,10 +226,7 @@ pub(crate) fn for_relation(
     request: v1::ReadRequest,
     relation: &Relation,
 ) -> Result<v1::ReadRequest> {
-    if ![0, relation.id].contains(&request.relation_id) {
-        let message = format!("relation {} was dropped and created again", relation.name);
-        return Err(Error::new(crate::Reason::RelationChanged, message));
-    }
+    relation.check_id(request.relation_id)?;
     Ok(v1::ReadRequest { relation_id: relation.id, ..request })
 }
 

@@ -67,7 +67,7 @@ impl FromStr for ColumnType {
 }
 
 /// A named, typed column. As text it is `name:type`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Column {
     /// Its name.
@@ -151,7 +151,7 @@ impl FromStr for Guarantee {
 }
 
 /// A relation to create. What is left out takes its default.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct RelationSpec {
     /// Its name.
@@ -229,7 +229,7 @@ impl RelationSpec {
 }
 
 /// A relation as the catalog has it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Relation {
     /// Never reused within a cluster, so it tells a relation from an earlier one of its name.
@@ -265,6 +265,15 @@ impl Relation {
     /// Turns one of this relation's rows into a struct. See [`Table`](crate::Table).
     pub fn decode<T: DeserializeOwned>(&self, row: Row) -> Result<T> {
         typed::decode(self, row)
+    }
+
+    /// Whether it is the relation that a caller knows by `id`. Zero stands for any.
+    pub(crate) fn check_id(&self, id: u32) -> Result<()> {
+        if [0, self.id].contains(&id) {
+            return Ok(());
+        }
+        let message = format!("relation {} was dropped and created again", self.name);
+        Err(Error::new(Reason::RelationChanged, message))
     }
 
     pub(crate) fn from_wire(wire: v1::Relation) -> Result<Self> {

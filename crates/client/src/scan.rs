@@ -14,7 +14,7 @@ use tonic::Streaming;
 
 use crate::read::{Decoder, for_relation};
 use crate::transport::{Attempts, Home, Repeat, server_timeout};
-use crate::{Client, Error, Guarantee, Page, Read, Relation, Result};
+use crate::{Error, Guarantee, Page, Read, Relation, Result};
 
 /// A [`Stream`] of rows, pages or progress. It ends after its last item, or after an error.
 ///
@@ -30,7 +30,7 @@ impl<T> Scan<T> {
     }
 
     /// Gathers all the items in memory.
-    pub async fn all(self) -> Result<Vec<T>> {
+    pub async fn into_vec(self) -> Result<Vec<T>> {
         self.0.try_collect().await
     }
 }
@@ -46,23 +46,6 @@ impl<T> Stream for Scan<T> {
 impl<T> fmt::Debug for Scan<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Scan").finish_non_exhaustive()
-    }
-}
-
-impl Client {
-    /// Streams all the rows of several serializable relations from one snapshot, one relation after
-    /// another. Each page comes with the index of its relation, and each relation has at least one.
-    pub fn snapshot(&self, relations: &[Relation]) -> Scan<(usize, Page)> {
-        let mut reads = relations.iter().map(|of| self.read(&of.name).relation_id(of.id));
-        let Some(mut read) = reads.next() else { return Scan(stream::empty().boxed()) };
-        read.request.further_reads = reads.map(|further| further.request).collect();
-        let mut index = 0;
-        let pages = read.pages().map_ok(move |page| {
-            let of = index;
-            index += usize::from(page.next.is_none());
-            (of, page)
-        });
-        Scan(pages.boxed())
     }
 }
 

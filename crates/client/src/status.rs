@@ -40,7 +40,7 @@ pub(crate) fn given(text: String) -> Option<String> {
 }
 
 /// The state of a cluster.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Status {
     /// `None` until the cluster has formed.
@@ -49,7 +49,7 @@ pub struct Status {
     pub home: String,
     /// The home's release.
     pub version: String,
-    /// Empty when the home reaches every data centre, and every enabled node is ready.
+    /// Empty when the home reaches every data centre, and every enabled node is ready or only full.
     pub waiting_for: Vec<String>,
     /// The data centre that orders transactions and changes to the catalog, if one is known.
     pub leader: Option<String>,
@@ -60,21 +60,21 @@ pub struct Status {
 }
 
 /// The state of a data centre.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct DataCentreStatus {
     /// Its name.
     pub name: String,
     /// As the home's cluster file has it.
     pub address: String,
-    /// If not, the rest is as the home last heard it.
+    /// If not, its nodes' figures are as the home last heard them, and it shows no hints or links.
     pub reachable: bool,
-    /// From the home.
-    pub round_trip: Duration,
+    /// From the home, if it is reachable.
+    pub round_trip: Option<Duration>,
     /// Why it is unreachable, or what is wrong with its clock or its own store.
     pub problem: Option<String>,
-    /// How far its wall clock is ahead of the home's, in microseconds.
-    pub clock_offset_us: i64,
+    /// How far its wall clock is ahead of the home's, in microseconds, if it is reachable.
+    pub clock_offset_us: Option<i64>,
     /// The hints that it keeps for others.
     pub hint_bytes: u64,
     /// Its nodes.
@@ -88,13 +88,13 @@ impl DataCentreStatus {
         let links = dc.links.into_iter().map(|link| LinkStatus {
             to: link.to,
             up: link.up,
-            round_trip: Duration::from_micros(link.round_trip_us),
+            round_trip: link.round_trip_us.map(Duration::from_micros),
         });
         Self {
             name: dc.name,
             address: dc.address,
             reachable: dc.reachable,
-            round_trip: Duration::from_micros(dc.round_trip_us),
+            round_trip: dc.round_trip_us.map(Duration::from_micros),
             problem: given(dc.problem),
             clock_offset_us: dc.clock_offset_us,
             hint_bytes: dc.hint_bytes,
@@ -105,15 +105,15 @@ impl DataCentreStatus {
 }
 
 /// A link from one data centre to another.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct LinkStatus {
     /// The other data centre.
     pub to: String,
     /// Whether it answers.
     pub up: bool,
-    /// How long it takes to.
-    pub round_trip: Duration,
+    /// How long it takes to, if it does.
+    pub round_trip: Option<Duration>,
 }
 
 /// What a node can do.
@@ -151,7 +151,7 @@ impl fmt::Display for NodeState {
 }
 
 /// The state of a node.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct NodeStatus {
     /// From 1.
@@ -159,7 +159,7 @@ pub struct NodeStatus {
     /// What it can do.
     pub state: NodeState,
     /// Why it failed, or what its rebuild waits for.
-    pub detail: Option<String>,
+    pub note: Option<String>,
     /// The size of its directory.
     pub disk_bytes: u64,
     /// The rows and tombstones that it holds. It counts up from zero for a while after a start.
@@ -187,7 +187,7 @@ impl NodeStatus {
                 v1::NodeState::Unreachable => NodeState::Unreachable,
                 v1::NodeState::Unspecified => NodeState::Other,
             },
-            detail: given(node.detail),
+            note: given(node.note),
             disk_bytes: node.disk_bytes,
             records: node.records,
             hint_bytes: node.hint_bytes,
@@ -199,7 +199,7 @@ impl NodeStatus {
 }
 
 /// How far a relation has healed.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct RelationStatus {
     /// Its name.

@@ -1,5 +1,7 @@
 //! Bearer tokens. Every call here needs an admin token.
 
+use std::fmt;
+
 use quorate_wire::v1;
 
 use crate::transport::Repeat;
@@ -9,7 +11,7 @@ use crate::{Client, Result};
 ///
 /// Rights are to relations that exist. They end when the relation is dropped, and do not pass to
 /// a later one of the same name.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Token {
     /// What it is listed and revoked by.
@@ -48,10 +50,24 @@ impl Token {
     }
 }
 
+/// A token that has just been created. Its `Debug` form leaves the secret out.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct CreatedToken {
+    /// What [`ClientBuilder::token`](crate::ClientBuilder::token) takes.
+    pub secret: String,
+}
+
+impl fmt::Debug for CreatedToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CreatedToken").finish_non_exhaustive()
+    }
+}
+
 impl Client {
     /// Creates a token, and gives its secret, which is never shown again. It needs a majority of
     /// the data centres.
-    pub async fn create_token(&self, token: &Token) -> Result<String> {
+    pub async fn create_token(&self, token: &Token) -> Result<CreatedToken> {
         let Token { name, admin, read, write } = token.clone();
         let message =
             v1::CreateTokenRequest { token: Some(v1::Token { name, admin, read, write }) };
@@ -60,7 +76,7 @@ impl Client {
             let (mut tokens, request) = (home.tokens(), home.request(message.clone(), deadline));
             async move { tokens.create_token(request).await }
         });
-        Ok(created.await?.secret)
+        Ok(CreatedToken { secret: created.await?.secret })
     }
 
     /// Every token, by name.

@@ -8,7 +8,7 @@ use quorate_wire::v1;
 use crate::CopyCount;
 
 /// The replies to one request, and their tally. It is empty for a serializable relation.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Trace {
     /// The policy that was applied.
@@ -22,7 +22,7 @@ pub struct Trace {
 }
 
 /// One node's reply.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct TraceReply {
     /// The node's data centre.

@@ -147,8 +147,8 @@ impl Operation {
         let kind = match step {
             Step::Get(key) => Kind::Read(key),
             Step::Write(mutation) if mutation.is_by_name() => {
-                let known = client.known_relation(&relation, deadline).await?;
-                relation_id = if relation_id == 0 { known.id } else { relation_id };
+                let known = client.meant_relation(&relation, relation_id, deadline).await?;
+                relation_id = known.id;
                 Kind::Write(mutation.into_wire(&known)?)
             }
             Step::Write(mutation) => Kind::Write(mutation.wire),
@@ -226,6 +226,7 @@ impl Transaction {
 
     /// Uses this id, from [`new_request_id`] or [`Error::request_id`], instead of a fresh one. For
     /// an hour, a transaction with the same id is answered as the first was, and changes nothing.
+    /// A different transaction with that id is refused.
     pub fn request_id(mut self, id: impl Into<String>) -> Self {
         self.request_id = Some(id.into());
         self
@@ -253,7 +254,7 @@ impl Transaction {
 
     async fn send(self, deadline: Instant) -> Result<Committed> {
         let Self { client, conditions, on_success, on_failure, request_id, .. } = self;
-        let rows = conditions.len().max(on_success.len()).max(on_failure.len());
+        let rows = conditions.len() + on_success.len() + on_failure.len();
         limits::REQUEST_ROWS.check(rows).map_err(Error::from_model)?;
         let mut request = Arc::new(Request::Transact(v1::TransactRequest {
             conditions: conditions.into_iter().map(|condition| condition.0).collect(),

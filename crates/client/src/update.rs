@@ -19,7 +19,7 @@ type Change<'a, R> =
     dyn FnMut(&Relation, &[Vec<Value>], &[Option<Row>]) -> Result<(R, Wanted)> + Send + 'a;
 
 impl Client {
-    /// Changes some rows of a serializable relation atomically.
+    /// Changes up to 5,000 rows of a serializable relation atomically.
     ///
     /// `change` gets the value columns at each key, or `None` where there is no row. What it
     /// leaves there is written, unless another client has written one of the rows in between. Then
@@ -72,7 +72,7 @@ impl<'a, R> Update<'a, R> {
     }
 
     async fn run(mut self) -> Result<R> {
-        limits::REQUEST_ROWS.check(self.keys.len()).map_err(Error::from_model)?;
+        limits::UPDATE_KEYS.check(self.keys.len()).map_err(Error::from_model)?;
         if let Some(at) = (1..self.keys.len()).find(|&at| self.keys[..at].contains(&self.keys[at]))
         {
             let key = &self.keys[at];

@@ -38,7 +38,8 @@ impl Client {
             policy: None,
             timeout: None,
             trace: false,
-            relation_id: None,
+            relation_id: 0,
+            request_id: None,
         }
     }
 }
@@ -54,11 +55,12 @@ pub struct Write {
     policy: Option<Policy>,
     timeout: Option<Duration>,
     trace: bool,
-    relation_id: Option<u32>,
+    relation_id: u32,
+    request_id: Option<String>,
 }
 
 /// A write that is on disk at as many copies as its policy asks.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Written {
     /// The stamp of all its rows.
@@ -101,14 +103,20 @@ impl Write {
     /// Fails with [`Reason::RelationChanged`](crate::Reason::RelationChanged) unless the relation
     /// still has this [`id`](Relation::id).
     pub fn relation_id(mut self, id: u32) -> Self {
-        self.relation_id = Some(id);
+        self.relation_id = id;
+        self
+    }
+
+    /// For a serializable relation: see [`Transaction::request_id`](crate::Transaction::request_id).
+    pub fn request_id(mut self, id: impl Into<String>) -> Self {
+        self.request_id = Some(id.into());
         self
     }
 
     async fn run(mut self) -> Result<Written> {
         limits::REQUEST_ROWS.check(self.mutations.len()).map_err(Error::from_model)?;
         let deadline = self.client.deadline(self.timeout);
-        let known = self.client.known_relation(&self.relation, deadline).await?;
+        let known = self.client.meant_relation(&self.relation, self.relation_id, deadline).await?;
         let mutations = std::mem::take(&mut self.mutations);
         // Rows in column order mean the same to a new relation of that name, so the request itself
         // can be sent again. Rows by name must be arranged anew.
@@ -117,6 +125,7 @@ impl Write {
         let mut answer = self.send(&mut request, deadline).await;
         if answer.as_ref().is_err_and(|error| self.client.forget_if_stale(&self.relation, error)) {
             let now = Box::pin(self.client.describe(&self.relation, deadline)).await?;
+            now.check_id(self.relation_id)?;
             if now.id != known.id {
                 request = match (by_name, request) {
                     (Some(mutations), _) => self.shape(&now, mutations),
@@ -144,10 +153,11 @@ impl Write {
     fn readdress(&self, relation: &Relation, mut request: Arc<Request>) -> Arc<Request> {
         if let Request::Write(write) = Arc::make_mut(&mut request) {
             write.policy = self.policy.as_ref().map(Policy::to_string).unwrap_or_default();
-            write.relation_id = self.relation_id.unwrap_or(relation.id);
-            write.request_id = match relation.guarantee {
-                Guarantee::Serializable => new_request_id(),
-                _ => String::new(),
+            write.relation_id = relation.id;
+            write.request_id = match (&self.request_id, relation.guarantee) {
+                (Some(id), _) => id.clone(),
+                (None, Guarantee::Serializable) => new_request_id(),
+                (None, _) => String::new(),
             };
         }
         request

@@ -49,6 +49,16 @@ impl Failure {
         }
     }
 
+    /// The same, for a command that takes `--request-id`.
+    pub fn of_repeatable(error: Error) -> Self {
+        match error.request_id().map(str::to_owned) {
+            Some(id) => Self::of_write(error).and(format!(
+                "for an hour it is safe to run it again with --request-id {id}; it takes effect once"
+            )),
+            None => Self::of_write(error),
+        }
+    }
+
     pub fn of_file(name: impl Display, error: &io::Error) -> Self {
         Self::new(Exit::Partial, format!("{name}: {error}"))
     }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use quorate_client::Client;
+use quorate_client::{Client, ClientBuilder};
 
 use crate::arguments::positive_duration;
 use crate::failure::{Failure, Result};
@@ -42,7 +42,16 @@ impl Globals {
         self.client_of(&self.endpoint)
     }
 
+    /// For a load, which reads nothing back: its local policies follow it to another home.
+    pub fn loading_client(&self) -> Result<Client> {
+        Ok(self.builder(&self.endpoint)?.pin_local_policies(false).build()?)
+    }
+
     pub fn client_of(&self, endpoints: &[String]) -> Result<Client> {
+        Ok(self.builder(endpoints)?.build()?)
+    }
+
+    fn builder(&self, endpoints: &[String]) -> Result<ClientBuilder> {
         let mut builder = Client::builder(endpoints).timeout(self.timeout);
         if let Some(path) = &self.cacert {
             let unreadable =
@@ -52,6 +61,6 @@ impl Globals {
         if let Some(token) = self.token.as_ref().filter(|token| !token.is_empty()) {
             builder = builder.token(token);
         }
-        Ok(builder.build()?)
+        Ok(builder)
     }
 }

@@ -2,10 +2,12 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use quorate_client::{Client, Error, ErrorKind, Mutation, Policy, Reason, Relation, Write};
+use quorate_client::{
+    Client, Error, ErrorKind, Guarantee, Mutation, Policy, Reason, Relation, Write, new_request_id,
+};
 use tokio::task::JoinHandle;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -28,6 +30,8 @@ pub struct Progress {
     pub place: AtomicU64,
     /// The batches that were, or may have been, stored.
     touched: AtomicU64,
+    /// Some attempt had an unknown outcome.
+    doubted: AtomicBool,
 }
 
 impl Progress {
@@ -119,6 +123,11 @@ impl Loader {
         Ok(())
     }
 
+    /// Whether a batch that was sent again may still be stored by the home that first got it.
+    pub fn may_be_overtaken(&self) -> bool {
+        self.progress.doubted.load(Relaxed) && self.relation.guarantee != Guarantee::Serializable
+    }
+
     async fn send(&mut self) -> Result {
         // A client stamps a write above those that it has seen acknowledged, so waiting for an
         // earlier batch with the same key lets the later row win.
@@ -129,7 +138,10 @@ impl Loader {
             self.settle_oldest().await?;
         }
         let write = self.client.write(&self.relation.name, std::mem::take(&mut self.mutations));
-        let write = write.relation_id(self.relation.id).policy(self.policy.clone());
+        let mut write = write.relation_id(self.relation.id).policy(self.policy.clone());
+        if self.relation.guarantee == Guarantee::Serializable {
+            write = write.request_id(new_request_id());
+        }
         let task = tokio::spawn(persist(write, self.patience, Arc::clone(&self.progress)));
         self.in_flight.push_back((std::mem::take(&mut self.batch), task));
         Ok(())
@@ -171,6 +183,7 @@ async fn persist(write: Write, patience: Duration, progress: Arc<Progress>) -> R
         let may_pass = match error.kind() {
             ErrorKind::Unknown => {
                 progress.touched.fetch_add(1, Relaxed);
+                progress.doubted.store(true, Relaxed);
                 doubt = Some(error.clone());
                 true
             }

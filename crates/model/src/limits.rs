@@ -35,6 +35,8 @@ pub const KEY_BYTES: Limit = limit(4 * KIB, "the bytes of an encoded key (4 KiB)
 pub const RECORD_BYTES: Limit = limit(MIB, "the bytes of a record (1 MiB)");
 pub const REQUEST_BYTES: Limit = limit(16 * MIB, "the bytes of a request (16 MiB)");
 pub const REQUEST_ROWS: Limit = limit(10_000, "the rows or keys of a request");
+/// Each takes a condition and a write.
+pub const UPDATE_KEYS: Limit = limit(REQUEST_ROWS.max / 2, "the keys of an update");
 pub const PAGE_ROWS: Limit = limit(10_000, "the rows of a page");
 pub const PREDICATE_DEPTH: Limit = limit(32, "the depth of a predicate");
 pub const PREDICATE_TERMS: Limit = limit(10_000, "the terms of a predicate");

@@ -35,6 +35,20 @@ fn on_the_wire(reason: Reason) -> (v1::Reason, Code) {
     row.map_or((v1::Reason::Internal, Code::Internal), |(_, reason, code)| (reason, code))
 }
 
+/// Stands in for a reason of a later release, and asks the same of the caller.
+fn nearest_reason(code: Code) -> Reason {
+    match code {
+        Code::InvalidArgument
+        | Code::NotFound
+        | Code::AlreadyExists
+        | Code::FailedPrecondition
+        | Code::OutOfRange => Reason::BadInput,
+        Code::Unauthenticated => Reason::Unauthenticated,
+        Code::PermissionDenied => Reason::Denied,
+        _ => Reason::Internal,
+    }
+}
+
 impl From<CopyCount> for v1::CopyCount {
     fn from(CopyCount { dc, copies, needed, reached, note }: CopyCount) -> Self {
         Self { dc, copies, needed, reached, note }
@@ -53,8 +67,10 @@ impl From<Failure> for v1::Failure {
             Outcome::NotApplied => v1::Outcome::NotApplied,
             Outcome::Unknown => v1::Outcome::Unknown,
         };
+        let (reason, code) = on_the_wire(failure.reason);
         Self {
-            reason: on_the_wire(failure.reason).0.into(),
+            reason: reason.into(),
+            code: code.into(),
             outcome: outcome.into(),
             message: failure.message.clone(),
             needed: failure.needed,
@@ -68,7 +84,7 @@ impl From<v1::Failure> for Failure {
         let reason = REASONS
             .into_iter()
             .find(|row| row.1 == wire.reason())
-            .map_or(Reason::Internal, |row| row.0);
+            .map_or_else(|| nearest_reason(wire.code.into()), |row| row.0);
         let not_applied = wire.outcome() == v1::Outcome::NotApplied;
         let mut failure = Self::new(reason, wire.message);
         failure.needed = wire.needed;
@@ -132,6 +148,17 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn a_reason_of_a_later_release_is_sorted_by_its_code() {
+        let sorted = |known| {
+            let later = v1::Failure { reason: 77, ..Failure::new(known, "why").into() };
+            Failure::from(later).reason
+        };
+        assert_eq!(sorted(Reason::RelationChanged), Reason::BadInput);
+        assert_eq!(sorted(Reason::Denied), Reason::Denied);
+        assert_eq!(sorted(Reason::DiskFull), Reason::Internal);
     }
 
     #[test]

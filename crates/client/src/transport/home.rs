@@ -1,5 +1,6 @@
 //! One connection to one data centre.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -67,6 +68,7 @@ impl Address {
             endpoint = with_tls(endpoint, pem, authority.host())?;
         }
         let authorization = settings.token.as_deref().map(bearer).transpose()?;
+        let authorization = authorization.filter(|_| tls || is_loopback(authority.host()));
         Ok(Self {
             text: text.to_owned(),
             endpoint,
@@ -93,6 +95,11 @@ impl Address {
     pub fn unreachable(&self, why: impl std::fmt::Display) -> Error {
         Error::new(Reason::Unreachable, format!("{}: {why}", self.text))
     }
+}
+
+fn is_loopback(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    address.map_or(host.eq_ignore_ascii_case("localhost"), |address| address.is_loopback())
 }
 
 fn with_tls(endpoint: Endpoint, pem: &[u8], host: &str) -> Result<Endpoint> {
@@ -233,5 +240,19 @@ impl Home {
 impl Drop for Home {
     fn drop(&mut self) {
         self.retire();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_never_leaves_the_machine_in_clear() {
+        let (timeout, token) = (Duration::from_secs(1), Some("secret".to_owned()));
+        let settings = Settings { endpoints: Vec::new(), timeout, ca_certificate: None, token };
+        let is_sent = |to| Address::new(to, &settings).unwrap().authorization.is_some();
+        assert_eq!(["127.0.0.1:1", "[::1]:1", "localhost:1"].map(is_sent), [true; 3]);
+        assert_eq!(["192.0.2.1:1", "localhost.example:1"].map(is_sent), [false; 2]);
     }
 }

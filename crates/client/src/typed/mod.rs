@@ -1,6 +1,7 @@
 //! Rows as `serde` structs.
 
 mod de;
+mod put_if;
 mod ser;
 
 use std::fmt;
@@ -10,11 +11,12 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::de::decode;
+pub use self::put_if::PutIf;
 pub(crate) use self::ser::Fields;
 use crate::read::Decoder;
 use crate::{
-    Client, Condition, Error, Get, IntoValues, Mutation, Operation, Predicate, Read, Relation,
-    Result, Row, Update, Value, Write,
+    Client, Error, Get, IntoValues, Mutation, Predicate, Read, Relation, Result, Row, Update,
+    Value, Write,
 };
 
 impl Client {
@@ -60,7 +62,8 @@ impl Client {
 /// client.create_relation(&spec).await?;
 ///
 /// let pages = client.table::<Page>("pages");
-/// assert!(pages.put_if_absent(&Page { path: "/".into(), visits: 0, title: None }).await?);
+/// let front = Page { path: "/".into(), visits: 0, title: None };
+/// assert!(pages.put_if_absent(&front).await?.succeeded);
 /// pages.update(["/"], |rows| rows.iter_mut().flatten().for_each(|page| page.visits += 1)).await?;
 /// assert_eq!(pages.get("/").await?.map(|page| page.visits), Some(1));
 /// # Ok(())
@@ -105,38 +108,15 @@ impl<T: Serialize> Table<T> {
         self.client.write(&self.name, records.into_iter().map(Mutation::put_record))
     }
 
-    /// Writes `record` unless its key has a row, and says whether it did. The relation must be
-    /// serializable.
-    pub async fn put_if_absent(&self, record: &T) -> Result<bool> {
-        self.put_when(Fields::of(record)?, |key| Condition::absent(&self.name, key)).await
+    /// Writes `record` unless its key has a row. The relation must be serializable.
+    pub fn put_if_absent(&self, record: &T) -> PutIf {
+        PutIf::new(self, record, None)
     }
 
-    /// Writes `record` if its key has a row whose value columns pass `predicate`, and says whether
-    /// it did. The relation must be serializable.
-    pub async fn put_if(&self, record: &T, predicate: Predicate) -> Result<bool> {
-        let matches = |key: &[Value]| Condition::matches(&self.name, key, predicate.clone());
-        self.put_when(Fields::of(record)?, matches).await
-    }
-
-    async fn put_when(&self, fields: Fields, when: impl Fn(&[Value]) -> Condition) -> Result<bool> {
-        let Self { client, name, .. } = self;
-        let deadline = client.deadline(None);
-        let mut refreshed = false;
-        loop {
-            let relation = client.known_relation(name, deadline).await?;
-            let attempt = async {
-                let (key, value) = fields.clone().arrange(&relation)?;
-                let transaction = client.transaction().when(when(&key));
-                let put = Operation::put(name, key, value).relation_id(relation.id);
-                transaction.then(put).run(deadline).await
-            };
-            match attempt.await {
-                Err(error) if !refreshed && client.forget_if_stale(name, &error) => {
-                    refreshed = true
-                }
-                answer => return Ok(answer?.succeeded),
-            }
-        }
+    /// Writes `record` if its key has a row whose value columns pass `predicate`. The relation must
+    /// be serializable.
+    pub fn put_if(&self, record: &T, predicate: Predicate) -> PutIf {
+        PutIf::new(self, record, Some(predicate))
     }
 }
 

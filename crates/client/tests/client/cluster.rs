@@ -6,7 +6,10 @@ use std::time::Duration;
 use futures::future::try_join_all;
 use quorate::DevCluster;
 use quorate_client::ColumnType::{Bool, Bytes, Float, Int, String as Text};
-use quorate_client::{Client, ErrorKind, Guarantee, Mutation, PageToken, RelationSpec, Value};
+use quorate_client::{
+    Client, ErrorKind, Guarantee, Mutation, Operation, PageToken, RelationSpec, Value, column,
+    new_request_id,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::mock::PATIENCE;
@@ -49,7 +52,7 @@ async fn structs_come_back_exactly_or_are_refused_by_name() {
     let full =
         Thing { blob: Some(Vec::new()), id: (1 << 53) + 1, ratio: Some(0.1), ..bare.clone() };
     things.put_all([&full, &bare]).await.unwrap();
-    assert_eq!(things.read().rows().all().await.unwrap(), [bare.clone(), full.clone()]);
+    assert_eq!(things.read().rows().into_vec().await.unwrap(), [bare.clone(), full.clone()]);
     assert_eq!(things.get((1, &bare.tag[..])).await.unwrap().as_ref(), Some(&bare));
 
     let first = things.read().page_size(1).page().await.unwrap();
@@ -62,7 +65,7 @@ async fn structs_come_back_exactly_or_are_refused_by_name() {
     let refusals = [
         (things.put(&Thing { id: u64::MAX, ..bare }).await.unwrap_err(), "field id"),
         (narrow.put(&Narrow { id: 1 }).await.unwrap_err(), "column tag"),
-        (narrow.read().rows().all().await.unwrap_err(), "column id"),
+        (narrow.read().rows().into_vec().await.unwrap_err(), "column id"),
         (client.table("things").put(&BTreeMap::from([("color", 1)])).await.unwrap_err(), "colour?"),
         (client.table("things").put(&BTreeMap::from([("id", [0.5])])).await.unwrap_err(), "a list"),
     ];
@@ -88,7 +91,7 @@ async fn concurrent_updates_lose_no_increment_and_keep_the_expiry() {
     };
     let updates = (0..10).map(|_| client.update("counters", [1, 2], increment).into_future());
     try_join_all(updates).await.unwrap();
-    let rows = client.read("counters").rows().all().await.unwrap();
+    let rows = client.read("counters").rows().into_vec().await.unwrap();
     let found: Vec<_> = rows.iter().map(|row| (row.value[0].as_int(), row.expires_at)).collect();
     assert_eq!(found, [(Some(10), expiry), (Some(10), None)]);
     assert!(expiry.is_some());
@@ -110,15 +113,60 @@ async fn a_snapshot_of_several_relations_sees_no_later_write() {
     }
     client.put("last", 1, Value::Null).await.unwrap();
 
-    let mut pages = client.snapshot(&relations);
-    let mut rows = [pages.next().await.unwrap().unwrap().1.rows.len(), 0, 0];
+    let mut pages = client.snapshot(&relations).pages();
+    let mut rows = [pages.next().await.unwrap().unwrap().rows.len(), 0, 0];
     client.put("empty", 1, Value::Null).await.unwrap();
     client.delete("last", 1).await.unwrap();
-    for (index, page) in pages.all().await.unwrap() {
-        rows[index] += page.rows.len();
+    for page in pages.into_vec().await.unwrap() {
+        rows[page.index] += page.rows.len();
     }
     assert_eq!(rows, [16, 0, 1]);
 
     relations.push(client.relation("kv").await.unwrap());
-    assert_eq!(client.snapshot(&relations).all().await.unwrap_err().kind(), ErrorKind::BadInput);
+    for with_tunable in [&relations[..], &relations[3..]] {
+        let refusal = client.snapshot(with_tunable).pages().into_vec().await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::BadInput);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_that_another_client_repeats_under_its_id_runs_once() {
+    let spec = RelationSpec::new("r").key("k", Int).value("v", Int);
+    let (cluster, client) = start(spec.guarantee(Guarantee::Serializable)).await;
+    let other = Client::builder(&cluster.endpoints()[1..]).timeout(PATIENCE).build().unwrap();
+    let (id, conditional_id) = (new_request_id(), new_request_id());
+    let first = client.put("r", 1, 1).request_id(&id).await.unwrap();
+    other.put("r", 1, 2).await.unwrap();
+    assert_eq!(other.put("r", 1, 1).request_id(&id).await.unwrap(), first);
+    assert_eq!(client.get("r", 1).await.unwrap().unwrap().value, [2.into()]);
+
+    let (table, row) = (client.table("r"), BTreeMap::from([("k", 2), ("v", 2)]));
+    for _ in 0..2 {
+        assert!(table.put_if_absent(&row).request_id(&conditional_id).await.unwrap().succeeded);
+    }
+    assert!(!table.put_if_absent(&row).await.unwrap().succeeded);
+    assert!(table.put_if(&row, column("v").eq(2)).await.unwrap().succeeded);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn fields_follow_the_relation_that_an_id_names_and_not_a_remembered_one() {
+    let spec = |first, second| {
+        let spec = RelationSpec::new("r").key("k", Int).value(first, Int).value(second, Int);
+        spec.guarantee(Guarantee::Serializable)
+    };
+    let (cluster, client) = start(spec("a", "b")).await;
+    let other = Client::builder(cluster.endpoints()).timeout(PATIENCE).build().unwrap();
+    let record = Mutation::put_record(&BTreeMap::from([("k", 1), ("a", 10), ("b", 20)]));
+    let create_again = async |first, second| {
+        other.drop_relation("r").await.unwrap();
+        other.create_relation(&spec(first, second)).await.unwrap().id
+    };
+    let stored = async || other.get("r", 1).await.unwrap().unwrap().value;
+
+    let id = create_again("b", "a").await;
+    client.write("r", [record.clone()]).relation_id(id).await.unwrap();
+    assert_eq!(stored().await, [20.into(), 10.into()]);
+    let id = create_again("a", "b").await;
+    client.transaction().then(Operation::write("r", record).relation_id(id)).await.unwrap();
+    assert_eq!(stored().await, [10.into(), 20.into()]);
 }

@@ -122,7 +122,7 @@ async fn local_policies_stay_pinned_to_the_first_home() {
     client.put("r", 1, 1).policy(Policy::LOCAL_QUORUM).await.unwrap();
     client.put("r", 1, 1).await.unwrap();
     client.get("r", 1).await.unwrap();
-    client.read("r").rows().all().await.unwrap();
+    client.read("r").rows().into_vec().await.unwrap();
     assert_eq!(eu.writes()[0].policy, "local_quorum");
     assert_eq!(us.writes().iter().map(|w| &w.policy).collect::<Vec<_>>(), ["local_quorum@eu", ""]);
     assert_eq!(us.reads().iter().map(|r| &r.policy).collect::<Vec<_>>(), ["local_one@eu"; 2]);
@@ -145,7 +145,7 @@ async fn a_broken_scan_goes_on_at_another_home_with_every_row_once() {
     for (limit, expected) in [(100, KEYS), (3, 3)] {
         let (eu, us, client) = pair([]).await;
         eu.state.lock().scan_pages = 2;
-        let rows = client.read("r").limit(limit).rows().all().await.unwrap();
+        let rows = client.read("r").limit(limit).rows().into_vec().await.unwrap();
         assert_eq!(keys(&rows), Vec::from_iter(1..=expected));
         assert_eq!(us.reads()[0].limit, limit - 2);
     }
@@ -155,7 +155,7 @@ async fn a_broken_scan_goes_on_at_another_home_with_every_row_once() {
 async fn a_broken_serializable_scan_fails_rather_than_mix_snapshots() {
     let eu = Mock::start("eu", []).await.serializable();
     eu.state.lock().scan_pages = 2;
-    let error = client(&[&eu]).read("r").rows().all().await.unwrap_err();
+    let error = client(&[&eu]).read("r").rows().into_vec().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::NotApplied);
     assert_eq!(eu.reads().len(), 1);
 }

@@ -48,11 +48,12 @@ async fn an_oversized_request_is_refused_before_it_is_sent() {
     let client = client(&[&eu]);
     let errors = [
         client.write("r", (0..10_001).map(Mutation::delete)).await.unwrap_err(),
+        client.update("r", 0..5001, |_| ()).await.unwrap_err(),
         client.put("r", 1, vec![0_u8; 16 << 20]).await.unwrap_err(),
         client.read("r").keys(0..10_001).page().await.unwrap_err(),
-        client.read("r").page_size(10_001).rows().all().await.unwrap_err(),
+        client.read("r").page_size(10_001).rows().into_vec().await.unwrap_err(),
     ];
-    assert_eq!(errors.map(|error| error.reason()), [Reason::LimitExceeded; 4]);
+    assert_eq!(errors.map(|error| error.reason()), [Reason::LimitExceeded; 5]);
     assert!(eu.state.lock().requests.is_empty());
 }
 
@@ -60,8 +61,8 @@ async fn an_oversized_request_is_refused_before_it_is_sent() {
 async fn no_keys_and_a_limit_of_zero_read_nothing_rather_than_everything() {
     let eu = Mock::start("eu", []).await;
     let client = client(&[&eu]);
-    assert_eq!(client.read("r").keys(Vec::<Value>::new()).rows().all().await.unwrap(), []);
-    assert_eq!(client.read("r").limit(0).rows().all().await.unwrap(), []);
+    assert_eq!(client.read("r").keys(Vec::<Value>::new()).rows().into_vec().await.unwrap(), []);
+    assert_eq!(client.read("r").limit(0).rows().into_vec().await.unwrap(), []);
 }
 
 #[tokio::test]

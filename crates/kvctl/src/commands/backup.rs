@@ -6,11 +6,12 @@ use std::time::UNIX_EPOCH;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use quorate_client::{Client, Column, ErrorKind, Guarantee, Policy, Relation, Row};
 
+use super::restore::MARKER_PREFIX;
 use crate::archive::{Entry, StoredRelation, Writer};
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
 use crate::interrupt;
-use crate::output::{self, Format, counted, number, progress_bar};
+use crate::output::{self, Format, counted, number, progress_bar, warn};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -73,8 +74,12 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
 
 async fn choose(client: &Client, mut names: Vec<String>) -> Result<Vec<Relation>> {
     if names.is_empty() {
-        let mut all = client.relations().await?;
-        all.retain(|relation| !relation.name.starts_with(super::restore::MARKER_PREFIX));
+        let is_marker = |relation: &Relation| relation.name.starts_with(MARKER_PREFIX);
+        let (markers, all): (Vec<_>, _) =
+            client.relations().await?.into_iter().partition(is_marker);
+        if !markers.is_empty() {
+            warn("a restore has not finished, so some relations may lack rows");
+        }
         return Ok(all);
     }
     names.sort();
@@ -111,19 +116,20 @@ impl Backup {
         let bar = progress_bar(None);
         let (ordered, others): (Vec<_>, Vec<_>) =
             self.relations.iter().cloned().partition(|r| r.guarantee == Guarantee::Serializable);
-        let snapshot = self.client.snapshot(&ordered).map_ok(|(at, page)| (&ordered[at], page));
+        let snapshot = self.client.snapshot(&ordered).pages();
+        let snapshot = snapshot.map_ok(|page| (&ordered[page.index], page.rows));
         let reads = stream::iter(&others).flat_map(|relation| {
             let policy = self.policy.clone().filter(|_| relation.guarantee == Guarantee::Tunable);
             let read = self.client.read(&relation.name).relation_id(relation.id);
-            read.policy(policy).pages().map_ok(move |page| (relation, page))
+            read.policy(policy).pages().map_ok(move |page| (relation, page.rows))
         });
         let (mut pages, mut current) = (snapshot.chain(reads), None);
-        while let Some((relation, page)) = pages.try_next().await? {
+        while let Some((relation, rows)) = pages.try_next().await? {
             if current.replace(relation.id) != Some(relation.id) {
                 writer.push(&Entry::Relation(stored(relation, self.dcs))).map_err(&failed)?;
             }
-            self.rows += page.rows.len() as u64;
-            page.rows.into_iter().try_for_each(|row| writer.push(&entry(row))).map_err(&failed)?;
+            self.rows += rows.len() as u64;
+            rows.into_iter().try_for_each(|row| writer.push(&entry(row))).map_err(&failed)?;
             bar.set_message(format!("{}, now at {}", counted(self.rows, "row"), relation.name));
             bar.tick();
         }

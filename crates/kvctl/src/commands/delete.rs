@@ -34,19 +34,17 @@ pub struct Args {
 pub async fn run(args: Args, globals: &Globals) -> Result {
     let client = globals.client()?;
     let relation = client.relation(&args.relation).await.map_err(Failure::of_write)?;
-    let target = Target { client, relation, globals, verb: "deleted" };
+    let target = Target { client, relation, globals, delivery: &args.delivery, verb: "deleted" };
     if let Some(path) = &args.file {
         let keys = input::read_request(path, &args.dialect, &target.relation, Part::Key)?;
-        return target
-            .send(keys.into_iter().map(InputRow::into_mutation).collect(), args.delivery)
-            .await;
+        return target.send(keys.into_iter().map(InputRow::into_mutation).collect()).await;
     }
     let key = arguments::key(&target.relation, &args.key)?;
     let mutation = Mutation::delete(&key[..]);
-    match args.delivery.condition {
+    match args.delivery.condition.clone() {
         Some(test) => {
             target.send_if(Condition::matches(&args.relation, key, test), mutation, NO_MATCH).await
         }
-        None => target.send(vec![mutation], args.delivery).await,
+        None => target.send(vec![mutation]).await,
     }
 }

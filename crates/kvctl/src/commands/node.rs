@@ -2,7 +2,7 @@ use quorate_client::NodeAction;
 
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
-use crate::output::say;
+use crate::output;
 
 /// Take a node out of service, put it back, or let it rebuild without lost copies
 #[derive(clap::Subcommand)]
@@ -35,6 +35,6 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         Args::AcceptLoss(target) => (target, NodeAction::AcceptLoss, "accepted the loss at"),
     };
     globals.client()?.change_node(&dc, number, action).await.map_err(Failure::of_write)?;
-    say(format!("{done} {dc}/{number}"));
-    Ok(())
+    let sentence = format!("{done} {dc}/{number}");
+    output::report(globals.format(), sentence, &[("dc", dc.into()), ("node", number.into())])
 }

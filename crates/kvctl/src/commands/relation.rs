@@ -3,7 +3,7 @@ use quorate_client::{Column, Relation, Value};
 use crate::arguments::Replication;
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
-use crate::output::{Format, Printer, list_value, print_line, printable, say};
+use crate::output::{self, Format, Printer, list_value, print_line, printable, say};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -69,8 +69,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         },
         Args::Drop { name } => {
             client.drop_relation(&name).await.map_err(Failure::of_write)?;
-            say(format!("dropped relation {name}"));
-            Ok(())
+            output::report(format, format!("dropped relation {name}"), &[("name", name.into())])
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use quorate_client::{
-    Client, ColumnType, Guarantee, Policy, Reason, Relation, RelationSpec, Status,
+    Client, ColumnType, Guarantee, Mutation, Policy, Reason, Relation, RelationSpec, Status,
 };
 use quorate_model::suggest;
 
@@ -67,7 +67,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     }
     let checksum: String = archive.digest[..6].iter().map(|byte| format!("{byte:02x}")).collect();
     let restore = Restore {
-        client: globals.client()?,
+        client: globals.loading_client()?,
         marker: format!("{MARKER_PREFIX}{checksum}"),
         timeout: globals.timeout,
         progress: Arc::default(),
@@ -89,7 +89,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
             );
         }
         let expired = restore.load(&archive, &targets, saved.iter().map(|s| s.rows).sum()).await?;
-        restore.client.drop_relation(&restore.marker).await?;
+        restore.unmark(targets.values().map(|relation| relation.id).collect()).await?;
         Ok(expired)
     };
     let expired = carried_out
@@ -207,8 +207,19 @@ impl Restore {
             return Ok(false);
         }
         // Its own read policy may miss rows that were written.
-        let policy = (relation.guarantee == Guarantee::Tunable).then_some(Policy::QUORUM);
-        Ok(self.client.read(&relation.name).policy(policy).limit(1).rows().all().await?.is_empty())
+        let majorities = [Policy::QUORUM, Policy::EACH_QUORUM, Policy::ALL];
+        let policy =
+            if majorities.contains(&relation.write_policy) { Policy::QUORUM } else { Policy::ALL };
+        let policy = (relation.guarantee == Guarantee::Tunable).then_some(policy);
+        Ok(self
+            .client
+            .read(&relation.name)
+            .policy(policy)
+            .limit(1)
+            .rows()
+            .into_vec()
+            .await?
+            .is_empty())
     }
 
     async fn mark(&self) -> Result {
@@ -218,6 +229,18 @@ impl Restore {
             Err(error) if error.reason() != Reason::AlreadyExists => Err(Failure::of_write(error)),
             _ => Ok(()),
         }
+    }
+
+    /// The marker stays while another restore from the same backup has a relation to finish.
+    async fn unmark(&self, finished: Vec<u32>) -> Result {
+        let mut others = self.client.relations().await?;
+        others.retain(|relation| !finished.contains(&relation.id));
+        let begun = self.client.read(&self.marker).keys(others.iter().map(|other| other.id));
+        if begun.rows().into_vec().await?.is_empty() {
+            return Ok(self.client.drop_relation(&self.marker).await?);
+        }
+        self.client.write(&self.marker, finished.into_iter().map(Mutation::delete)).await?;
+        Ok(())
     }
 
     async fn prepare(&self, spec: &RelationSpec, plan: Plan, status: &Status) -> Result<Relation> {

@@ -67,13 +67,13 @@ fn print_table<const N: usize>(
 fn dc_row(dc: &DataCentreStatus) -> [String; 7] {
     let cut = dc.links.iter().filter(|link| dc.reachable && !link.up);
     let cut = cut.map(|link| format!("can't reach {}", link.to));
-    let if_reachable = |text: String| if dc.reachable { text } else { "-".to_owned() };
+    let if_known = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     [
         dc.name.clone(),
         dc.address.clone(),
         if dc.reachable { "up" } else { "unreachable" }.to_owned(),
-        if_reachable(format!("{:.1} ms", dc.round_trip.as_secs_f64() * 1e3)),
-        if_reachable(format!("{:+} ms", dc.clock_offset_us / 1000)),
+        if_known(dc.round_trip.map(|time| format!("{:.1} ms", time.as_secs_f64() * 1e3))),
+        if_known(dc.clock_offset_us.map(|micros| format!("{:+} ms", micros / 1000))),
         BinaryBytes(dc.hint_bytes).to_string(),
         dc.problem.iter().cloned().chain(cut).collect::<Vec<_>>().join("; "),
     ]
@@ -95,7 +95,7 @@ fn node_note(node: &NodeStatus) -> String {
         format!("{} of {} fragments rebuilt", node.fragments_rebuilt, node.fragments_to_rebuild);
     let notes = [
         (node.state == NodeState::Rebuilding).then_some(rebuilt),
-        node.detail.clone(),
+        node.note.clone(),
         node.possible_loss.then(|| "possible loss: other copies were lost too".to_owned()),
     ];
     notes.into_iter().flatten().collect::<Vec<_>>().join("; ")
@@ -151,7 +151,7 @@ fn dc_json(dc: &DataCentreStatus) -> serde_json::Value {
         json!({
             "node": node.number,
             "state": node.state.to_string(),
-            "detail": node.detail,
+            "note": node.note,
             "records": node.records,
             "disk_bytes": node.disk_bytes,
             "hint_bytes": node.hint_bytes,
@@ -160,14 +160,15 @@ fn dc_json(dc: &DataCentreStatus) -> serde_json::Value {
             "possible_loss": node.possible_loss,
         })
     });
-    let links = dc.links.iter().map(|link| {
-        json!({ "to": link.to, "up": link.up, "round_trip_us": link.round_trip.as_micros() as u64 })
-    });
+    let micros = |time: Option<Duration>| time.map(|time| time.as_micros() as u64);
+    let links = dc.links.iter().map(
+        |link| json!({ "to": link.to, "up": link.up, "round_trip_us": micros(link.round_trip) }),
+    );
     json!({
         "name": dc.name,
         "address": dc.address,
         "reachable": dc.reachable,
-        "round_trip_us": dc.round_trip.as_micros() as u64,
+        "round_trip_us": micros(dc.round_trip),
         "clock_offset_us": dc.clock_offset_us,
         "hint_bytes": dc.hint_bytes,
         "problem": dc.problem,

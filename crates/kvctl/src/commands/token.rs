@@ -2,7 +2,7 @@ use quorate_client::{ErrorKind, Token, Value};
 
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
-use crate::output::{Format, Printer, list_value, print_line, say};
+use crate::output::{Format, Printer, list_value, print_line, report};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -40,17 +40,17 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         Args::Create { name, allow_read, allow_write, admin } => {
             let mut token = Token::new(&name);
             (token.admin, token.read, token.write) = (admin, allow_read, allow_write);
-            let secret = client.create_token(&token).await.map_err(|error| match error.kind() {
-                ErrorKind::Unknown => Failure::of_write(error).and(format!(
-                    "if `kvctl token list` shows {name}, revoke it and create it again"
-                )),
-                _ => Failure::of_write(error),
-            })?;
+            let created =
+                client.create_token(&token).await.map_err(|error| match error.kind() {
+                    ErrorKind::Unknown => Failure::of_write(error).and(format!(
+                        "if `kvctl token list` shows {name}, revoke it and create it again"
+                    )),
+                    _ => Failure::of_write(error),
+                })?;
             match format {
-                Format::Table => print_line(secret),
-                _ => {
-                    Printer::new(format, ["name", "token"]).print([[name, secret].map(Value::from)])
-                }
+                Format::Table => print_line(created.secret),
+                _ => Printer::new(format, ["name", "token"])
+                    .print([[name, created.secret].map(Value::from)]),
             }
         }
         Args::List => {
@@ -64,8 +64,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         }
         Args::Revoke { name } => {
             client.revoke_token(&name).await.map_err(Failure::of_write)?;
-            say(format!("revoked token {name}"));
-            Ok(())
+            report(format, format!("revoked token {name}"), &[("name", name.into())])
         }
     }
 }

@@ -108,11 +108,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         transaction = transaction.otherwise(operation.map_err(|why| refuse("else", index, why))?);
     }
 
-    let committed = transaction.await.map_err(|error| match Failure::of_write(error) {
-        failure if failure.exit == Exit::Unknown => failure
-            .and(format!("within the hour, it is safe to run it again with --request-id {id}")),
-        failure => failure,
-    })?;
+    let committed = transaction.await.map_err(Failure::of_repeatable)?;
     let reads = if committed.succeeded { then_reads } else { else_reads };
     let printed = print(globals.format(), &committed, &reads, &id);
     if !committed.succeeded {

@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use quorate_client::{
-    Client, Condition, Mutation, Operation, Policy, Predicate, Relation, Timestamp,
+    Client, Condition, Mutation, Operation, Policy, Predicate, Relation, Timestamp, new_request_id,
 };
 
 use crate::arguments;
@@ -59,6 +59,9 @@ pub struct Delivery {
     /// Show each reply as it came, and the tally
     #[arg(long)]
     trace: bool,
+    /// A version 7 UUID; for an hour, a request with the same id runs only once; for serializable relations
+    #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    request_id: Option<String>,
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
@@ -68,22 +71,22 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         Some(ttl) if row.value.is_some() => row.into_mutation().ttl(ttl),
         _ => row.into_mutation(),
     };
-    let target = Target { client, relation, globals, verb: "wrote" };
+    let target = Target { client, relation, globals, delivery: &args.delivery, verb: "wrote" };
     if let Some(path) = &args.file {
         let rows = input::read_request(path, &args.dialect, &target.relation, Part::Whole)?;
-        return target.send(rows.into_iter().map(expiring).collect(), args.delivery).await;
+        return target.send(rows.into_iter().map(expiring).collect()).await;
     }
     let (key, value) = arguments::row(&target.relation, &args.values, &args.null)?;
     let mutation = expiring(InputRow { key: key.clone(), value: Some(value) });
     let name = &args.relation;
-    match args.delivery.condition {
+    match args.delivery.condition.clone() {
         Some(test) => target.send_if(Condition::matches(name, key, test), mutation, NO_MATCH).await,
         None if args.if_absent => {
             target
                 .send_if(Condition::absent(name, key), mutation, "the key already has a row")
                 .await
         }
-        None => target.send(vec![mutation], args.delivery).await,
+        None => target.send(vec![mutation]).await,
     }
 }
 
@@ -94,19 +97,24 @@ pub struct Target<'a> {
     pub client: Client,
     pub relation: Relation,
     pub globals: &'a Globals,
+    pub delivery: &'a Delivery,
     pub verb: &'static str,
 }
 
 impl Target<'_> {
-    pub async fn send(&self, mutations: Vec<Mutation>, delivery: Delivery) -> Result {
-        let rows = mutations.len() as u64;
+    pub async fn send(&self, mutations: Vec<Mutation>) -> Result {
+        let (rows, delivery) = (mutations.len() as u64, self.delivery);
         if rows == 0 {
             warn("the file has no rows");
             return self.report(0, None);
         }
-        let write = self.client.write(&self.relation.name, mutations).relation_id(self.relation.id);
-        let written = write.policy(delivery.policy).trace(delivery.trace).await;
-        let written = written.map_err(Failure::of_write)?;
+        let mut write = self.client.write(&self.relation.name, mutations);
+        if let Some(id) = &delivery.request_id {
+            write = write.request_id(id);
+        }
+        let write = write.relation_id(self.relation.id).policy(delivery.policy.clone());
+        let written = write.trace(delivery.trace).await;
+        let written = written.map_err(Failure::of_repeatable)?;
         if delivery.trace {
             trace::show(written.trace.as_ref());
         }
@@ -115,8 +123,9 @@ impl Target<'_> {
 
     pub async fn send_if(&self, condition: Condition, mutation: Mutation, why_not: &str) -> Result {
         let write = Operation::write(&self.relation.name, mutation).relation_id(self.relation.id);
-        let transaction = self.client.transaction().when(condition).then(write);
-        let committed = transaction.await.map_err(Failure::of_write)?;
+        let id = self.delivery.request_id.clone().unwrap_or_else(new_request_id);
+        let transaction = self.client.transaction().request_id(id).when(condition).then(write);
+        let committed = transaction.await.map_err(Failure::of_repeatable)?;
         if !committed.succeeded {
             return Err(Failure::new(Exit::No, format!("the condition was false: {why_not}")));
         }

@@ -69,6 +69,42 @@ fn a_restore_overwrites_only_when_told_to_and_finishes_after_an_interruption() {
 }
 
 #[test]
+fn an_interrupted_restore_can_be_finished_after_another_from_the_same_file() {
+    let cluster = Cluster::own();
+    let rows = cluster.fill("large", 2500, 100);
+    cluster.fill("small", 1, 1);
+    let folder = tempfile::tempdir().unwrap();
+    let file = format!("`{}`", folder.path().join("backup").display());
+    cluster.run(&format!("backup {file}")).ok();
+
+    let relay = Relay::start(&cluster.endpoints[0], 200_000);
+    let child = spawn(&relay.endpoint, &format!("restore {file} --relation large --overwrite"));
+    let _connection = relay.stall();
+    interrupt(child).exits(7, &["again"]);
+    eventually(|| !cluster.run("export large --limit 1").ok().is_empty());
+    cluster.run(&format!("restore {file} --relation small --overwrite")).ok();
+    let other = folder.path().join("other");
+    cluster.run(&format!("backup `{}`", other.display())).exits(0, &["has not finished"]);
+
+    cluster.run(&format!("restore {file} --relation large")).ok();
+    assert!(cluster.run("export large").ok() == rows);
+    assert!(!cluster.run("relation list").ok().contains("unfinished"));
+}
+
+#[test]
+fn a_restore_overwrites_no_row_that_only_one_copy_has() {
+    let cluster = Cluster::own();
+    cluster.run("relation create lone --key k:int --value v:int --write one --read all").ok();
+    let folder = tempfile::tempdir().unwrap();
+    let file = format!("`{}`", folder.path().join("backup").display());
+    cluster.run(&format!("backup {file} --relation lone")).ok();
+    // Whatever these hold, nobody can tell.
+    (1..=3).for_each(|node| drop(cluster.run(&format!("node disable asia/{node}")).ok()));
+    eventually(|| cluster.run("read lone").code == Some(3));
+    cluster.run(&format!("restore {file}")).exits(3, &["all"]);
+}
+
+#[test]
 fn a_backup_that_fails_leaves_the_earlier_file_and_nothing_else() {
     let cluster = Cluster::shared();
     cluster.fill("unsaved", 1500, 200);

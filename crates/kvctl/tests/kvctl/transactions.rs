@@ -19,6 +19,20 @@ fn a_false_condition_exits_1_and_writes_nothing() {
 }
 
 #[test]
+fn a_write_or_a_delete_runs_once_for_each_id() {
+    let cluster = Cluster::shared();
+    cluster.run(&format!("relation create once {COLUMNS}")).ok();
+    for command in ["write once 1 1 --if-absent", "write once 1 1", "delete once 1"] {
+        let command = format!("{command} --request-id {}", quorate_client::new_request_id());
+        cluster.run(&command).ok();
+        cluster.run("write once 1 2").ok();
+        cluster.run(&command).ok();
+        assert_eq!(cluster.run("export once").ok(), "{\"id\":1,\"total\":2.0}\n", "{command}");
+    }
+    assert_eq!(cluster.run("relation drop once -o json").json(), [json!({"name": "once"})]);
+}
+
+#[test]
 fn a_transaction_takes_one_branch_and_runs_once_for_each_id() {
     let cluster = Cluster::shared();
     cluster.run(&format!("relation create accounts {COLUMNS}")).ok();

@@ -35,7 +35,7 @@ fn data_centre(dc: &v1::DataCentreStatus) -> Value {
         json!({
             "number": node.number,
             "state": node.state().as_str_name().trim_start_matches("NODE_STATE_").to_lowercase(),
-            "detail": node.detail,
+            "note": node.note,
             "disk_bytes": node.disk_bytes,
             "records": node.records,
             "hint_bytes": node.hint_bytes,

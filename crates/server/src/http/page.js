@@ -202,7 +202,7 @@ function drawNode(dc, node) {
       html("td", `dot ${toneOf(node)}`, node.state),
       cells,
       html("td", node.hint_bytes ? "warn" : "soft", node.hint_bytes ? bytes(node.hint_bytes) : "none")),
-    dc.reachable && (progress || node.detail) && html("tr", {}, html("td", { colspan: 5, class: "soft" }, progress, node.detail)),
+    dc.reachable && (progress || node.note) && html("tr", {}, html("td", { colspan: 5, class: "soft" }, progress, node.note)),
   ];
 }
 

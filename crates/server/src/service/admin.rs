@@ -141,10 +141,11 @@ async fn repair(
             sender.try_send(Ok(progress)).ok();
         };
         report(Moved::default());
-        result = result.and(
-            dc.repair(relation, shard, &mut report).await.map_err(|why| why.within(&relation.name)),
-        );
-        progress.fragments_done += relation.placement.fragments_in(shard.index).len() as u32;
+        let repaired = dc.repair(relation, shard, &mut report).await;
+        if repaired.is_ok() {
+            progress.fragments_done += relation.placement.fragments_in(shard.index).len() as u32;
+        }
+        result = result.and(repaired.map_err(|why| why.within(&relation.name)));
     }
     sender.send(Ok(progress)).await.ok();
     if let Err(mut failure) = result {

@@ -94,10 +94,12 @@ impl Scan {
         let Some(mut scan) = scan else { return Ok(None) };
         let pass = scan.front.readmit(&scan.caller, Arc::clone(&scan.series), PAGE_ALLOWANCE_BYTES);
         let page = scan.caller.trace_id.follow(scan.next_page()).await;
-        let page = scan.front.finish(&pass, page)?;
+        let mut page = scan.front.finish(&pass, page)?;
         if scan.read.query.after.is_none() || scan.rows_left == 0 {
             let Some(next) = scan.further.pop_front() else { return Ok(Some((page, None))) };
             (scan.read, scan.rows_left) = next;
+            // It is all that tells this read's pages from the next one's.
+            page.next_page_token.clear();
         }
         Ok(Some((page, Some(scan))))
     }

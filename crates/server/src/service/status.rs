@@ -69,8 +69,8 @@ fn waiting_for(dc: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
         Some(format!(
             "{name}/{} {state}{}{}",
             node.number,
-            if node.detail.is_empty() { "" } else { ": " },
-            node.detail
+            if node.note.is_empty() { "" } else { ": " },
+            node.note
         ))
     });
     one_way.into_iter().chain(nodes).collect()
@@ -80,10 +80,10 @@ fn describe_dc(home: &DataCentre, survey: &Survey, id: DcId, status: &mut v1::Da
     let (layout, seen) = (home.layout(), &survey.0[id.index()]);
     let details = seen.details.as_ref().ok();
     status.reachable = details.is_some();
-    status.round_trip_us = home.round_trip(id).as_micros() as u64;
+    status.round_trip_us = details.map(|_| home.round_trip(id).as_micros() as u64);
     status.problem =
         seen.details.as_ref().map_or_else(String::clone, |details| details.problems.join("\n"));
-    status.clock_offset_us = seen.clock_offset_us;
+    status.clock_offset_us = details.map(|_| seen.clock_offset_us);
     status.hint_bytes =
         details.iter().flat_map(|details| &details.hints).map(|(_, bytes)| bytes).sum();
     let links = layout
@@ -94,7 +94,7 @@ fn describe_dc(home: &DataCentre, survey: &Survey, id: DcId, status: &mut v1::Da
         .map(|(to, round_trip)| v1::LinkStatus {
             to: layout.name(to).to_owned(),
             up: round_trip.is_some(),
-            round_trip_us: round_trip.unwrap_or(0),
+            round_trip_us: *round_trip,
         })
         .collect();
     for node in layout.nodes(id) {
@@ -134,14 +134,14 @@ fn describe_node(
 ) {
     (status.disk_bytes, status.records, status.possible_loss) =
         (report.disk_bytes, report.records, report.possible_loss);
-    let (state, detail) = match report.health {
+    let (state, note) = match report.health {
         Health::Failed => (NodeState::Failed, report.trouble.clone()),
         Health::Lost | Health::Rebuilding => (NodeState::Rebuilding, rebuild_note),
         Health::Ready if report.full => (NodeState::Full, "its disk is full".to_owned()),
         Health::Ready => (NodeState::Ready, String::new()),
     };
     status.set_state(state);
-    status.detail = detail;
+    status.note = note;
     for relation in home.catalog().relations().filter(|_| state == NodeState::Rebuilding) {
         for shard in
             relation.shards().filter(|shard| relation.placement.copies(shard.index).contains(&node))

@@ -50,7 +50,7 @@ async fn repair_once(cluster: &Cluster, client: &Client) -> (u64, Duration, u64)
         .repair(None)
         .await
         .expect("the repair starts")
-        .all()
+        .into_vec()
         .await
         .expect("the repair works");
     (progress.last().map_or(0, |last| last.rows_moved), began.elapsed(), passed() - before)

@@ -14,6 +14,8 @@ use crate::load::{Load, interleave, measure, median};
 use crate::ours::{self, Filled, Sdk};
 use crate::redis::Redis;
 
+const PAGE_SIZES: [u32; 3] = [1000, 4000, 10_000];
+
 pub async fn redis(effort: Effort) {
     let load = Load::writes(effort.run);
     let (ours, redis) = (
@@ -33,16 +35,17 @@ pub async fn scan(effort: Effort) {
     let (ours, etcd) =
         (Filled::start(ours::builder(&["tunable"], ""), KEYS).await, Etcd::start().await);
     etcd.fill().await;
-    let mut rates = [const { Vec::new() }; 3];
+    let mut rates = PAGE_SIZES.map(|_| (Vec::new(), Vec::new()));
     for _ in 0..2 * effort.rounds {
-        rates[0].push(timed_scan(read_all(&ours.sdk.client)).await);
-        rates[1].push(timed_scan(etcd.scan(1000)).await);
-        rates[2].push(timed_scan(etcd.scan(10_000)).await);
+        for (size, rates) in PAGE_SIZES.into_iter().zip(&mut rates) {
+            rates.0.push(timed_scan(read_all(&ours.sdk.client, size)).await);
+            rates.1.push(timed_scan(etcd.scan(size.into())).await);
+        }
     }
-    let [ours, small, large] = rates.map(median);
-    println!(
-        "scan: {ours:.0} rows/s at quorum; etcd {small:.0} in pages of 1,000 and {large:.0} in pages of 10,000"
-    );
+    for (size, (ours, etcd)) in PAGE_SIZES.into_iter().zip(rates) {
+        let (ours, etcd) = (median(ours), median(etcd));
+        println!("scan: in pages of {size}, {ours:.0} rows/s at quorum; etcd {etcd:.0}");
+    }
 }
 
 async fn timed_scan(scan: impl Future<Output = u64>) -> f64 {
@@ -51,8 +54,8 @@ async fn timed_scan(scan: impl Future<Output = u64>) -> f64 {
     KEYS as f64 / began.elapsed().as_secs_f64()
 }
 
-async fn read_all(client: &Client) -> u64 {
-    let (mut rows, mut count) = (client.read("tunable").rows(), 0);
+async fn read_all(client: &Client, page_size: u32) -> u64 {
+    let (mut rows, mut count) = (client.read("tunable").page_size(page_size).rows(), 0);
     while let Some(row) = rows.next().await {
         let row = row.expect("the scan works");
         data::check(

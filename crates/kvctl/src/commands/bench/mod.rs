@@ -121,7 +121,8 @@ fn report(
             let at = |quantile| {
                 Value::Float(tally.latencies_us.value_at_quantile(quantile) as f64 / 1e3)
             };
-            let counts = [name.into(), number(done), number(tally.errors), number(rate)];
+            let counts =
+                [name.into(), number(done + tally.errors), number(tally.errors), number(rate)];
             counts.into_iter().chain([0.5, 0.9, 0.99, 0.999, 1.0].map(at)).collect::<Vec<_>>()
         },
     ))

@@ -1,0 +1,80 @@
+//! A conditional write of a struct, whose key only the relation's description can pick out.
+
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::{Fields, Table};
+use crate::{Client, Committed, Condition, Operation, Predicate, Result, new_request_id};
+
+/// A conditional write, which is sent when it is awaited. [`Committed::succeeded`] says whether it
+/// wrote.
+#[derive(Clone, Debug)]
+#[must_use = "a write does nothing until it is awaited"]
+pub struct PutIf {
+    client: Client,
+    relation: String,
+    fields: Result<Fields>,
+    /// `None` asks that the key have no row.
+    predicate: Option<Predicate>,
+    request_id: Option<String>,
+    timeout: Option<Duration>,
+}
+
+impl PutIf {
+    pub(super) fn new<T: Serialize>(
+        table: &Table<T>,
+        record: &T,
+        predicate: Option<Predicate>,
+    ) -> Self {
+        let (client, relation) = (table.client.clone(), table.name.clone());
+        let fields = Fields::of(record);
+        Self { client, relation, fields, predicate, request_id: None, timeout: None }
+    }
+
+    /// See [`Transaction::request_id`](crate::Transaction::request_id).
+    pub fn request_id(mut self, id: impl Into<String>) -> Self {
+        self.request_id = Some(id.into());
+        self
+    }
+
+    /// Overrides the client's timeout.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    async fn run(self) -> Result<Committed> {
+        let deadline = self.client.deadline(self.timeout);
+        match self.attempt(deadline).await {
+            Err(error) if self.client.forget_if_stale(&self.relation, &error) => {
+                self.attempt(deadline).await
+            }
+            answer => answer,
+        }
+    }
+
+    async fn attempt(&self, deadline: Instant) -> Result<Committed> {
+        let (fields, name) = (self.fields.clone()?, &self.relation);
+        let relation = self.client.known_relation(name, deadline).await?;
+        let (key, value) = fields.arrange(&relation)?;
+        let condition = match self.predicate.clone() {
+            Some(predicate) => Condition::matches(name, &key[..], predicate),
+            None => Condition::absent(name, &key[..]),
+        };
+        let put = Operation::put(name, key, value).relation_id(relation.id);
+        let id = self.request_id.clone().unwrap_or_else(new_request_id);
+        self.client.transaction().request_id(id).when(condition).then(put).run(deadline).await
+    }
+}
+
+impl IntoFuture for PutIf {
+    type Output = Result<Committed>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.run())
+    }
+}
