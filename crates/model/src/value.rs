@@ -57,6 +57,8 @@ fn parse_float(text: &str) -> Result<f64, &'static str> {
     if !number.is_finite() || (number == 0.0 && digits.any(|c| matches!(c, '1'..='9'))) {
         return Err("a number within the range of a float");
     }
+    let only_zeros = |(_, fraction): &(&str, &str)| fraction.bytes().all(|digit| digit == b'0');
+    let text = text.split_once('.').filter(only_zeros).map_or(text, |(whole, _)| whole);
     match text.parse::<i128>() {
         // A float's shortest spelling is accepted even where it is not its exact value.
         Ok(whole) if number as i128 != whole && number.to_string() != text => {

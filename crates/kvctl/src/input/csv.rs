@@ -34,6 +34,20 @@ impl Syntax {
         self.split(as_str(&line.bytes).ok()?).ok()
     }
 
+    /// The sound records among some lines, without the empty ones.
+    pub fn records(self, lines: &[Line]) -> impl Iterator<Item = Vec<Field>> {
+        let mut record = String::new();
+        lines.iter().filter_map(move |line| {
+            let stays_open = !record.is_empty() && !line.bytes.contains(&b'"');
+            record.push_str(&String::from_utf8_lossy(&line.bytes));
+            let split = if stays_open { Err(Fault::OpenQuote) } else { self.split(&record) };
+            if !matches!(split, Err(Fault::OpenQuote)) {
+                record.clear();
+            }
+            split.ok().filter(|fields| !fields.iter().all(Field::is_blank))
+        })
+    }
+
     fn split(self, record: &str) -> Result<Vec<Field>, Fault> {
         let record = record.strip_suffix('\n').unwrap_or(record);
         let mut rest = record.strip_suffix('\r').unwrap_or(record);

@@ -23,7 +23,8 @@ pub struct Header {
 
 /// Takes the header off a CSV file. JSON Lines has none, and neither has an empty file.
 ///
-/// The header is the line that names all of `key`, and the most of `other`.
+/// The header is the line that names all of `key`, and the most of `other`. A title may do so too,
+/// but the rows below don't line up with it.
 pub fn take(
     text: &mut Text,
     dialect: &Dialect,
@@ -40,7 +41,7 @@ pub fn take(
     let delimiters = dialect.delimiter.or_else(|| declared_delimiter(first));
     let delimiters = delimiters.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
     if !dialect.columns.is_empty() {
-        return Ok(Some(given(first, delimiters, dialect)));
+        return given(text, &lines, delimiters, dialect).map(Some);
     }
     let candidates = lines.iter().flat_map(|line| {
         delimiters.iter().filter_map(move |&delimiter| Header::parse(line, delimiter, dialect))
@@ -50,6 +51,7 @@ pub fn take(
         Reverse((
             keys == key.len(),
             keys + header.count(other),
+            (keys == key.len()).then(|| header.confirmed_width(&lines)),
             Reverse(header.number()),
             header.names.len(),
         ))
@@ -86,16 +88,24 @@ fn declared_delimiter(first: &Line) -> Option<char> {
     declared.parse().ok()
 }
 
-fn given(first: &Line, delimiters: &[char], dialect: &Dialect) -> Header {
-    let syntax =
-        |&delimiter: &char| Syntax { delimiter, quotes: !dialect.no_quotes, padded: false };
-    let fits = |syntax: &Syntax| {
-        syntax.split_line(first).is_some_and(|fields| fields.len() == dialect.columns.len())
+/// Without a header, the delimiter is the one under which the most rows have a field for each name.
+fn given(text: &Text, lines: &[Line], delimiters: &[char], dialect: &Dialect) -> Result<Header> {
+    let names: Vec<String> = dialect.columns.iter().map(|name| name.trim().to_owned()).collect();
+    let rank = |&delimiter: &char| {
+        let syntax = Syntax { delimiter, quotes: !dialect.no_quotes, padded: false };
+        (syntax.records(lines).filter(|fields| fields.len() == names.len()).count(), syntax)
     };
-    Header {
-        syntax: delimiters.iter().map(syntax).find(fits).unwrap_or(syntax(&delimiters[0])),
-        names: dialect.columns.iter().map(|name| name.trim().to_owned()).collect(),
-        line: None,
+    let mut ranked: Vec<_> = delimiters.iter().map(rank).collect();
+    ranked.sort_by_key(|&(fitting, _)| Reverse(fitting));
+    match ranked[..] {
+        [(most @ 1.., first), (as_many, second), ..] if most == as_many && names.len() > 1 => {
+            let (first, second) = (first.delimiter, second.delimiter);
+            Err(Failure::bad_input(format!(
+                "the fields of {} could be split at {first:?} or at {second:?}; give --delimiter",
+                text.name
+            )))
+        }
+        _ => Ok(Header { syntax: ranked[0].1, names, line: None }),
     }
 }
 
@@ -131,6 +141,15 @@ impl Header {
 
     fn count(&self, wanted: &[&str]) -> usize {
         wanted.iter().filter(|wanted| self.names.iter().any(|name| same_name(name, wanted))).count()
+    }
+
+    /// Its number of fields, if most of the rows below have as many. Any lines would confirm one field.
+    fn confirmed_width(&self, lines: &[Line]) -> Option<usize> {
+        let below = &lines[lines.partition_point(|line| line.number <= self.number())..];
+        let (fitting, others): (Vec<_>, Vec<_>) =
+            self.syntax.records(below).partition(|fields| self.check_width(fields).is_ok());
+        let named = self.names.iter().filter(|name| !name.is_empty()).count();
+        (named > 1 && fitting.len() > others.len()).then_some(named)
     }
 
     /// Refuses a record whose fields don't line up with the names.

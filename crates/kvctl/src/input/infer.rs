@@ -8,7 +8,7 @@ use quorate_model::limits;
 use super::header::{self, Header};
 use super::json::Object;
 use super::text::{Text, as_str};
-use super::{Decimal, Dialect, same_name};
+use super::{DELETE, Decimal, Dialect, same_name};
 use crate::failure::{Failure, Result};
 use crate::output::say;
 
@@ -138,7 +138,7 @@ pub fn columns(
         None => survey_json(&mut text)?,
     };
     let is_skipped = |name: &str| dialect.skip_columns.iter().any(|other| same_name(other, name));
-    found.retain(|fits| !fits.name.is_empty() && fits.name != "$delete" && !is_skipped(&fits.name));
+    found.retain(|fits| !fits.name.is_empty() && fits.name != DELETE && !is_skipped(&fits.name));
     if found.is_empty() {
         return Err(Failure::bad_input(format!(
             "{} has no columns to make a relation from",

@@ -10,6 +10,8 @@ pub mod infer;
 pub mod json;
 mod numbers;
 mod rows;
+mod shape;
+mod sheet;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -25,6 +27,9 @@ pub use self::numbers::Decimal;
 pub use self::rows::{InputRow, Part, RowReader, encoded_key, read_request};
 pub use self::text::Text;
 use crate::failure::{Failure, Result};
+
+/// The column that marks a row as a delete.
+const DELETE: &str = "$delete";
 
 /// The flags that settle what a file leaves open.
 #[derive(clap::Args, Clone, Default)]

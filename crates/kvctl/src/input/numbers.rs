@@ -50,8 +50,10 @@ pub struct Numbers {
     mark: Option<Decimal>,
     /// Whether the mark is certain enough to settle a number that both marks can read.
     trusted: bool,
-    /// Semicolons are the delimiter where the comma is the decimal mark.
-    suspect_points: bool,
+    given: bool,
+    delimiter: char,
+    /// The first number that lost its only mark on the word of other numbers, and what it became.
+    first_thousands: Option<(String, String)>,
 }
 
 impl Numbers {
@@ -64,7 +66,9 @@ impl Numbers {
         Self {
             mark: given.or((points + commas > 0).then_some(usual)),
             trusted: given.is_some() || points == 0 || commas == 0,
-            suspect_points: delimiter == ';',
+            given: given.is_some(),
+            delimiter,
+            first_thousands: None,
         }
     }
 
@@ -77,10 +81,13 @@ impl Numbers {
         match (Decimal::Point.plain(text), Decimal::Comma.plain(text)) {
             (None, None) => Ok(text.into()),
             (Some(point), Some(comma)) if point == comma => Ok(point),
-            (Some(point), comma) if self.settles(Decimal::Point, comma.is_some()) => Ok(point),
-            (point, Some(comma)) if self.settles(Decimal::Comma, point.is_some()) => Ok(comma),
+            (Some(point), None) if self.mark == Some(Decimal::Point) => Ok(point),
+            (None, Some(comma)) if self.mark == Some(Decimal::Comma) => Ok(comma),
+            (Some(point), Some(_)) if self.settles(Decimal::Point, text, &point) => Ok(point),
+            (Some(_), Some(comma)) if self.settles(Decimal::Comma, text, &comma) => Ok(comma),
+            // Semicolons are the delimiter where the comma is the decimal mark.
             (Some(point), Some(_))
-                if point == text && !self.suspect_points && self.mark != Some(Decimal::Comma) =>
+                if point == text && self.delimiter != ';' && self.mark != Some(Decimal::Comma) =>
             {
                 self.mark = Some(Decimal::Point);
                 Ok(point)
@@ -95,7 +102,31 @@ impl Numbers {
         }
     }
 
-    fn settles(&self, mark: Decimal, ambiguous: bool) -> bool {
-        self.mark == Some(mark) && (self.trusted || !ambiguous)
+    /// Whether a number that both marks can read is taken as `reading`, which is that of `mark`.
+    fn settles(&mut self, mark: Decimal, text: &str, reading: &str) -> bool {
+        if self.mark != Some(mark) || !self.trusted {
+            return false;
+        }
+        if self.given || reading.contains('.') {
+            return true;
+        }
+        // Between commas, one odd cell is likelier than points that mark thousands.
+        if mark == Decimal::Comma && self.delimiter == ',' {
+            return false;
+        }
+        self.first_thousands.get_or_insert_with(|| (text.to_owned(), reading.to_owned()));
+        true
+    }
+
+    pub fn mark(&self) -> Option<Decimal> {
+        self.mark
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        self.first_thousands.as_ref().map(|(text, reading)| {
+            format!(
+                "read {text:?} as {reading}, going by the file's other numbers; if that is wrong, give --decimal"
+            )
+        })
     }
 }

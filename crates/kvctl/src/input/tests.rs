@@ -20,10 +20,13 @@ fn text(bytes: impl AsRef<[u8]>, dialect: &Dialect) -> Result<Text> {
     Text::new("file", Box::new(Cursor::new(bytes.as_ref().to_vec())), dialect.encoding)
 }
 
-fn read_with(bytes: impl AsRef<[u8]>, dialect: &Dialect) -> Result<Vec<Vec<Value>>> {
+fn reader(bytes: impl AsRef<[u8]>, dialect: &Dialect) -> Result<RowReader> {
     let columns = columns();
-    let shape = ("r", &columns[..1], &columns[1..]);
-    let mut reader = RowReader::new(text(bytes, dialect)?, dialect, shape, Part::Whole)?;
+    RowReader::new(text(bytes, dialect)?, dialect, ("r", &columns[..1], &columns[1..]), Part::Whole)
+}
+
+fn read_with(bytes: impl AsRef<[u8]>, dialect: &Dialect) -> Result<Vec<Vec<Value>>> {
+    let mut reader = reader(bytes, dialect)?;
     let mut rows = Vec::new();
     while let Some(record) = reader.next_record()? {
         let row = record.row?;
@@ -141,6 +144,54 @@ fn an_ambiguous_number_is_settled_by_its_neighbours_or_by_a_flag() {
 }
 
 #[test]
+fn neither_text_nor_one_odd_cell_turns_fractions_into_thousands() {
+    let note = "hosts:\n2,gw,192.168.100.200\nend";
+    assert_eq!(
+        read(format!("id,name,score\n1,\"{note}\",1.234\n")).unwrap(),
+        [row(1, note, 1.234)]
+    );
+    for odd in ["\"1,5\"", "1.234.567"] {
+        assert_refused(format!("id,name,score\n1,a,1.234\n2,b,{odd}\n"), &["line 2", "--decimal"]);
+    }
+}
+
+#[test]
+fn a_reading_that_may_surprise_gets_a_warning() {
+    let warnings = |file: &str| {
+        let mut reader = reader(file, &Dialect::default()).unwrap();
+        while let Some(record) = reader.next_record().unwrap() {
+            record.row.unwrap();
+        }
+        reader.warnings().collect::<String>()
+    };
+    assert!(warnings("id;name;score\n1;a;1.234\n2;b;0,5\n").contains("\"1.234\" as 1234"));
+    assert!(warnings("id\tname\n1\t\"\n2\t\"\n").contains("--no-quotes"));
+    assert_eq!(warnings("id;name;score\n1;\"two\nlines\";1,234\n2;b;0,5\n"), "");
+}
+
+#[test]
+fn without_a_header_the_delimiter_must_be_the_only_one_that_fits() {
+    let named = Dialect { columns: vec!["name".into(), "id".into()], ..Dialect::default() };
+    let rows = read_with("Smith, J\t1\nJones\t2\n", &named).unwrap();
+    assert_eq!(rows[0], row(1, "Smith, J", Value::Null));
+    assert!(read_with("Berlin;9,5\n", &named).unwrap_err().message.contains("--delimiter"));
+}
+
+#[test]
+fn utf8_that_comes_long_after_a_stray_byte_is_not_read_as_a_code_page() {
+    let filler = format!("0,{},\n", "x".repeat(1000)).repeat(600);
+    let file = [b"id,name,score\n1,Jos\xe9,1\n", filler.as_bytes(), "2,Zoë,2\n".as_bytes()];
+    assert_refused(file.concat(), &["line 603", "UTF-8", "--encoding"]);
+}
+
+#[test]
+fn a_title_that_names_the_key_is_not_taken_for_the_header() {
+    assert_eq!(inferred("K\nk;v\nBerlin;3600000\n"), "k:string, v:int");
+    assert_eq!(inferred("k,17\n\nk,a,b\n1,2,3\n"), "k:int, a:int, b:int");
+    assert_eq!(inferred("k,v\nk,1\nx,2\n"), "k:string, v:int");
+}
+
+#[test]
 fn a_bad_row_is_named_by_its_line_and_column() {
     assert_refused(
         "id,name,score\n1,\"two\nlines\",1\n2,b,n/a\n",
@@ -187,7 +238,7 @@ fn numbers_are_exact_or_refused() {
         assert_refused(format!("id\n{number}\n"), &["column id"]);
         assert_refused(format!("{{\"id\":{number}}}"), &["column id"]);
     }
-    for number in ["1e400", "1e-400", "9007199254740993"] {
+    for number in ["1e400", "1e-400", "9007199254740993", "9007199254740993.00"] {
         assert_refused(format!("id,score\n1,{number}\n"), &["column score"]);
         assert_refused(format!("{{\"id\":1,\"score\":{number}}}"), &["column score"]);
     }

@@ -44,6 +44,8 @@ pub struct Text {
     /// Whether to keep a guessed encoding to ourselves, as on a first pass.
     pub quiet: bool,
     guessed: Option<String>,
+    /// A guessed encoding in which any bytes are text, so that a wrong guess would go unseen.
+    doubted: Option<&'static Encoding>,
 }
 
 impl Text {
@@ -64,6 +66,7 @@ impl Text {
             bytes_read: 0,
             quiet: false,
             guessed: None,
+            doubted: None,
         };
         let mut chunk = Vec::new();
         text.read_chunk(&mut chunk)?;
@@ -142,7 +145,26 @@ impl Text {
             )));
         }
         self.guessed = Some(format!("note: {finding}; if that is wrong, give --encoding"));
+        self.doubted = Some(encoding).filter(|encoding| encoding.is_single_byte());
         Ok(())
+    }
+
+    /// The guess may have rested on a few stray bytes at the start of UTF-8.
+    fn check_guess(&self, line: Line) -> Result<Line> {
+        let doubted = self.doubted.filter(|_| !line.bytes.is_ascii());
+        match doubted.zip(doubted.and_then(|_| as_str(&line.bytes).ok())) {
+            Some((encoding, text)) if as_str(&encoding.encode(text).0).is_ok() => {
+                let label = encoding.name().to_lowercase();
+                let why = format!("it reads as UTF-8, and other lines as {label}");
+                Err(self.refuse(line.number, why).and("give --encoding, or save the file anew"))
+            }
+            _ => Ok(line),
+        }
+    }
+
+    /// Whether its lines are other bytes than those of the file.
+    pub fn is_recoded(&self) -> bool {
+        matches!(self.decoding, Decoding::Other(_))
     }
 
     pub fn next_line(&mut self) -> Result<Option<Line>> {
@@ -164,7 +186,8 @@ impl Text {
             if let Some(length) = length {
                 self.taken += length;
                 self.lines_taken += 1;
-                return Ok(Some(Line { number: self.lines_taken, bytes: rest[..length].to_vec() }));
+                let line = Line { number: self.lines_taken, bytes: rest[..length].to_vec() };
+                return self.check_guess(line).map(Some);
             }
             if rest.len() > LONGEST_RECORD_BYTES {
                 let why = "the line is longer than the limit on a request (16 MiB)";

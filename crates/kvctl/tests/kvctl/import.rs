@@ -1,6 +1,7 @@
 //! Import and export.
 
 use std::fs;
+use std::net::Shutdown;
 
 use serde_json::json;
 
@@ -82,6 +83,26 @@ fn a_bad_row_stops_an_import_unless_it_can_be_set_aside() {
 }
 
 #[test]
+fn rows_that_were_set_aside_are_read_as_they_would_have_been() {
+    let cluster = Cluster::shared();
+    cluster.run("relation create mended --key k:int --value v:string,f:float").ok();
+    let folder = tempfile::tempdir().unwrap();
+    let rejects = folder.path().join("rejects.csv");
+    let (import, path) = ("import mended --encoding windows-1251", rejects.display());
+    let file = b"k\tv\tf\n1\ta\t9,5\nx\t\xc4\xe0\t1.234\n";
+    cluster.feed(&format!("{import} --rejects `{path}`"), file).exits(0, &["--decimal comma"]);
+    let mended = fs::read_to_string(&rejects).unwrap().replace('x', "2");
+    cluster.feed(&format!("{import} --decimal comma"), mended).ok();
+    assert_eq!(cluster.run("export mended -o csv").ok(), "k,v,f\n1,a,9.5\n2,Да,1234.0\n");
+}
+
+#[test]
+fn an_import_that_made_its_relation_and_then_stopped_says_so() {
+    let cluster = Cluster::shared();
+    cluster.feed("import begun --create --key k:int", "k,v\nx,1\n").exits(7, &["without --create"]);
+}
+
+#[test]
 fn the_later_of_two_rows_wins_across_parallel_batches() {
     let cluster = Cluster::shared();
     cluster.fill("repeated", 0, 0);
@@ -104,6 +125,22 @@ fn an_import_rides_out_the_loss_of_its_home() {
     finish(child, &rows).ok();
     cutter.join().unwrap();
     assert!(cluster.run("export moved").ok() == rows);
+}
+
+#[test]
+fn a_local_policy_follows_an_import_to_its_next_home() {
+    let cluster = Cluster::own();
+    cluster.fill("local", 0, 0);
+    let (relay, rows) = (Relay::start(&cluster.endpoints[0], 200_000), json_rows(9000, 100));
+    let endpoints = format!("{},{}", relay.endpoint, cluster.endpoints[1]);
+    let child = spawn(&endpoints, "import local - --policy local_one");
+    std::thread::scope(|scope| {
+        let import = scope.spawn(|| finish(child, &rows));
+        let connection = relay.stall();
+        (1..=3).for_each(|node| drop(cluster.run(&format!("node disable eu/{node}")).ok()));
+        connection.shutdown(Shutdown::Both).unwrap();
+        import.join().unwrap().ok();
+    });
 }
 
 #[test]

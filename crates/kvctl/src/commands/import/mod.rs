@@ -1,7 +1,7 @@
+mod rejects;
+
 use std::collections::HashSet;
-use std::fs::File;
-use std::io::{BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -9,11 +9,12 @@ use std::time::{Duration, Instant};
 use indicatif::ProgressBar;
 use quorate_client::{Client, Column, Policy, Reason, Relation, RelationSpec};
 
+use self::rejects::Rejects;
 use crate::arguments::{self, Replication};
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
 use crate::input::infer::{self, Named};
-use crate::input::{Dialect, Part, RowReader, Source};
+use crate::input::{Decimal, Dialect, Part, RowReader, Source};
 use crate::interrupt;
 use crate::loader::{Item, Loader, Progress};
 use crate::output::{self, counted, number, progress_bar, say, warn};
@@ -68,7 +69,7 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
     if !args.create && args.replication != Replication::default() {
         return Err(Failure::bad_input("the flags that describe a new relation need --create"));
     }
-    let (client, began) = (globals.client()?, Instant::now());
+    let (client, began) = (globals.loading_client()?, Instant::now());
     let mut source = Source::open(&args.file)?;
     let mut existing = None;
     let spec = if args.create {
@@ -81,10 +82,10 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
     let text = source.text(args.dialect.encoding)?;
     let reader =
         RowReader::new(text, &args.dialect, (&spec.name, &spec.key, &spec.value), Part::Whole)?;
-    let rejects = args.rejects.as_deref().map(|path| Rejects::create(path, &args.file, &reader));
+    let rejects = args.rejects.as_deref().map(|path| Rejects::create(path, &args.file));
     let rejects = rejects.transpose()?;
 
-    let progress = Arc::new(Progress::default());
+    let (progress, creates) = (Arc::new(Progress::default()), args.create && !args.dry_run);
     let mut loader = None;
     if !args.dry_run {
         let relation = match existing {
@@ -95,7 +96,7 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
             args.policy;
         let progress = Arc::clone(&progress);
         interrupt::exit_with(move || {
-            Failure::new(Exit::Partial, "interrupted").and(how_far(&progress))
+            Failure::new(Exit::Partial, "interrupted").and(how_far(&progress, creates))
         });
     }
     let bar = progress_bar(source.bytes());
@@ -103,10 +104,10 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
         Import { reader, loader, rejects, ttl: args.ttl, bar, counts: Counts::default() };
     let copied = import.copy().await;
     import.bar.finish_and_clear();
-    let set_aside = import.rejects.as_mut().map_or(Ok(()), Rejects::flush);
-    copied.and(set_aside).map_err(|failure| match progress.changed_nothing() {
+    import.reader.warnings().for_each(warn);
+    copied.map_err(|failure| match progress.changed_nothing() && !creates {
         true => failure.and("nothing was imported"),
-        false => failure.partial(how_far(&progress)),
+        false => failure.partial(how_far(&progress, creates)),
     })?;
     import.report(&args.relation, began.elapsed(), globals)
 }
@@ -143,7 +144,7 @@ async fn create(client: &Client, spec: &RelationSpec) -> Result<Relation> {
     Ok(relation)
 }
 
-fn how_far(progress: &Progress) -> String {
+fn how_far(progress: &Progress, created: bool) -> String {
     let done = match progress.rows.load(Relaxed) {
         0 => "no row is known to be imported".to_owned(),
         rows => format!(
@@ -152,7 +153,8 @@ fn how_far(progress: &Progress) -> String {
             progress.place.load(Relaxed)
         ),
     };
-    format!("{done}; it is safe to import the whole file again")
+    let without = if created { ", without --create and its flags" } else { "" };
+    format!("{done}; it is safe to import the whole file again{without}")
 }
 
 #[derive(Default)]
@@ -226,7 +228,7 @@ impl Import {
 
     fn reject(&mut self, bytes: &[u8], fault: Failure) -> Result {
         match &mut self.rejects {
-            Some(rejects) => rejects.push(bytes)?,
+            Some(rejects) => rejects.push(bytes, &self.reader)?,
             None if self.loader.is_none() => {}
             None => return Err(fault.and("--rejects FILE sets bad rows aside and goes on")),
         }
@@ -239,17 +241,25 @@ impl Import {
 
     fn report(&self, relation: &str, took: Duration, globals: &Globals) -> Result {
         let Counts { good, bad, repeated, ref keys } = self.counts;
-        self.reader.finish();
         if repeated > 0 {
             let at_least = if keys.len() >= REMEMBERED_KEYS { "at least " } else { "" };
             let rows = counted(repeated, "row");
             warn(format!("{at_least}{rows} had a duplicate key; the later row wins"));
+            if self.loader.as_ref().is_some_and(Loader::may_be_overtaken) {
+                warn(
+                    "a home that fell silent may yet store an earlier row; import again to be sure",
+                );
+            }
         }
         let (rows, bad_rows) = (counted(good, "row"), counted(bad, "bad row"));
         match &self.rejects {
             _ if good + bad == 0 => warn(format!("{} has no rows", self.reader.text.name)),
             _ if bad == 0 => {}
-            Some(rejects) => warn(format!("set {bad_rows} aside in {}", rejects.name)),
+            // The few rows in that file may not show their mark.
+            Some(Rejects { name, .. }) if self.reader.decimal() == Some(Decimal::Comma) => {
+                warn(format!("set {bad_rows} aside in {name}; import it with --decimal comma"));
+            }
+            Some(Rejects { name, .. }) => warn(format!("set {bad_rows} aside in {name}")),
             None => {
                 let name = &self.reader.text.name;
                 return Err(Failure::bad_input(format!("{name} has {bad_rows}, and {good} good")));
@@ -262,50 +272,4 @@ impl Import {
         let fields = [("rows", good), ("rejected", bad), ("duplicates", repeated)];
         output::report(globals.format(), sentence, &fields.map(|(name, n)| (name, number(n))))
     }
-}
-
-/// Bad rows as they were written, under the file's header, so that they can be mended and imported.
-struct Rejects {
-    name: String,
-    file: BufWriter<File>,
-    header: Vec<u8>,
-}
-
-impl Rejects {
-    fn create(path: &Path, input: &Path, reader: &RowReader) -> Result<Self> {
-        let name = path.display().to_string();
-        if is_same_file(path, input) {
-            return Err(Failure::bad_input(format!(
-                "--rejects {name} would overwrite the file to import"
-            )));
-        }
-        let file =
-            BufWriter::new(File::create(path).map_err(|error| Failure::of_file(&name, &error))?);
-        let header = reader.header().map(|line| line.bytes.clone()).unwrap_or_default();
-        Ok(Self { name, file, header })
-    }
-
-    fn push(&mut self, row: &[u8]) -> Result {
-        let end: &[u8] = if row.ends_with(b"\n") || row.ends_with(b"\r") { b"" } else { b"\n" };
-        let bytes = [&std::mem::take(&mut self.header)[..], row, end].concat();
-        self.file.write_all(&bytes).map_err(|error| Failure::of_file(&self.name, &error))
-    }
-
-    fn flush(&mut self) -> Result {
-        self.file.flush().map_err(|error| Failure::of_file(&self.name, &error))
-    }
-}
-
-#[cfg(unix)]
-fn is_same_file(path: &Path, input: &Path) -> bool {
-    use std::os::unix::fs::MetadataExt;
-
-    let input = if input == Path::new("-") { Path::new("/dev/stdin") } else { input };
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-    path.is_file() && identity(path) == identity(input)
-}
-
-#[cfg(not(unix))]
-fn is_same_file(path: &Path, input: &Path) -> bool {
-    path.is_file() && path.canonicalize().ok() == input.canonicalize().ok()
 }

@@ -1,0 +1,128 @@
+//! The fields of a CSV file, read by the types of their columns.
+
+use quorate_client::{ColumnType, Value};
+
+use super::csv::Field;
+use super::header::Header;
+use super::numbers::Numbers;
+use super::shape::{Place, Shape};
+use super::text::{Line, Text};
+use super::{Decimal, Dialect, InputRow, Part};
+use crate::failure::Result;
+use crate::output::csv::without_guard;
+use crate::output::{counted, warn};
+
+/// The lines in which to look for the decimal mark before the first row is read.
+const SAMPLED_LINES: usize = 1000;
+
+pub struct Sheet {
+    pub header: Header,
+    places: Vec<Place>,
+    cells: Cells,
+    /// The first record of several lines that could each be a row.
+    merged_at: Option<u64>,
+}
+
+struct Cells {
+    numbers: Numbers,
+    trim: bool,
+    raw: bool,
+    /// Text that kept spaces at its edges, though it was not in quotes.
+    spaced: u64,
+}
+
+impl Cells {
+    fn read(&mut self, field: &Field, kind: ColumnType) -> Result<Value, String> {
+        let trimmed = field.text.trim();
+        let unguarded = |text| if self.raw { text } else { without_guard(text) };
+        let parsed = match kind {
+            ColumnType::String => {
+                let text = if self.trim && !field.quoted { trimmed } else { &field.text };
+                if text.is_empty() && !field.quoted {
+                    return Ok(Value::Null);
+                }
+                self.spaced += u64::from(!field.quoted && text != trimmed);
+                kind.parse(unguarded(text))
+            }
+            ColumnType::Bytes if !field.is_blank() => kind.parse(unguarded(trimmed)),
+            _ if trimmed.is_empty() => return Ok(Value::Null),
+            ColumnType::Float => kind.parse(&self.numbers.plain(trimmed)?),
+            ColumnType::Int => {
+                let plain = self.numbers.plain(trimmed)?;
+                kind.parse(plain.strip_suffix(".0").or(plain.strip_suffix(".00")).unwrap_or(&plain))
+            }
+            _ => kind.parse(trimmed),
+        };
+        parsed.map_err(|why| why.to_string())
+    }
+}
+
+impl Sheet {
+    pub fn new(header: Header, shape: &Shape, text: &mut Text, dialect: &Dialect) -> Result<Self> {
+        let places = shape.places(header.names.iter().map(String::as_str));
+        let places = places.map_err(|why| text.refuse(header.number(), why))?;
+        for (index, column) in shape.columns.iter().enumerate() {
+            if shape.part == Part::Whole
+                && index >= shape.key_columns
+                && !places.contains(&Place::Column(index))
+            {
+                warn(format!(
+                    "{} has no column {}, so it is null in every row",
+                    text.name, column.name
+                ));
+            }
+        }
+        let is_number = |place: &Place| matches!(*place, Place::Column(at) if matches!(shape.columns[at].kind, ColumnType::Float | ColumnType::Int));
+        let lines = text.peek(SAMPLED_LINES)?;
+        let sample: Vec<String> = (header.syntax.records(&lines))
+            .filter(|fields| header.check_width(fields).is_ok())
+            .flat_map(|fields| fields.into_iter().zip(&places))
+            .filter_map(|(field, place)| is_number(place).then(|| field.text.trim().to_owned()))
+            .collect();
+        let numbers = Numbers::new(dialect.decimal, header.syntax.delimiter, &sample);
+        let cells = Cells { numbers, trim: dialect.trim, raw: dialect.raw, spaced: 0 };
+        Ok(Self { header, places, cells, merged_at: None })
+    }
+
+    pub fn read(
+        &mut self,
+        shape: &Shape,
+        record: &Line,
+        fields: &[Field],
+    ) -> Result<InputRow, String> {
+        self.header.check_width(fields)?;
+        if self.merged_at.is_none() && self.may_be_several_rows(record, fields) {
+            self.merged_at = Some(record.number);
+        }
+        let places = &self.places[..fields.len()];
+        shape.assemble(places, |at, column| self.cells.read(&fields[at], column.kind))
+    }
+
+    /// Quotes that were meant as text, such as ditto marks, can pair up across lines.
+    fn may_be_several_rows(&self, record: &Line, fields: &[Field]) -> bool {
+        let spans_lines = |field: &Field| field.quoted && field.text.contains(['\n', '\r']);
+        fields.len() > 1
+            && fields.iter().any(spans_lines)
+            && (String::from_utf8_lossy(&record.bytes).split(['\n', '\r']))
+                .filter(|line| !line.is_empty())
+                .all(|line| line.split(self.header.syntax.delimiter).count() == fields.len())
+    }
+
+    pub fn decimal(&self) -> Option<Decimal> {
+        self.cells.numbers.mark()
+    }
+
+    /// What was read in a way that the user may not expect.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let spaced = (self.cells.spaced > 0).then(|| {
+            let values = counted(self.cells.spaced, "text value");
+            format!("kept the spaces around {values}; --trim removes them")
+        });
+        let merged = self.merged_at.map(|line| {
+            format!(
+                "quotes on line {line} join lines that could each be a row; if quotes are ordinary text, give --no-quotes"
+            )
+        });
+        [spaced, merged, self.cells.numbers.warning()].into_iter().flatten()
+    }
+}
