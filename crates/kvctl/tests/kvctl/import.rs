@@ -103,6 +103,16 @@ fn an_import_that_made_its_relation_and_then_stopped_says_so() {
 }
 
 #[test]
+fn flags_that_the_guarantee_refuses_are_caught_before_anything_is_made() {
+    let (cluster, file) = (Cluster::shared(), "k,v\n1,a\n");
+    let create = "import unsuited --create --key k --guarantee";
+    cluster.feed(&format!("{create} linearizable --ttl 1h"), file).exits(2, &["no --ttl"]);
+    cluster.feed(&format!("{create} serializable --policy all"), file).exits(2, &["no --policy"]);
+    cluster.feed(&format!("{create} linearizable"), file).ok();
+    cluster.feed("import unsuited --dry-run --ttl 1h", file).exits(2, &["no --ttl"]);
+}
+
+#[test]
 fn the_later_of_two_rows_wins_across_parallel_batches() {
     let cluster = Cluster::shared();
     cluster.fill("repeated", 0, 0);

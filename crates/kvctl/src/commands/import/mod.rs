@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
-use quorate_client::{Client, Column, Policy, Reason, Relation, RelationSpec};
+use quorate_client::{Client, Column, Guarantee, Policy, Reason, Relation, RelationSpec};
 
 use self::rejects::Rejects;
 use crate::arguments::{self, Replication};
@@ -79,6 +79,8 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
         let relation = existing.insert(describe(&client, &args.relation).await?);
         args.replication.spec(&relation.name, relation.key.clone(), relation.value.clone())
     };
+    let guarantee = existing.as_ref().map_or(spec.guarantee, |relation| relation.guarantee);
+    check_flags(&args, guarantee)?;
     let text = source.text(args.dialect.encoding)?;
     let reader =
         RowReader::new(text, &args.dialect, (&spec.name, &spec.key, &spec.value), Part::Whole)?;
@@ -110,6 +112,20 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
         false => failure.partial(how_far(&progress, creates)),
     })?;
     import.report(&args.relation, began.elapsed(), globals)
+}
+
+/// The server refuses these too, but too late for a dry run, and after `--create` has had its effect.
+fn check_flags(args: &Args, guarantee: Guarantee) -> Result {
+    let (flag, suited) = match guarantee {
+        Guarantee::Linearizable if args.ttl.is_some() => ("--ttl", "tunable or serializable"),
+        Guarantee::Linearizable | Guarantee::Serializable if args.policy.is_some() => {
+            ("--policy", "tunable")
+        }
+        _ => return Ok(()),
+    };
+    Err(Failure::bad_input(format!(
+        "a {guarantee} relation takes no {flag}; leave it out, or use a {suited} relation"
+    )))
 }
 
 async fn describe(client: &Client, name: &str) -> Result<Relation> {
