@@ -117,7 +117,8 @@ impl<T> Read<T> {
         self
     }
 
-    /// The most rows in a page: 1,000 by default, and at most 10,000.
+    /// The most rows in a page: 1,000 by default, and at most 10,000. A long read is quicker in
+    /// large pages.
     pub fn page_size(mut self, rows: u32) -> Self {
         self.request.page_size = rows;
         self

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::stream::{self, StreamExt, TryStreamExt};
+use quorate_model::limits;
 
 use crate::{Client, Error, Guarantee, Relation, Row, Scan};
 
@@ -49,7 +50,9 @@ impl Snapshot {
             ));
             return Scan(stream::iter([Err(refusal)]).boxed());
         }
-        let mut reads = relations.iter().map(|of| client.read(&of.name).relation_id(of.id));
+        let mut reads = relations.iter().map(|of| {
+            client.read(&of.name).relation_id(of.id).page_size(limits::PAGE_ROWS.max as u32)
+        });
         let Some(mut read) = reads.next() else { return Scan(stream::empty().boxed()) };
         read.request.further_reads = reads.map(|further| further.request).collect();
         read.timeout = timeout;

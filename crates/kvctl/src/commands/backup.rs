@@ -6,6 +6,7 @@ use std::time::UNIX_EPOCH;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use quorate_client::{Client, Column, ErrorKind, Guarantee, Policy, Relation, Row};
 
+use super::read::in_bulk;
 use super::restore::MARKER_PREFIX;
 use crate::archive::{Entry, StoredRelation, Writer};
 use crate::failure::{Exit, Failure, Result};
@@ -120,7 +121,7 @@ impl Backup {
         let snapshot = snapshot.map_ok(|page| (&ordered[page.index], page.rows));
         let reads = stream::iter(&others).flat_map(|relation| {
             let policy = self.policy.clone().filter(|_| relation.guarantee == Guarantee::Tunable);
-            let read = self.client.read(&relation.name).relation_id(relation.id);
+            let read = in_bulk(&self.client, relation);
             read.policy(policy).pages().map_ok(move |page| (relation, page.rows))
         });
         let (mut pages, mut current) = (snapshot.chain(reads), None);

@@ -1,4 +1,4 @@
-use super::read::{Selection, stream};
+use super::read::{Selection, in_bulk, stream};
 use crate::failure::Result;
 use crate::globals::Globals;
 use crate::output::{Format, Printer, counted};
@@ -25,7 +25,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     let format = if globals.format() == Format::Csv { Format::Csv } else { Format::Json };
     let client = globals.client()?;
     let relation = client.relation(&args.relation).await?;
-    let read = args.selection.narrow(client.read(&relation.name).relation_id(relation.id));
+    let read = args.selection.narrow(in_bulk(&client, &relation));
     let mut printer = Printer::of_relation(format, &relation, args.raw);
     let mut rows = 0;
     match stream(read, false, &mut printer, &mut rows).await {

@@ -1,7 +1,8 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
-use quorate_client::{Policy, Predicate, Read, Relation, Value};
+use quorate_client::{Client, Policy, Predicate, Read, Relation, Value};
+use quorate_model::limits;
 
 use crate::arguments;
 use crate::failure::{Exit, Failure, Result};
@@ -46,7 +47,7 @@ pub struct Selection {
     /// The most rows to print
     #[arg(long, value_name = "ROWS")]
     limit: Option<u64>,
-    /// The most rows in each page that is fetched [default: 1000]
+    /// The most rows in each page that is fetched [default: 1000 for read, and 10000 for export]
     #[arg(long, value_name = "ROWS", value_parser = clap::value_parser!(u32).range(1..))]
     page_size: Option<u32>,
     /// The copies that must take part, such as quorum(2/3) or local_quorum@eu [default: the relation's]
@@ -56,7 +57,10 @@ pub struct Selection {
 
 impl Selection {
     pub fn narrow(self, read: Read) -> Read {
-        let mut read = read.policy(self.policy).page_size(self.page_size.unwrap_or(0));
+        let mut read = read.policy(self.policy);
+        if let Some(rows) = self.page_size {
+            read = read.page_size(rows);
+        }
         if let Some(predicate) = self.predicate {
             read = read.matching(predicate);
         }
@@ -65,6 +69,11 @@ impl Selection {
         }
         read
     }
+}
+
+/// A read that is likely to go on to the end, which is quickest in the largest pages.
+pub fn in_bulk(client: &Client, relation: &Relation) -> Read {
+    client.read(&relation.name).relation_id(relation.id).page_size(limits::PAGE_ROWS.max as u32)
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
