@@ -250,8 +250,13 @@ impl Clock {
         let ours = (size > 1 && is_majority(backers(own) + 1)).then_some(own);
         let majority =
             ours.or_else(|| peers.iter().copied().find(|&peer| is_majority(backers(peer))));
-        // A fresh start has only its own word for the time, so it yields to a majority at once.
-        let unproven = !confirmed && ours.is_none() && self.agree(own, trusted);
+        // A fresh start has only its own word for the time, so it yields to a majority at once,
+        // unless that rests on clocks which their owners have seen jump.
+        let vouched = |time| is_majority(steady().filter(|&peer| self.agree(peer, time)).count());
+        let unproven = !confirmed
+            && ours.is_none()
+            && self.agree(own, trusted)
+            && majority.is_some_and(vouched);
         let lasted = self.has_lasted(majority);
         let (trusted, disputed) = match majority {
             Some(time) if self.agree(time, trusted) || unproven || lasted => {

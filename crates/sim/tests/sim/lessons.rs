@@ -78,3 +78,16 @@ fn a_peer_that_knows_its_clock_jumped_puts_no_fresh_start_in_doubt() {
         assert!(!world.within(Duration::from_secs(5), || !trusts_its_clock(&world, A)).await);
     });
 }
+
+#[test]
+fn a_fresh_start_does_not_yield_to_a_majority_that_knows_its_clocks_jumped() {
+    paused(async {
+        let scenario = Scenario::calm(&[1, 1, 1], &[spec("r")], Settings::default());
+        let world = World::start(scenario, Dice::new(0)).await;
+        [B, DcId(2)].into_iter().for_each(|dc| set_jump(&world, dc, -YEAR_US));
+        world.crash(A);
+        world.restart(A).await;
+        assert!(!world.within(Duration::from_secs(2), || !trusts_its_clock(&world, A)).await);
+        assert!(world.within(Duration::from_secs(10), || !trusts_its_clock(&world, A)).await);
+    });
+}
