@@ -53,9 +53,11 @@ impl Record {
         self.complaint.borrow_mut().get_or_insert(why);
     }
 
-    /// What follows can't be held against what came before.
+    /// What follows can't be held against what came before. The log that is left may be a deposed
+    /// leader's, which stamped its own copy of a request that was sent twice.
     pub(super) fn close(&self) {
         self.closed.set(true);
+        self.stamps.borrow_mut().clear();
     }
 
     /// The requests that were answered.
