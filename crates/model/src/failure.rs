@@ -126,17 +126,18 @@ pub(crate) fn excerpt(text: &str) -> String {
 pub fn suggest<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     const SHOWN: usize = 12;
     let known: Vec<&str> = known.into_iter().collect();
-    let wrong: String = wrong.chars().take(200).flat_map(char::to_lowercase).collect();
-    let distances =
-        known.iter().map(|name| (strsim::osa_distance(&wrong, &name.to_lowercase()), name));
-    match distances.min() {
-        None => "there are none".to_owned(),
-        Some((distance, name)) if distance <= name.len().div_ceil(4) => {
-            format!("did you mean {name}?")
-        }
-        Some(_) if known.len() > SHOWN => {
-            format!("there are {}, and more", known[..SHOWN].join(", "))
-        }
-        Some(_) => format!("choose from {}", known.join(", ")),
+    match closest(wrong, known.iter().copied()) {
+        Some(name) => format!("did you mean {name}?"),
+        None if known.is_empty() => "there are none".to_owned(),
+        None if known.len() > SHOWN => format!("there are {}, and more", known[..SHOWN].join(", ")),
+        None => format!("choose from {}", known.join(", ")),
     }
+}
+
+/// The name that `wrong` is likely a slip for.
+pub fn closest<'a>(wrong: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let wrong: String = wrong.chars().take(200).flat_map(char::to_lowercase).collect();
+    let distances = known.map(|name| (strsim::osa_distance(&wrong, &name.to_lowercase()), name));
+    let (distance, name) = distances.min()?;
+    (distance <= name.len().div_ceil(4)).then_some(name)
 }

@@ -25,7 +25,7 @@ mod value;
 
 pub use access::{Right, Token, TokenSpec};
 pub use catalog::Catalog;
-pub use failure::{CopyCount, Failure, Outcome, Reason, suggest};
+pub use failure::{CopyCount, Failure, Outcome, Reason, closest, suggest};
 pub use key::{Key, KeyRange};
 pub use layout::{DcId, DcLayout, Layout, NodeId};
 pub use merge::{Merged, Page, merge_pages};

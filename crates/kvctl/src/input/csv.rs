@@ -29,9 +29,17 @@ enum Fault {
 }
 
 impl Syntax {
-    /// The fields of a line that is a whole record.
-    pub fn split_line(self, line: &Line) -> Option<Vec<Field>> {
-        self.split(as_str(&line.bytes).ok()?).ok()
+    /// The sound record that the first of these lines starts, with the lines that it takes.
+    pub fn first_record(self, lines: &[Line]) -> Option<(Vec<Field>, &[Line])> {
+        let mut record = String::new();
+        for (at, line) in lines.iter().enumerate() {
+            record.push_str(as_str(&line.bytes).ok()?);
+            match self.split(&record) {
+                Err(Fault::OpenQuote) => {}
+                split => return Some((split.ok()?, &lines[..=at])),
+            }
+        }
+        None
     }
 
     /// The sound records among some lines, without the empty ones.

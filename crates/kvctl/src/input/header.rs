@@ -2,6 +2,8 @@
 
 use std::cmp::Reverse;
 
+use quorate_model::closest;
+
 use super::csv::{Field, Syntax};
 use super::text::{Line, Text, as_str};
 use super::{Dialect, same_name};
@@ -19,6 +21,8 @@ pub struct Header {
     pub names: Vec<String>,
     /// `None` if the names were given as a flag.
     pub line: Option<Line>,
+    /// Later than its first line if a name is wrapped.
+    last_line: u64,
 }
 
 /// Takes the header off a CSV file. JSON Lines has none, and neither has an empty file.
@@ -43,8 +47,8 @@ pub fn take(
     if !dialect.columns.is_empty() {
         return given(text, &lines, delimiters, dialect).map(Some);
     }
-    let candidates = lines.iter().flat_map(|line| {
-        delimiters.iter().filter_map(move |&delimiter| Header::parse(line, delimiter, dialect))
+    let candidates = (0..lines.len()).map(|at| &lines[at..]).flat_map(|rest| {
+        delimiters.iter().filter_map(move |&delimiter| Header::parse(rest, delimiter, dialect))
     });
     let rank = |header: &Header| {
         let keys = header.count(key);
@@ -66,7 +70,7 @@ pub fn take(
         let (skipped, number) = (counted(skipped as u64, "line"), header.number());
         say(format!("note: skipped {skipped} above the header, which is line {number}"));
     }
-    for _ in 0..header.number() {
+    for _ in 0..header.last_line {
         text.next_line()?;
     }
     Ok(Some(header))
@@ -105,7 +109,7 @@ fn given(text: &Text, lines: &[Line], delimiters: &[char], dialect: &Dialect) ->
                 text.name
             )))
         }
-        _ => Ok(Header { syntax: ranked[0].1, names, line: None }),
+        _ => Ok(Header { syntax: ranked[0].1, names, line: None, last_line: 0 }),
     }
 }
 
@@ -113,7 +117,18 @@ fn not_found(text: &Text, first: &Line, nearest: Option<&Header>, key: &[&str]) 
     let line = nearest.and_then(|header| header.line.as_ref()).unwrap_or(first);
     let missing =
         key.iter().filter(|&name| nearest.is_none_or(|header| header.count(&[name]) == 0));
-    let missing = missing.copied().collect::<Vec<_>>().join(", ");
+    let missing: Vec<_> = missing.copied().collect();
+    if let Some(header) = nearest.filter(|header| header.names.len() > 1)
+        && let Some(like) = missing.iter().find_map(|name| {
+            closest(name, header.names.iter().map(String::as_str)).map(|like| (name, like))
+        })
+    {
+        return text.refuse(
+            line.number,
+            format!("the header has no column {}, but it has {}", like.0, like.1),
+        );
+    }
+    let missing = missing.join(", ");
     let shown: String = String::from_utf8_lossy(&line.bytes).trim().chars().take(80).collect();
     text.refuse(
         line.number,
@@ -123,16 +138,26 @@ fn not_found(text: &Text, first: &Line, nearest: Option<&Header>, key: &[&str]) 
 }
 
 impl Header {
-    fn parse(line: &Line, delimiter: char, dialect: &Dialect) -> Option<Self> {
+    fn parse(lines: &[Line], delimiter: char, dialect: &Dialect) -> Option<Self> {
         let mut syntax = Syntax { delimiter, quotes: !dialect.no_quotes, padded: false };
-        let fields = syntax.split_line(line)?;
+        let (fields, lines) = syntax.first_record(lines)?;
         syntax.padded =
             fields.len() > 1 && fields[1..].iter().all(|f| !f.quoted && f.text.starts_with(' '));
         let name = |field: &Field| {
-            let name = field.text.trim();
-            if dialect.raw { name } else { without_guard(name) }.to_owned()
+            let parts = field.text.split(['\n', '\r']).map(str::trim);
+            let name = parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" ");
+            if dialect.raw { &name } else { without_guard(&name) }.to_owned()
         };
-        Some(Self { syntax, names: fields.iter().map(name).collect(), line: Some(line.clone()) })
+        let bytes = lines.iter().flat_map(|line| &line.bytes).copied().collect();
+        let (line, last_line) = (Line { number: lines[0].number, bytes }, lines.last()?.number);
+        Some(Self { syntax, names: fields.iter().map(name).collect(), line: Some(line), last_line })
+    }
+
+    /// Whether a record has only the names again, as where two files were joined.
+    pub fn is_repeated_by(&self, fields: &[Field]) -> bool {
+        let mut pairs = self.names.iter().zip(fields);
+        fields.len() == self.names.len()
+            && pairs.all(|(name, field)| same_name(name, field.text.trim_start_matches('\u{feff}')))
     }
 
     pub fn number(&self) -> u64 {
@@ -145,7 +170,7 @@ impl Header {
 
     /// Its number of fields, if most of the rows below have as many. Any lines would confirm one field.
     fn confirmed_width(&self, lines: &[Line]) -> Option<usize> {
-        let below = &lines[lines.partition_point(|line| line.number <= self.number())..];
+        let below = &lines[lines.partition_point(|line| line.number <= self.last_line)..];
         let (fitting, others): (Vec<_>, Vec<_>) =
             self.syntax.records(below).partition(|fields| self.check_width(fields).is_ok());
         let named = self.names.iter().filter(|name| !name.is_empty()).count();

@@ -175,6 +175,9 @@ pub fn columns(
     for Named { name, kind } in key {
         let fits = found.remove(position(&found, name)?);
         let chosen = if fits.values > 0 && fits.int { ColumnType::Int } else { ColumnType::String };
+        if kind.is_none() {
+            fits.explain();
+        }
         inferred.key.push(Column::new(name, kind.unwrap_or(chosen)));
     }
     inferred.value = found.iter().map(|fits| Column::new(&fits.name, fits.kind(mark))).collect();
@@ -211,7 +214,7 @@ fn survey_csv(text: &mut Text, header: &Header) -> Result<Vec<Fits>> {
     let mut found: Vec<Fits> = header.names.iter().map(|name| Fits::new(name)).collect();
     while let Some(mut line) = text.next_line()? {
         let Ok(fields) = header.syntax.complete(&mut line, text)? else { continue };
-        if header.check_width(&fields).is_ok() {
+        if header.check_width(&fields).is_ok() && !header.is_repeated_by(&fields) {
             let cells = fields.iter().map(|field| field.text.trim()).zip(&mut found);
             cells
                 .filter(|(cell, _)| !cell.is_empty())

@@ -21,6 +21,8 @@ pub struct Sheet {
     cells: Cells,
     /// The first record of several lines that could each be a row.
     merged_at: Option<u64>,
+    /// The first row that was read, though it has only the header's names.
+    repeated_at: Option<u64>,
 }
 
 struct Cells {
@@ -81,7 +83,7 @@ impl Sheet {
             .collect();
         let numbers = Numbers::new(dialect.decimal, header.syntax.delimiter, &sample);
         let cells = Cells { numbers, trim: dialect.trim, raw: dialect.raw, spaced: 0 };
-        Ok(Self { header, places, cells, merged_at: None })
+        Ok(Self { header, places, cells, merged_at: None, repeated_at: None })
     }
 
     pub fn read(
@@ -95,7 +97,13 @@ impl Sheet {
             self.merged_at = Some(record.number);
         }
         let places = &self.places[..fields.len()];
-        shape.assemble(places, |at, column| self.cells.read(&fields[at], column.kind))
+        let row = shape.assemble(places, |at, column| self.cells.read(&fields[at], column.kind));
+        // Where every column is text, it could be a real row.
+        if self.header.is_repeated_by(fields) {
+            row.as_ref().map_err(|_| "it repeats the header; remove it")?;
+            self.repeated_at.get_or_insert(record.number);
+        }
+        row
     }
 
     /// Quotes that were meant as text, such as ditto marks, can pair up across lines.
@@ -123,6 +131,9 @@ impl Sheet {
                 "quotes on line {line} join lines that could each be a row; if quotes are ordinary text, give --no-quotes"
             )
         });
-        [spaced, merged, self.cells.numbers.warning()].into_iter().flatten()
+        let repeated = (self.repeated_at).map(|line| {
+            format!("line {line} has the names of the columns, and was taken for a row")
+        });
+        [spaced, merged, repeated, self.cells.numbers.warning()].into_iter().flatten()
     }
 }

@@ -99,7 +99,39 @@ fn rows_that_were_set_aside_are_read_as_they_would_have_been() {
 #[test]
 fn an_import_that_made_its_relation_and_then_stopped_says_so() {
     let cluster = Cluster::shared();
-    cluster.feed("import begun --create --key k:int", "k,v\nx,1\n").exits(7, &["without --create"]);
+    let (import, file) = ("import begun --create --key k:int", "k,v\n1,1\nx,1\n");
+    cluster.feed(import, file).exits(7, &["without --create"]);
+}
+
+#[test]
+fn a_file_without_a_good_row_makes_no_relation() {
+    let (cluster, folder) = (Cluster::shared(), tempfile::tempdir().unwrap());
+    let (import, file) = ("import unmade --create --key id", "id,name\n1,a,b\n2,c,d\n");
+    cluster.feed(import, file).exits(2, &["line 2", "nothing was imported"]);
+    let rejects = folder.path().join("rejects.csv");
+    let setting_aside = format!("{import} --rejects `{}`", rejects.display());
+    cluster.feed(&setting_aside, file).exits(0, &["2 bad rows", "no row was good"]);
+    cluster.feed(import, "id,name\n").exits(0, &["created relation unmade"]);
+}
+
+#[test]
+fn a_header_that_comes_again_neither_changes_the_types_nor_passes_in_silence() {
+    let (cluster, joined) = (Cluster::shared(), "id,x\n1,2\n\u{feff}id,x\n3,4\n");
+    let words = ["key: id:int", "line 3: it repeats the header"];
+    cluster.feed("import joined --create --key id --dry-run", joined).exits(2, &words);
+    let all_text = "import joined --create --key id:string --value x:string --dry-run";
+    cluster.feed(all_text, joined).exits(0, &["line 3 has the names"]);
+    let footer = "id,x\n1,2\n2,3\nTotal,5\n";
+    cluster.feed("import joined --create --key id --dry-run", footer).exits(0, &["id is text"]);
+}
+
+#[test]
+fn a_wrapped_heading_is_one_name_and_a_misspelt_key_is_pointed_out() {
+    let (cluster, file) = (Cluster::shared(), "Sums\r\ncountry,\"Total \r\namount\"\r\nfr,2\r\n");
+    cluster.feed("import wrapped --create --key country", file).ok();
+    assert_eq!(cluster.run("export wrapped -o csv").ok(), "country,Total amount\nfr,2\n");
+    let misspelt = cluster.feed("import other --create --key contry", "country,n\nfr,2\n");
+    misspelt.exits(2, &["no column contry, but it has country"]);
 }
 
 #[test]

@@ -87,24 +87,26 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
     let rejects = args.rejects.as_deref().map(|path| Rejects::create(path, &args.file));
     let rejects = rejects.transpose()?;
 
-    let (progress, creates) = (Arc::new(Progress::default()), args.create && !args.dry_run);
-    let mut loader = None;
-    if !args.dry_run {
+    let (bar, counts) = (progress_bar(source.bytes()), Counts::default());
+    let Args { ttl, dry_run, .. } = args;
+    let mut import = Import { reader, loader: None, rejects, ttl, dry_run, bar, counts };
+    // A file without one good row makes no relation, whose types would be guesses.
+    let first = import.next_item();
+    let loads = !dry_run && first.as_ref().is_ok_and(|row| row.is_some() || import.counts.bad == 0);
+    let (progress, creates) = (Arc::new(Progress::default()), args.create && loads);
+    if loads {
         let relation = match existing {
             Some(relation) => relation,
             None => create(&client, &spec).await?,
         };
-        loader.insert(Loader::new(&client, &relation, globals.timeout, &progress)).policy =
-            args.policy;
+        let loader = Loader::new(&client, &relation, globals.timeout, &progress);
+        import.loader.insert(loader).policy = args.policy;
         let progress = Arc::clone(&progress);
         interrupt::exit_with(move || {
             Failure::new(Exit::Partial, "interrupted").and(how_far(&progress, creates))
         });
     }
-    let bar = progress_bar(source.bytes());
-    let mut import =
-        Import { reader, loader, rejects, ttl: args.ttl, bar, counts: Counts::default() };
-    let copied = import.copy().await;
+    let copied = import.copy(first).await;
     import.bar.finish_and_clear();
     import.reader.warnings().for_each(warn);
     copied.map_err(|failure| match progress.changed_nothing() && !creates {
@@ -183,24 +185,26 @@ struct Counts {
 
 struct Import {
     reader: RowReader,
-    /// `None` in a dry run.
+    /// `None` while nothing is to be written.
     loader: Option<Loader>,
     rejects: Option<Rejects>,
     ttl: Option<Duration>,
+    dry_run: bool,
     bar: ProgressBar,
     counts: Counts,
 }
 
 impl Import {
-    async fn copy(&mut self) -> Result {
+    async fn copy(&mut self, mut next: Result<Option<(Item, u64)>>) -> Result {
         let stop = loop {
-            let (item, line) = match self.next_item() {
+            let (item, line) = match next {
                 Ok(Some(next)) => next,
                 ended => break ended.map(drop),
             };
             if let Some(loader) = &mut self.loader {
                 loader.push(item, line).await?;
             }
+            next = self.next_item();
         };
         // Every row above a bad one is written, so that the place where it stopped is exact.
         if let Some(loader) = &mut self.loader {
@@ -245,7 +249,7 @@ impl Import {
     fn reject(&mut self, bytes: &[u8], fault: Failure) -> Result {
         match &mut self.rejects {
             Some(rejects) => rejects.push(bytes, &self.reader)?,
-            None if self.loader.is_none() => {}
+            None if self.dry_run => {}
             None => return Err(fault.and("--rejects FILE sets bad rows aside and goes on")),
         }
         self.counts.bad += 1;
@@ -283,6 +287,7 @@ impl Import {
         }
         let sentence = match self.loader {
             Some(_) => format!("imported {rows} into {relation} in {:.1} s", took.as_secs_f64()),
+            None if !self.dry_run => "no row was good; nothing was written or created".to_owned(),
             None => format!("{rows} can be imported; nothing was written"),
         };
         let fields = [("rows", good), ("rejected", bad), ("duplicates", repeated)];
