@@ -15,7 +15,7 @@ async fn kvctl_names_the_mistake_exits_two_and_changes_nothing() {
     let a = &cluster["a"];
     a.kvctl(["write", "users", "eu", "1", "1.5", "--policy", "all"]).await.ok();
     let (long_key, deep) = ("k".repeat(5000), format!("{}id = 1", "not ".repeat(40)));
-    let mistakes: [(&[&str], &str); 18] = [
+    let mistakes: [(&[&str], &str); 20] = [
         (&["write", "user", "eu", "1", "2"], "user"),
         (&["write", "users", "eu", "one", "2"], "id"),
         (&["write", "users", "eu", "1", "high"], "score"),
@@ -27,6 +27,8 @@ async fn kvctl_names_the_mistake_exits_two_and_changes_nothing() {
         (&["write", "users", "eu", "1", "2", "--policy", "local_one@mars"], "mars"),
         (&["write", "users", "eu", "1", "2", "--if-absent"], "serializable"),
         (&["delete", "users", "eu"], "id"),
+        (&["delete", "users", "--where", "id = 1"], "| kvctl delete"),
+        (&["read", "users", "--where", "score = 1"], "can't be tested here"),
         (&["read", "users", "--where", "city = 'x'"], "city"),
         (&["read", "users", "--where", "id = 'x'"], "id"),
         (&["read", "users", "--where", "id >"], ""),
@@ -93,6 +95,7 @@ async fn a_server_that_cannot_start_says_why_and_leaves_nothing_behind() {
     let a = &cluster["a"];
     let serve = |flags: &[&str]| Run::new(a.command()).args(flags);
     serve(&["--dc", "mars"]).await.exits(2, "mars");
+    serve(&["--log", "warning"]).await.exits(2, "not a level");
     serve(&["--listen", "nowhere"]).await.exits(2, "nowhere");
 
     let squatter = std::net::TcpListener::bind(a.address()).unwrap();

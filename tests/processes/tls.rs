@@ -133,7 +133,7 @@ async fn certificates_and_their_authority_are_renewed_without_a_restart() {
     let trusting_only_the_new = |cluster: &Secured| {
         cluster.kvctl(&token, ["status"]).env("KVCTL_CACERT", cluster.path("new/ca.pem"))
     };
-    trusting_only_the_new(&cluster).await.exits(3, "certificate");
+    trusting_only_the_new(&cluster).await.exits(3, "certificate").exits(3, "--cacert");
     cluster.write("dc-eu.key", &cluster.read("new/dc-eu.key"));
     wait_until("eu shows the new certificate", async || {
         trusting_only_the_new(&cluster).await.code == 0
@@ -145,5 +145,6 @@ async fn certificates_and_their_authority_are_renewed_without_a_restart() {
 
     let by_name = cluster.address(0).replace("127.0.0.1", "localhost");
     cluster.kvctl(&token, ["read", "kv", "half", "--endpoint", &by_name]).await.ok();
-    kvctl(["status", "--endpoint", &by_name]).await.exits(3, "TLS");
+    let without = kvctl(["status", "--endpoint", &by_name]).env("KVCTL_CACERT", "");
+    without.await.exits(3, "TLS").exits(3, "--cacert");
 }

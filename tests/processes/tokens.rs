@@ -86,7 +86,8 @@ async fn a_token_has_its_rights_and_no_others() {
     let cluster = Secured::start(ORDERED).await;
     let (admin, denied) = (cluster.admin(), Some(Reason::Denied));
     let token = Token::new("app").allow_read("kv").allow_write("orders");
-    let app = cluster.client([1], &admin.create_token(&token).await.unwrap().secret);
+    let secret = admin.create_token(&token).await.unwrap().secret;
+    let app = cluster.client([1], &secret);
     assert_eq!(admin.tokens().await.unwrap(), [Token::admin("admin"), token]);
 
     assert_eq!(reason(app.get("kv", "k").await), None);
@@ -115,6 +116,10 @@ async fn a_token_has_its_rights_and_no_others() {
     admin.drop_relation("orders").await.unwrap();
     cluster.kvctl(&cluster.admin_token(), recreate).await.ok();
     assert_eq!(reason(app.put("orders", 1, "v").await), denied);
+
+    let file = cluster.path("backup").display().to_string();
+    cluster.kvctl(&secret, ["backup", &file]).await.exits(0, "only the relations that it may see");
+    cluster.kvctl("", ["backup", &file]).await.exits(5, "KVCTL_TOKEN");
 }
 
 #[tokio::test]

@@ -118,12 +118,20 @@ impl From<Error> for Failure {
             failure = failure.and(format!("its trace id is {id}"));
         }
         match error.reason() {
+            Reason::Unauthenticated => failure.and("give a token with --token or KVCTL_TOKEN"),
+            Reason::Unreachable if exit == Exit::Unavailable && is_about_tls(&failure.message) => {
+                failure.and("a cluster with TLS needs its ca.pem in --cacert or KVCTL_CACERT, and one without needs neither set")
+            }
             Reason::Unreachable if exit == Exit::Unavailable => {
                 failure.and("check --endpoint, or start a local cluster with `quorate dev`")
             }
             _ => failure,
         }
     }
+}
+
+fn is_about_tls(message: &str) -> bool {
+    ["certificate", "corrupt message"].iter().any(|words| message.contains(words))
 }
 
 impl From<quorate_model::Failure> for Failure {

@@ -1,6 +1,6 @@
 //! The flags that every command takes.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
 use std::time::Duration;
 
 use quorate_client::{Client, ClientBuilder};
@@ -26,7 +26,7 @@ pub struct Globals {
     pub output: Option<Format>,
     /// Use TLS, and trust the certificate authority in this PEM file
     #[arg(long, global = true, env = "KVCTL_CACERT", value_name = "FILE")]
-    cacert: Option<PathBuf>,
+    cacert: Option<OsString>,
     /// The bearer token; the variable keeps it out of the process list
     #[arg(long, global = true, env = "KVCTL_TOKEN", hide_env_values = true)]
     token: Option<String>,
@@ -53,7 +53,7 @@ impl Globals {
 
     fn builder(&self, endpoints: &[String]) -> Result<ClientBuilder> {
         let mut builder = Client::builder(endpoints).timeout(self.timeout);
-        if let Some(path) = &self.cacert {
+        if let Some(path) = self.cacert.as_ref().filter(|path| !path.is_empty()) {
             let unreadable =
                 |why| Failure::bad_input(format!("--cacert {}: {why}", path.display()));
             builder = builder.ca_certificate(std::fs::read(path).map_err(unreadable)?);

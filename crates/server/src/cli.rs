@@ -10,6 +10,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use quorate_model::DcId;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::LevelFilter;
 
 use crate::config::Config;
 use crate::init::{NewDc, init};
@@ -108,7 +109,7 @@ struct Dev {
     #[arg(long, env = "QUORATE_PORT", default_value_t = 7401, value_parser = clap::value_parser!(u16).range(1..=65_435))]
     port: u16,
     /// The round-trip time to add between data centres, such as 40ms
-    #[arg(long, env = "QUORATE_LATENCY", value_name = "TIME", default_value = "0ms", value_parser = parse_latency)]
+    #[arg(long, env = "QUORATE_LATENCY", value_name = "DURATION", default_value = "0ms", value_parser = parse_latency)]
     latency: Duration,
 }
 
@@ -145,7 +146,7 @@ struct Serve {
     #[arg(long, env = "QUORATE_LISTEN_HTTP", value_name = "ADDR")]
     listen_http: Option<String>,
     /// Log the requests that take this long
-    #[arg(long, env = "QUORATE_SLOW_REQUEST", value_name = "TIME", default_value = "1s", value_parser = humantime::parse_duration)]
+    #[arg(long, env = "QUORATE_SLOW_REQUEST", value_name = "DURATION", default_value = "1s", value_parser = humantime::parse_duration)]
     slow_request: Duration,
     /// Allow an address other than loopback without TLS
     #[arg(long, env = "QUORATE_INSECURE", value_parser = BoolishValueParser::new())]
@@ -202,9 +203,16 @@ fn run(cli: Cli) -> Result<(), Error> {
 }
 
 fn start_log(cli: &Cli, default: &str) -> Result<(), Error> {
+    let asked = cli.log.as_deref().unwrap_or_default().trim();
+    // A misspelt level would be taken for a module's name.
+    let is_stray = |word: &&str| !word.contains(['=', '[']) && word.parse::<LevelFilter>().is_err();
+    if let Some(word) = asked.split(',').find(is_stray) {
+        return Err(Error::Refused(format!(
+            "--log: {word:?} is not a level; give off, error, warn, info, debug or trace, or MODULE=LEVEL"
+        )));
+    }
     // The libraries' own progress messages say nothing that an operator can use.
-    let filter =
-        format!("lsm_tree=error,openraft=off,h2=warn,{}", cli.log.as_deref().unwrap_or(default));
+    let filter = format!("lsm_tree=error,openraft=off,h2=warn,{default},{asked}");
     let filter =
         EnvFilter::try_new(filter).map_err(|error| Error::Refused(format!("--log: {error}")))?;
     let log = tracing_subscriber::fmt()

@@ -50,11 +50,15 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         ));
     }
     let client = globals.client()?;
+    let wants_all = args.relation.is_empty();
     let relations = choose(&client, args.relation).await?;
     let dcs = match client.status().await {
         Err(error) if error.kind() == ErrorKind::Denied => None,
         status => Some(status?.dcs.len()),
     };
+    if wants_all && dcs.is_none() {
+        warn("this is no admin token, so the backup has only the relations that it may see");
+    }
     let mut backup = Backup { client, relations, dcs, policy: args.policy, rows: 0 };
     let saved = match to_stdout {
         true => backup.write(io::stdout(), Failure::of_stdout).await,

@@ -20,11 +20,14 @@ Examples:
 pub struct Args {
     relation: String,
     /// Every key column
-    #[arg(value_parser = arguments::unshielded, required_unless_present = "file")]
+    #[arg(value_parser = arguments::unshielded, required_unless_present_any = ["file", "predicate"])]
     key: Vec<String>,
     /// Keys or whole rows, as JSON Lines or CSV; - is stdin
     #[arg(long, conflicts_with_all = ["key", "condition"])]
     file: Option<PathBuf>,
+    /// Only here to be refused with advice.
+    #[arg(long = "where", hide = true)]
+    predicate: Option<String>,
     #[command(flatten)]
     delivery: Delivery,
     #[command(flatten)]
@@ -32,6 +35,12 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
+    if args.predicate.is_some() {
+        let name = &args.relation;
+        return Err(Failure::bad_input("a delete takes keys, and no --where").and(format!(
+            "try: kvctl read {name} --where ... -o json | kvctl delete {name} --file -"
+        )));
+    }
     let client = globals.client()?;
     let relation = client.relation(&args.relation).await.map_err(Failure::of_write)?;
     let target = Target { client, relation, globals, delivery: &args.delivery, verb: "deleted" };

@@ -263,7 +263,10 @@ impl Restore {
         };
         (spec.read_policy, spec.write_policy) = (None, None);
         let relation = self.client.create_relation(&spec).await?;
-        say(format!("note: {} gets quorum for reads and writes, since here {refusal}", spec.name));
+        // What follows the cause is advice for someone who typed the policy.
+        let refusal = refusal.to_string();
+        let cause = refusal.split([';', '\n']).next().unwrap_or_default();
+        say(format!("note: {} gets quorum for reads and writes, since here {cause}", spec.name));
         Ok(relation)
     }
 

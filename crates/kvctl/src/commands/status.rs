@@ -8,6 +8,8 @@ use crate::failure::Result;
 use crate::globals::Globals;
 use crate::output::{Format, Printer, number, print_line, printable};
 
+const POSSIBLE_LOSS: &str = "possible loss of writes that only copies lost together had; `kvctl node accept-loss` clears this";
+
 pub async fn run(globals: &Globals) -> Result {
     let status = globals.client()?.status().await?;
     match globals.format() {
@@ -86,19 +88,19 @@ fn node_row((dc, node): (&DataCentreStatus, &NodeStatus)) -> [String; 6] {
         node.records.to_string(),
         BinaryBytes(node.disk_bytes).to_string(),
         BinaryBytes(node.hint_bytes).to_string(),
-        node_note(node),
+        node_note(node).unwrap_or_default(),
     ]
 }
 
-fn node_note(node: &NodeStatus) -> String {
+fn node_note(node: &NodeStatus) -> Option<String> {
     let rebuilt =
         format!("{} of {} fragments rebuilt", node.fragments_rebuilt, node.fragments_to_rebuild);
     let notes = [
         (node.state == NodeState::Rebuilding).then_some(rebuilt),
         node.note.clone(),
-        node.possible_loss.then(|| "possible loss: other copies were lost too".to_owned()),
+        node.possible_loss.then(|| POSSIBLE_LOSS.to_owned()),
     ];
-    notes.into_iter().flatten().collect::<Vec<_>>().join("; ")
+    Some(notes.into_iter().flatten().collect::<Vec<_>>().join("; ")).filter(|all| !all.is_empty())
 }
 
 fn relation_row(relation: &RelationStatus) -> [String; 5] {

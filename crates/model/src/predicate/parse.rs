@@ -132,7 +132,7 @@ impl Parser<'_> {
         let Some(index) = self.columns.iter().position(|column| column.name == name) else {
             let usable = self.columns.iter().map(|column| column.name.as_str());
             return Err(self.refuse(if self.other.iter().any(|column| column.name == name) {
-                format!("a read tests only key columns, and a condition only value columns; for {name}, {}", suggest("", usable))
+                format!("{name} can't be tested here: a read tests only key columns, and a condition only value columns; {}", suggest("", usable))
             } else {
                 format!("no column is named {}; {}", excerpt(name), suggest(name, usable))
             }));

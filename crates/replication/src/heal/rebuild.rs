@@ -189,7 +189,11 @@ impl DataCentre {
                 );
                 return Err(Failure::new(Reason::TooFewCopies, message));
             }
-            if others_lost {
+            if others_lost && !self.node(node).report().possible_loss {
+                let (name, relation) = (self.layout.node_name(node), &relation.name);
+                tracing::warn!(
+                    "{name} was lost together with another copy of {relation}, so a write that only they had is gone"
+                );
                 self.command(node, Command::SetPossibleLoss(true))
                     .await
                     .map_err(|why| self.node_failure(node, why))?;

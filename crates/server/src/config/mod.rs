@@ -342,6 +342,8 @@ mod tests {
             ("[healing]\ntombstone_grace = \"soon\"", 5, "not a length of time"),
             ("[clock]\nmax_skew = \"0s\"", 5, "at least 10ms"),
             ("[memory]\nbudget = \"256\"", 5, "not a size"),
+            ("[memory]\nbudget = 256", 5, "such as 512KiB"),
+            ("[clock]\nmax_skew = true", 5, "expected text"),
             ("[limits]\nconnections = 0", 5, "nonzero"),
             ("[tls]\nca = \"ca.pem\"", 4, "missing field `certificate`"),
             (DC, 4, "named twice"),

@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use quorate_model::limits::{KIB, MIB};
+use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
 /// A string that is parsed while the file is, so that a mistake in it has a line.
@@ -12,11 +13,19 @@ pub struct Text<T>(pub T);
 
 impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Text<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?
-            .trim()
-            .parse()
-            .map(Self)
-            .map_err(serde::de::Error::custom)
+        let text = match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(text) => text,
+            // The parser's refusal of a bare number shows how to write the unit.
+            toml::Value::Integer(number) => number.to_string(),
+            toml::Value::Float(number) => number.to_string(),
+            other => {
+                return Err(D::Error::custom(format!(
+                    "expected text, not a TOML {}",
+                    other.type_str()
+                )));
+            }
+        };
+        text.trim().parse().map(Self).map_err(D::Error::custom)
     }
 }
 

@@ -73,7 +73,12 @@ fn waiting_for(dc: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
             node.note
         ))
     });
-    one_way.into_iter().chain(nodes).collect()
+    let mut causes: Vec<_> = one_way.into_iter().chain(nodes).collect();
+    // A problem alone makes nobody wait, but it may say why the nodes do.
+    if !causes.is_empty() {
+        causes.extend(dc.problem.lines().map(|problem| format!("{name}: {problem}")));
+    }
+    causes
 }
 
 fn describe_dc(home: &DataCentre, survey: &Survey, id: DcId, status: &mut v1::DataCentreStatus) {
