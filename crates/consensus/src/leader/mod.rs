@@ -12,11 +12,12 @@ mod overlay;
 mod sequencer;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::RwLock;
-use quorate_model::{Failure, Reason};
+use quorate_model::{Failure, Micros, Reason};
 use quorate_replication::Permit;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
@@ -34,7 +35,11 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
-pub(crate) struct State(RwLock<Option<Office>>);
+pub(crate) struct State {
+    office: RwLock<Option<Office>>,
+    /// The last expiry among all that it has decided, whether or not that has committed yet.
+    last_expiry: AtomicU64,
+}
 
 struct Office {
     ballot: Ballot,
@@ -86,7 +91,7 @@ impl Inbox<'_> {
 
 impl Drop for Inbox<'_> {
     fn drop(&mut self) {
-        self.member.leader.0.write().take();
+        self.member.leader.office.write().take();
         self.clear();
         self.member.dc.announce_change();
     }
@@ -96,7 +101,7 @@ impl Member {
     /// This member's ballot, if it leads and can expect to commit.
     pub(crate) fn own_lead(&self) -> Option<Ballot> {
         let (ballot, elected) =
-            self.leader.0.read().as_ref().map(|own| (own.ballot, own.elected))?;
+            self.leader.office.read().as_ref().map(|own| (own.ballot, own.elected))?;
         (self.reaches_majority() && self.running()?.holds_lease(elected)).then_some(ballot)
     }
 
@@ -104,7 +109,8 @@ impl Member {
     pub(crate) async fn lead_term(self: &Arc<Self>, raft: &Raft, ballot: Ballot) {
         let (sender, jobs) = mpsc::unbounded_channel();
         let mut inbox = Inbox { member: self, jobs };
-        *self.leader.0.write() = Some(Office { ballot, elected: Instant::now(), inbox: sender });
+        *self.leader.office.write() =
+            Some(Office { ballot, elected: Instant::now(), inbox: sender });
         self.dc.announce_change();
         let mut progress = self.progress.subscribe();
         loop {
@@ -121,7 +127,7 @@ impl Member {
     }
 
     pub(crate) fn enqueue(&self, job: Job) {
-        match &*self.leader.0.read() {
+        match &*self.leader.office.read() {
             Some(office) => office.inbox.send(job).unwrap_or_else(|refused| refused.0.turn_away()),
             None => job.turn_away(),
         }
@@ -151,8 +157,9 @@ impl Member {
     async fn confirm_read_index(&self) -> Verdict {
         let (ballot, raft) = self.own_lead().zip(self.running()).ok_or_else(not_leading)?;
         let (applied, tip) = raft.log.applied();
-        let late =
-            tip.last_expiry > tip.time && tip.time.plus(EXPIRY_SLACK) < self.dc.clock().now();
+        // What commits during the round can be read too.
+        let last_expiry = tip.last_expiry.max(Micros(self.leader.last_expiry.load(SeqCst)));
+        let late = last_expiry > tip.time && tip.time.plus(EXPIRY_SLACK) < self.dc.clock().now();
         if applied.ballot != ballot || late {
             let room = self.room_for(&[Work::ReadIndex]).ok_or_else(overloaded)?;
             return timeout(PATIENCE, self.decide(Work::ReadIndex, room))

@@ -4,6 +4,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -298,6 +299,7 @@ impl<'a> Sequencer<'a> {
             self.unfetched.push_back(waiting);
             return Ok(());
         };
+        self.member.leader.last_expiry.store(self.frontier.tip.last_expiry.0, SeqCst);
         let draft = &mut self.frontier.draft;
         let rows = result.iter().flat_map(|committed| committed.reads.iter().flatten());
         draft.answer_bytes += rows.map(|record| record.as_bytes().len()).sum::<usize>();

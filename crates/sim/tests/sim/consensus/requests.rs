@@ -99,6 +99,26 @@ fn a_row_expires_on_time_while_the_log_is_idle_and_its_space_comes_back() {
 }
 
 #[test]
+fn a_row_that_expired_while_it_waited_to_commit_is_never_read() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let (leader, network) = (cluster.leader().await, &cluster.world.network);
+        network.hold(move |packet| packet.to == leader);
+        let write = cluster.run(leader, expiring(cluster, 1, Duration::from_millis(50)), None);
+        let read = async {
+            sleep(Duration::from_millis(150)).await;
+            cluster.get(leader, 1).await
+        };
+        let release = async {
+            sleep(Duration::from_millis(160)).await;
+            network.hold(|_| false);
+            network.release(|_| true);
+        };
+        let (written, found, ()) = futures::join!(write, read, release);
+        assert_eq!((written.is_ok(), found), (true, Ok(None)));
+    });
+}
+
+#[test]
 fn resetting_a_clock_that_was_far_ahead_brings_no_row_back_and_runs_no_id_twice() {
     with_cluster(scenario(&[1]), async |cluster| {
         let restart = async |jump_us, reset_clock| {
