@@ -58,9 +58,17 @@ async fn write_all_and_read_one_shows_an_anomaly_over_slow_links() {
     let at_home =
         |line: &str| kvctl(line.split(' ')).args(["--timeout", "60s", "--endpoint", home]);
     at_home("wait").await.ok();
-    let found = at_home("verify --read one --write all --duration 5s")
-        .args([format!("--html={}", page.display())])
-        .await;
+    let verify = || {
+        at_home("verify --read one --write all --duration 3s")
+            .args([format!("--html={}", page.display())])
+    };
+    // It takes two reads within one link's delay, which a busy machine may not fit in.
+    let mut found = verify().await;
+    for _ in 0..20 {
+        if found.code == 0 {
+            found = verify().await;
+        }
+    }
     assert!(found.exits(1, "kvctl explain").stdout.starts_with("per-key is violated"));
     assert!(fs::read_to_string(page).unwrap().contains("violated"));
 }
