@@ -7,7 +7,7 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use super::{Fields, Table};
-use crate::{Client, Committed, Condition, Operation, Predicate, Result, new_request_id};
+use crate::{Client, Committed, Condition, Operation, Predicate, Result, Transaction};
 
 /// A conditional write, which is sent when it is awaited. [`Committed::succeeded`] says whether it
 /// wrote.
@@ -19,7 +19,8 @@ pub struct PutIf {
     fields: Result<Fields>,
     /// `None` asks that the key have no row.
     predicate: Option<Predicate>,
-    request_id: Option<String>,
+    /// It has only the request id, until an attempt adds the condition and the write.
+    transaction: Transaction,
     timeout: Option<Duration>,
 }
 
@@ -30,13 +31,13 @@ impl PutIf {
         predicate: Option<Predicate>,
     ) -> Self {
         let (client, relation) = (table.client.clone(), table.name.clone());
-        let fields = Fields::of(record);
-        Self { client, relation, fields, predicate, request_id: None, timeout: None }
+        let (fields, transaction) = (Fields::of(record), client.transaction());
+        Self { client, relation, fields, predicate, transaction, timeout: None }
     }
 
-    /// See [`Transaction::request_id`](crate::Transaction::request_id).
+    /// See [`Transaction::request_id`].
     pub fn request_id(mut self, id: impl Into<String>) -> Self {
-        self.request_id = Some(id.into());
+        self.transaction = self.transaction.request_id(id);
         self
     }
 
@@ -65,8 +66,7 @@ impl PutIf {
             None => Condition::absent(name, &key[..]),
         };
         let put = Operation::put(name, key, value).relation_id(relation.id);
-        let id = self.request_id.clone().unwrap_or_else(new_request_id);
-        self.client.transaction().request_id(id).when(condition).then(put).run(deadline).await
+        self.transaction.clone().when(condition).then(put).run(deadline).await
     }
 }
 

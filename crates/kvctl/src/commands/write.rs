@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use quorate_client::{
-    Client, Condition, Mutation, Operation, Policy, Predicate, Relation, Timestamp, new_request_id,
+    Client, Condition, Mutation, Operation, Policy, Predicate, Relation, Timestamp,
 };
 
 use crate::arguments;
@@ -123,8 +123,10 @@ impl Target<'_> {
 
     pub async fn send_if(&self, condition: Condition, mutation: Mutation, why_not: &str) -> Result {
         let write = Operation::write(&self.relation.name, mutation).relation_id(self.relation.id);
-        let id = self.delivery.request_id.clone().unwrap_or_else(new_request_id);
-        let transaction = self.client.transaction().request_id(id).when(condition).then(write);
+        let mut transaction = self.client.transaction().when(condition).then(write);
+        if let Some(id) = &self.delivery.request_id {
+            transaction = transaction.request_id(id);
+        }
         let committed = transaction.await.map_err(Failure::of_repeatable)?;
         if !committed.succeeded {
             return Err(Failure::new(Exit::No, format!("the condition was false: {why_not}")));

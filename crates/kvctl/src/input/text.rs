@@ -151,15 +151,17 @@ impl Text {
 
     /// The guess may have rested on a few stray bytes at the start of UTF-8.
     fn check_guess(&self, line: Line) -> Result<Line> {
-        let doubted = self.doubted.filter(|_| !line.bytes.is_ascii());
-        match doubted.zip(doubted.and_then(|_| as_str(&line.bytes).ok())) {
-            Some((encoding, text)) if as_str(&encoding.encode(text).0).is_ok() => {
-                let label = encoding.name().to_lowercase();
-                let why = format!("it reads as UTF-8, and other lines as {label}");
-                Err(self.refuse(line.number, why).and("give --encoding, or save the file anew"))
-            }
-            _ => Ok(line),
+        if let Some(encoding) = self.doubted
+            && !line.bytes.is_ascii()
+            && as_str(&line.bytes).is_ok_and(|text| as_str(&encoding.encode(text).0).is_ok())
+        {
+            let label = encoding.name().to_lowercase();
+            let why = format!("it reads as UTF-8, and other lines as {label}");
+            return Err(self
+                .refuse(line.number, why)
+                .and("give --encoding, or save the file anew"));
         }
+        Ok(line)
     }
 
     /// Whether its lines are other bytes than those of the file.
