@@ -85,9 +85,20 @@ async fn the_outcomes_of_a_write_have_their_own_exit_codes() {
     write("applied", "all").await.ok();
     write("bad", "most").await.exits(2, "most");
 
-    // The copy is believed to be alive until the write has gone out.
-    c.shim().fail_syncs(&c.node(1), 1);
-    write("unknown", "all").await.exits(4, "unknown");
+    // The copy is believed to be alive until the write has gone out, unless a commit of the node's
+    // own meets the fault first. The write is then not applied, and can be tried again.
+    let write_into_a_fault = async || {
+        cluster.ready().await;
+        c.shim().fail_syncs(&c.node(1), 1);
+        write("unknown", "all").await
+    };
+    let mut doubtful = write_into_a_fault().await;
+    for _ in 0..5 {
+        if doubtful.code == 3 {
+            doubtful = write_into_a_fault().await;
+        }
+    }
+    doubtful.exits(4, "unknown");
 
     cluster.take_down("c").await;
     let refused = write("refused", "each_quorum").await.exits(3, "not applied");
