@@ -17,6 +17,7 @@ mod pace;
 mod peers;
 mod raft;
 mod receipt;
+mod room;
 mod step;
 mod transaction;
 mod watch;

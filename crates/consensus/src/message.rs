@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use quorate_model::{Catalog, DcId, Failure, Page, RelationId, ShardId};
-use quorate_storage::node::{At, Op, Position, Refusal};
+use quorate_storage::node::{At, Op, Position, Refusal, ShardDigest};
 use serde::{Deserialize, Serialize};
 
 use crate::change::Changed;
@@ -29,6 +29,8 @@ pub(crate) struct Standing {
     pub following: bool,
     pub voted: Ballot,
     pub last: EntryId,
+    /// The index up to which it knows its log to be committed.
+    pub applied: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -110,6 +112,18 @@ pub(crate) enum NodeQuestion {
     Release(u64),
     /// Makes a node that is copying its rows start over. It is refused if the copy has ended.
     VoidCopy(u8),
+    /// Of a node's shards when it is at an index. It is refused if the node has passed that.
+    Digest {
+        id: u64,
+        node: u8,
+        shards: Vec<ShardId>,
+        index: u64,
+    },
+    /// The node's rows were found to be wrong at an index.
+    CopyAgain {
+        node: u8,
+        index: u64,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -117,6 +131,7 @@ pub(crate) enum NodeAnswer {
     Done,
     Page(Page, Position),
     Index(u64),
+    Digests(Vec<ShardDigest>),
 }
 
 /// A refusal, with a bit for each node that it is true of.

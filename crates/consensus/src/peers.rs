@@ -37,7 +37,7 @@ pub(crate) struct State {
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct View {
-    /// By data centre, for those that are reached, this one too. Votes and last entries are left out.
+    /// By data centre, for those that are reached, this one too. Votes and indexes are left out.
     standings: Vec<Option<Standing>>,
     pub lead: Option<Ballot>,
 }
@@ -91,6 +91,7 @@ impl Member {
             following: self.is_following(),
             voted,
             last,
+            applied: self.log().applied_index(),
         }
     }
 
@@ -125,8 +126,12 @@ impl Member {
     }
 
     fn review_peers(&self) {
-        let steady =
-            |standing| Standing { voted: Ballot::default(), last: Default::default(), ..standing };
+        let steady = |standing| Standing {
+            voted: Ballot::default(),
+            last: Default::default(),
+            applied: 0,
+            ..standing
+        };
         let (own, mut view) = (self.dc.id(), self.peers.view.borrow().clone());
         let before = view.standings.get(own.index()).copied().flatten();
         let reported = |dc| self.reported_standing(dc).filter(|_| self.dc.reaches(dc)).map(steady);

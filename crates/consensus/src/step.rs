@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use quorate_model::{Catalog, DcId, Micros, Timestamp};
-use quorate_storage::node::Effects;
+use quorate_storage::node::{Effects, Position};
 use serde::{Deserialize, Serialize};
 
 use crate::RequestId;
@@ -21,6 +21,17 @@ impl Ballot {
     pub fn dc(self) -> DcId {
         DcId(self.member as u8)
     }
+
+    /// For a checkpoint that stands in for entries which only nodes still had. No leader has it, and
+    /// members that make one at the same time agree on it.
+    pub fn of_skip(term: u64) -> Self {
+        Self { term, member: u64::MAX }
+    }
+
+    /// That of the last entry which a node has applied, if it knows.
+    pub fn of_node(position: &Position) -> Option<Self> {
+        position.ballot.map(|(term, member)| Self { term, member })
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +46,14 @@ pub(crate) struct Vote {
 pub(crate) struct EntryId {
     pub ballot: Ballot,
     pub index: u64,
+}
+
+impl EntryId {
+    /// Where a node is once it has applied this entry, if it came there by the log alone.
+    pub fn position(self, time: Micros) -> Position {
+        let ballot = Some((self.ballot.term, self.ballot.member));
+        Position { index: self.index, time, whole_from: 0, ballot }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

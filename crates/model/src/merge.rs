@@ -11,8 +11,10 @@ pub struct Page {
     pub entries: SmallVec<[Entry; 1]>,
     /// The last key that it examined, if it stopped early. It says nothing of later keys.
     pub upto: Option<Key>,
-    /// Its sealed floor when it read. A record at or below it that the page lacks was deleted.
+    /// Up to this floor it had all that any replica had, when it read.
     pub sealed: Timestamp,
+    /// Up to this floor it may have removed tombstones.
+    pub dropped: Timestamp,
 }
 
 /// The winner for one key.
@@ -23,6 +25,16 @@ pub struct Merged {
     pub holders: CopySet,
     /// It lies at or below a sealed floor, so every replica has agreed on it.
     pub sealed: bool,
+    /// The copies that lack the key although they have sealed its stamp, and that no purge excuses.
+    /// Either they have lost the row, or its holders have lost its tombstone.
+    pub disputed_by: CopySet,
+}
+
+impl Merged {
+    /// Whether more copies lack it than hold it. In a tie the row stays.
+    pub fn is_outvoted(&self) -> bool {
+        self.disputed_by.count() > self.holders.count()
+    }
 }
 
 /// Merges one shard's pages, each with the copy that it came from, for the keys up to `frontier`.
@@ -40,21 +52,32 @@ pub fn merge_pages(pages: &[(usize, Page)], frontier: Option<&Key>, mut emit: im
             return;
         };
         let stamp = winner.record.stamp();
-        let (mut holders, mut purged) = (CopySet::NONE, false);
+        let (mut holders, mut lacking) = (CopySet::NONE, CopySet::NONE);
+        let (mut holders_sealed, mut dropped) = (Timestamp::ZERO, Timestamp::ZERO);
         for (rest, (copy, page)) in rests.iter_mut().zip(pages) {
             match rest.split_first() {
                 Some((head, tail)) if head.key == winner.key => {
                     if head.record == winner.record {
                         holders |= CopySet::only(*copy);
+                        holders_sealed = holders_sealed.max(page.sealed);
                     }
                     *rest = tail;
                 }
-                // Without this, a reply that was slow enough to outlast a purge would revive the row.
-                _ => purged |= stamp <= page.sealed,
+                _ if stamp <= page.sealed => {
+                    lacking |= CopySet::only(*copy);
+                    dropped = dropped.max(page.dropped);
+                }
+                _ => {}
             }
         }
+
+        // A reply that was slow enough to outlast a purge must not revive the row. But a holder that
+        // has sealed all that the others have dropped would have had the row's tombstone.
+        let outlasted = stamp <= dropped && holders_sealed < dropped;
+        let purged = outlasted || winner.record.purgeable_at().is_some_and(|at| at <= dropped);
         if !purged {
-            emit(Merged { entry: winner.clone(), holders, sealed: stamp <= sealed });
+            let entry = winner.clone();
+            emit(Merged { entry, holders, sealed: stamp <= sealed, disputed_by: lacking });
         }
     }
 }

@@ -2,29 +2,12 @@
 
 use bytes::Bytes;
 use quorate_model::{Failure, Reason};
-use quorate_storage::{Batch, Ledger, StoreError, decode, encode};
+use quorate_storage::{Batch, Ledger, StoreError, Table, decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use crate::DataCentre;
-
-/// The first byte of a key in the ledger.
-#[derive(Clone, Copy, Debug)]
-pub enum Table {
-    /// Present once the data centre has started. Without it, the ledger is new or was replaced.
-    Started = 1,
-    /// Set when the data centre may have forgotten what it once promised, until consensus clears it.
-    MemoryLost = 2,
-    Ceiling = 3,
-    Catalog = 4,
-    Disabled = 5,
-    Roster = 6,
-    /// Followed by the data centre, the node and a sequence number.
-    Hints = 7,
-    /// Followed by whatever consensus chooses.
-    Consensus = 8,
-}
 
 pub(crate) fn entry(table: Table, value: &impl Serialize) -> (Bytes, Option<Bytes>) {
     (vec![table as u8].into(), Some(encode(value)))

@@ -99,6 +99,17 @@ impl Clock {
         Micros(self.ceiling.load(SeqCst))
     }
 
+    /// At or above any ceiling that is on its way to the disk.
+    pub(crate) fn ceiling_in_reach(&self) -> Micros {
+        self.ceiling().max(Micros(self.last.load(SeqCst)).plus(LEAD))
+    }
+
+    /// Fails the stamps that wait for the ceiling.
+    pub(crate) fn give_up_waiting(&self, why: Failure) {
+        *self.persisted.lock() = Err(why);
+        self.tried.raise();
+    }
+
     fn agree(&self, a: Offset, b: Offset) -> bool {
         u128::from(a.abs_diff(b)) <= self.max_skew.as_micros()
     }

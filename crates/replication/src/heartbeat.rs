@@ -53,13 +53,17 @@ impl DataCentre {
     }
 
     pub(crate) fn report(&self) -> Report {
+        let stalled = self.layout.nodes(self.id).filter(|&node| self.is_stalled(node));
         Report {
             wall: self.clock.wall(),
             wall_jumped: self.clock.has_jumped(),
             leaving: self.leaving.load(SeqCst),
-            catalog_version: self.catalog().version(),
+            catalog_version: self.stored_catalog_version(),
+            catalog_in_use: self.catalog().version(),
+            ledger_full: !self.ledger.has_room(),
             nodes: self.nodes.iter().map(|node| node.report()).collect(),
             disabled: self.disabled.load(SeqCst),
+            stalled: stalled.fold(0, |bits, node| bits | 1 << node.index),
             consensus: self.consensus.get().map(|own| own.standing()).unwrap_or_default(),
         }
     }
@@ -157,10 +161,14 @@ impl DataCentre {
     }
 
     /// Waits until each peer has answered or failed once. Until then a fresh data centre would refuse
-    /// what it could serve, and could not know that its clock is wrong or its disks rolled back.
-    pub async fn first_contact(&self, deadline: Instant) {
+    /// what it could serve, and could not know that its clock is wrong, its disks rolled back or its
+    /// catalog out of date. Once a majority has answered, the others have only until `enough`.
+    pub async fn first_contact(&self, enough: Instant, deadline: Instant) {
         let tried = |peer| self.reaches(peer) || self.link(peer).contact.lock().problem.is_some();
-        self.wait_until(deadline, || self.others().all(tried)).await;
+        let majority =
+            || 2 * self.layout.ids().filter(|&dc| self.reaches(dc)).count() > self.links.len();
+        self.wait_until(enough, || self.others().all(tried)).await;
+        self.wait_until(deadline, || self.others().all(tried) || majority()).await;
     }
 
     /// Waits for a report that `peer` made after this call. Says whether one came.

@@ -85,11 +85,13 @@ impl DataCentre {
     /// This data centre alone.
     pub fn details(&self) -> Details {
         let clock = self.clock.check().err().map(|why| why.to_string());
-        let ledger = self.ledger.trouble().map(|why| books::failure(why).to_string());
+        let ledger = self.ledger.trouble().map(books::failure).or_else(|| self.ledger_stall());
+        let own = ledger.map(|why| why.to_string()).into_iter();
+        let own = own.chain(self.problem_source.get().and_then(|source| source()));
         let consensus = self.consensus.get().map(|own| own.problems()).unwrap_or_default();
         Details {
             report: self.report(),
-            problems: clock.into_iter().chain(ledger).chain(consensus).collect(),
+            problems: clock.into_iter().chain(own).chain(consensus).collect(),
             links: self
                 .layout
                 .ids()
@@ -152,6 +154,13 @@ impl DataCentre {
             relation.shards().filter(|&shard| self.looks_after(relation, shard)).collect();
         let shards = self.healing.shards.lock();
         own.iter().filter_map(|shard| shards.get(shard).cloned()).collect()
+    }
+
+    /// For the shards that consensus compares.
+    pub fn note_agreement(&self, shard: ShardId, at: Micros) {
+        let mut shards = self.healing.shards.lock();
+        let health = shards.entry(shard).or_default();
+        (health.checked_at, health.agreed_at) = (at, Some(at));
     }
 
     /// Asks every copy, and mends none.

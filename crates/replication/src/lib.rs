@@ -25,12 +25,12 @@ mod roster;
 mod settings;
 mod signal;
 mod trace_id;
+mod watchdog;
 
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock, Weak};
 
 use arc_swap::ArcSwap;
-pub use books::Table;
 pub use budget::{Budget, Permit};
 use bytes::Bytes;
 pub use clock::{Clock, Time};
@@ -40,6 +40,7 @@ pub use heal::{HealedRows, Moved};
 pub use inspect::{CopyHolds, DcSurvey, RelationHealth, Survey};
 pub use links::Peers;
 use quorate_model::{Catalog, DcId, Failure, Layout, NodeId};
+pub use quorate_storage::Table;
 use quorate_storage::node::Command;
 use quorate_storage::{Ledger, Node};
 pub use settings::Settings;
@@ -53,6 +54,7 @@ use crate::exchange::Exchange;
 use crate::heal::Healing;
 use crate::links::Link;
 use crate::roster::Roster;
+use crate::watchdog::Stalls;
 
 /// What orders transactions and changes to the catalog. Its messages are opaque here.
 pub trait Consensus: Send + Sync {
@@ -92,6 +94,9 @@ pub struct Start {
     pub reset_clock: bool,
 }
 
+/// What is wrong with the process around a data centre, for people.
+pub type ProblemSource = Box<dyn Fn() -> Option<String> + Send + Sync>;
+
 pub struct DataCentre {
     this: Weak<Self>,
     id: DcId,
@@ -99,6 +104,8 @@ pub struct DataCentre {
     settings: Settings,
     clock: Clock,
     catalog: ArcSwap<Catalog>,
+    /// The version in the ledger, which the one in use is ahead of while the disk fails.
+    stored_catalog: AtomicU32,
     installing_catalog: tokio::sync::Mutex<()>,
     nodes: Vec<Arc<dyn Node>>,
     /// A bit for each node.
@@ -111,6 +118,8 @@ pub struct DataCentre {
     roster: Roster,
     exchange: Exchange,
     gathering: Gathering,
+    /// A permit for each byte of the large pages that delegates hold.
+    page_room: tokio::sync::Semaphore,
     healing: Healing,
     consensus: OnceLock<Arc<dyn Consensus>>,
     /// A client's request has been handled here since background work last looked.
@@ -118,6 +127,10 @@ pub struct DataCentre {
     changed: Signal,
     /// A peer has condemned one of these nodes, though the ledger saw nothing wrong with it.
     rolled_back: AtomicBool,
+    /// How often the ledger has lost something since the start.
+    ledger_losses: AtomicU32,
+    stalls: Stalls,
+    problem_source: OnceLock<ProblemSource>,
     stopping: CancellationToken,
     /// The peers are being told that it is about to stop.
     leaving: AtomicBool,
@@ -133,7 +146,7 @@ impl DataCentre {
         let ceiling = books::load(&ledger, Table::Ceiling)?
             .filter(|_| !start.reset_clock)
             .unwrap_or_default();
-        let catalog = books::load(&ledger, Table::Catalog)?.unwrap_or(first_catalog);
+        let catalog: Catalog = books::load(&ledger, Table::Catalog)?.unwrap_or(first_catalog);
         let disabled: u64 = books::load(&ledger, Table::Disabled)?.unwrap_or_default();
         let (roster, healing) =
             (Roster::load(&ledger, &layout)?, Healing::load(&ledger, &layout, id)?);
@@ -141,6 +154,7 @@ impl DataCentre {
             this: this.clone(),
             id,
             clock: Clock::new(id, time, settings.max_skew, ceiling),
+            stored_catalog: catalog.version().into(),
             catalog: ArcSwap::from_pointee(catalog),
             installing_catalog: tokio::sync::Mutex::new(()),
             disabled: disabled.into(),
@@ -149,11 +163,15 @@ impl DataCentre {
             roster,
             exchange: Exchange::new(nonce),
             gathering: Gathering::default(),
+            page_room: tokio::sync::Semaphore::new(settings.page_room_bytes() as usize),
             healing,
             consensus: OnceLock::new(),
             busy: AtomicBool::new(false),
             changed: Signal::default(),
             rolled_back: AtomicBool::new(false),
+            ledger_losses: 0.into(),
+            stalls: Stalls::new(nodes.len()),
+            problem_source: OnceLock::new(),
             stopping: CancellationToken::new(),
             leaving: AtomicBool::new(false),
             span: tracing::info_span!("dc", name = layout.name(id)),
@@ -168,6 +186,9 @@ impl DataCentre {
         dc.spawn(Arc::clone(&dc).beat());
         dc.spawn(Arc::clone(&dc).keep_roster());
         dc.spawn(Arc::clone(&dc).follow_catalog());
+        dc.spawn(Arc::clone(&dc).keep_catalog_stored());
+        dc.spawn(Arc::clone(&dc).watch_for_stalls());
+        dc.spawn(Arc::clone(&dc).refill_lost_ledger());
         dc.start_healing();
         Ok(dc)
     }
@@ -214,6 +235,10 @@ impl DataCentre {
 
     pub fn set_consensus(&self, consensus: Arc<dyn Consensus>) {
         self.consensus.get_or_init(|| consensus);
+    }
+
+    pub fn set_problem_source(&self, source: ProblemSource) {
+        self.problem_source.get_or_init(|| source);
     }
 
     pub fn id(&self) -> DcId {

@@ -21,8 +21,25 @@ pub trait Peers: Send + Sync {
     /// Never blocks.
     fn send(&self, to: DcId, lane: Lane, message: Message);
 
+    /// The bytes of responses that wait to be sent.
+    fn backlog_bytes(&self, to: DcId, lane: Lane) -> usize;
+
     /// The peer has gone silent, so its connections may be dead without knowing it.
     fn reconnect(&self, peer: DcId);
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+    Delete,
+}
+
+impl Access {
+    /// For a write, from whether each of its rows is a delete.
+    pub fn of(mut deletes: impl Iterator<Item = bool>) -> Self {
+        if deletes.all(|is_delete| is_delete) { Self::Delete } else { Self::Write }
+    }
 }
 
 pub(crate) struct Link {
@@ -90,6 +107,10 @@ impl DataCentre {
         if node.dc == self.id {
             return if self.is_disabled(node) {
                 Err(Refusal::Disabled)
+            } else if writing && self.is_stalled(node) {
+                Err(Refusal::Stalled)
+            } else if self.stored_catalog_version() < shard.relation.0 {
+                Err(Refusal::UnknownRelation)
             } else {
                 self.node(node).admits(shard, writing)
             };
@@ -104,6 +125,9 @@ impl DataCentre {
         if report.disabled >> node.index & 1 == 1 {
             return Err(Refusal::Disabled);
         }
+        if writing && report.stalled >> node.index & 1 == 1 {
+            return Err(Refusal::Stalled);
+        }
         own.admits(shard, writing)?;
         if self.is_superseded(node, own.incarnation) {
             Err(Refusal::Rebuilding)
@@ -113,6 +137,19 @@ impl DataCentre {
             Err(Refusal::Busy)
         } else {
             Ok(())
+        }
+    }
+
+    /// The same, for any access. A full disk still takes deletes, since those are how room is made.
+    pub(crate) fn alive_for(
+        &self,
+        node: NodeId,
+        shard: ShardId,
+        access: Access,
+    ) -> Result<(), Refusal> {
+        match self.alive(node, shard, access != Access::Read) {
+            Err(Refusal::Full) if access == Access::Delete => self.alive(node, shard, false),
+            other => other,
         }
     }
 

@@ -4,11 +4,45 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_model::{CopySet, DcId, Failure, NodeId, Reason, ShardId};
-use quorate_storage::node::{Moment, Op, Purpose, Refusal, ReplyTo, Request};
+use quorate_storage::encoded_size;
+use quorate_storage::node::{Answer, Moment, Op, Purpose, Refusal, Reply, ReplyTo, Request};
 
 use crate::exchange::Letter;
-use crate::message::{Call, Header, Lane, Message, Return};
-use crate::{DataCentre, TraceId};
+use crate::message::{Call, Header, Lane, Message, Return, Tag};
+use crate::{DataCentre, Peers, TraceId};
+
+/// The way back to a peer. A small question can have a large answer, so the peer's own bound on what
+/// it has asked does not bound these. One that would lengthen a long backlog gives way to a refusal.
+struct Outlet {
+    peers: Arc<dyn Peers>,
+    to: DcId,
+    lane: Lane,
+    backlog_bytes: usize,
+    large_bytes: usize,
+}
+
+impl Outlet {
+    fn has_no_room_for(&self, answer: &impl serde::Serialize) -> bool {
+        self.peers.backlog_bytes(self.to, self.lane) > self.backlog_bytes
+            && encoded_size(answer) as usize > self.large_bytes
+    }
+
+    fn answer(&self, tag: Tag, node: u8, mut reply: Reply) {
+        let has_rows = matches!(reply.result, Ok(Answer::Page(_) | Answer::Fetched(_)));
+        if has_rows && self.has_no_room_for(&reply) {
+            reply.result = Err(Refusal::Backlogged);
+        }
+        self.peers.send(self.to, self.lane, Message::Answer { tag, node, reply });
+    }
+
+    fn give_return(&self, request: u64, mut result: Result<Return, Failure>) {
+        if self.lane != Lane::Control && result.is_ok() && self.has_no_room_for(&result) {
+            let why = "a peer has too many answers waiting to be sent; back off and try again";
+            result = Err(Failure::new(Reason::Overloaded, why).unknown());
+        }
+        self.peers.send(self.to, self.lane, Message::Return { request, result });
+    }
+}
 
 impl DataCentre {
     pub fn header(&self) -> Header {
@@ -38,10 +72,8 @@ impl DataCentre {
                     for (index, op) in
                         asked.iter().zip(std::iter::repeat_n(op, asked.count() as usize))
                     {
-                        let (peers, node) = (Arc::clone(&self.peers), index as u8);
-                        let answer = move |reply| {
-                            peers.send(from, lane, Message::Answer { tag, node, reply })
-                        };
+                        let (outlet, node) = (self.outlet(from, lane), index as u8);
+                        let answer = move |reply| outlet.answer(tag, node, reply);
                         self.handle_locally(
                             NodeId { dc: self.id, index: node },
                             shard,
@@ -58,10 +90,8 @@ impl DataCentre {
                 }
                 Message::Call { request, call, trace_id } => {
                     self.log_question(from, trace_id);
-                    let (dc, answer) = (Arc::clone(self), self.answer_call(from, call));
-                    self.spawn(async move {
-                        dc.peers.send(from, lane, Message::Return { request, result: answer.await })
-                    });
+                    let (outlet, answer) = (self.outlet(from, lane), self.answer_call(from, call));
+                    self.spawn(async move { outlet.give_return(request, answer.await) });
                 }
                 Message::Return { request, result } => {
                     self.exchange.deliver(request, Letter::Return(result.into()))
@@ -80,6 +110,12 @@ impl DataCentre {
                 Message::Poke => self.ping(from),
             }
         }
+    }
+
+    fn outlet(&self, to: DcId, lane: Lane) -> Outlet {
+        let (backlog_bytes, large_bytes) =
+            (self.settings.backlog_bytes, self.settings.large_answer_bytes());
+        Outlet { peers: Arc::clone(&self.peers), to, lane, backlog_bytes, large_bytes }
     }
 
     fn log_question(&self, from: DcId, trace_id: TraceId) {
@@ -113,7 +149,8 @@ impl DataCentre {
         let catalog = self.catalog();
         // So whoever holds any of a relation has it in its catalog, which a rebuild relies on.
         let relation = catalog.by_id(shard.relation).ok_or(Refusal::UnknownRelation)?;
-        if !relation.placement.copies(shard.index).contains(&node) {
+        let stored = relation.id.0 <= self.stored_catalog_version();
+        if !stored || !relation.placement.copies(shard.index).contains(&node) {
             return Err(Refusal::UnknownRelation);
         }
         if self.is_disabled(node) {
@@ -173,6 +210,13 @@ impl DataCentre {
                     .map(|(moved, next)| Return::Pulled(moved, next)),
                 Call::ChangeNode { node, action } => {
                     dc.change_own_node(own(node)?, action).await.map(|()| Return::Done)
+                }
+                Call::Rebuild { node, incarnation } => {
+                    let node = own(node)?;
+                    if !dc.is_superseded(node, incarnation) {
+                        dc.condemn(node, incarnation);
+                    }
+                    Ok(Return::Done)
                 }
                 Call::Details => Ok(Return::Details(dc.details().into())),
                 Call::Consensus(_) => Err(Failure::new(

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Moved, TraceId};
 
 /// The version of the encodings in this module and of all that they contain.
-pub const PROTOCOL_VERSION: u32 = 1;
+pub const PROTOCOL_VERSION: u32 = 2;
 
 /// Each lane has a connection of its own, so that bulk delays no request, and neither a heartbeat.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,6 +101,11 @@ pub enum Call {
     },
     Details,
     Consensus(Bytes),
+    /// The node has been found to lack rows in this incarnation.
+    Rebuild {
+        node: u8,
+        incarnation: Incarnation,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -129,10 +134,15 @@ pub struct Report {
     pub wall_jumped: bool,
     /// It still answers, but is about to stop.
     pub leaving: bool,
+    /// In its ledger.
     pub catalog_version: u32,
+    pub catalog_in_use: u32,
+    pub ledger_full: bool,
     pub nodes: Vec<NodeReport>,
     /// A bit for each node.
     pub disabled: u64,
+    /// The same, for those whose disks hang.
+    pub stalled: u64,
     /// See [`Consensus::standing`](crate::Consensus::standing). Empty until consensus has started.
     pub consensus: Bytes,
 }

@@ -92,10 +92,15 @@ impl DataCentre {
         self.roster.supersedes(node, incarnation)
     }
 
-    /// Whether a peer has seen more of this data centre than it remembers itself. Then the ledger is
-    /// as much out of date as the nodes.
-    pub fn is_rolled_back(&self) -> bool {
-        self.rolled_back.load(SeqCst)
+    /// Rises when the ledger turns out to lack what it once had: it is damaged, or a peer has seen more
+    /// of this data centre than it remembers itself, and so it is as much out of date as the nodes.
+    pub fn memory_losses(&self) -> u32 {
+        u32::from(self.rolled_back.load(SeqCst)) + self.ledger_losses()
+    }
+
+    /// Those of them at which the ledger was replaced.
+    pub fn ledger_losses(&self) -> u32 {
+        self.ledger_losses.load(SeqCst)
     }
 
     pub(crate) fn notice_rollback(&self, told: &[(NodeId, Incarnation)]) {

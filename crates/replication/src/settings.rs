@@ -15,6 +15,20 @@ pub struct Settings {
     pub hint_bytes: u64,
     /// The most that may be unanswered by one peer.
     pub link_bytes: usize,
+    /// With this much waiting to be sent to a peer, it gets a refusal in place of a large answer.
+    pub backlog_bytes: usize,
+}
+
+impl Settings {
+    /// Anything smaller is bounded well enough by the number of requests under way.
+    pub(crate) fn large_answer_bytes(&self) -> usize {
+        self.backlog_bytes / 512
+    }
+
+    /// For the large pages that delegates hold, until all that they need have come.
+    pub(crate) fn page_room_bytes(&self) -> u32 {
+        u32::try_from(2 * self.link_bytes).unwrap_or(u32::MAX)
+    }
 }
 
 impl Default for Settings {
@@ -27,6 +41,7 @@ impl Default for Settings {
             max_skew: Duration::from_secs(5),
             hint_bytes: 256 * MIB as u64,
             link_bytes: 32 * MIB,
+            backlog_bytes: 32 * MIB,
         }
     }
 }

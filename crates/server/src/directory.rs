@@ -3,30 +3,33 @@
 //! | Path | What |
 //! |---|---|
 //! | `identity.json` | the data centre, its layout and its cluster |
+//! | `identity.copy` | the same, in case that is garbled |
 //! | `ledger/` | its own store |
 //! | `node-N/` | a node, unless the cluster file puts it elsewhere |
 //!
-//! The ledger and each node have an `owner.json`, so that no disk is ever taken for another.
+//! The ledger and each node have an `owner.json`, so that no disk is ever taken for another, and a
+//! copy of it in their `db`, so that a sound store never goes for want of it.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
+use quorate_model::limits::MIB;
 use quorate_model::{DcId, Layout};
-use quorate_storage::engine::{FileDisk, Opened};
+use quorate_storage::engine::{FileDisk, Opened, create_private};
 use quorate_storage::{Disk, StoreError};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
+use crate::checked_file::{Contents, FORMAT, read, write};
 use crate::config::Config;
 use crate::formation::{ClusterId, Membership};
 
-/// The version of everything that is stored, from these files down to a record's bytes.
-const FORMAT: u32 = 1;
 const IDENTITY: &str = "identity.json";
-const OWNER: &str = "owner.json";
+const IDENTITY_COPY: &str = "identity.copy";
+const OWNERS: [&str; 2] = ["owner.json", "db/owner.json"];
+/// For the entries that a leader logs before it hears that the disk is full.
+const LEDGER_RESERVE_BYTES: u64 = 2 * MIB as u64;
 
 #[derive(Serialize, Deserialize)]
 struct Identity {
@@ -51,6 +54,8 @@ pub struct Directory {
     layout: Layout,
     /// The ledger, and then the nodes.
     stores: Vec<Store>,
+    /// Its identity is of an earlier format, or garbled.
+    stale: bool,
     _lock: File,
 }
 
@@ -71,11 +76,11 @@ impl Directory {
     /// Refuses what belongs to someone else. A node's disk that fails is left for the node to report.
     pub fn claim(path: &Path, config: &Config, dc: DcId) -> Result<(Self, Found), Error> {
         let (layout, name) = (&config.layout, config.layout.name(dc));
-        fs::create_dir_all(path).map_err(|error| {
+        create_private(path).map_err(|error| {
             Error::Refused(format!("{} can't be the data directory: {error}", path.display()))
         })?;
         let own_lock = lock(path)?;
-        let identity: Option<Identity> = read(&path.join(IDENTITY))?;
+        let (identity, stale) = Identity::load(path)?;
         identity.iter().try_for_each(|identity| identity.check(path, name, layout))?;
         let membership = identity.map(|identity| identity.membership);
         let listed = &config.sites[dc.index()].node_directories;
@@ -98,7 +103,7 @@ impl Directory {
                 )));
             }
             let lock = unless_broken(lock(&path))?;
-            if let Some(owner) = unless_broken(read::<Owner>(&path.join(OWNER)))?.flatten() {
+            for owner in Owner::load(&path).map_err(Error::Refused)?.into_iter().flatten() {
                 owner
                     .check(&path, *data_of.get_or_insert(owner.cluster), &name)
                     .map_err(Error::Refused)?;
@@ -110,6 +115,7 @@ impl Directory {
             dc: name.to_owned(),
             layout: layout.clone(),
             stores,
+            stale,
             _lock: own_lock,
         };
         Ok((directory, Found { membership, data_of }))
@@ -126,8 +132,13 @@ impl Directory {
             layout: self.layout.clone(),
             membership: membership.clone(),
         };
-        let path = self.path.join(IDENTITY);
-        write(&path, &identity).map_err(Error::file(&path))
+        let paths = [IDENTITY_COPY, IDENTITY].map(|name| self.path.join(name));
+        paths.iter().try_for_each(|path| write(path, &identity).map_err(Error::file(path)))
+    }
+
+    /// It comes before any store is opened, so that an earlier release refuses what is then written.
+    pub fn upgrade(&self, membership: &Membership) -> Result<(), Error> {
+        if self.stale { self.record(membership) } else { Ok(()) }
     }
 
     /// The ledger's disk and then each node's, with their names. `memory_bytes` is given each position.
@@ -138,6 +149,8 @@ impl Directory {
     ) -> Vec<(String, Box<dyn Disk>)> {
         let disk = |(index, Store { path, name, lock })| {
             let inner = FileDisk::new(path.clone(), memory_bytes(index));
+            let inner =
+                if index == 0 { inner.with_least_reserve(LEDGER_RESERVE_BYTES) } else { inner };
             let owner = Owner { format: FORMAT, cluster, name };
             (
                 owner.name.clone(),
@@ -149,6 +162,23 @@ impl Directory {
 }
 
 impl Identity {
+    /// Also says whether it must be written again.
+    fn load(directory: &Path) -> Result<(Option<Self>, bool), Error> {
+        let path = directory.join(IDENTITY);
+        match read(&path).map_err(Error::file(&path))? {
+            Contents::Missing => Ok((None, false)),
+            Contents::Sound(identity, format) => Ok((Some(identity), format < FORMAT)),
+            Contents::Later(format) => Err(Error::Refused(too_new(&path, format))),
+            Contents::Garbled(why) => match read(&directory.join(IDENTITY_COPY)) {
+                Ok(Contents::Sound(identity, _)) => Ok((Some(identity), true)),
+                _ => Err(Error::Broken(format!(
+                    "{} is garbled ({why}); move it away, and the data centre rebuilds from its peers",
+                    path.display()
+                ))),
+            },
+        }
+    }
+
     fn check(&self, path: &Path, dc: &str, layout: &Layout) -> Result<(), Error> {
         let path = path.display();
         if self.dc != dc {
@@ -167,6 +197,19 @@ impl Identity {
 }
 
 impl Owner {
+    /// Each of a store's two files that is sound.
+    fn load(store: &Path) -> Result<[Option<Self>; 2], String> {
+        match OWNERS.map(|name| read(&store.join(name)).unwrap_or(Contents::Missing)) {
+            [Contents::Later(format), copy] if !matches!(copy, Contents::Sound(..)) => {
+                Err(too_new(store, format))
+            }
+            files => Ok(files.map(|file| match file {
+                Contents::Sound(owner, _) => Some(owner),
+                _ => None,
+            })),
+        }
+    }
+
     fn check(&self, path: &Path, cluster: ClusterId, name: &str) -> Result<(), String> {
         if self.cluster == cluster && self.name == name {
             return Ok(());
@@ -190,31 +233,37 @@ struct OwnedDisk {
 
 impl Disk for OwnedDisk {
     fn open(&self) -> Result<Opened, StoreError> {
-        fs::create_dir_all(&self.path)?;
+        create_private(&self.path)?;
+        File::open(&self.path)?;
         let mut held = self.lock.lock();
         held.take();
         *held = Some(lock(&self.path).map_err(|error| StoreError::Failed(error.to_string()))?);
-        let file = self.path.join(OWNER);
-        match read::<Owner>(&file) {
-            Ok(Some(owner)) => owner
-                .check(&self.path, self.owner.cluster, &self.owner.name)
-                .map_err(StoreError::Failed)?,
-            Err(Error::Refused(why)) => return Err(StoreError::Failed(why)),
-            Err(Error::Broken(why)) if fs::read(&file).is_err() => {
-                return Err(StoreError::Failed(why));
+
+        let Owner { cluster, name, .. } = &self.owner;
+        let (found, files) = (Owner::load(&self.path), OWNERS.map(|name| self.path.join(name)));
+        let found = found.map_err(StoreError::Failed)?;
+        let checked =
+            found.iter().flatten().try_for_each(|owner| owner.check(&self.path, *cluster, name));
+        checked.map_err(StoreError::Failed)?;
+        if found == [None, None] {
+            // A file that can't be read may well be sound.
+            files.iter().try_for_each(|file| read::<Owner>(file).map(drop))?;
+            if self.path.join("db").exists() {
+                return Err(StoreError::Damaged("nothing says whose it is".into()));
             }
-            _ if self.path.join("db").exists() => {
-                return Err(StoreError::Damaged(format!("{OWNER} is missing or garbled")));
-            }
-            _ => {
-                write(&file, &self.owner)?;
-                self.path
-                    .parent()
-                    .filter(|parent| parent.is_dir())
-                    .map_or(Ok(()), |parent| File::open(parent)?.sync_all())?;
-            }
+            write(&files[0], &self.owner)?;
+            let parent = self.path.parent().filter(|parent| parent.is_dir());
+            parent.map_or(Ok(()), |parent| File::open(parent)?.sync_all())?;
         }
-        self.inner.open()
+
+        let opened = self.inner.open()?;
+        for (file, _) in
+            files.iter().zip(found).filter(|(_, own)| own.as_ref() != Some(&self.owner))
+        {
+            // The other stands in for it, so a full disk may leave it to the next opening.
+            write(file, &self.owner).ok();
+        }
+        Ok(opened)
     }
 
     fn set_aside(&self) -> Result<(), StoreError> {
@@ -239,9 +288,9 @@ fn lock(directory: &Path) -> Result<File, Error> {
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => {
-            let owner = read::<Identity>(&directory.join(IDENTITY))
+            let owner = Identity::load(directory)
                 .ok()
-                .flatten()
+                .and_then(|(identity, _)| identity)
                 .map(|identity| format!(" as data centre {}", identity.dc));
             Err(Error::Refused(format!(
                 "{} is locked: another server is running on it{}",
@@ -253,36 +302,9 @@ fn lock(directory: &Path) -> Result<File, Error> {
     }
 }
 
-fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        format: u32,
-    }
-    let bytes = match fs::read(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        other => other.map_err(Error::file(path))?,
-    };
-    let garbled = |error| {
-        Error::Broken(format!(
-            "{} is garbled ({error}); move it away, and the data centre rebuilds from its peers",
-            path.display()
-        ))
-    };
-    match serde_json::from_slice::<Versioned>(&bytes).map_err(garbled)?.format {
-        FORMAT => serde_json::from_slice(&bytes).map(Some).map_err(garbled),
-        format => Err(Error::Refused(format!(
-            "{} has format {format}, and this release reads format {FORMAT}; use a later release",
-            path.display()
-        ))),
-    }
-}
-
-/// Replaces a file, durably and all at once.
-fn write(path: &Path, value: &impl Serialize) -> io::Result<()> {
-    let staging = path.with_extension("new");
-    let mut file = File::create(&staging)?;
-    file.write_all(&serde_json::to_vec(value)?)?;
-    file.sync_all()?;
-    fs::rename(&staging, path)?;
-    File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
+fn too_new(path: &Path, format: u32) -> String {
+    let path = path.display();
+    format!(
+        "{path} has format {format}, and this release reads up to {FORMAT}; use a later release"
+    )
 }

@@ -2,6 +2,7 @@
 //!
 //! The library exists for the project's own tests and examples, and has no stable API.
 
+mod checked_file;
 mod cli;
 mod config;
 mod dev;

@@ -28,12 +28,14 @@ use crate::tls::Tls;
 use crate::{Error, http, random};
 
 const FIRST_CONTACT_PATIENCE: Duration = Duration::from_millis(700);
+/// For a majority, which a busy machine or a long link may need more time for.
+const MAJORITY_PATIENCE: Duration = Duration::from_secs(4);
 /// For the clients' requests at a stop. It outlasts the default deadline.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(6);
 /// For each later step of a stop.
 const STOP_PATIENCE: Duration = Duration::from_secs(1);
-/// For tokens that were revoked while it was away, before it takes any request.
-const CATALOG_PATIENCE: Duration = Duration::from_secs(5);
+/// For the drops and the revocations that it missed while it was away, before it takes any request.
+const CATALOG_PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Options {
     pub config: Config,
@@ -163,6 +165,7 @@ impl Server {
         };
         let membership = formation::form(&self.network, &self.directory, waiting).await?;
         self.front.set_forming(&[]);
+        self.directory.upgrade(&membership)?;
         let cluster = membership.charter.cluster;
         let dc = DataCentre::start(self.open_parts(&membership)?).await.map_err(broken)?;
         self.dc = Some(Arc::clone(&dc));
@@ -174,14 +177,11 @@ impl Server {
         let strong = Strong::start(&dc, random()).await.map_err(broken)?;
         let home = self.home.insert(Arc::new(Home { cluster, dc: Arc::clone(&dc), strong }));
         self.network.attach(cluster, &dc);
-        dc.first_contact(Instant::now() + FIRST_CONTACT_PATIENCE + self.options.latency).await;
-        if self.network.tls.is_some() {
-            dc.catch_up_with_catalog(Instant::now() + CATALOG_PATIENCE).await;
-            if !dc.catalog().tokens().any(|token| token.admin) {
-                tracing::warn!(
-                    "the cluster has no admin token; make one with `quorate admin-token`"
-                );
-            }
+        let began = Instant::now() + self.options.latency;
+        dc.first_contact(began + FIRST_CONTACT_PATIENCE, began + MAJORITY_PATIENCE).await;
+        dc.catch_up_with_catalog(Instant::now() + CATALOG_PATIENCE).await;
+        if self.network.tls.is_some() && !dc.catalog().tokens().any(|token| token.admin) {
+            tracing::warn!("the cluster has no admin token; make one with `quorate admin-token`");
         }
         self.front.open(Arc::clone(home));
         let in_file = &self.options.config.catalog;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use quorate_consensus::{Change, Committed, Member, Options, Transaction};
-use quorate_model::{DcId, Failure, Reason, Relation, RelationSpec, Rows, Timestamp};
+use quorate_model::{DcId, Failure, Reason, Relation, RelationSpec, Rows, ShardId, Timestamp};
 use quorate_replication::{DataCentre, Read, Write};
 use tokio::time::Instant;
 
@@ -64,6 +64,11 @@ impl Strong {
     ) -> Result<Committed, Failure> {
         let id = (!request_id.is_empty()).then(|| request_id.parse()).transpose()?;
         self.member.transact(transaction, id, deadline).await
+    }
+
+    /// See [`Member::repair`].
+    pub async fn repair(&self, relation: &Arc<Relation>, shard: ShardId) -> Result<(), Failure> {
+        self.member.repair(relation, shard).await
     }
 
     /// One page, on its own.

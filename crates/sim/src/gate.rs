@@ -80,6 +80,10 @@ impl Node for Gated {
         self.node.report()
     }
 
+    fn progress(&self) -> Option<u64> {
+        self.node.progress()
+    }
+
     fn relations(&self) -> BTreeSet<RelationId> {
         self.node.relations()
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use quorate_model::{NodeId, Policy, Relation, Timestamp};
@@ -64,9 +65,14 @@ pub struct History {
     pub reads: Mutex<Vec<Saw>>,
     /// What a client could tell was wrong from one answer alone.
     pub complaints: Mutex<Vec<String>>,
+    last_value: AtomicI64,
 }
 
 impl History {
+    pub fn fresh_value(&self) -> i64 {
+        self.last_value.fetch_add(1, Relaxed) + 1
+    }
+
     /// The acknowledged writes and the answered reads.
     pub fn counts(&self) -> (usize, usize) {
         let acknowledged = self

@@ -6,6 +6,7 @@
 
 mod campaign;
 pub mod dice;
+mod drills;
 pub mod gate;
 mod history;
 mod judge;
@@ -90,10 +91,11 @@ fn simulate(seed: u64, consensus: bool) -> Result<Run, String> {
         let record = ordered::Record::default();
         join3(workload::run(&world, &history), ordered::run(&world, &record), nemesis::run(&world))
             .await;
-        let settled = settle::run(&world).await;
+        let mut settled = settle::run(&world).await.and_then(|()| judge::no_false_alarm(&world));
         if settled.is_ok() {
             workload::read_everything(&world, &history).await?;
             ordered::finish(&world, &record).await?;
+            settled = drills::run(&world, &history).await;
         }
         world.shut_down();
         judge::judge(&world, &history).and(record.judge()).and(settled)?;

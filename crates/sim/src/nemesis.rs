@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use quorate_model::{DcId, NodeId};
 use quorate_replication::message::NodeAction;
-use quorate_storage::engine::{Fault, MemoryDisk};
-use tokio::time::{Instant, sleep};
+use quorate_storage::engine::{Fault, MemoryDisk, Room};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::network::Weather;
 use crate::world::{Disks, World};
@@ -20,34 +20,44 @@ enum Kind {
     Weather,
     Isolate,
     CutOneWay,
+    /// Some links of a data centre break, and others stay.
+    CutSome,
     Mend,
     Crash,
     Bounce,
     Restart,
     WipeNode,
     WipeDc,
+    WipeLedger,
+    /// A leader is cut off, and the majority that goes on without it then loses its logs.
+    Fork,
     BackUp,
     Restore,
     RestoreUnannounced,
     FailSync,
     FillDisk,
+    HangDisk,
     Disable,
     Skew,
     Jump,
 }
 
-const KINDS: [Kind; 14] = [
+const KINDS: [Kind; 18] = [
     Kind::Weather,
     Kind::Isolate,
     Kind::CutOneWay,
+    Kind::CutSome,
     Kind::Crash,
     Kind::Bounce,
     Kind::WipeNode,
     Kind::WipeDc,
+    Kind::WipeLedger,
+    Kind::Fork,
     Kind::Restore,
     Kind::RestoreUnannounced,
     Kind::FailSync,
     Kind::FillDisk,
+    Kind::HangDisk,
     Kind::Disable,
     Kind::Skew,
     Kind::Jump,
@@ -56,7 +66,7 @@ const KINDS: [Kind; 14] = [
 /// Each run has only some kinds of fault, so that no kind always hides the effects of another.
 pub async fn run(world: &World) {
     let (dice, until) = (&world.dice, Instant::now() + world.scenario.duration);
-    let mut kinds: Vec<Kind> = KINDS.into_iter().filter(|_| dice.one_in(3)).collect();
+    let mut kinds: Vec<Kind> = KINDS.into_iter().filter(|_| dice.one_in(4)).collect();
     kinds.extend([Kind::Mend, Kind::Restart, Kind::BackUp, dice.pick(KINDS)]);
     let (mut nemesis, pause_ms) =
         (Nemesis { world, backups: BTreeMap::new() }, dice.pick([400, 1500, 3000]));
@@ -90,7 +100,8 @@ fn mend(world: &World) {
         machine.clock.jump_us.store(0, Relaxed);
         for disk in machine.disks.all() {
             disk.inject(None);
-            disk.set_full(false);
+            disk.set_room(Room::Plenty);
+            disk.set_hung(false);
         }
     }
 }
@@ -101,7 +112,7 @@ async fn switch(world: &World, node: NodeId, action: NodeAction) {
         .filter(|home| home.dc.is_disabled(node) != (action == NodeAction::Disable))
     {
         // It fails if the ledger does, and a later turn tries again.
-        home.dc.change_node(node, action, Instant::now() + NOTICE).await.ok();
+        timeout(NOTICE, home.dc.change_node(node, action, Instant::now() + NOTICE)).await.ok();
     }
 }
 
@@ -123,6 +134,10 @@ impl Nemesis<'_> {
             }
             Kind::Isolate => network.isolate(dc, layout.ids()),
             Kind::CutOneWay => network.cut(dc, dice.pick(layout.ids())),
+            Kind::CutSome => {
+                let cut: Vec<DcId> = layout.ids().filter(|_| !dice.one_in(3)).collect();
+                network.isolate(dc, cut.into_iter());
+            }
             Kind::Mend if dice.one_in(2) => relent(world).await,
             Kind::Mend => network.mend(),
             Kind::Crash => self.crash(dc),
@@ -130,7 +145,9 @@ impl Nemesis<'_> {
             Kind::Restart => self.restart(dc).await,
             Kind::WipeNode => self.bounce(dc, || self.replace(node, MemoryDisk::default())).await,
             // Alone, it would have nothing to rejoin.
-            Kind::WipeDc if layout.dcs().len() == 1 => {}
+            Kind::WipeDc | Kind::WipeLedger | Kind::Fork if layout.dcs().len() == 1 => {}
+            Kind::WipeLedger => self.wipe_ledger(dc).await,
+            Kind::Fork => self.fork(dc).await,
             Kind::WipeDc => {
                 self.bounce(dc, || self.replace_all(dc, Disks::empty(layout.nodes(dc).count())))
                     .await
@@ -162,7 +179,8 @@ impl Nemesis<'_> {
             Kind::FailSync => {
                 some_disk().inject(Some(dice.pick([Fault::SyncLoses, Fault::SyncKeeps])))
             }
-            Kind::FillDisk => some_disk().set_full(true),
+            Kind::FillDisk => some_disk().set_room(dice.pick([Room::Reserve, Room::None])),
+            Kind::HangDisk => some_disk().set_hung(true),
             Kind::Disable => {
                 switch(world, node, dice.pick([NodeAction::Disable, NodeAction::Enable])).await
             }
@@ -198,6 +216,25 @@ impl Nemesis<'_> {
         self.crash(dc);
         while_down();
         self.restart(dc).await;
+    }
+
+    async fn wipe_ledger(&self, dc: DcId) {
+        let ledger = MemoryDisk::default();
+        let disks = Disks { ledger, ..self.world.machine(dc).disks.clone() };
+        self.bounce(dc, || self.replace_all(dc, disks)).await;
+    }
+
+    async fn fork(&self, asked: DcId) {
+        let (world, layout) = (self.world, &self.world.scenario.layout);
+        let home = world.home(asked).filter(|_| world.scenario.consensus.is_some());
+        let Some(leader) = home.and_then(|home| home.member().leader()) else { return };
+        world.network.isolate(leader, layout.ids());
+        sleep(world.dice.millis(1000..3000)).await;
+        let others: Vec<DcId> = layout.ids().filter(|&dc| dc != leader).collect();
+        others.iter().for_each(|&dc| self.crash(dc));
+        for dc in others {
+            self.wipe_ledger(dc).await;
+        }
     }
 
     fn replace(&self, node: NodeId, disk: MemoryDisk) {

@@ -14,6 +14,11 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::dice::Dice;
 
+/// What each response counts for in its sender's backlog, until it arrives.
+pub(crate) const RESPONSE_BYTES: usize = 4000;
+/// With this many under way on one lane, the connection breaks.
+const MOST_RESPONSES: usize = 100;
+
 /// Each is "one message in so many". Zero is never.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weather {
@@ -49,6 +54,8 @@ struct State {
     weather: Weather,
     holding: Option<Rule>,
     held: Vec<Packet>,
+    /// The responses under way, by sender, receiver and lane.
+    backlogs: BTreeMap<(DcId, DcId, u8), usize>,
     trace: u64,
 }
 
@@ -115,12 +122,22 @@ impl Network {
         if state.cut.contains(&(packet.from, packet.to)) || self.dice.one_in(loss) {
             return;
         }
+        let (route, counts) =
+            ((packet.from, packet.to, packet.lane as u8), packet.message.is_response());
+        if counts && state.backlogs.get(&route) >= Some(&MOST_RESPONSES) {
+            let asker = state.running.get(&packet.to).cloned();
+            let broken =
+                async move { asker.inspect(|dc| dc.disconnected(packet.from, "overrun".into())) };
+            return drop(tokio::spawn(broken));
+        }
         for packet in std::iter::repeat_n(packet, 1 + usize::from(self.dice.one_in(repeat))) {
             let longest_ms =
                 if self.dice.one_in(straggle) { 8000 } else { self.usual_delay.as_millis() as u64 };
             let (network, delay) = (Arc::clone(self), self.dice.millis(1..=longest_ms));
+            *state.backlogs.entry(route).or_default() += usize::from(counts);
             tokio::spawn(async move {
                 sleep(delay).await;
+                *network.state.lock().backlogs.entry(route).or_default() -= usize::from(counts);
                 network.deliver(packet);
             });
         }
@@ -152,6 +169,11 @@ impl Peers for Port {
                 header: sender.header(),
             });
         }
+    }
+
+    fn backlog_bytes(&self, to: DcId, lane: Lane) -> usize {
+        let state = self.network.state.lock();
+        RESPONSE_BYTES * state.backlogs.get(&(self.id, to, lane as u8)).unwrap_or(&0)
     }
 
     /// There are no connections here to go stale.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Wake, Waker};
 use std::time::Duration;
 
+use quorate_storage::engine::MemoryDisk;
 use quorate_storage::{Runner, Step, TICK, Work};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -14,7 +15,11 @@ use tokio_util::sync::CancellationToken;
 
 use crate::dice::Dice;
 
+const HANG_POLL: Duration = Duration::from_millis(100);
+
+/// For one store.
 pub struct Tasks {
+    pub disk: MemoryDisk,
     pub dice: Dice,
     pub usual_delay: Duration,
     pub crashed: CancellationToken,
@@ -30,16 +35,21 @@ impl Wake for Bell {
 }
 
 impl Runner for Tasks {
-    fn start(&self, _name: String, mut work: Box<dyn Work>) -> Waker {
+    fn start(&self, name: String, mut work: Box<dyn Work>) -> Waker {
         let bell = Arc::new(Bell(Notify::new()));
         let (waker, dice, usual_ms) =
             (Arc::clone(&bell).into(), self.dice.clone(), self.usual_delay.as_millis() as u64);
+        // Look-ups go on from memory while a real disk hangs.
+        let disk = (!name.ends_with(" get")).then(|| self.disk.clone());
         let run = async move {
             let mut tick = Instant::now() + TICK;
             loop {
                 if timeout_at(tick, bell.0.notified()).await.is_ok() {
                     let stalls = usual_ms > 0 && dice.one_in(200);
                     sleep(dice.millis(..=if stalls { 700 } else { usual_ms })).await;
+                }
+                while disk.as_ref().is_some_and(MemoryDisk::is_hung) {
+                    sleep(HANG_POLL).await;
                 }
                 match work.step() {
                     Step::Busy => bell.0.notify_one(),

@@ -9,6 +9,7 @@ use quorate_model::{Catalog, Fraction, Guarantee, Layout, Policy, Relation, Rela
 use quorate_replication::Settings;
 
 use crate::dice::Dice;
+use crate::network::RESPONSE_BYTES;
 
 const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 
@@ -58,7 +59,7 @@ impl Scenario {
     }
 
     pub(crate) fn random(dice: &Dice) -> Self {
-        let nodes: Vec<usize> = (0..dice.pick([1, 2, 2, 3, 3, 3, 3, 3, 4, 5]))
+        let nodes: Vec<usize> = (0..dice.pick([1, 2, 2, 3, 3, 3, 3, 4, 4, 5]))
             .map(|_| dice.pick([1, 1, 2, 2, 3]))
             .collect();
         let settings = Settings {
@@ -69,6 +70,9 @@ impl Scenario {
             hint_bytes: dice.pick([600, 1 << 20]),
             ..Settings::default()
         };
+        let tight =
+            Settings { link_bytes: 20_000, backlog_bytes: 3 * RESPONSE_BYTES, ..settings.clone() };
+        let settings = if dice.one_in(4) { tight } else { settings };
         let mut scenario = Self {
             keys: dice.pick([2, 4, 4, 10, 10, 300]),
             duration: dice.millis(8000..20_000),

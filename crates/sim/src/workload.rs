@@ -1,6 +1,5 @@
 //! Clients that write, delete and read through random homes with random policies.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,11 +21,11 @@ const HOT_KEYS: u64 = 10;
 const MOST_IN_TEAM: u64 = 3;
 
 pub async fn run(world: &World, history: &History) {
-    let (values, until) = (Cell::new(0), Instant::now() + world.scenario.duration);
+    let until = Instant::now() + world.scenario.duration;
     let team = |first: u64| {
         let size = world.dice.pick([1, 1, 1, MOST_IN_TEAM]);
         let ids = (0..size).map(|place| first * MOST_IN_TEAM + place);
-        let client = |id| Client { id, world, history, values: &values, after: Timestamp::ZERO };
+        let client = |id| Client::new(id, world, history);
         run_team(world, ids.map(client).collect(), until)
     };
     join_all((1..=world.dice.number(2..=4)).map(team)).await;
@@ -65,7 +64,7 @@ async fn run_team(world: &World, mut team: Vec<Client<'_>>, until: Instant) {
 
 /// The last reads, once the faults have stopped.
 pub async fn read_everything(world: &World, history: &History) -> Result<(), String> {
-    let client = Client { id: 0, world, history, values: &Cell::new(0), after: Timestamp::ZERO };
+    let client = Client::new(0, world, history);
     for relation in world.scenario.leaderless() {
         let home = world.home(relation.placement.dcs()[0]).ok_or("a data centre is down")?;
         let policy = (relation.guarantee == Guarantee::Tunable).then_some(Policy::All);
@@ -84,7 +83,7 @@ pub async fn read_everything(world: &World, history: &History) -> Result<(), Str
     Ok(())
 }
 
-fn read_of(relation: &Arc<Relation>, selector: Selector, rows: usize) -> Read {
+pub fn read_of(relation: &Arc<Relation>, selector: Selector, rows: usize) -> Read {
     let query = Query { selector, after: None, rows };
     Read {
         relation: Arc::clone(relation),
@@ -95,16 +94,18 @@ fn read_of(relation: &Arc<Relation>, selector: Selector, rows: usize) -> Read {
     }
 }
 
-struct Client<'a> {
+pub struct Client<'a> {
     id: u64,
     world: &'a World,
     history: &'a History,
-    /// The last value that any client wrote.
-    values: &'a Cell<i64>,
     after: Timestamp,
 }
 
-impl Client<'_> {
+impl<'a> Client<'a> {
+    pub fn new(id: u64, world: &'a World, history: &'a History) -> Self {
+        Self { id, world, history, after: Timestamp::ZERO }
+    }
+
     fn choose_keys(&self) -> Vec<i64> {
         let (dice, keys) = (&self.world.dice, self.world.scenario.keys as u64);
         let (count, below) = if dice.one_in(5) {
@@ -168,14 +169,23 @@ impl Client<'_> {
         deadline: Instant,
         deletes_one_in: u64,
     ) {
+        let value =
+            || (!self.world.dice.one_in(deletes_one_in)).then(|| self.history.fresh_value());
+        let rows = self.choose_keys().into_iter().map(|key| (key, value())).collect();
+        self.write_rows(home, relation, policy, deadline, rows).await;
+    }
+
+    /// `None` is a delete.
+    pub async fn write_rows(
+        &mut self,
+        home: &Home,
+        relation: &Arc<Relation>,
+        policy: Option<Policy>,
+        deadline: Instant,
+        rows: Vec<(i64, Option<i64>)>,
+    ) {
         let (dice, layout, called) =
             (&self.world.dice, &self.world.scenario.layout, Instant::now());
-        let fresh = || self.values.replace(self.values.get() + 1) + 1;
-        let rows: Vec<_> = self
-            .choose_keys()
-            .into_iter()
-            .map(|key| (key, (!dice.one_in(deletes_one_in)).then(fresh)))
-            .collect();
         let expires = relation.guarantee != Guarantee::Linearizable && dice.one_in(5);
         let lifetime =
             if expires { Lifetime::For(dice.millis(1..4000)) } else { Lifetime::Forever };
@@ -219,7 +229,7 @@ impl Client<'_> {
     }
 
     /// `keys` are all those that the read selects, whether or not they have rows.
-    async fn read_pages(
+    pub async fn read_pages(
         &self,
         home: &Home,
         mut read: Read,

@@ -175,13 +175,16 @@ impl World {
         };
         let (crashed, name) = (CancellationToken::new(), layout.name(id));
         let span = tracing::info_span!("disk", dc = name);
-        let runner = Tasks {
+        disks.all().for_each(|disk| disk.set_hung(false));
+        let runner = |disk: &MemoryDisk| Tasks {
+            disk: disk.clone(),
             dice: self.dice.clone(),
             usual_delay: *disk_delay,
             crashed: crashed.clone(),
-            span,
+            span: span.clone(),
         };
-        let open = |(id, disk)| {
+        let open = |(id, disk): (NodeId, MemoryDisk)| {
+            let runner = runner(&disk);
             let (name, cache_bytes, nonce) =
                 (layout.node_name(id), self.dice.pick([0, 600, 1 << 16]), self.dice.number(..));
             let options = NodeOptions {
@@ -205,7 +208,7 @@ impl World {
                 crashed: crashed.clone(),
             }),
             nodes: layout.nodes(id).zip(disks.nodes).map(open).collect(),
-            ledger: Ledger::open(name, Box::new(disks.ledger), &runner)
+            ledger: Ledger::open(name, Box::new(disks.ledger.clone()), &runner(&disks.ledger))
                 .expect("a disk in memory always opens"),
             start,
             nonce: self.dice.number(..),
@@ -284,9 +287,13 @@ impl World {
         true
     }
 
+    pub fn disk(&self, node: NodeId) -> MemoryDisk {
+        self.machine(node.dc).disks.nodes[usize::from(node.index)].clone()
+    }
+
     /// What a node's disk holds of a shard.
     pub fn stored(&self, node: NodeId, shard: ShardId) -> Vec<Entry> {
-        let view = self.machine(node.dc).disks.nodes[usize::from(node.index)].view();
+        let view = self.disk(node).view();
         entries(&*view, shard, &KeyRange::default())
             .collect::<Result<_, _>>()
             .expect("a disk in memory always reads")

@@ -11,7 +11,7 @@ mod runner;
 mod sort_key;
 
 pub use engine::{Batch, Disk, Engine, Packed, StoreError, View};
-pub use ledger::Ledger;
+pub use ledger::{Ledger, Table};
 pub use node::{LocalNode, Node};
 pub use runner::{Runner, Step, TICK, Threads, Work};
 

@@ -7,9 +7,13 @@ use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use quorate_model::limits;
 
 /// How often [`Work::tick`] runs.
 pub const TICK: Duration = Duration::from_millis(500);
+
+/// The largest request, with the bookkeeping of its rows.
+const OVERDRAFT_BYTES: usize = limits::REQUEST_BYTES.max * 5 / 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -94,11 +98,16 @@ struct Queued<T> {
     jobs: VecDeque<(T, usize)>,
     bytes: usize,
     closed: bool,
+    /// Jobs have been taken, and their worker has not come back for more.
+    working: bool,
+    batches_done: u64,
 }
 
 impl<T> Queue<T> {
     pub(crate) fn new(capacity_bytes: usize) -> Arc<Self> {
-        let state = Mutex::new(Queued { jobs: VecDeque::new(), bytes: 0, closed: false });
+        let jobs = VecDeque::new();
+        let state =
+            Mutex::new(Queued { jobs, bytes: 0, closed: false, working: false, batches_done: 0 });
         Arc::new(Self { state, capacity_bytes, waker: OnceLock::new() })
     }
 
@@ -106,10 +115,10 @@ impl<T> Queue<T> {
         self.waker.get_or_init(|| runner.start(name, Box::new(work))).wake_by_ref();
     }
 
-    /// Takes a job while the queue is below its capacity, so that the largest job always fits.
+    /// Takes jobs well past its capacity, so that all parts of a request that found room get in.
     pub(crate) fn push(&self, job: T, bytes: usize) -> Result<(), T> {
         let mut state = self.state.lock();
-        if state.closed || state.bytes >= self.capacity_bytes {
+        if state.closed || state.bytes >= self.capacity_bytes + OVERDRAFT_BYTES {
             return Err(job);
         }
         state.bytes += bytes;
@@ -124,6 +133,12 @@ impl<T> Queue<T> {
 
     pub(crate) fn has_room(&self) -> bool {
         self.state.lock().bytes < self.capacity_bytes
+    }
+
+    /// A number that changes whenever some jobs are done. `None` while none waits or is under way.
+    pub(crate) fn progress(&self) -> Option<u64> {
+        let state = self.state.lock();
+        (state.working || !state.jobs.is_empty()).then_some(state.batches_done)
     }
 
     /// The oldest jobs, up to about `bytes` and for as long as they `combine`. `None` once the queue
@@ -146,6 +161,7 @@ impl<T> Queue<T> {
             }
         }
         state.bytes -= taken;
+        state.batches_done += u64::from(std::mem::replace(&mut state.working, !jobs.is_empty()));
         Some(jobs)
     }
 

@@ -197,7 +197,9 @@ impl Snapshot {
                     Err(why) => why,
                 };
                 // The pin outlasts a broken connection.
-                if why == Refusal::Interrupted || Instant::now() + RETRY >= deadline {
+                if matches!(why, Refusal::Interrupted | Refusal::Evicted)
+                    || Instant::now() + RETRY >= deadline
+                {
                     let mut failure = self.member.dc.node_failure(node, why);
                     failure.message = format!(
                         "the read has lost its snapshot, so it must start again: {}",

@@ -11,7 +11,7 @@ use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use quorate_model::limits::{self, MIB};
-use quorate_model::{Failure, Reason, Timestamp};
+use quorate_model::{Failure, Timestamp};
 use quorate_replication::{Budget, Permit};
 use quorate_storage::node::RECEIPTS;
 use tokio::sync::{mpsc, oneshot};
@@ -26,6 +26,7 @@ use crate::Member;
 use crate::message::{Done, Submission, Verdict, Work};
 use crate::pace::Pace;
 use crate::raft::Raft;
+use crate::room::Room;
 use crate::step::{Ballot, EntryId, Tip};
 
 /// An entry ends at the transaction that takes it past this.
@@ -264,9 +265,10 @@ impl<'a> Sequencer<'a> {
 
     async fn decide(&mut self) -> Result<(), Broken> {
         let clock = self.read_clock().await?;
+        let room = &clock.map(|()| self.member.room());
         while let Some(mut group) = self.fetched.pop_front() {
             while let Some(waiting) = group.members.pop_front() {
-                self.decide_one(waiting, &group.fetched, &clock).await?;
+                self.decide_one(waiting, &group.fetched, room).await?;
             }
             self.release(group);
         }
@@ -274,22 +276,25 @@ impl<'a> Sequencer<'a> {
         while self.has_room()
             && let Some(waiting) = self.blind.pop_front()
         {
-            self.decide_one(waiting, &nothing, &clock).await?;
+            self.decide_one(waiting, &nothing, room).await?;
         }
         self.member.dc.clock().adjust_clock(self.frontier.tip.stamp.time());
         Ok(())
     }
 
+    /// `room` is a failure if the clock is in doubt.
     async fn decide_one(
         &mut self,
         mut waiting: Waiting,
         fetched: &Fetched,
-        clock: &Result<(), Failure>,
+        room: &Result<Room, Failure>,
     ) -> Result<(), Broken> {
         if waiting.is_abandoned() {
             return Ok(());
         }
-        if let Err(why) = clock.clone().and_then(|()| self.check_room(&waiting.submission)) {
+        let (catalog, transaction) = (&self.frontier.catalog, &waiting.submission.transaction);
+        let room = room.as_ref().map_err(Failure::clone);
+        if let Err(why) = room.and_then(|room| self.member.check_room(room, catalog, transaction)) {
             // A leader with this trouble is about to hand over, if anyone can take the lead.
             let passing = !self.member.is_fit() && self.member.successor().is_some();
             waiting.refuse(if passing { not_leading() } else { why });
@@ -310,19 +315,6 @@ impl<'a> Sequencer<'a> {
             self.propose().await?;
         }
         Ok(())
-    }
-
-    fn check_room(&self, submission: &Submission) -> Result<(), Failure> {
-        let dc = &self.member.dc;
-        if dc.ledger().has_room() || submission.transaction.writes().all(|(_, row)| row.is_delete())
-        {
-            return Ok(());
-        }
-        let name = dc.layout().name(dc.id());
-        Err(Failure::new(
-            Reason::DiskFull,
-            format!("the disk of the leader, {name}, is full; make room, or delete rows"),
-        ))
     }
 
     /// Moves the tip's stamp and time up to the clock, unless the clock is in doubt.

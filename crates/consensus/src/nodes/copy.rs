@@ -59,7 +59,7 @@ impl Member {
                 self.dc.layout().node_name(node)
             );
         }
-        let position = Position { index: applied.index, time: tip.time, whole_from: applied.index };
+        let position = Position { whole_from: applied.index, ..applied.position(tip.time) };
         let receipts_matter = tip.last_id.expiry() > self.dc.clock().now();
         let incarnation = report.incarnation;
         let mut copy = Copy { node, incarnation, position, receipts_matter };
@@ -179,7 +179,7 @@ impl Member {
     /// Whether the node may go on with a shard that has no source: from the log if the relation is
     /// younger than that, and otherwise with what it has. The failure says why not.
     ///
-    /// Nothing ever compares the replicas of these shards, so they must not part ways. Every other copy
+    /// The replicas of a shard must not part ways. So every other copy
     /// must be seen to be no better, and then only the one that had got furthest goes on.
     async fn go_without(
         &self,
@@ -201,7 +201,7 @@ impl Member {
                 return Err(why.to_owned());
             }
             let report = self.node_report(node).filter(stranded).ok_or(why)?;
-            ranks.push((report.position.index, Reverse(node)));
+            ranks.push(((report.position.ballot, report.position.index), Reverse(node)));
         }
         let best = ranks.into_iter().max().map_or(copy.node, |(_, node)| node.0);
         if best == copy.node && relation.id == RECEIPTS && !copy.receipts_matter {

@@ -23,17 +23,19 @@ impl Member {
             let (life, time) =
                 ((report.incarnation, report.position.whole_from), report.position.time);
             let since = swept.filter(|&(then, at)| then == life && at <= time).map(|(_, at)| at);
-            if since.unwrap_or_default() != time && self.expire_all(node, since).await.is_ok() {
+            if since.unwrap_or_default() != time && self.expire_all(node, since, time).await.is_ok()
+            {
                 swept = Some((life, time));
             }
         }
     }
 
-    /// What had expired by `since` is known to be gone.
+    /// Removes what has expired by `time`. What had expired by `since` is known to be gone.
     pub(super) async fn expire_all(
         &self,
         node: NodeId,
         since: Option<Micros>,
+        time: Micros,
     ) -> Result<(), Refusal> {
         let (applied, tip) = self.log().applied();
         // After a start, a node can be ahead of the state machine.
@@ -50,7 +52,7 @@ impl Member {
             while let Some(from) = next.take() {
                 let began = Instant::now();
                 if let Answer::Resume(Some(resume)) =
-                    self.tell(node, Ordered::Expire(shard, from)).await?
+                    self.tell(node, Ordered::Expire(shard, from, time)).await?
                 {
                     next = Some(resume);
                     self.dc.pace(began).await;

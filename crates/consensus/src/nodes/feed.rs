@@ -12,7 +12,7 @@ use quorate_storage::node::{
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Member;
-use crate::raft::Unread;
+use crate::raft::{Lineage, Log, Unread};
 use crate::step::LogEntry;
 
 const COMMIT_BYTES: usize = 2 * MIB;
@@ -20,17 +20,20 @@ const COMMIT_BYTES: usize = 2 * MIB;
 const SYNC_INTERVAL: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_millis(100);
 
+/// A position that is known to lie on the committed part of a log.
+type Verified = Option<(Arc<Log>, Position)>;
+
 impl Member {
     pub(super) async fn feed(self: Arc<Self>, node: NodeId) {
         let mut progress = self.progress.subscribe();
-        let (mut sync_at, mut rebuilt_at) = (Instant::now(), None);
+        let (mut sync_at, mut rebuilt_at, mut verified) = (Instant::now(), None, None);
         loop {
             let (report, sync) = (self.dc.node(node).report(), Instant::now() >= sync_at);
             if sync {
                 sync_at = Instant::now() + SYNC_INTERVAL;
                 self.declare_rebuilt(node, &report, &mut rebuilt_at).await;
             }
-            match self.feed_once(node, &report, sync).await {
+            match self.feed_once(node, &report, sync, &mut verified).await {
                 Ok(true) => {}
                 Ok(false) => drop(timeout(SYNC_INTERVAL, progress.changed()).await),
                 Err(why) => {
@@ -52,18 +55,34 @@ impl Member {
         node: NodeId,
         report: &NodeReport,
         sync: bool,
+        verified: &mut Verified,
     ) -> Result<bool, Refusal> {
         let position = report.position;
         match report.health {
             _ if self.dc.is_disabled(node) => return Err(Refusal::Disabled),
-            Health::Failed => return Err(Refusal::Failed),
+            Health::Failed => return Err(report.failure()),
             Health::Lost => return Err(Refusal::Rebuilding),
             _ if position.is_copying() => return self.copy(node, report).await.map(|()| true),
             _ => {}
         }
         let log = self.log();
         let upto = self.claim(node, position.index, log.applied_index());
-        let entries = match log.committed(position.index, upto, COMMIT_BYTES) {
+        let known =
+            verified.take().is_some_and(|(of, at)| Arc::ptr_eq(&of, &log) && at == position);
+        let entries = match log.lineage(&position, known) {
+            Ok(Lineage::Same) => log.committed(position.index, upto, COMMIT_BYTES),
+            Ok(Lineage::Unknown) => {
+                self.set_readable(node, Ok(0));
+                return Ok(false);
+            }
+            Ok(Lineage::Forked) => {
+                let name = self.dc.layout().node_name(node);
+                tracing::warn!("{name} has applied entries that the log no longer has");
+                Err(Unread::Compacted)
+            }
+            Err(unread) => Err(unread),
+        };
+        let entries = match entries {
             Ok(entries) => entries,
             Err(Unread::Compacted) => return self.copy(node, report).await.map(|()| true),
             Err(Unread::Failed(why)) => {
@@ -74,7 +93,7 @@ impl Member {
         let mut reached = position;
         if !entries.is_empty() || (sync && report.synced_index < position.index) {
             self.with_feed(node, |feed| feed.applying_since = Some(Instant::now()));
-            let applied = self.apply(node, position, &entries, sync).await;
+            let applied = self.apply(node, report, &entries, sync).await;
             self.with_feed(node, |feed| feed.applying_since = None);
             reached = applied?;
         }
@@ -82,6 +101,7 @@ impl Member {
             node,
             if reached.is_whole() { Ok(reached.index) } else { Err(Refusal::Behind) },
         );
+        *verified = Some((log, reached));
         Ok(reached.index > position.index)
     }
 
@@ -98,10 +118,11 @@ impl Member {
     async fn apply(
         &self,
         node: NodeId,
-        from: Position,
+        report: &NodeReport,
         entries: &[LogEntry],
         sync: bool,
     ) -> Result<Position, Refusal> {
+        let from = report.position;
         let (mut to, mut effects) = (from, Vec::new());
         for entry in entries {
             if let Some(step) = entry.step() {
@@ -110,16 +131,24 @@ impl Member {
                         break;
                     }
                     // The log's time goes back here, and what had expired must not live again.
-                    self.expire_all(node, None).await?;
+                    self.expire_all(node, None, to.time).await?;
                 }
                 to.time = step.tip.time;
                 effects.extend(self.held_by(node, &step.effects));
             }
-            to.index = entry.id.index;
+            to = Position { whole_from: from.whole_from, ..entry.id.position(to.time) };
         }
-        let request =
-            Ordered::Apply { after: from.index, index: to.index, time: to.time, effects, sync };
+        let needed = report.full && self.is_needed(node);
+        let request = Ordered::Apply { after: from.index, to, effects, sync, needed };
         self.tell(node, request).await.map(|_| to)
+    }
+
+    /// Whether some shard of a full node has room in too few data centres to do without it.
+    fn is_needed(&self, node: NodeId) -> bool {
+        let (room, shards) = (self.room(), self.shards_of(node));
+        shards.iter().any(|(relation, shard)| {
+            relation.id != RECEIPTS && room.needed_full_copies(relation, *shard).contains(&node)
+        })
     }
 
     /// The catalog here is no older than the entry, so a relation that it lacks has been dropped.

@@ -1,8 +1,9 @@
 //! The rows of serializable relations, on the nodes.
 //!
-//! Each node follows the committed log at its own pace. One that the log has left behind copies its
-//! rows from other replicas.
+//! Each node follows the committed log at its own pace. One that the log has left behind, that has
+//! followed another history, or whose rows differ from the others', copies them from other replicas.
 
+mod compare;
 mod copy;
 mod expire;
 mod feed;
@@ -75,6 +76,7 @@ impl Member {
             self.dc.spawn(Arc::clone(self).expire(node));
         }
         self.dc.spawn(Arc::clone(self).keep_pins());
+        self.dc.spawn(Arc::clone(self).keep_comparing());
     }
 
     /// Every shard that follows the log.

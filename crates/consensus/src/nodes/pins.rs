@@ -33,9 +33,14 @@ fn unpin(dc: &DataCentre, node: NodeId, pin: Pin) {
 
 impl Member {
     pub(crate) async fn answer_for_nodes(&self, question: NodeQuestion, remote: bool) -> NodeReply {
+        let of_all = |why| (why, u64::MAX);
+        let own = |index| {
+            let node = Some(NodeId { dc: self.dc.id(), index });
+            node.filter(|&node| self.dc.layout().contains(node)).ok_or(of_all(Refusal::Unreachable))
+        };
         match question {
             NodeQuestion::Read { node, shard, op, at } => {
-                let node = NodeId { dc: self.dc.id(), index: node };
+                let node = own(node)?;
                 let read = async {
                     if let At::Least(index) | At::EachLeast(index) = at {
                         self.await_index(node, index).await?;
@@ -48,9 +53,7 @@ impl Member {
                         _ => Err(Refusal::Interrupted),
                     }
                 };
-                let known = self.dc.layout().contains(node);
-                if known { read.await } else { Err(Refusal::Unreachable) }
-                    .map_err(|why| (why, u64::MAX))
+                read.await.map_err(of_all)
             }
             NodeQuestion::Hold { id, nodes, least } => {
                 Ok(NodeAnswer::Index(self.hold(id, nodes, least)))
@@ -80,16 +83,21 @@ impl Member {
                 self.release(id);
                 Ok(NodeAnswer::Done)
             }
-            NodeQuestion::VoidCopy(index) => {
-                let node = NodeId { dc: self.dc.id(), index };
-                let voided = self.dc.layout().contains(node) && self.void_own_copy(node);
-                if voided { Ok(NodeAnswer::Done) } else { Err((Refusal::Interrupted, u64::MAX)) }
+            NodeQuestion::VoidCopy(node) => {
+                let voided = self.void_own_copy(own(node)?);
+                voided.then_some(NodeAnswer::Done).ok_or(of_all(Refusal::Interrupted))
+            }
+            NodeQuestion::Digest { id, node, shards, index } => {
+                self.own_digests(id, own(node)?, shards, index).await.map_err(of_all)
+            }
+            NodeQuestion::CopyAgain { node, index } => {
+                self.copy_again(own(node)?, index).await.map_err(of_all)
             }
         }
     }
 
-    /// A dropped relation is cleared off a node piece by piece, so what was read of it may be a part.
-    fn is_dropped(&self, relation: RelationId) -> bool {
+    /// A dropped relation is cleared off a node at any moment, so what was read of it may be a part.
+    pub(super) fn is_dropped(&self, relation: RelationId) -> bool {
         self.dc.catalog().has_dropped(relation)
     }
 
@@ -97,7 +105,7 @@ impl Member {
         self.dc.layout().nodes(self.dc.id()).filter(move |node| bits >> node.index & 1 == 1)
     }
 
-    async fn await_index(&self, node: NodeId, index: u64) -> Result<(), Refusal> {
+    pub(super) async fn await_index(&self, node: NodeId, index: u64) -> Result<(), Refusal> {
         let readable = &self.nodes.readable[usize::from(node.index)];
         let settled = |state: &Result<u64, Refusal>| !state.is_ok_and(|at| at < index);
         if !settled(&readable.borrow()) {
@@ -106,7 +114,7 @@ impl Member {
         readable.borrow().map(drop)
     }
 
-    fn hold(&self, id: u64, nodes: u64, least: u64) -> u64 {
+    pub(super) fn hold(&self, id: u64, nodes: u64, least: u64) -> u64 {
         let mut feeds = self.nodes.feeds.lock();
         let chosen = || self.own_nodes(nodes).map(|node| usize::from(node.index));
         let index = chosen().map(|node| feeds[node].claimed).fold(least, u64::max);
@@ -121,7 +129,7 @@ impl Member {
         index
     }
 
-    fn let_go(&self, node: NodeId, id: u64) {
+    pub(super) fn let_go(&self, node: NodeId, id: u64) {
         let held = self.with_feed(node, |feed| feed.holds.remove(&id));
         if held.is_some_and(|(index, _)| index < self.log().applied_index()) {
             self.progress.raise();

@@ -50,7 +50,7 @@ impl Member {
     fn may_serve(&self, node: NodeId) -> Result<(), Refusal> {
         let judge = |report: &NodeReport, disabled| match report.health {
             _ if disabled => Err(Refusal::Disabled),
-            Health::Failed => Err(Refusal::Failed),
+            Health::Failed => Err(report.failure()),
             Health::Lost => Err(Refusal::Rebuilding),
             _ if report.position.is_copying() => Err(Refusal::Behind),
             _ => Ok(()),
@@ -87,15 +87,10 @@ impl Member {
         }
         let patience = deadline.saturating_duration_since(Instant::now());
         Box::pin(self.ask(dc, lane, &Question::Nodes(question), patience)).await.unwrap_or_else(
-            |why| {
-                Err((
-                    if why.reason == Reason::Timeout {
-                        Refusal::Silent
-                    } else {
-                        Refusal::Unreachable
-                    },
-                    u64::MAX,
-                ))
+            |why| match why.reason {
+                Reason::Timeout => Err((Refusal::Silent, u64::MAX)),
+                Reason::Overloaded => Err((Refusal::Backlogged, u64::MAX)),
+                _ => Err((Refusal::Unreachable, u64::MAX)),
             },
         )
     }
@@ -169,7 +164,8 @@ impl Member {
         let copies = relation.placement.copies(shard.index).iter();
         let refused: Vec<_> =
             copies.filter_map(|node| Some((*node, *refusals.get(node)?))).collect();
-        let busy = refused.iter().any(|(_, why)| *why == Refusal::Busy);
+        let busy =
+            refused.iter().any(|(_, why)| matches!(why, Refusal::Busy | Refusal::Backlogged));
         let notes: Vec<String> = refused
             .into_iter()
             .map(|(node, why)| self.dc.node_failure(node, why).to_string())

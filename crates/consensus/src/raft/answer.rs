@@ -14,7 +14,7 @@ use quorate_storage::node::RECEIPTS;
 use tokio::time::Instant;
 
 use super::types::Types;
-use super::{Raft, stopped};
+use super::{Heard, Raft, stopped};
 use crate::Member;
 use crate::message::{RaftAnswer, RaftQuestion, VoteKind};
 use crate::step::{EntryId, LogEntry, Vote};
@@ -46,8 +46,9 @@ impl Member {
         match question {
             RaftQuestion::Append { vote, after, entries, commit } => {
                 self.hear(raft, vote);
-                // The disk's reserve is for deletes, and for what tunable relations need of the ledger.
-                if !self.dc.ledger().has_room() && entries.iter().any(takes_room) {
+                // It keeps its reserve for deletes, as long as the others can commit without it.
+                let full = !self.dc.ledger().has_room();
+                if full && entries.iter().any(takes_room) && self.room().ledgers_suffice() {
                     return Err(stopped("the disk is full there"));
                 }
                 // After an accepted loss, what a leader heard to be committed before may be in no log.
@@ -88,7 +89,10 @@ impl Member {
 
     fn hear(&self, raft: &Raft, leader: Vote) {
         if leader.ballot >= raft.log.memory().0 {
-            *self.raft.heard.lock() = Some((leader.ballot, Instant::now()));
+            let (mut heard, ballot, last) = (self.raft.heard.lock(), leader.ballot, Instant::now());
+            let first =
+                heard.filter(|heard| heard.ballot == ballot).map_or(last, |heard| heard.first);
+            *heard = Some(Heard { ballot, first, last });
         }
     }
 

@@ -6,7 +6,6 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use quorate_model::limits::MIB;
 use quorate_model::{Failure, NodeId};
 use tokio::time::sleep;
 
@@ -15,14 +14,12 @@ use crate::Member;
 use crate::step::Checkpoint;
 
 const CANDIDATES: usize = 256;
-/// Less than this is left to the engine's own compaction.
-const WORTH_RECLAIMING_BYTES: u64 = MIB as u64;
 
 impl Member {
     pub(super) async fn compact(&self, raft: &Raft) -> Result<(), Failure> {
         // Each with the bytes that had been applied by then.
         let mut candidates: VecDeque<(Checkpoint, u64)> = VecDeque::new();
-        let (mut seen_bytes, mut cut_bytes, mut reclaimed_bytes) = (0, 0, 0);
+        let mut seen_bytes = 0;
         loop {
             sleep(self.options.compaction_interval).await;
             let (applied, bytes) = {
@@ -31,9 +28,6 @@ impl Member {
             };
             if std::mem::replace(&mut seen_bytes, bytes) != bytes {
                 candidates.push_back((applied, bytes));
-            } else if cut_bytes - reclaimed_bytes >= WORTH_RECLAIMING_BYTES {
-                self.dc.ledger().reclaim();
-                reclaimed_bytes = cut_bytes;
             }
             if candidates.len() > CANDIDATES {
                 candidates = candidates.into_iter().step_by(2).collect();
@@ -43,14 +37,15 @@ impl Member {
             }
             let (by_majority, by_all) = self.synced_indexes();
             let limit = by_majority.min(self.log_needed_after());
+            let kept_bytes =
+                if self.dc.ledger().has_room() { self.options.kept_log_bytes } else { 0 };
             let may_go = |(checkpoint, then): &(Checkpoint, u64)| {
-                let spare =
-                    checkpoint.index() <= by_all || bytes - then >= self.options.kept_log_bytes;
+                let spare = checkpoint.index() <= by_all || bytes - then >= kept_bytes;
                 checkpoint.index() <= limit && spare
             };
             let passed = candidates.iter().take_while(|candidate| may_go(candidate)).count();
-            if let Some((checkpoint, then)) = candidates.drain(..passed).next_back() {
-                (raft.log.inner.lock().chosen, cut_bytes) = (Some(checkpoint), then);
+            if let Some((checkpoint, _)) = candidates.drain(..passed).next_back() {
+                raft.log.inner.lock().chosen = Some(checkpoint);
                 raft.inner.trigger().snapshot().await.map_err(stopped)?;
             }
         }

@@ -1,6 +1,7 @@
 //! Heartbeats, elections, and handing over the lead.
 //!
-//! A follower gives up on its leader when their link goes down, or after a silence. It then stands
+//! A follower gives up on its leader when their link goes down, after a silence, or when the leader
+//! says that it has no majority any more. It then stands
 //! for election with a pre-vote, which the others refuse while they still hear the leader. No read
 //! rests on a lease, so none of these times bears on safety.
 
@@ -11,7 +12,7 @@ use openraft::raft::TransferLeaderRequest;
 use quorate_model::{DcId, Failure};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{LEASE, Raft, stopped};
+use super::{Heard, LEASE, Raft, stopped};
 use crate::Member;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(200);
@@ -33,10 +34,13 @@ struct Vacancy {
 impl Member {
     /// The other member that leads, if this one hears from it.
     pub(super) fn live_leader(&self) -> Option<DcId> {
-        let (ballot, when) = (*self.raft.heard.lock())?;
-        let leader = ballot.dc();
-        let silent = when.elapsed() > SILENCE + self.dc.round_trip(leader);
-        (self.dc.reaches(leader) && !silent).then_some(leader)
+        let Heard { ballot, first, last } = (*self.raft.heard.lock())?;
+        let (leader, round_trip) = (ballot.dc(), self.dc.round_trip(ballot.dc()));
+        let silent = last.elapsed() > SILENCE + round_trip;
+        // A leader with a minority goes on sending, and would keep it from voting with the others.
+        let claims = self.standing_of(leader).is_some_and(|own| own.lead == Some(ballot));
+        let fresh = first.elapsed() < LEASE + 2 * round_trip;
+        (self.dc.reaches(leader) && !silent && (claims || fresh)).then_some(leader)
     }
 
     pub(crate) fn is_following(&self) -> bool {

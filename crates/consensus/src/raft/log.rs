@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use quorate_model::limits::MIB;
 use quorate_model::{Failure, KeyRange, Reason, RelationId};
 use quorate_replication::{DataCentre, Signal, Table};
+use quorate_storage::node::Position;
 use quorate_storage::{Batch, StoreError, View, decode, encode};
 
 use crate::step::{Ballot, Checkpoint, EntryId, LogEntry, Members, Tip, Vote};
@@ -52,6 +53,8 @@ struct Disk {
 pub(super) struct Inner {
     pub vote: Option<Vote>,
     pub purged: Option<EntryId>,
+    /// The last snapshot from a leader. Entries up to it that are not yet purged may be another history's.
+    pub installed: Option<EntryId>,
     pub last: Option<EntryId>,
     recent: BTreeMap<u64, LogEntry>,
     recent_bytes: usize,
@@ -73,6 +76,15 @@ pub(super) struct Inner {
 pub(crate) enum Unread {
     Compacted,
     Failed(io::Error),
+}
+
+/// How a node's position stands to the committed log.
+pub(crate) enum Lineage {
+    Same,
+    /// It has applied entries of a history that was given up at an accepted loss.
+    Forked,
+    /// The log has not come so far yet, as after a start.
+    Unknown,
 }
 
 fn key(index: u64) -> Bytes {
@@ -120,6 +132,11 @@ impl Inner {
             stored: Some(stored),
             ..Self::default()
         })
+    }
+
+    /// The last entry that nodes can't get from here.
+    fn start(&self) -> Option<EntryId> {
+        [self.purged, self.installed].into_iter().flatten().max_by_key(|id| id.index)
     }
 
     fn forget_recent(&mut self, goes: impl Fn(u64) -> bool) {
@@ -286,11 +303,36 @@ impl Log {
         let entries = self.read(after + 1..end, bytes).map_err(Unread::Failed)?;
         let unbroken =
             entries.iter().zip(after + 1..).all(|(entry, index)| entry.id.index == index);
-        if unbroken && after + 1 >= next_index(self.inner.lock().purged) {
+        if unbroken && after + 1 >= next_index(self.inner.lock().start()) {
             Ok(entries)
         } else {
             Err(Unread::Compacted)
         }
+    }
+
+    /// Two logs with the same ballot at an index are the same up to there. `known` spares the look at
+    /// an entry that was found to match before.
+    pub fn lineage(&self, position: &Position, known: bool) -> Result<Lineage, Unread> {
+        let (start, applied) = {
+            let inner = self.inner.lock();
+            (inner.start().unwrap_or_default(), inner.applied.last.unwrap_or_default())
+        };
+        let own = Ballot::of_node(position);
+        if position.index > applied.index {
+            let passed = own.is_some_and(|own| own.term < applied.ballot.term);
+            return Ok(if passed { Lineage::Forked } else { Lineage::Unknown });
+        }
+        let logged = match position.index.cmp(&start.index) {
+            std::cmp::Ordering::Less => return Err(Unread::Compacted),
+            std::cmp::Ordering::Equal => start.ballot,
+            std::cmp::Ordering::Greater if known => return Ok(Lineage::Same),
+            std::cmp::Ordering::Greater => {
+                let entries = self.committed(position.index - 1, position.index, 0)?;
+                entries.first().ok_or(Unread::Compacted)?.id.ballot
+            }
+        };
+        let same = own.is_none_or(|own| own == logged || logged == Ballot::of_skip(logged.term));
+        Ok(if same { Lineage::Same } else { Lineage::Forked })
     }
 
     /// The state machine, which has applied only what is committed.

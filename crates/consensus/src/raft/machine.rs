@@ -91,7 +91,7 @@ impl RaftStateMachine<Types> for Machine {
         let mut inner = self.0.inner.lock();
         // A snapshot does not tell which entries it is made of.
         inner.proposals.retain(|(id, _)| id.index > checkpoint.index());
-        inner.applied = checkpoint;
+        (inner.installed, inner.applied) = (checkpoint.last, checkpoint);
         self.0.progress.raise();
         Ok(())
     }

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-pub(crate) use log::{Log, Unread};
+pub(crate) use log::{Lineage, Log, Unread};
 use openraft::{Config, ReadPolicy, SnapshotPolicy};
 use parking_lot::Mutex;
 use quorate_model::{Failure, Reason};
@@ -45,14 +45,21 @@ pub(crate) struct State {
     log: Mutex<Arc<Log>>,
     running: Mutex<Option<Raft>>,
     memory: Mutex<Memory>,
-    /// The leader that last sent something, and when.
-    heard: Mutex<Option<(Ballot, Instant)>>,
+    heard: Mutex<Option<Heard>>,
     /// When this member last gave a vote.
     voted: Mutex<Option<Instant>>,
     /// It is about to stop, so it must not lead.
     leaving: AtomicBool,
     /// Why Raft is not running.
     trouble: Mutex<Option<String>>,
+}
+
+/// The leader that last sent something.
+#[derive(Clone, Copy)]
+struct Heard {
+    ballot: Ballot,
+    first: Instant,
+    last: Instant,
 }
 
 impl State {
@@ -128,6 +135,7 @@ impl Member {
             && self.is_intact()
             && !self.raft.leaving.load(SeqCst)
             && self.dc.ledger().has_room()
+            && !self.dc.ledger_is_slow()
             && self.dc.clock().check().is_ok()
     }
 
@@ -155,6 +163,7 @@ impl Member {
 
     /// Returns when Raft must be started anew.
     async fn run_raft(self: &Arc<Self>, random: fastrand::Rng) -> Result<(), Failure> {
+        let ledger_losses = self.dc.ledger_losses();
         // This waits out what the last run left in the ledger's queue, too.
         self.record_lost_memory().await?;
         self.raft.trouble.lock().take();
@@ -162,7 +171,7 @@ impl Member {
         *self.raft.log.lock() = Arc::clone(&log);
         let run = Run(&self.raft, Arc::clone(&log));
         log.tidy().await.map_err(stopped)?;
-        self.recall(&log).await?;
+        self.recall(&log, ledger_losses).await?;
         let (id, network) = (self.dc.id().0.into(), Network(Arc::clone(&self.dc)));
         let (store, machine) = (Store(Arc::clone(&log)), Machine(Arc::clone(&log)));
         let inner = openraft::Raft::new(id, config()?.into(), network, store, machine).await;

@@ -27,8 +27,8 @@ const POLL_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct Memory {
     lost: bool,
-    /// The peers' word that the data centre was rolled back has been acted on.
-    rollback_noted: bool,
+    /// How many of the data centre's own findings of a loss have been acted on.
+    losses_noted: u32,
     /// A log that is this up to date has all that this member may have acknowledged.
     bar: Option<EntryId>,
     /// Unless it is only a leader.
@@ -43,7 +43,7 @@ impl Memory {
         // With no peer to tell, only a node that is ahead of the log shows that the log went back.
         let ahead = |node| dc.node(node).report().position.index > log.memory().1.index;
         let lost = marked || (log.is_alone() && dc.layout().nodes(dc.id()).any(ahead));
-        Ok(Self { lost, rollback_noted: false, bar: None, waits_for: None })
+        Ok(Self { lost, losses_noted: 0, bar: None, waits_for: None })
     }
 
     pub fn problem(&self) -> Option<String> {
@@ -58,6 +58,10 @@ struct Recollection {
     last: EntryId,
     /// Of any node: its index, and the log's time.
     applied: (u64, Micros),
+    /// The most up-to-date entry that any node has applied.
+    newest: EntryId,
+    /// The greatest index that any member knows to be committed.
+    committed: u64,
     /// Too few members remember for all that was committed to be known.
     lossy: bool,
 }
@@ -68,7 +72,7 @@ impl Member {
     }
 
     pub(super) fn has_unrecorded_loss(&self) -> bool {
-        self.dc.is_rolled_back() && !self.raft.memory.lock().rollback_noted
+        self.dc.memory_losses() > self.raft.memory.lock().losses_noted
     }
 
     pub(super) fn may_vote_for(&self, last: EntryId) -> bool {
@@ -79,9 +83,8 @@ impl Member {
     pub(super) async fn record_lost_memory(&self) -> Result<(), Failure> {
         let lost = {
             let mut memory = self.raft.memory.lock();
-            if self.dc.is_rolled_back() && !std::mem::replace(&mut memory.rollback_noted, true) {
-                memory.lost = true;
-            }
+            let losses = self.dc.memory_losses();
+            memory.lost |= std::mem::replace(&mut memory.losses_noted, losses) < losses;
             memory.bar = None;
             memory.lost
         };
@@ -89,7 +92,7 @@ impl Member {
     }
 
     /// Returns when Raft may start, which is at once for a member that remembers.
-    pub(super) async fn recall(&self, log: &Log) -> Result<(), Failure> {
+    pub(super) async fn recall(&self, log: &Log, ledger_losses: u32) -> Result<(), Failure> {
         if !self.raft.memory.lock().lost {
             return Ok(());
         }
@@ -100,11 +103,12 @@ impl Member {
             }
             sleep(POLL_INTERVAL).await;
         };
-        let skips = known.lossy && known.applied.0 > known.last.index;
+        // A log can be longer than the nodes' history, and yet be a deposed leader's that never committed.
+        let skips =
+            known.lossy && (known.applied.0 > known.last.index || known.newest > known.last);
         if skips {
-            // No leader has this ballot, and members that skip at the same time agree on it.
-            let ballot = Ballot { member: u64::MAX, ..known.last.ballot };
-            known.last = EntryId { ballot, index: known.applied.0 };
+            let ballot = Ballot::of_skip(known.last.max(known.newest).ballot.term);
+            known.last = EntryId { ballot, index: known.applied.0.max(known.committed + 1) };
             known.voted = known.voted.max(ballot);
         }
         if known.voted > log.memory().0 {
@@ -113,9 +117,11 @@ impl Member {
         if skips {
             self.skip_to(log, known.last, known.applied.1).await?;
         }
-        // A rollback that was told of meanwhile has been dealt with too.
+        // A rollback that was told of meanwhile has been dealt with too. A ledger that was replaced has not.
         let mut memory = self.raft.memory.lock();
-        memory.rollback_noted |= self.dc.is_rolled_back();
+        if self.dc.ledger_losses() == ledger_losses {
+            memory.losses_noted = self.dc.memory_losses();
+        }
         (memory.bar, memory.waits_for) = (Some(known.last), None);
         Ok(())
     }
@@ -178,22 +184,24 @@ impl Member {
         // Nodes come before logs, so that a node is not taken to be ahead for having been seen later.
         let nodes = dc.layout().ids().flat_map(|id| dc.layout().nodes(id));
         let nodes: Vec<_> = nodes.map(|node| (node, self.node_report(node))).collect();
-        let ((mut voted, mut last), mut intact) = (log.memory(), 0);
+        let ((mut voted, mut last), mut intact, mut committed) =
+            (log.memory(), 0, log.applied_index());
         for (peer, fresh) in dc.others().zip(fresh) {
             let standing =
                 self.reported_standing(peer).filter(|_| fresh).ok_or_else(|| name(peer))?;
             (voted, last) = (voted.max(standing.voted), last.max(standing.last));
+            committed = committed.max(standing.applied);
             intact += usize::from(standing.intact);
         }
-        let mut known = Recollection { voted, last, applied: Default::default(), lossy: false };
+        let (applied, newest) = Default::default();
+        let mut known = Recollection { voted, last, applied, newest, committed, lossy: false };
         if intact > dc.layout().dcs().len() - self.majority() {
             return Ok(known);
         }
         known.lossy = true;
         self.await_operator().await?;
         for peer in dc.others() {
-            if dc.with_report(peer, |report| report.catalog_version) > Some(dc.catalog().version())
-            {
+            if dc.with_report(peer, |report| report.catalog_in_use) > Some(dc.catalog().version()) {
                 return Err(format!("the catalog of {}", name(peer)));
             }
         }
@@ -208,6 +216,8 @@ impl Member {
             }
             let copied_to = if position.is_copying() { 0 } else { position.whole_from };
             known.applied = known.applied.max((position.index.max(copied_to), position.time));
+            let ballot = Ballot::of_node(&position).unwrap_or_default();
+            known.newest = known.newest.max(EntryId { ballot, index: position.index });
         }
         Ok(known)
     }

@@ -28,6 +28,10 @@ impl Time for Still {
 impl Peers for Still {
     fn send(&self, _: DcId, _: Lane, _: Message) {}
 
+    fn backlog_bytes(&self, _: DcId, _: Lane) -> usize {
+        0
+    }
+
     fn reconnect(&self, _: DcId) {}
 }
 

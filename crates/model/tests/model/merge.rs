@@ -27,7 +27,12 @@ fn any_record() -> impl Strategy<Value = Record> {
 fn page(rows: &BTreeMap<u8, Record>, sealed: u64) -> Page {
     let entries =
         rows.iter().map(|(key, record)| Entry { key: vec![*key].into(), record: record.clone() });
-    Page { entries: entries.collect(), upto: None, sealed: Timestamp(sealed) }
+    Page {
+        entries: entries.collect(),
+        upto: None,
+        sealed: Timestamp(sealed),
+        dropped: Timestamp(sealed),
+    }
 }
 
 fn merged(pages: Vec<Page>) -> BTreeMap<u8, Record> {
@@ -63,6 +68,23 @@ fn a_slow_reply_does_not_revive_a_purged_row() {
     let slow = BTreeMap::from([(1, record(5, 2)), (2, record(11, 2))]);
     let rows = merged(vec![page(&slow, 0), page(&BTreeMap::new(), 10)]);
     assert_eq!(rows.keys().collect::<Vec<_>>(), [&2]);
+}
+
+#[test]
+fn a_copy_that_lacks_a_row_hides_it_only_with_a_majority() {
+    let (held, lost) = (page(&BTreeMap::from([(1, record(5, 2))]), 10), page(&BTreeMap::new(), 10));
+    for (pages, outvoted) in [
+        (vec![&held, &lost], false),
+        (vec![&held, &held, &lost], false),
+        (vec![&held, &lost, &lost], true),
+    ] {
+        let (pages, mut found): (Vec<_>, _) =
+            (pages.into_iter().cloned().enumerate().collect(), vec![]);
+        merge_pages(&pages, None, |row| {
+            found.push((row.disputed_by.is_empty(), row.is_outvoted()))
+        });
+        assert_eq!(found, [(false, outvoted)]);
+    }
 }
 
 #[test]

@@ -12,6 +12,7 @@ use quorate_model::{Failure, Policy, Rows, ShardId, Trace};
 use tokio::time::Instant;
 
 use super::{Read, Write, Written};
+use crate::links::Access;
 use crate::{DataCentre, TraceId};
 
 const MOST_MEMBERS: usize = 64;
@@ -36,8 +37,7 @@ pub(super) struct Terms {
     pub shard: ShardId,
     pub policy: Option<Policy>,
     pub trace: bool,
-    /// A node whose disk is full still takes these.
-    deletes: bool,
+    pub access: Access,
 }
 
 pub(super) struct Group<M> {
@@ -102,7 +102,7 @@ impl DataCentre {
             shard: request.relation.shard_of(key),
             policy: request.policy.clone(),
             trace: false,
-            deletes: false,
+            access: Access::Read,
         });
         let (deadline, respond) = (request.deadline, Box::new(respond));
         let member = Member { request, trace_id, respond };
@@ -129,7 +129,7 @@ impl DataCentre {
             shard: request.relation.shard_of(&row.key),
             policy: request.policy.clone(),
             trace: request.trace,
-            deletes: row.is_delete(),
+            access: Access::of([row.is_delete()].into_iter()),
         });
         let Some(terms) = terms else {
             let dc = Arc::clone(self);

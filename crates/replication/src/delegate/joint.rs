@@ -14,6 +14,7 @@ use super::round::{Goal, Part, Round};
 use super::write::{greatest_stamp, replicate, see_through, store};
 use super::{Read, Written};
 use crate::DataCentre;
+use crate::links::Access;
 
 /// The peers log only the trace id of the group's first member.
 fn log_joining<R, T>(members: &[Member<R, T>]) {
@@ -91,15 +92,15 @@ impl DataCentre {
 
     /// After a failure nothing has been sent, and all are still in the group.
     async fn write_together(&self, group: &mut Group<Writer>) -> Result<(), Failure> {
-        let Group { terms: Terms { shard, policy, trace, .. }, deadline, members, .. } = group;
+        let Group { terms: Terms { shard, policy, trace, access }, deadline, members, .. } = group;
         log_joining(members);
         let (relation, shard) = (Arc::clone(&members[0].request.relation), *shard);
         relation.check_override(policy.as_ref())?;
         let policy = policy.as_ref().unwrap_or(&relation.write);
         let requirement = &relation.requirement(policy, &self.layout, self.id)?;
         let goal = Goal { dc: self, relation: &relation, policy, requirement, deadline: *deadline };
-        let stamps = stamp_each(goal, shard, members).await?;
-        goal.check_sendable([shard].into_iter())?;
+        let stamps = stamp_each(goal, (shard, *access), members).await?;
+        goal.check_sendable([(shard, *access)].into_iter())?;
 
         let (mut entries, mut responders) = (Vec::new(), Vec::new());
         for (Member { mut request, respond, .. }, (stamp, now)) in members.drain(..).zip(stamps) {
@@ -130,12 +131,12 @@ impl DataCentre {
 /// Each member's stamp, with the wall time at which it was made.
 async fn stamp_each(
     goal: Goal<'_>,
-    shard: ShardId,
+    (shard, access): (ShardId, Access),
     members: &mut [Writer],
 ) -> Result<Vec<(Timestamp, Micros)>, Failure> {
     let mut after = members.iter().map(|member| member.request.after).max().unwrap_or_default();
     if goal.relation.guarantee == Guarantee::Linearizable {
-        goal.check_alive(shard, true)?;
+        goal.check_alive(shard, access)?;
         let rows = members.iter().flat_map(|member| &member.request.mutations);
         let keys = rows.map(|row| row.key.clone()).collect();
         after =

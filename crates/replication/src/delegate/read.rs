@@ -9,9 +9,10 @@ use quorate_model::{
 };
 use quorate_storage::node::{Op, Purpose};
 use smallvec::SmallVec;
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Read;
-use super::round::{Goal, Part, Round};
+use super::round::{Goal, Part, Round, no_room_for_pages};
 use super::write::by_shard;
 use crate::DataCentre;
 
@@ -20,6 +21,19 @@ pub(super) const KEY_PATIENCE: Duration = Duration::from_millis(20);
 const SCAN_PATIENCE: Duration = Duration::from_millis(200);
 /// A linearizable read starts again if a node that it read from is lost meanwhile.
 const ATTEMPTS: usize = 3;
+/// For all copies to say whether they have a row that one of them lacks.
+const DISPUTE_PATIENCE: Duration = Duration::from_secs(1);
+/// For a peer's backlog to shrink.
+const ROOM_PAUSE: Duration = Duration::from_millis(10);
+
+/// What the replies to a read come to.
+struct Merge {
+    rows: Rows,
+    /// The winners that too few copies are known to hold.
+    unsettled: Vec<Part>,
+    /// Some copy lacks a row that it should have, or holds one that it should not.
+    disputed: bool,
+}
 
 impl DataCentre {
     /// The delegate of a read. It may be dropped at any point.
@@ -35,15 +49,15 @@ impl DataCentre {
             .then(|| relation.requirement(&relation.write, &self.layout, self.id))
             .transpose()?;
         for _ in 0..ATTEMPTS {
-            let (parts, asked_to) = plan_page(relation, query, Part::new);
-            let mut round = Round::new(goal, parts, *trace);
-            let few_keys = matches!(&query.selector, Selector::Keys(keys) if keys.len() <= 100);
-            round.ask_nearest(
-                settled.as_ref(),
-                if few_keys { KEY_PATIENCE } else { SCAN_PATIENCE },
-            )?;
-            round.collect().await?;
-            let (rows, unsettled) = self.respond_to_read(&round, query, asked_to, settled.as_ref());
+            let (mut round, asked_to) =
+                collect_pages(goal, query, settled.as_ref(), *trace).await?;
+            let mut merge = self.respond_to_read(&round, query, asked_to.clone(), settled.as_ref());
+            if merge.disputed {
+                Box::pin(round.hear_all(Instant::now() + DISPUTE_PATIENCE)).await?;
+                merge = self.respond_to_read(&round, query, asked_to, settled.as_ref());
+            }
+
+            let Merge { rows, unsettled, .. } = merge;
             if let (Some(requirement), false) = (&settled, unsettled.is_empty()) {
                 Box::pin(write_back(
                     Goal { policy: &relation.write, requirement, ..goal },
@@ -59,14 +73,14 @@ impl DataCentre {
         Err(Failure::new(Reason::TooFewCopies, "nodes were lost again and again during the read"))
     }
 
-    /// Merges the replies. Also gives the winners for which `settled` is not known to hold.
+    /// Merges the replies. A winner is settled once its holders meet `settled`.
     fn respond_to_read(
         &self,
         round: &Round<'_>,
         query: &Query,
         asked_to: Option<Key>,
         settled: Option<&Requirement>,
-    ) -> (Rows, Vec<Part>) {
+    ) -> Merge {
         let relation = round.goal.relation;
         // Past the least position that any replica reached, a row or its tombstone could be missing.
         let stops = round
@@ -77,10 +91,15 @@ impl DataCentre {
         let frontier = stops.chain(&asked_to).min();
         let moment = self.clock.moment();
         let mut live: SmallVec<[Entry; 1]> = SmallVec::new();
-        let mut unsettled = Vec::new();
+        let (mut unsettled, mut disputed) = (Vec::new(), false);
         for part in &round.parts {
             let (mut stale, mut behind) = (Vec::new(), Vec::new());
-            merge_pages(&part.pages, frontier, |Merged { entry, holders, sealed }| {
+            merge_pages(&part.pages, frontier, |merged| {
+                disputed |= !merged.disputed_by.is_empty();
+                if merged.is_outvoted() {
+                    return;
+                }
+                let Merged { entry, holders, sealed, .. } = merged;
                 if !sealed && settled.is_some_and(|settled| !settled.met_by(holders)) {
                     behind.push(entry.clone());
                 } else if holders != part.tally.took_part && self.settings.read_repair {
@@ -104,7 +123,39 @@ impl DataCentre {
             // Each shard's rows are already a sorted run, which this sort makes use of.
             live.sort_by(|a, b| a.key.cmp(&b.key));
         }
-        (Rows::page(relation, live, frontier.cloned(), query.rows), unsettled)
+        Merge {
+            rows: Rows::page(relation, live, frontier.cloned(), query.rows),
+            unsettled,
+            disputed,
+        }
+    }
+}
+
+/// A round that has met its policy, and the last key that it asked for if a list of keys goes on.
+/// One that finds no room for its pages waits its turn, and starts again.
+async fn collect_pages<'a>(
+    goal: Goal<'a>,
+    query: &Query,
+    settled: Option<&'a Requirement>,
+    trace: bool,
+) -> Result<(Round<'a>, Option<Key>), Failure> {
+    let few_keys = matches!(&query.selector, Selector::Keys(keys) if keys.len() <= 100);
+    let mut page_room = None;
+    loop {
+        let (parts, asked_to) = plan_page(goal.relation, query, Part::new);
+        let mut round = Round::new(goal, parts, trace);
+        round.page_room = page_room;
+        round.ask_nearest(settled, if few_keys { KEY_PATIENCE } else { SCAN_PATIENCE })?;
+        let collected = round.collect().await;
+        let Some(bytes) = round.wants_room else { return collected.map(|()| (round, asked_to)) };
+
+        drop(round);
+        let room = async {
+            sleep(ROOM_PAUSE).await;
+            goal.dc.page_room.acquire_many(bytes).await.ok()
+        };
+        let room = Box::pin(timeout_at(goal.deadline, room)).await.ok().flatten();
+        page_room = Some(room.ok_or_else(no_room_for_pages)?);
     }
 }
 

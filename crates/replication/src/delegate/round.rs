@@ -6,14 +6,16 @@ use std::time::Duration;
 
 use futures::future::{Either, select};
 use quorate_model::{
-    CopySet, DcId, Failure, NodeId, Page, Policy, Relation, Requirement, ShardId, Tally, Timestamp,
-    Trace, TraceReply, Verdict, sufficient,
+    CopySet, DcId, Entry, Failure, NodeId, Page, Policy, Reason, Relation, Requirement, ShardId,
+    Tally, Timestamp, Trace, TraceReply, Verdict, limits, sufficient,
 };
 use quorate_storage::node::{Answer, Incarnation, Op, Refusal, Reply};
 use smallvec::SmallVec;
+use tokio::sync::SemaphorePermit;
 use tokio::time::{Instant, sleep_until};
 
 use crate::exchange::{Letter, Ticket};
+use crate::links::Access;
 use crate::message::{Lane, Message, Tag};
 use crate::{DataCentre, Permit, TraceId};
 
@@ -74,6 +76,12 @@ pub(super) struct Round<'a> {
     wish: Option<&'a Requirement>,
     /// When to ask the spare copies too.
     hedge: Option<Instant>,
+    /// A bit for each peer whose link had room for one part, and so takes the others too.
+    admitted: u64,
+    /// For the large pages that it holds.
+    pub page_room: Option<SemaphorePermit<'a>>,
+    /// It has given up for want of this much room for pages, here or at a peer, and may start again.
+    pub wants_room: Option<u32>,
     ticket: Ticket<'a>,
     trace: Option<Box<(Instant, Vec<TraceReply>)>>,
 }
@@ -87,6 +95,9 @@ impl<'a> Round<'a> {
             greatest: Timestamp::ZERO,
             wish: None,
             hedge: None,
+            admitted: 0,
+            page_room: None,
+            wants_room: None,
             ticket: goal.dc.exchange.ticket(),
             trace,
         }
@@ -119,7 +130,7 @@ impl<'a> Round<'a> {
         let useful = useful.fold(CopySet::NONE, |all, (among, _)| all | *among);
         self.wish = wish;
         for part in &mut self.parts {
-            part.spare = self.goal.check_alive(part.shard, false)? & useful;
+            part.spare = self.goal.check_alive(part.shard, Access::Read)? & useful;
             part.tally.awaited = part.spare;
         }
         let mut furthest = Duration::ZERO;
@@ -171,8 +182,10 @@ impl<'a> Round<'a> {
             if asked.is_empty() {
                 continue;
             }
-            let permit =
-                dc.link(peer).unanswered.take(part.op.size() + DELEGATE_BYTES).ok_or(Refusal::Busy);
+            let (budget, bytes) = (&dc.link(peer).unanswered, part.op.size() + DELEGATE_BYTES);
+            self.admitted |= u64::from(budget.has_room()) << peer.0;
+            let admitted = self.admitted >> peer.0 & 1 == 1;
+            let permit = admitted.then(|| budget.overdraw(bytes)).ok_or(Refusal::Busy);
             match if dc.reaches(peer) { permit } else { Err(Refusal::Unreachable) } {
                 Ok(permit) => {
                     part.permits.push((peer, permit));
@@ -205,6 +218,7 @@ impl<'a> Round<'a> {
         let mut timer = pin!(sleep_until(self.hedge.map_or(deadline, |hedge| hedge.min(deadline))));
         loop {
             match self.verdict() {
+                _ if self.wants_room.is_some() => return Err(no_room_for_pages()),
                 Verdict::Met if self.wish_is_pending() => {}
                 Verdict::Met if self.drop_superseded() => continue,
                 Verdict::Met => return Ok(()),
@@ -225,6 +239,14 @@ impl<'a> Round<'a> {
                 None => return Err(self.shortfall(true)),
             }
         }
+    }
+
+    /// Asks the spare copies too, and waits until `until` for all.
+    pub async fn hear_all(&mut self, until: Instant) -> Result<(), Failure> {
+        self.hedge = None;
+        (0..self.parts.len()).for_each(|part| self.ask(part, self.parts[part].spare));
+        self.collect_the_rest(until.min(self.goal.deadline)).await;
+        self.collect().await
     }
 
     /// Waits for the copies that have yet to answer, and takes those that don't by `until` as silent.
@@ -271,6 +293,7 @@ impl<'a> Round<'a> {
     }
 
     fn count(&mut self, index: usize, node: NodeId, Reply { incarnation, result }: Reply) {
+        self.find_room_for(&result);
         let copy = self.copies(index).iter().position(|&copy| copy == node);
         let part = &mut self.parts[index];
         let Some(copy) = copy.filter(|&copy| part.tally.awaited.contains(copy)) else { return };
@@ -303,6 +326,25 @@ impl<'a> Round<'a> {
         self.settle(index, node.dc);
         if let Some(note) = note {
             self.record(index, copy, note);
+        }
+    }
+
+    /// The first large page takes room for all that are likely to follow.
+    fn find_room_for(&mut self, result: &Result<Answer, Refusal>) {
+        let (dc, bytes) = match result {
+            Ok(Answer::Page(page)) if self.page_room.is_none() => {
+                (self.goal.dc, page.entries.iter().map(Entry::size).sum())
+            }
+            Err(Refusal::Backlogged) => (self.goal.dc, limits::RECORD_BYTES.max),
+            _ => return,
+        };
+        if bytes > dc.settings.large_answer_bytes() {
+            let wanted = bytes * self.parts.len() * self.goal.needed() as usize;
+            let wanted = wanted.min(dc.settings.page_room_bytes() as usize) as u32;
+            match dc.page_room.try_acquire_many(wanted).ok().filter(|_| result.is_ok()) {
+                Some(room) => self.page_room = Some(room),
+                None => self.wants_room = Some(wanted),
+            }
         }
     }
 
@@ -363,4 +405,11 @@ impl<'a> Round<'a> {
         let (policy, needed) = (self.goal.policy.to_string(), self.goal.needed());
         Some(Box::new(Trace { policy, replies, needed, copies: copies.unwrap_or_default() }))
     }
+}
+
+pub(super) fn no_room_for_pages() -> Failure {
+    Failure::new(
+        Reason::Overloaded,
+        "too many large rows are being read at once; back off and try again",
+    )
 }

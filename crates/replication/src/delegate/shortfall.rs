@@ -7,27 +7,29 @@ use quorate_storage::node::{Answer, Op, Refusal};
 
 use super::round::{Goal, Round};
 use crate::DataCentre;
+use crate::links::Access;
 
 impl Goal<'_> {
     /// The alive copies of a shard, unless they are too few for the policy.
-    pub fn check_alive(&self, shard: ShardId, writing: bool) -> Result<CopySet, Failure> {
-        let alive = self.dc.alive_copies(self.relation, shard, writing);
+    pub fn check_alive(&self, shard: ShardId, access: Access) -> Result<CopySet, Failure> {
+        let dead = self.dead_copies(shard, access);
+        let alive = self.relation.placement.all() - dead.iter().map(|(copy, _)| *copy).collect();
         if self.requirement.met_by(alive) {
             return Ok(alive);
         }
         Err(self.failure(
             shard,
-            writing,
+            access != Access::Read,
             alive,
-            &self.dead_copies(shard, writing),
+            &dead,
             ["is reachable", "are reachable"],
         ))
     }
 
-    fn dead_copies(&self, shard: ShardId, writing: bool) -> Vec<(usize, Refusal)> {
+    fn dead_copies(&self, shard: ShardId, access: Access) -> Vec<(usize, Refusal)> {
         let copies = self.relation.placement.copies(shard.index).iter().enumerate();
         copies
-            .filter_map(|(copy, &node)| Some((copy, self.dc.alive(node, shard, writing).err()?)))
+            .filter_map(|(copy, &node)| Some((copy, self.dc.alive_for(node, shard, access).err()?)))
             .collect()
     }
 
@@ -153,7 +155,7 @@ impl Round<'_> {
         let listed = reached | refusals.iter().map(|(copy, _)| *copy).collect();
         refusals.extend(
             self.goal
-                .dead_copies(part.shard, writing)
+                .dead_copies(part.shard, if writing { Access::Write } else { Access::Read })
                 .into_iter()
                 .filter(|(copy, _)| !listed.contains(*copy)),
         );

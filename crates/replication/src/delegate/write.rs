@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::read::KEY_PATIENCE;
 use super::round::{Goal, Part, Round};
 use super::{Write, Written};
+use crate::links::Access;
 use crate::{DataCentre, TraceId};
 
 /// How long the copies that the policy did not need have to answer, before they get a hint.
@@ -107,7 +108,7 @@ impl Goal<'_> {
     /// Call it after every wait: a link that filled or broke during one would make the outcome unknown.
     pub(super) fn check_sendable(
         &self,
-        mut shards: impl Iterator<Item = ShardId>,
+        mut shards: impl Iterator<Item = (ShardId, Access)>,
     ) -> Result<(), Failure> {
         if Instant::now() >= self.deadline {
             return Err(Failure::new(
@@ -115,7 +116,7 @@ impl Goal<'_> {
                 "the deadline passed before the write was sent",
             ));
         }
-        shards.try_for_each(|shard| self.check_alive(shard, true).map(drop))
+        shards.try_for_each(|(shard, access)| self.check_alive(shard, access).map(drop))
     }
 }
 
@@ -127,8 +128,10 @@ async fn prepare(
 ) -> Result<(Timestamp, Vec<Part>), Failure> {
     Mutation::sort_distinct(goal.relation, &mut mutations)?;
     let groups = by_shard(goal.relation, mutations, |mutation| &mutation.key);
+    let access = |rows: &[Mutation]| Access::of(rows.iter().map(Mutation::is_delete));
+    let shards = || groups.iter().map(|(shard, rows)| (*shard, access(rows)));
     if goal.relation.guarantee == Guarantee::Linearizable {
-        groups.iter().try_for_each(|(shard, _)| goal.check_alive(*shard, true).map(drop))?;
+        shards().try_for_each(|(shard, access)| goal.check_alive(shard, access).map(drop))?;
         let parts = groups.iter().map(|(shard, rows)| {
             Part::new(
                 *shard,
@@ -138,7 +141,7 @@ async fn prepare(
         after = after.max(Box::pin(greatest_stamp(goal, parts.collect())).await?);
     }
     let (stamp, now) = goal.dc.clock.stamp(after, goal.deadline).await?;
-    goal.check_sendable(groups.iter().map(|(shard, _)| *shard))?;
+    goal.check_sendable(shards())?;
     let parts = groups.into_iter().map(|(shard, mutations)| {
         store(shard, mutations.into_iter().map(|mutation| mutation.stamp(stamp, now)).collect())
     });

@@ -24,8 +24,6 @@ const POLL: Duration = Duration::from_millis(200);
 const REPLAY_BYTES: u64 = 512 << 10;
 /// Hints on their way to the disk.
 const UNSYNCED_BYTES: usize = 16 * MIB;
-/// After replaying this much, the space is worth a compaction.
-const RECLAIM_BYTES: u64 = 16 * MIB as u64;
 
 #[derive(Default)]
 struct Backlog {
@@ -124,24 +122,19 @@ impl DataCentre {
         // Replayed hints linger in the engine as deletions, so each scan starts where the last ended.
         let mut unread: Vec<_> =
             self.layout.nodes(dc).map(|node| (node, KeyRange::prefixed(&prefix(node)))).collect();
-        let mut replayed_bytes = 0;
         loop {
-            let (began, before) = (Instant::now(), replayed_bytes);
+            let (began, mut replayed_bytes) = (Instant::now(), 0);
             for (node, range) in unread.iter_mut().filter(|_| self.reaches(dc)) {
                 match self.replay_some(*node, range).await {
                     Ok(bytes) => replayed_bytes += bytes,
                     Err(why) => tracing::debug!("hints wait: {why}"),
                 }
             }
-            if replayed_bytes > before {
+            if replayed_bytes > 0 {
                 self.pace(began).await;
-                continue;
+            } else {
+                sleep(POLL).await;
             }
-            if replayed_bytes >= RECLAIM_BYTES {
-                replayed_bytes = 0;
-                self.ledger.reclaim();
-            }
-            sleep(POLL).await;
         }
     }
 
@@ -159,7 +152,8 @@ impl DataCentre {
         self.node_alive(node).map_err(|why| self.node_failure(node, why))?;
         let Replay { keys, bytes, shards } = self.next_hints(unread).map_err(books::failure)?;
         let Some(last) = keys.last().map(|key| successor(key)) else {
-            // A commit that failed, and landed all the same, can leave the count too high.
+            // A commit that failed and landed all the same leaves the count too high, as does damage.
+            backlog.overflowed.store(true, SeqCst);
             backlog.bytes.compare_exchange(counted, 0, SeqCst, SeqCst).ok();
             return Ok(0);
         };

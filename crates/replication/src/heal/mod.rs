@@ -3,6 +3,7 @@
 //! Hints and read repair make replicas agree sooner. Anti-entropy alone makes sure that they do.
 //! Rebuild restores a lost node, and purge removes tombstones once no replica can need them.
 
+mod dispute;
 mod hints;
 mod pull;
 mod purge;

@@ -4,6 +4,7 @@
 //! again, until they are small enough to list. So the cost follows the difference, not the data.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join;
@@ -26,28 +27,41 @@ const WINDOW_BYTES: u64 = 4 * MIB as u64;
 /// A pull for another data centre reports back this often.
 const WHILE: Duration = Duration::from_secs(1);
 
+/// What a pull does with a row of its own that the source lacks, although it has sealed the row's stamp.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    /// Between ready copies only a tombstone can be purged at one and not yet at the other. Any other
+    /// row is a matter for [all the copies](super::dispute).
+    Repair,
+    /// It may be out of date, and takes the row for deleted.
+    Rebuild,
+    /// It keeps the row. So a rebuild gets back from one source what another wrongly made it discard.
+    Restore,
+}
+
 pub(super) struct Pull<'a> {
-    dc: &'a DataCentre,
+    dc: &'a Arc<DataCentre>,
     node: NodeId,
     incarnation: Incarnation,
     source: NodeId,
     shard: ShardId,
-    rebuilding: bool,
+    mode: Mode,
     /// The ranges that may differ, in order.
     work: VecDeque<Part>,
     pub moved: Moved,
+    pub discarded: bool,
     /// The source's floors, as last seen.
     pub floors: Floors,
 }
 
 impl<'a> Pull<'a> {
     pub fn new(
-        dc: &'a DataCentre,
+        dc: &'a Arc<DataCentre>,
         (node, incarnation): (NodeId, Incarnation),
         source: NodeId,
         shard: ShardId,
         from: Key,
-        rebuilding: bool,
+        mode: Mode,
     ) -> Self {
         let all =
             Part { range: KeyRange { start: from, end: None }, digest: 0, bytes: 0, leaf: false };
@@ -57,7 +71,8 @@ impl<'a> Pull<'a> {
             incarnation,
             source,
             shard,
-            rebuilding,
+            mode,
+            discarded: false,
             work: [all].into(),
             moved: Moved::default(),
             floors: Floors::default(),
@@ -123,7 +138,7 @@ impl<'a> Pull<'a> {
         let mut next = self.fetch(&left).await?;
         while let Some((fetched, wire_bytes)) = next {
             let began = Instant::now();
-            let purged = purged(&fetched, left.iter().flat_map(|(_, own)| own));
+            let lacking = lacking(&fetched, left.iter().flat_map(|(_, own)| own));
             left.retain_mut(|(part, own)| {
                 let Some(upto) = &fetched.upto else { return false };
                 part.range = part.range.after(upto);
@@ -135,12 +150,14 @@ impl<'a> Pull<'a> {
                 self.put_back(left.drain(..).map(|(part, _)| part).collect());
             }
             self.floors = fetched.floors;
+            self.discarded |= self.mode == Mode::Rebuild && !lacking.is_empty();
             // The source reads the next page while this one is stored.
-            let (absorbed, following) = join(self.absorb(fetched, purged), self.fetch(&left)).await;
+            let (absorbed, following) =
+                join(self.absorb(fetched, lacking), self.fetch(&left)).await;
             self.moved += Moved { bytes: wire_bytes, ..absorbed? };
             next = following?;
             // Until a rebuild ends the shard is a copy short, so it does not rest for the clients.
-            if more && !self.rebuilding {
+            if more && self.mode == Mode::Repair {
                 self.dc.pace(began).await;
             }
         }
@@ -160,16 +177,22 @@ impl<'a> Pull<'a> {
         }
     }
 
-    async fn absorb(&self, fetched: Fetched, purged: Vec<Listed>) -> Result<Moved, Failure> {
-        let Fetched { mut entries, floors, .. } = fetched;
-        if !self.rebuilding {
+    async fn absorb(&self, fetched: Fetched, mut lacking: Vec<Listed>) -> Result<Moved, Failure> {
+        let Fetched { mut entries, floors: floors @ Floors { dropped, .. }, .. } = fetched;
+        if self.mode == Mode::Repair {
             self.check_own_seal(floors).await?;
+            let unexplained = |own: &mut Listed| own.purgeable_at.is_none_or(|at| at > dropped);
+            let disputed: Vec<Key> =
+                lacking.extract_if(.., unexplained).map(|own| own.key).collect();
+            self.dc.settle_dispute(self.shard, &disputed).await?;
         }
-        if !purged.is_empty() {
-            self.ask_own(Op::Discard { listed: purged, incarnation: self.incarnation }).await?;
+        if !lacking.is_empty() && self.mode != Mode::Restore {
+            self.ask_own(Op::Discard { listed: lacking, dropped, incarnation: self.incarnation })
+                .await?;
         }
+
         let (fetched_rows, horizon) = (entries.len(), self.dc.clock.moment().horizon);
-        entries.retain(|entry| self.rebuilding || entry.record.stamp() <= horizon);
+        entries.retain(|entry| self.mode != Mode::Repair || entry.record.stamp() <= horizon);
         let mut moved =
             Moved { refused: (fetched_rows - entries.len()) as u64, ..Moved::default() };
         if !entries.is_empty() {
@@ -189,12 +212,7 @@ impl<'a> Pull<'a> {
         if own.sealed >= source.dropped {
             return Ok(());
         }
-        tracing::warn!(
-            "{} has missed a purge, and must rebuild",
-            self.dc.layout.node_name(self.node)
-        );
-        self.dc.condemn(self.node, self.incarnation);
-        Err(self.dc.node_failure(self.node, Refusal::Rebuilding))
+        Err(self.dc.condemn_for_missed_purge(self.node, self.incarnation))
     }
 
     async fn ask_own(&self, op: Op) -> Result<Answer, Failure> {
@@ -210,23 +228,33 @@ impl<'a> Pull<'a> {
     }
 }
 
-/// What a sealed source lacks altogether has been deleted and purged.
-fn purged<'a>(fetched: &Fetched, own: impl Iterator<Item = &'a Listed>) -> Vec<Listed> {
+/// The rows that the source lacks altogether, although it has sealed their stamps.
+fn lacking<'a>(fetched: &Fetched, own: impl Iterator<Item = &'a Listed>) -> Vec<Listed> {
     let Fetched { entries, unmatched, upto, floors } = fetched;
     let unmatched: BTreeSet<u64> = unmatched.iter().copied().collect();
-    let purged = own.filter(|own| {
+    let lacking = own.filter(|own| {
         own.stamp <= floors.sealed
             && unmatched.contains(&own.mark)
             && upto.as_ref().is_none_or(|upto| own.key <= *upto)
             && entries.binary_search_by(|entry| entry.key.cmp(&own.key)).is_err()
     });
-    purged.cloned().collect()
+    lacking.cloned().collect()
 }
 
 impl DataCentre {
+    pub(super) fn condemn_for_missed_purge(
+        &self,
+        node: NodeId,
+        incarnation: Incarnation,
+    ) -> Failure {
+        tracing::warn!("{} has missed a purge, and must rebuild", self.layout.node_name(node));
+        self.condemn(node, incarnation);
+        self.node_failure(node, Refusal::Rebuilding)
+    }
+
     /// Has one of this data centre's nodes pull for a short while.
     pub(crate) async fn pull_awhile(
-        &self,
+        self: &Arc<Self>,
         node: NodeId,
         source: NodeId,
         shard: ShardId,
@@ -241,7 +269,7 @@ impl DataCentre {
             source,
             shard,
             from,
-            false,
+            Mode::Repair,
         );
         let next = pull.run(Some(Instant::now() + WHILE)).await?;
         Ok((pull.moved, next))

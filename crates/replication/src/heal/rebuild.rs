@@ -3,19 +3,20 @@
 //!
 //! A rebuild takes a new incarnation, has each source record that durably, adopts the source's fence,
 //! and copies from it. A shard is ready again once every replica that is not itself rebuilding has
-//! been copied from. A rebuild runs whatever the healing settings say.
+//! been copied from, and only then takes their seals: one source may have lost rows that another
+//! has. A rebuild runs whatever the healing settings say.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_model::{DcId, Failure, Guarantee, Key, NodeId, Reason, Relation, ShardId};
+use quorate_model::{DcId, Failure, Guarantee, Key, NodeId, Reason, Relation, RelationId, ShardId};
 use quorate_storage::node::{
     Answer, Command, Floors, Health, Incarnation, NodeReport, Op, Refusal,
 };
 use tokio::time::{Instant, sleep};
 
-use super::pull::Pull;
+use super::pull::{Mode, Pull};
 use crate::DataCentre;
 use crate::exchange::{PATIENCE, unexpected};
 use crate::message::{Call, Lane};
@@ -38,7 +39,16 @@ struct Attempt {
     node: NodeId,
     incarnation: Incarnation,
     recorded_by: BTreeSet<DcId>,
-    copied: BTreeMap<ShardId, BTreeSet<NodeId>>,
+    copied: BTreeMap<ShardId, Copied>,
+}
+
+/// How far one shard has come.
+#[derive(Default)]
+struct Copied {
+    /// With the floors that each had.
+    sources: BTreeMap<NodeId, Floors>,
+    /// Those that were copied from before some rows were discarded, and may have them.
+    to_restore_from: BTreeSet<NodeId>,
 }
 
 impl DataCentre {
@@ -58,8 +68,13 @@ impl DataCentre {
                     continue;
                 }
             }
-            let state =
-                Some((report.health, report.full, report.incarnation, report.rebuilt.len()));
+            let state = Some((
+                report.health,
+                report.full,
+                report.congested,
+                report.incarnation,
+                report.rebuilt.len(),
+            ));
             if std::mem::replace(&mut last, state) != state {
                 self.announce_change();
             }
@@ -95,7 +110,7 @@ impl DataCentre {
                 .node(node)
                 .relations()
                 .into_iter()
-                .find(|&relation| self.catalog().has_dropped(relation));
+                .find(|&relation| self.has_stored_drop(relation));
             match dropped {
                 Some(relation) if self.command(node, Command::Forget(relation)).await.is_ok() => {
                     self.pace(began).await
@@ -103,6 +118,11 @@ impl DataCentre {
                 _ => sleep(TEND_INTERVAL).await,
             }
         }
+    }
+
+    fn has_stored_drop(&self, relation: RelationId) -> bool {
+        let catalog = self.catalog();
+        catalog.has_dropped(relation) && catalog.version() <= self.stored_catalog_version()
     }
 
     /// One pass over the shards that are not ready. The failure says what it waits for.
@@ -167,16 +187,16 @@ impl DataCentre {
         for &source in
             relation.placement.copies(shard.index).iter().filter(|&&source| source != node)
         {
-            if attempt.copied.entry(shard).or_default().contains(&source) {
+            if attempt.copied.entry(shard).or_default().sources.contains_key(&source) {
                 continue;
             }
             match self.copy_from(attempt, source, shard).await {
-                Ok(true) => drop(attempt.copied.entry(shard).or_default().insert(source)),
+                Ok(true) => {}
                 Ok(false) => others_lost = true,
                 Err(why) => absent = absent.or(Some(why)),
             }
         }
-        let no_source = attempt.copied.get(&shard).is_none_or(BTreeSet::is_empty);
+        let no_source = attempt.copied.get(&shard).is_none_or(|own| own.sources.is_empty());
         if !self.loss_accepted(node, incarnation) {
             if let Some(why) = absent {
                 return Err(why.within("waiting for a source"));
@@ -199,13 +219,39 @@ impl DataCentre {
                     .map_err(|why| self.node_failure(node, why))?;
             }
         }
-        self.insist(
-            node,
-            shard,
-            Op::Adopt { floors: Floors::default(), finished: true, incarnation },
-        )
-        .await
-        .map(drop)
+        let floors = self.reconcile_sources(attempt, shard).await?;
+        self.insist(node, shard, Op::Adopt { floors, finished: true, incarnation }).await.map(drop)
+    }
+
+    /// Gives the floors that the node may take, once it has all that any source's seal promises.
+    async fn reconcile_sources(
+        self: &Arc<Self>,
+        attempt: &mut Attempt,
+        shard: ShardId,
+    ) -> Result<Floors, Failure> {
+        let Attempt { node, incarnation, .. } = *attempt;
+        // After a failure here the shard starts over, which digests make cheap.
+        let Copied { sources, to_restore_from } = attempt.copied.remove(&shard).unwrap_or_default();
+        let floors = sources.values().copied().fold(Floors::default(), Floors::join);
+
+        // Tombstones are dropped only once all have sealed. A source that has not was rolled back,
+        // and may have given rows that were deleted.
+        if let Some((&source, _)) = sources.iter().find(|(_, own)| own.sealed < floors.dropped) {
+            let known = self.roster.incarnation(source);
+            return Err(match self.insist(source, shard, Op::Floors).await? {
+                Answer::Floors(own, _) if own.sealed < floors.dropped => {
+                    self.condemn_for_missed_purge(source, known)
+                }
+                _ => self.node_failure(source, Refusal::Interrupted),
+            });
+        }
+
+        for source in to_restore_from {
+            let mut pull =
+                Pull::new(self, (node, incarnation), source, shard, Key::new(), Mode::Restore);
+            pull.run(None).await?;
+        }
+        Ok(floors)
     }
 
     /// Says whether it copied. A source that is itself rebuilding is passed over.
@@ -227,14 +273,19 @@ impl DataCentre {
             Err(Refusal::Rebuilding) => return Ok(false),
             Err(why) => return Err(self.node_failure(source, why)),
         };
-        let adopt =
-            |floors| self.insist(node, shard, Op::Adopt { floors, finished: false, incarnation });
-        adopt(Floors { fence: floors.fence, ..Floors::default() }).await?;
-        let mut pull = Pull::new(self, (node, incarnation), source, shard, Key::new(), true);
-        pull.run(None).await?;
-        // Only now does this node have all that the source's seal promises.
-        adopt(floors).await?;
-        adopt(pull.floors).await.map(|_| true)
+        let fence = Floors { fence: floors.fence, ..Floors::default() };
+        self.insist(node, shard, Op::Adopt { floors: fence, finished: false, incarnation }).await?;
+
+        let mut pull =
+            Pull::new(self, (node, incarnation), source, shard, Key::new(), Mode::Rebuild);
+        let pulled = pull.run(None).await;
+        let copied = attempt.copied.entry(shard).or_default();
+        if pull.discarded {
+            copied.to_restore_from.extend(copied.sources.keys());
+        }
+        pulled?;
+        copied.sources.insert(source, floors.join(pull.floors));
+        Ok(true)
     }
 
     /// Whether an operator has allowed a node's rebuild to finish without its absent sources.

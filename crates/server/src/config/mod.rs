@@ -139,6 +139,7 @@ impl Config {
             hint_bytes: healing.hint_limit.map_or(default.hint_bytes, |limit| limit.0.0),
             max_skew: file.clock.max_skew.map_or(default.max_skew, |skew| skew.into_inner().0.0),
             link_bytes: memory_bytes / 8,
+            ..default
         };
         let connections = file.limits.or_defaults();
         Ok(Self { sites: sites.collect(), layout, catalog, settings, memory_bytes, connections })

@@ -11,6 +11,12 @@ pub(super) fn cluster_of(hello: &Hello) -> Option<ClusterId> {
     hello.cluster_id[..].try_into().ok().map(ClusterId)
 }
 
+/// Whether a link's problem is that the peer is of the first release. Its refusal has no code of its
+/// own, and its words are fixed.
+pub fn speaks_first_protocol(problem: &str) -> bool {
+    problem.contains(" speaks protocol versions ") && problem.ends_with(" speaks 1")
+}
+
 impl Network {
     pub(super) fn hello(&self, to: DcId, lane: Lane) -> Hello {
         let layout = self

@@ -20,6 +20,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 pub use self::frames::describe;
+pub use self::hello::speaks_first_protocol;
 use self::outbox::Outbox;
 pub use self::service::PeerService;
 use crate::config::Config;
@@ -135,6 +136,10 @@ impl Peers for Network {
         let route = &self.routes[to.index()];
         let outboxes = if message.is_response() { &route.accepted } else { &route.dialled };
         outboxes[lane as usize].push(&message);
+    }
+
+    fn backlog_bytes(&self, to: DcId, lane: Lane) -> usize {
+        self.routes[to.index()].accepted[lane as usize].bytes()
     }
 
     fn reconnect(&self, peer: DcId) {

@@ -3,19 +3,28 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
 use quorate_model::limits::MIB;
 use quorate_replication::message::Message;
+use quorate_storage::encoded_size;
 
 /// A frame takes no further message once it is this long.
 const FRAME_BYTES: usize = 256 << 10;
-/// Past this, messages are dropped. Their senders bound what they have unanswered well below it.
-const CAPACITY_BYTES: usize = 64 * MIB;
+/// Senders bound their questions and their large answers well below this. Past it the stream is ended,
+/// which tells both sides of all that was lost.
+const CAPACITY_BYTES: usize = 256 * MIB;
+/// A response up to this size goes ahead of a backlog.
+const SMALL_BYTES: u64 = 4 << 10;
 
 #[derive(Default)]
-pub(super) struct Outbox(Mutex<State>);
+pub(super) struct Outbox {
+    state: Mutex<State>,
+    /// As in the state, for those who only look.
+    bytes: AtomicUsize,
+}
 
 #[derive(Default)]
 struct State {
@@ -23,34 +32,50 @@ struct State {
     generation: u64,
     open: bool,
     frames: VecDeque<Vec<u8>>,
+    /// These are sent first.
+    urgent: VecDeque<Vec<u8>>,
     bytes: usize,
     waker: Option<Waker>,
 }
 
 impl Outbox {
-    /// Without a stream, the message is lost.
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    /// Without a stream the message is lost, and the link is known to be down.
     pub fn push(&self, message: &Message) {
-        let mut state = self.0.lock();
-        if !state.open || state.bytes > CAPACITY_BYTES {
-            return;
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
+        if state.open && state.bytes > CAPACITY_BYTES {
+            tracing::warn!("a link is closed, since its peer takes too little of what it is sent");
+            state.replace(false);
         }
-        let frame = state
-            .frames
+        if !state.open {
+            return self.bytes.store(0, Relaxed);
+        }
+
+        let overtakes =
+            state.frames.len() > 1 && message.is_response() && encoded_size(message) <= SMALL_BYTES;
+        let frames = if overtakes { &mut state.urgent } else { &mut state.frames };
+        let frame = frames
             .pop_back_if(|frame| frame.len() < FRAME_BYTES)
             .unwrap_or_else(|| Vec::with_capacity(4096));
         let before = frame.len();
         let frame = postcard::to_io(message, frame).expect("encoding to memory can't fail");
         state.bytes += frame.len() - before;
-        state.frames.push_back(frame);
+        frames.push_back(frame);
+        self.bytes.store(state.bytes, Relaxed);
         let waker = state.waker.take();
-        drop(state);
+        drop(guard);
         waker.into_iter().for_each(Waker::wake);
     }
 
     /// Gives the outbox to a new stream, and ends the one before.
     pub fn open(self: &Arc<Self>) -> Drain {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         state.replace(true);
+        self.bytes.store(0, Relaxed);
         Drain { outbox: Arc::clone(self), generation: state.generation }
     }
 }
@@ -76,8 +101,8 @@ impl Drain {
     /// The messages for the next frame. `None` once the stream has ended.
     pub async fn next(&self) -> Option<Vec<u8>> {
         let filled = poll_fn(|context| {
-            let mut state = self.outbox.0.lock();
-            if state.generation == self.generation && state.frames.is_empty() {
+            let mut state = self.outbox.state.lock();
+            if state.generation == self.generation && state.bytes == 0 {
                 state.waker = Some(context.waker().clone());
                 return Poll::Pending;
             }
@@ -87,16 +112,19 @@ impl Drain {
             // Every task that is ready now gets its message into this frame, and shares its system calls.
             tokio::task::yield_now().await;
         }
-        let mut state = self.outbox.0.lock();
-        let frame = (state.generation == self.generation).then(|| state.frames.pop_front())??;
+        let mut state = self.outbox.state.lock();
+        let current = state.generation == self.generation;
+        let frame =
+            current.then(|| state.urgent.pop_front().or_else(|| state.frames.pop_front()))??;
         state.bytes -= frame.len();
+        self.outbox.bytes.store(state.bytes, Relaxed);
         Some(frame)
     }
 }
 
 impl Drop for Drain {
     fn drop(&mut self) {
-        let mut state = self.outbox.0.lock();
+        let mut state = self.outbox.state.lock();
         if state.generation == self.generation {
             state.replace(false);
         }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use quorate_model::{Entry, Failure, Guarantee, Relation};
+use quorate_replication::Moved;
 use quorate_replication::message::NodeAction;
-use quorate_replication::{DataCentre, Moved};
 use quorate_wire::v1::{self, admin_server::Admin};
 use quorate_wire::{decode_key, encode_row, status_from_failure};
 use tokio::sync::mpsc;
@@ -69,18 +69,16 @@ impl Admin for Service {
     ) -> Result<Response<Self::RepairStream>, Status> {
         let caller = caller_of(&request);
         let (home, request, deadline) = self.enter(request).await?;
-        let mut relations: Vec<Arc<Relation>> = match request.relation.as_str() {
+        let relations: Vec<Arc<Relation>> = match request.relation.as_str() {
             "" => home.dc.catalog().relations().cloned().collect(),
             name => vec![home.relation(name, 0, deadline).await.map_err(status_from_failure)?],
         };
-        // Their copies follow one log, and can't differ.
-        relations.retain(|relation| relation.guarantee != Guarantee::Serializable);
-        let (dc, (sender, receiver)) = (Arc::clone(&home.dc), mpsc::channel(4));
-        home.dc.spawn(async move {
+        let (dc, home, (sender, receiver)) = (&home.dc, Arc::clone(home), mpsc::channel(4));
+        dc.spawn(async move {
             tokio::select! {
-                () = repair(&dc, &relations, &sender) => {}
+                () = repair(&home, &relations, &sender) => {}
                 () = sender.closed() => {}
-                failure = caller.revoked(&dc) => drop(sender.send(Err(status_from_failure(failure))).await),
+                failure = caller.revoked(&home.dc) => drop(sender.send(Err(status_from_failure(failure))).await),
             }
         });
         Ok(Response::new(ReceiverStream::new(receiver).boxed()))
@@ -124,7 +122,7 @@ async fn locate(
 
 /// Goes on after a failure, so that everything that can be mended is.
 async fn repair(
-    dc: &Arc<DataCentre>,
+    home: &Home,
     relations: &[Arc<Relation>],
     sender: &mpsc::Sender<Result<v1::RepairProgress, Status>>,
 ) {
@@ -141,7 +139,10 @@ async fn repair(
             sender.try_send(Ok(progress)).ok();
         };
         report(Moved::default());
-        let repaired = dc.repair(relation, shard, &mut report).await;
+        let repaired = match relation.guarantee {
+            Guarantee::Serializable => home.strong.repair(relation, shard).await,
+            _ => home.dc.repair(relation, shard, &mut report).await,
+        };
         if repaired.is_ok() {
             progress.fragments_done += relation.placement.fragments_in(shard.index).len() as u32;
         }

@@ -6,6 +6,7 @@ use quorate_storage::node::{Health, NodeReport};
 use quorate_wire::v1::{self, NodeState};
 
 use super::Front;
+use crate::peer::speaks_first_protocol;
 
 impl Front {
     pub async fn status(&self) -> v1::StatusResponse {
@@ -52,7 +53,10 @@ impl Front {
 
 fn waiting_for(dc: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
     let name = &dc.name;
-    if !dc.reachable {
+    if !dc.reachable && speaks_first_protocol(&dc.problem) {
+        // An upgrade goes on to the next data centre, which is the only thing that can end this wait.
+        return Vec::new();
+    } else if !dc.reachable {
         return vec![format!("{name} is unreachable ({})", dc.problem)];
     }
     let one_way = dc
@@ -63,7 +67,7 @@ fn waiting_for(dc: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
     let nodes = dc.nodes.iter().filter_map(|node| {
         let state = match node.state() {
             NodeState::Rebuilding => "is rebuilding",
-            NodeState::Failed => "has failed",
+            NodeState::Failed => "is out of service",
             _ => return None,
         };
         Some(format!(
@@ -120,6 +124,10 @@ fn describe_dc(home: &DataCentre, survey: &Survey, id: DcId, status: &mut v1::Da
                 .unwrap_or_default();
             describe_node(home, node, report, note, &mut own);
         }
+        if seen.report.as_ref().is_some_and(|report| report.stalled >> index & 1 == 1) {
+            own.set_state(NodeState::Failed);
+            own.note = "its disk hangs: a write has waited for seconds".to_owned();
+        }
         if seen.report.as_ref().is_some_and(|report| report.disabled >> index & 1 == 1) {
             own.set_state(NodeState::Disabled);
         }
@@ -143,7 +151,7 @@ fn describe_node(
         Health::Failed => (NodeState::Failed, report.trouble.clone()),
         Health::Lost | Health::Rebuilding => (NodeState::Rebuilding, rebuild_note),
         Health::Ready if report.full => (NodeState::Full, "its disk is full".to_owned()),
-        Health::Ready => (NodeState::Ready, String::new()),
+        Health::Ready => (NodeState::Ready, report.trouble.clone()),
     };
     status.set_state(state);
     status.note = note;

@@ -4,7 +4,7 @@
 //! has a key once however often it was written.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 
@@ -14,6 +14,7 @@ use quorate_model::KeyRange;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Packed;
+use super::packed::HEADER_BYTES;
 use crate::sort_key::SortKey;
 
 const COMMIT_OVERHEAD_BYTES: usize = 128;
@@ -37,6 +38,7 @@ pub(super) struct Buffer {
     /// The versions below this are those of whole commits.
     whole: AtomicU32,
     bytes: AtomicUsize,
+    journal_bytes: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -46,6 +48,8 @@ struct Contents {
     latest: BTreeMap<SortKey, u32>,
     /// Two bits in one word for each key. Most look-ups are for other keys, and this spares them the index.
     filter: Vec<u64>,
+    /// The ranges that were removed, each with its place among the versions.
+    removals: Vec<(KeyRange, u32)>,
 }
 
 /// The word and the bits of a key in the filter.
@@ -73,6 +77,12 @@ impl Buffer {
         let (commit, mut bytes) = (contents.commits.len() as u32, COMMIT_OVERHEAD_BYTES);
         contents.commits.push(packed.clone());
         for place in packed.places() {
+            if let Some(range) = packed.removed_range(&place) {
+                let (version, start) = (contents.versions.len() as u32, place.start as u32);
+                contents.removals.push((range, version));
+                contents.versions.push(Version { commit, start, previous: NO_VERSION });
+                continue;
+            }
             let (key, version) =
                 (SortKey::new(&packed.0[place.key.clone()]), contents.versions.len());
             let key_bytes = KEY_BYTES + key.spilled_bytes();
@@ -89,6 +99,7 @@ impl Buffer {
             }
         }
         self.bytes.fetch_add(bytes + packed.0.len(), SeqCst);
+        self.journal_bytes.fetch_add(packed.0.len(), SeqCst);
         self.whole.store(contents.versions.len() as u32, SeqCst);
     }
 
@@ -122,14 +133,19 @@ impl Contents {
         may_hold.then(|| self.latest.get(&SortKey::new(key)).copied())?
     }
 
-    /// The latest of a key's versions that is below `limit`.
+    /// The latest of a key's versions that is below `limit`, unless a range's removal came after it.
     fn change(&self, mut version: u32, limit: u32) -> Option<Change> {
         while version >= limit {
             version = self.versions.get(version as usize)?.previous;
         }
         let Version { commit, start, .. } = self.versions[version as usize];
         let packed = &self.commits[commit as usize];
-        packed.place(start as usize).map(|place| packed.change(place))
+        let change = packed.place(start as usize).map(|place| packed.change(place));
+        change.filter(|(key, _)| !self.removes(key, version..limit))
+    }
+
+    fn removes(&self, key: &[u8], versions: Range<u32>) -> bool {
+        self.removals.iter().any(|(range, at)| versions.contains(at) && range.contains(key))
     }
 }
 
@@ -137,7 +153,30 @@ impl Frozen {
     /// The outer `None` leaves the key to what is older.
     pub fn get(&self, key: &[u8]) -> Option<Option<Bytes>> {
         let contents = self.buffer.contents.read();
-        contents.change(contents.latest_of(key)?, self.versions).map(|(_, value)| value)
+        let change =
+            contents.latest_of(key).and_then(|latest| contents.change(latest, self.versions));
+        let removed = || contents.removes(key, 0..self.versions).then_some(None);
+        change.map(|(_, value)| value).or_else(removed)
+    }
+
+    /// The ranges that it removes from what is older.
+    pub fn removed_ranges(&self) -> Vec<KeyRange> {
+        let contents = self.buffer.contents.read();
+        let removals = contents.removals.iter().filter(|(_, at)| *at < self.versions);
+        removals.map(|(range, _)| range.clone()).collect()
+    }
+
+    /// What the buffer's commits take in their journal.
+    pub fn journal_bytes(&self) -> u64 {
+        self.buffer.journal_bytes.load(SeqCst) as u64
+    }
+
+    /// How much of that is no key's value any more.
+    pub fn dead_bytes(&self) -> u64 {
+        let size = |(key, value): Change| value.map_or(0, |value| key.len() + value.len());
+        let live = self.clone().changes(&KeyRange::default()).map(size);
+        let live: usize = live.filter(|&bytes| bytes > 0).map(|bytes| bytes + HEADER_BYTES).sum();
+        self.journal_bytes().saturating_sub(live as u64)
     }
 
     /// In key order.

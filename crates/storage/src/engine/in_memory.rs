@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use quorate_model::KeyRange;
 
-use super::{Disk, Engine, Opened, Packed, Pairs, StoreError, View};
+use super::{Disk, Engine, Opened, Packed, Pairs, Pinned, StoreError, View};
 
 /// What goes wrong with the next commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +18,15 @@ pub enum Fault {
     SyncLoses,
     /// The sync fails, though the batch is there at the next opening.
     SyncKeeps,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Room {
+    #[default]
+    Plenty,
+    /// It counts as full, and takes what it is sent all the same, as a reserve lets a real disk.
+    Reserve,
+    None,
 }
 
 #[derive(Clone, Default)]
@@ -32,7 +41,8 @@ struct Platter {
     /// A batch whose sync failed, and which the next opening finds all the same.
     unsynced: Option<Packed>,
     fault: Option<Fault>,
-    full: bool,
+    room: Room,
+    hung: bool,
 }
 
 /// Clones share one disk.
@@ -53,8 +63,22 @@ impl MemoryDisk {
         self.0.lock().fault = fault;
     }
 
-    pub fn set_full(&self, full: bool) {
-        self.0.lock().full = full;
+    pub fn set_room(&self, room: Room) {
+        self.0.lock().room = room;
+    }
+
+    /// Nothing here can block, so it is for the [`Runner`](crate::Runner) to wait while this is set.
+    pub fn set_hung(&self, hung: bool) {
+        self.0.lock().hung = hung;
+    }
+
+    pub fn is_hung(&self) -> bool {
+        self.0.lock().hung
+    }
+
+    /// Loses an entry, and leaves no sign of it.
+    pub fn lose(&self, key: &[u8]) {
+        Arc::make_mut(&mut self.0.lock().synced.map).remove(key);
     }
 
     /// What it has synced.
@@ -81,7 +105,7 @@ impl Disk for MemoryDisk {
     }
 
     fn has_room(&self) -> bool {
-        !self.0.lock().full
+        self.0.lock().room == Room::Plenty
     }
 }
 
@@ -97,18 +121,16 @@ impl Engine for MemoryEngine {
 
     fn commit(&self, batch: Packed) -> Result<(), StoreError> {
         let mut platter = self.disk.0.lock();
-        if self.poisoned.swap(true, Relaxed) {
-            return Err(StoreError::Failed("an earlier write to the disk failed".into()));
-        }
-        if platter.full {
+        self.check()?;
+        if platter.room == Room::None {
             return Err(StoreError::Full);
         }
         if let Some(fault) = platter.fault.take() {
+            self.poisoned.store(true, Relaxed);
             platter.unsynced = (fault == Fault::SyncKeeps).then_some(batch);
             return Err(StoreError::Failed("the sync failed".into()));
         }
         platter.synced.apply(batch);
-        self.poisoned.store(false, Relaxed);
         Ok(())
     }
 
@@ -129,12 +151,28 @@ impl Engine for MemoryEngine {
 
     /// A map keeps nothing of what was removed.
     fn reclaim(&self) {}
+
+    fn check(&self) -> Result<(), StoreError> {
+        if self.poisoned.load(Relaxed) {
+            return Err(StoreError::Failed("an earlier write to the disk failed".into()));
+        }
+        Ok(())
+    }
+
+    fn pinned(&self) -> Pinned {
+        Pinned::default()
+    }
 }
 
 impl Contents {
     fn apply(&mut self, batch: Packed) {
         let map = Arc::make_mut(&mut self.map);
-        for (key, value) in batch.places().map(|place| batch.change(place)) {
+        for place in batch.places() {
+            if let Some(range) = batch.removed_range(&place) {
+                map.retain(|key, _| !range.contains(key));
+                continue;
+            }
+            let (key, value) = batch.change(place);
             match value {
                 Some(value) => map.insert(key, value),
                 None => map.remove(&key),

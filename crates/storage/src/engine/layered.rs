@@ -1,239 +1,240 @@
 //! The engine on a real disk: a buffer with its journal, over tables.
 //!
-//! A commit goes to the journal and then to the buffer. A full buffer is sealed and written to a
-//! table by one thread, while another compacts, so a long compaction holds up no write.
+//! A commit goes to the journal and then to the buffer. A full buffer is sealed and written to
+//! tables by one thread. Another compacts, gives back dead space and scrubs, so none of that holds
+//! up a write, unless it falls far behind.
 
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use bytes::Bytes;
 use quorate_model::KeyRange;
+use quorate_model::limits::MIB;
 
-use super::buffer::Buffer;
-use super::journal::{self, Journal};
-use super::tables::{Snapshot, Tables};
-use super::view::LayeredView;
+use super::compaction::{self, CALM_RUNS};
+use super::error::unless_it_panics;
+use super::journal::Journal;
+use super::on_disk::Lock;
+use super::reclaim::Reclaimer;
+use super::scrub::Scrub;
+use super::store::{State, Store};
+use super::view::Layers;
 use super::witness::Witness;
-use super::{Engine, Packed, StoreError, View};
+use super::{Engine, Packed, Pairs, Pinned, StoreError, View, flush};
 
-/// Beyond this many unmerged tables, writes are slowed down until compaction catches up.
-const CALM_TABLES: usize = 10;
-/// What each further table adds to the time that it takes to fill a buffer.
-const DELAY_PER_TABLE: Duration = Duration::from_millis(400);
+/// With this many runs in the first level, no buffer is flushed until some have been merged.
+const MOST_RUNS: usize = 30;
+/// The same, while they can't be merged for want of room. Deletes must get through then.
+const MOST_RUNS_WITHOUT_ROOM: usize = 200;
+/// What each run beyond the calm ones adds to the time that it takes to fill a buffer.
+const DELAY_PER_RUN: Duration = Duration::from_millis(400);
 const LONGEST_DELAY: Duration = Duration::from_millis(250);
-const RELEASE_INTERVAL: Duration = Duration::from_secs(1);
-
-pub(super) struct Recovered {
-    pub path: PathBuf,
-    pub tables: Arc<Tables>,
-    pub buffer: Buffer,
-    pub journal: Journal,
-    pub witness: Witness,
-}
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(500);
+/// For the workers to clear away what they were writing. One that is stuck is left behind.
+const CLOSING_PATIENCE: Duration = Duration::from_millis(250);
 
 pub(super) struct Layered {
-    core: Arc<Core>,
+    store: Arc<Store>,
     witness: Witness,
-    commits: AtomicU64,
-    buffer_limit_bytes: usize,
-    compactor: Option<JoinHandle<()>>,
-}
-
-/// The locks are taken in the order of the fields.
-struct Core {
-    path: PathBuf,
-    tables: Arc<Tables>,
-    writing: Mutex<Writing>,
-    layers: Mutex<Layers>,
-    /// The first failure of any thread.
-    trouble: OnceLock<StoreError>,
-    wake_compactor: SyncSender<()>,
-    reclaim_wanted: AtomicBool,
-    closing: AtomicBool,
-}
-
-struct Writing {
-    journal: Journal,
-    flusher: Option<JoinHandle<()>>,
-}
-
-struct Layers {
-    active: Arc<Buffer>,
-    sealed: Option<Arc<Buffer>>,
-    tables: Arc<Snapshot>,
+    workers: Vec<JoinHandle<()>>,
+    lock: Arc<Lock>,
 }
 
 impl Layered {
-    pub fn start(recovered: Recovered, buffer_limit_bytes: usize) -> Result<Self, StoreError> {
-        let Recovered { path, tables, buffer, journal, witness } = recovered;
-        let (commits, (wake_compactor, woken)) = (journal.commits().into(), sync_channel(1));
-        let layers = Layers { active: buffer.into(), sealed: None, tables: tables.snapshot() };
-        let core = Arc::new(Core {
-            path,
-            tables,
-            writing: Mutex::new(Writing { journal, flusher: None }),
-            layers: Mutex::new(layers),
-            trouble: OnceLock::new(),
-            wake_compactor,
-            reclaim_wanted: false.into(),
-            closing: false.into(),
-        });
-        let compactor = Some(core.spawn("compact", move |core| core.keep_compacting(&woken))?);
-        Ok(Self { core, witness, commits, buffer_limit_bytes, compactor })
+    pub fn start(store: Store, witness: Witness, lock: Lock) -> Result<Self, StoreError> {
+        store.size_reserve();
+        let mut engine =
+            Self { store: Arc::new(store), witness, workers: Vec::new(), lock: Arc::new(lock) };
+        for (name, work) in [("flush", flush::run as fn(&Store) -> _), ("compact", keep_up)] {
+            let store = Arc::clone(&engine.store);
+            let run = move || {
+                drop(unless_it_panics(|| work(&store)).flatten().map_err(|why| store.fail(why)))
+            };
+            engine.workers.push(thread::Builder::new().name(name.into()).spawn(run)?);
+        }
+        Ok(engine)
     }
 
     fn let_compaction_catch_up(&self, bytes: usize) {
-        let unmerged = self.core.layers.lock().tables.unmerged;
-        if unmerged > CALM_TABLES {
-            let share = bytes as f64 / self.buffer_limit_bytes as f64;
-            let delay = DELAY_PER_TABLE.mul_f64(share * (unmerged - CALM_TABLES) as f64);
-            thread::sleep(delay.min(LONGEST_DELAY));
+        let state = self.store.state.lock();
+        let runs = state.version.levels[0].len();
+        if runs > CALM_RUNS && state.compaction_obstacle.is_none() {
+            drop(state);
+            let share = bytes as f64 / self.store.buffer_limit_bytes as f64;
+            thread::sleep(
+                DELAY_PER_RUN.mul_f64(share * (runs - CALM_RUNS) as f64).min(LONGEST_DELAY),
+            );
         }
     }
 
-    fn append(&self, writing: &mut Writing, changes: Packed) -> Result<(), StoreError> {
-        let core = &self.core;
-        if core.active().bytes() > self.buffer_limit_bytes {
-            core.seal(writing)?;
+    /// A buffer must fit into what is left of the disk.
+    fn buffer_is_full(&self, state: &State) -> bool {
+        let room = usize::try_from(self.store.space.last_free_bytes() / 2).unwrap_or(usize::MAX);
+        state.active.bytes() > self.store.buffer_limit_bytes.min(room.max(MIB))
+    }
+
+    /// Why no commit is taken for now. A lack of room stops none here, since deletes must go on.
+    fn congestion(&self, state: &State) -> Option<StoreError> {
+        let runs = state.version.levels[0].len();
+        let why = match (&state.flush_obstacle, &state.compaction_obstacle) {
+            _ if state.active.bytes() <= self.store.buffer_limit_bytes => return None,
+            (Some(StoreError::Blocked(why)), _) => format!("no table can be written: {why}"),
+            (_, Some(StoreError::Full)) if runs < MOST_RUNS_WITHOUT_ROOM => return None,
+            _ if runs < MOST_RUNS => return None,
+            (_, Some(why)) => format!("its tables can't be compacted: {why}"),
+            (_, None) => "compaction has fallen far behind".to_owned(),
+        };
+        Some(StoreError::Congested(why))
+    }
+
+    /// Seals a full buffer, once the last one is in tables. If that must wait, the buffer grows.
+    fn make_way(&self, journal: &mut Journal) -> Result<(), StoreError> {
+        let store = &self.store;
+        if !self.buffer_is_full(&store.state.lock()) {
+            return Ok(());
         }
-        writing.journal.append(&changes)?;
-        self.witness.write(writing.journal.commits())?;
-        core.active().add(changes);
-        self.commits.store(writing.journal.commits(), SeqCst);
-        Ok(())
+        store.wait(Duration::MAX, |state| state.sealed.is_none() || state.flush_obstacle.is_some());
+        self.congestion(&store.state.lock()).map_or(Ok(()), Err)?;
+        match store.seal(journal) {
+            Err(StoreError::Full) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// The first commit that finds the disk full is refused. From then on its callers send only what
+    /// can't be done without, and that may use the reserve.
+    fn append(&self, journal: &mut Journal, changes: &Packed) -> Result<(), StoreError> {
+        let space = &self.store.space;
+        let known = space.is_tight();
+        match journal.append(changes) {
+            Err(StoreError::Full) => space.note_refusal(),
+            other => return other,
+        }
+        if known && space.draw_for_commit(changes.0.len() as u64) {
+            return journal.append(changes);
+        }
+        Err(StoreError::Full)
     }
 }
 
-impl Core {
-    fn spawn(
-        self: &Arc<Self>,
-        name: &str,
-        work: impl FnOnce(&Arc<Self>) -> Result<(), StoreError> + Send + 'static,
-    ) -> std::io::Result<JoinHandle<()>> {
-        let core = Arc::clone(self);
-        thread::Builder::new().name(name.into()).spawn(move || {
-            let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(&core)));
-            let gave_up = |_| Err(StoreError::Failed("work on its tables gave up".into()));
-            if let Err(error) = result.unwrap_or_else(gave_up) {
-                core.fail(error);
-            }
-        })
-    }
-
-    fn fail(&self, error: StoreError) -> StoreError {
-        self.trouble.get_or_init(|| error).clone()
-    }
-
-    fn check(&self) -> Result<(), StoreError> {
-        self.trouble.get().cloned().map_or(Ok(()), Err)
-    }
-
-    fn active(&self) -> Arc<Buffer> {
-        Arc::clone(&self.layers.lock().active)
-    }
-
-    /// Starts a new buffer and journal, once the last sealed buffer is in a table.
-    fn seal(self: &Arc<Self>, writing: &mut Writing) -> Result<(), StoreError> {
-        writing.flusher.take().map(JoinHandle::join);
-        self.check()?;
-        if self.active().bytes() == 0 {
-            return Ok(());
+/// Runs until the store fails or is closed.
+fn keep_up(store: &Store) -> Result<(), StoreError> {
+    let (mut reclaimer, mut scrub) = (Reclaimer::new(), Scrub::new());
+    loop {
+        store.check()?;
+        store.size_reserve();
+        let before = store.version().commits;
+        let results =
+            [compaction::step(store), reclaimer.step(store), scrub.step(store).map(|()| false)];
+        let mut failures = results.iter().filter_map(|result| result.as_ref().err());
+        failures.find(|why| !why.passes()).cloned().map_or(Ok(()), Err)?;
+        store.state.lock().compaction_obstacle = results[0].clone().err();
+        if !results.contains(&Ok(true)) {
+            store.wait(UPKEEP_INTERVAL, |state| {
+                state.version.commits != before || store.reclaim_wanted.load(SeqCst)
+            });
         }
-        writing.journal.rotate()?;
-        let commits = writing.journal.commits();
-        let sealed = {
-            let Layers { active, sealed, .. } = &mut *self.layers.lock();
-            sealed.insert(std::mem::take(active)).freeze()
-        };
-        let flush = move |core: &Arc<Self>| {
-            core.tables.add(sealed.changes(&KeyRange::default()), commits)?;
-            core.show_tables(true);
-            core.wake_compactor.try_send(()).ok();
-            Ok(journal::remove_up_to(&core.path, commits)?)
-        };
-        writing.flusher = Some(self.spawn("flush", flush)?);
-        Ok(())
-    }
-
-    /// Tables that already hold the sealed buffer do no harm beneath it.
-    fn show_tables(&self, flushed: bool) {
-        let mut layers = self.layers.lock();
-        let tables = std::mem::replace(&mut layers.tables, self.tables.snapshot());
-        let sealed = layers.sealed.take_if(|_| flushed);
-        drop((layers, tables, sealed));
-    }
-
-    fn keep_compacting(self: &Arc<Self>, woken: &Receiver<()>) -> Result<(), StoreError> {
-        while !self.closing.load(SeqCst) {
-            let more = if self.reclaim_wanted.swap(false, SeqCst) {
-                self.flush_now()?;
-                self.tables.compact_all().map(|()| true)?
-            } else {
-                self.tables.compact()?
-            };
-            self.show_tables(false);
-            let held = self.tables.release()?;
-            let wait = if held { RELEASE_INTERVAL } else { Duration::MAX };
-            if !more {
-                woken.recv_timeout(wait).ok();
-            }
-        }
-        Ok(())
-    }
-
-    fn flush_now(self: &Arc<Self>) -> Result<(), StoreError> {
-        let mut writing = self.writing.lock();
-        // A failure must be known before a commit can go to a journal that is no longer the last.
-        self.seal(&mut writing).map_err(|error| self.fail(error))?;
-        drop(writing);
-        while self.layers.lock().sealed.is_some() {
-            self.check()?;
-            thread::sleep(Duration::from_millis(5));
-        }
-        Ok(())
     }
 }
 
 impl Engine for Layered {
     fn view(&self) -> Box<dyn View> {
-        let Layers { active, sealed, tables } = &*self.core.layers.lock();
-        let (active, sealed) = (active.freeze(), sealed.as_ref().map(Buffer::freeze));
-        Box::new(LayeredView { active, sealed, tables: Arc::clone(tables) })
+        let (store, _lock) = (Arc::clone(&self.store), Arc::clone(&self.lock));
+        Box::new(LayeredView { layers: store.layers(), store, _lock })
     }
 
     fn commit(&self, changes: Packed) -> Result<(), StoreError> {
-        let core = &self.core;
+        let store = &self.store;
         self.let_compaction_catch_up(changes.0.len());
-        let mut writing = core.writing.lock();
-        core.check()?;
-        self.append(&mut writing, changes).map_err(|error| core.fail(error))
+        let mut journal = store.journal.lock();
+        store.check()?;
+        self.make_way(&mut journal)?;
+
+        let appended = self.append(&mut journal, &changes).and_then(|()| journal.check_in_place());
+        appended.map_err(|why| if why == StoreError::Full { why } else { store.fail(why) })?;
+        // It only adds a check, which a disk without room for it must do without.
+        match self.witness.write(journal.commits()).map_err(StoreError::from) {
+            Ok(()) | Err(StoreError::Full) => {}
+            Err(why) => return Err(store.fail(why)),
+        }
+
+        store.committed_bytes.fetch_add(changes.0.len() as u64, SeqCst);
+        let active = Arc::clone(&store.state.lock().active);
+        active.add(changes);
+        store.commits.store(journal.commits(), SeqCst);
+        Ok(())
     }
 
     fn commits(&self) -> u64 {
-        self.commits.load(SeqCst)
+        self.store.commits.load(SeqCst)
     }
 
     fn disk_bytes(&self) -> u64 {
-        let Layers { active, sealed, tables } = &*self.core.layers.lock();
-        tables.disk_bytes + sealed.iter().chain([active]).map(|own| own.bytes() as u64).sum::<u64>()
+        self.store.state.lock().disk_bytes()
     }
 
     fn reclaim(&self) {
-        self.core.reclaim_wanted.store(true, SeqCst);
-        self.core.wake_compactor.try_send(()).ok();
+        self.store.reclaim_wanted.store(true, SeqCst);
+        let _no_waiter_misses_it = self.store.state.lock();
+        self.store.changed.notify_all();
+    }
+
+    fn check(&self) -> Result<(), StoreError> {
+        let store = &self.store;
+        store.check()?;
+        store.journal.lock().check_in_place().map_err(|why| store.fail(why))?;
+        self.congestion(&store.state.lock()).map_or(Ok(()), Err)
+    }
+
+    fn pinned(&self) -> Pinned {
+        let state = self.store.state.lock();
+        let buffers: Vec<_> = state.retired_buffers.iter().flat_map(|own| own.upgrade()).collect();
+        let tables: Vec<_> = state.retired_tables.iter().flat_map(|own| own.upgrade()).collect();
+        drop(state);
+        Pinned {
+            buffers: buffers.len(),
+            disk_bytes: tables.iter().map(|table| table.file_bytes()).sum(),
+        }
     }
 }
 
 impl Drop for Layered {
-    /// The threads hold the database's lock, which the next opening needs.
     fn drop(&mut self) {
-        self.core.closing.store(true, SeqCst);
-        self.core.wake_compactor.try_send(()).ok();
-        self.compactor.take().map(JoinHandle::join);
-        self.core.writing.lock().flusher.take().map(JoinHandle::join);
+        self.store.fail(StoreError::Failed("it is closed".into()));
+        let until = Instant::now() + CLOSING_PATIENCE;
+        while Instant::now() < until && !self.workers.iter().all(JoinHandle::is_finished) {
+            thread::sleep(Duration::from_millis(1));
+        }
+        // Whoever takes either lock from now on finds the store closed, and changes nothing.
+        let _no_change_under_way = (self.store.journal.lock(), self.store.manifest.lock());
+        self.store.tables.disowned.store(true, SeqCst);
+    }
+}
+
+struct LayeredView {
+    layers: Layers,
+    store: Arc<Store>,
+    /// Another opening would remove files that it may still read.
+    _lock: Arc<Lock>,
+}
+
+/// Damage is the whole store's trouble, whoever comes upon it.
+fn note(store: &Store, error: &StoreError) {
+    if !error.passes() {
+        store.fail(error.clone());
+    }
+}
+
+impl View for LayeredView {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        self.layers.get(key).inspect_err(|error| note(&self.store, error))
+    }
+
+    fn range(&self, range: &KeyRange) -> Pairs {
+        let store = Arc::clone(&self.store);
+        let pairs = self.layers.range(range);
+        Box::new(pairs.map(move |pair| pair.inspect_err(|error| note(&store, error))))
     }
 }

@@ -1,43 +1,36 @@
 //! An ordered, durable map of bytes.
 
 mod buffer;
+mod compaction;
+mod error;
+mod flush;
 mod in_memory;
 mod journal;
 mod layered;
+mod manifest;
 mod on_disk;
 mod packed;
-mod tables;
+mod reclaim;
+mod sample;
+mod scrub;
+mod space;
+mod store;
+mod table;
+mod version;
 mod view;
 mod witness;
 
-use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-pub use in_memory::{Fault, MemoryDisk};
-pub use on_disk::FileDisk;
+pub use error::StoreError;
+pub(crate) use error::{PERSISTENT_READ_ERRORS, unless_it_panics};
+pub use in_memory::{Fault, MemoryDisk, Room};
+pub use on_disk::{FileDisk, create_private};
 pub use packed::Packed;
 use quorate_model::KeyRange;
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum StoreError {
-    #[error("the disk is full")]
-    Full,
-    /// What is stored can't be trusted.
-    #[error("damaged: {0}")]
-    Damaged(String),
-    #[error("{0}")]
-    Failed(String),
-}
-
-impl From<io::Error> for StoreError {
-    fn from(error: io::Error) -> Self {
-        match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
-            _ => Self::Failed(error.to_string()),
-        }
-    }
-}
+pub(crate) use scrub::{SCRUB_BYTES, SCRUB_REST_FACTOR};
 
 /// Keys with their new values, or `None` to remove them, before they are [`Packed`].
 pub type Batch = Vec<(Bytes, Option<Bytes>)>;
@@ -55,8 +48,8 @@ pub trait Engine: Send + Sync {
     fn view(&self) -> Box<dyn View>;
 
     /// Applies the changes in order, atomically, and syncs them before any view shows them. Only one
-    /// thread may commit. After an error they may or may not be there at the next opening, and
-    /// nothing more can be committed until then.
+    /// thread may commit. After [`StoreError::Full`] or [`StoreError::Congested`] nothing has changed.
+    /// After any other error they may or may not be there at the next opening, which must come first.
     fn commit(&self, changes: Packed) -> Result<(), StoreError>;
 
     /// The batches committed since the store was made.
@@ -64,8 +57,21 @@ pub trait Engine: Send + Sync {
 
     fn disk_bytes(&self) -> u64;
 
-    /// Starts giving back the space of what has been removed.
+    /// Starts giving back all dead space now. Left alone, it waits until there is much, or a lull.
     fn reclaim(&self);
+
+    /// Why a commit would fail now, but for a full disk. It finds a directory that has been removed.
+    fn check(&self) -> Result<(), StoreError>;
+
+    fn pinned(&self) -> Pinned;
+}
+
+/// What only views still keep.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pinned {
+    /// Each takes about a third of the engine's memory.
+    pub buffers: usize,
+    pub disk_bytes: u64,
 }
 
 pub struct Opened {
@@ -96,4 +102,19 @@ pub(crate) fn open_or_replace(disk: &dyn Disk, name: &str) -> Result<Opened, Sto
         }
         other => other,
     }
+}
+
+/// The files of a directory that are named by a number between a prefix and a suffix, in order.
+fn numbered(directory: &Path, prefix: &str, suffix: &str) -> std::io::Result<Vec<(u64, PathBuf)>> {
+    let mut files = Vec::new();
+    for entry in std::fs::read_dir(directory)? {
+        let entry = entry?;
+        let (name, path) = (entry.file_name(), entry.path());
+        let digits = name.to_str().and_then(|name| name.strip_prefix(prefix)?.strip_suffix(suffix));
+        let number =
+            digits.and_then(|digits| digits.parse().ok().filter(|n: &u64| n.to_string() == digits));
+        files.extend(number.filter(|_| !path.is_dir()).map(|number| (number, path)));
+    }
+    files.sort_unstable();
+    Ok(files)
 }

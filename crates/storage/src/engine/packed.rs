@@ -1,13 +1,15 @@
 //! The changes of one commit, in one allocation. This is a stored format.
 //!
 //! A change is the length of its key in 2 little-endian bytes, that of its value in 4, the key and
-//! the value. A removal has no value, and all ones for its length.
+//! the value. A removal has no value, and all ones for its length. The removal of a range has a zero
+//! byte and the range's start for its key, and the range's end for its value.
 
 use std::ops::Range;
 
 use bytes::Bytes;
+use quorate_model::KeyRange;
 
-const HEADER_BYTES: usize = 6;
+pub(super) const HEADER_BYTES: usize = 6;
 const REMOVED: u32 = u32::MAX;
 
 /// No key is empty or starts with a zero byte: those belong to the engine.
@@ -37,6 +39,22 @@ impl Packed {
             bytes.extend_from_slice(value.unwrap_or_default());
         }
         Self(bytes.into())
+    }
+
+    /// The change that removes every key from `start` up to but excluding `end`, at a constant cost.
+    pub fn range_removal(start: &[u8], end: Bytes) -> (Bytes, Option<Bytes>) {
+        ([&[0], start].concat().into(), Some(end))
+    }
+
+    /// The range that a change removes, if it is of that kind.
+    pub(super) fn removed_range(&self, place: &Place) -> Option<KeyRange> {
+        let start = self.0[place.key.clone()].strip_prefix(&[0])?;
+        let end = place.value.clone().map(|end| Bytes::copy_from_slice(&self.0[end]));
+        Some(KeyRange { start: Bytes::copy_from_slice(start), end })
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
     }
 
     pub fn is_empty(&self) -> bool {

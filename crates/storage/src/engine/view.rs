@@ -7,47 +7,67 @@ use bytes::Bytes;
 use quorate_model::KeyRange;
 
 use super::buffer::{Change, Frozen};
-use super::tables::Snapshot;
-use super::{Pairs, StoreError, View};
+use super::version::Version;
+use super::{Pairs, StoreError};
 
 /// Each layer hides those after it.
-pub(super) struct LayeredView {
+pub(super) struct Layers {
     pub active: Frozen,
     pub sealed: Option<Frozen>,
-    pub tables: Arc<Snapshot>,
+    pub version: Arc<Version>,
 }
 
-impl View for LayeredView {
-    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let buffered = self.active.get(key).or_else(|| self.sealed.as_ref()?.get(key));
-        buffered.map_or_else(|| self.tables.get(key), Ok)
+impl Layers {
+    /// The outer `None` leaves the key to the tables.
+    pub fn buffered(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        self.active.get(key).or_else(|| self.sealed.as_ref()?.get(key))
     }
 
-    fn range(&self, range: &KeyRange) -> Pairs {
+    /// The ranges that the buffers have removed from the tables.
+    pub fn removed_ranges(&self) -> Vec<KeyRange> {
+        self.sealed.iter().chain([&self.active]).flat_map(Frozen::removed_ranges).collect()
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        self.buffered(key).map_or_else(|| self.version.get(key), Ok)
+    }
+
+    pub fn range(&self, range: &KeyRange) -> Pairs {
         let buffers = self.sealed.iter().chain([&self.active]);
-        buffers.fold(Arc::clone(&self.tables).range(range), |older, buffer| {
-            overlay(buffer.clone().changes(range), older)
+        buffers.fold(Arc::clone(&self.version).range(range), |older, buffer| {
+            let removed = buffer.removed_ranges();
+            let is_removed = move |key: &[u8]| removed.iter().any(|range| range.contains(key));
+            let older =
+                older.filter(move |pair| !pair.as_ref().is_ok_and(|(key, _)| is_removed(key)));
+            let older = older.map(|pair| pair.map(|(key, value)| (key, Some(value))));
+            let changes =
+                overlay(buffer.clone().changes(range).map(Ok), older, |(key, _): &Change| key);
+            Box::new(changes.filter_map(|change| {
+                change.map(|(key, value)| value.map(|value| (key, value))).transpose()
+            }))
         })
     }
 }
 
-fn overlay(newer: impl Iterator<Item = Change> + 'static, older: Pairs) -> Pairs {
+/// Merges two sorted sequences. Where both have a key, the older gives way.
+pub(super) fn overlay<T>(
+    newer: impl Iterator<Item = Result<T, StoreError>>,
+    older: impl Iterator<Item = Result<T, StoreError>>,
+    key: impl Fn(&T) -> &[u8],
+) -> impl Iterator<Item = Result<T, StoreError>> {
     let (mut newer, mut older) = (newer.peekable(), older.peekable());
-    Box::new(std::iter::from_fn(move || {
-        loop {
-            let order = match (newer.peek(), older.peek()) {
-                (Some((new, _)), Some(Ok((old, _)))) => new.cmp(old),
-                (Some(_), None) => Ordering::Less,
-                (None, _) | (_, Some(Err(_))) => Ordering::Greater,
-            };
-            match order {
-                Ordering::Greater => return older.next(),
-                Ordering::Equal => drop(older.next()),
-                Ordering::Less => {}
-            }
-            if let Some((key, Some(value))) = newer.next() {
-                return Some(Ok((key, value)));
+    std::iter::from_fn(move || {
+        let order = match (newer.peek(), older.peek()) {
+            (Some(Ok(new)), Some(Ok(old))) => key(new).cmp(key(old)),
+            (Some(Err(_)), _) | (Some(_), None) => Ordering::Less,
+            (None, _) | (_, Some(Err(_))) => Ordering::Greater,
+        };
+        if order != Ordering::Less {
+            let old = older.next();
+            if order == Ordering::Greater {
+                return old;
             }
         }
-    }))
+        newer.next()
+    })
 }

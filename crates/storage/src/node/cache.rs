@@ -10,7 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::unsync::DefaultLifecycle;
-use quorate_model::Record;
+use quorate_model::{KeyRange, Record};
 use xxhash_rust::xxh3::xxh3_64;
 
 const ENTRY_OVERHEAD_BYTES: usize = 112;
@@ -145,9 +145,10 @@ impl Cache {
         }
     }
 
-    pub fn clear(&self) {
+    /// Drops the records in a range of keys.
+    pub fn forget(&self, range: &KeyRange) {
         let mut inner = self.0.lock();
-        inner.slots.clear();
+        inner.slots.retain(|_, slot| !range.contains(&slot.key_and_record[..slot.key_bytes]));
         inner.changes.iter_mut().for_each(|count| *count = count.wrapping_add(1));
     }
 }

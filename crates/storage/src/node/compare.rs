@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use quorate_model::{Entry, KeyRange, ShardId, limits};
+use quorate_model::{KeyRange, ShardId, limits};
 
 use super::digests::{Chunk, Digests};
 use super::keys::{self, PREFIX_BYTES};
@@ -48,10 +48,6 @@ pub(super) fn answer(
         }
         _ => return Err(Refusal::Interrupted.into()),
     })
-}
-
-fn mark(entry: &Entry) -> u64 {
-    entry.record.digest(&entry.key) as u64
 }
 
 struct Replica<'a> {
@@ -102,15 +98,9 @@ impl Replica<'_> {
     }
 
     fn list(&self, range: &KeyRange) -> Result<Vec<Listed>, Stop> {
-        let listed = keys::entries(self.view, self.shard, range).map(|entry| {
-            // A copy of the key, since a slice of it would pin the whole block, values and all.
-            entry.map(|entry| Listed {
-                mark: mark(&entry),
-                stamp: entry.record.stamp(),
-                key: entry.key.to_vec().into(),
-            })
-        });
-        Ok(listed.collect::<Result<_, _>>()?)
+        let listed = keys::entries(self.view, self.shard, range)
+            .map(|entry| Ok::<_, Stop>(Listed::of(&entry?)));
+        listed.collect()
     }
 
     fn fetch(&self, ranges: &[(KeyRange, Vec<u64>)]) -> Result<Fetched, Stop> {
@@ -121,7 +111,7 @@ impl Replica<'_> {
             ranges.iter().flat_map(|(range, _)| keys::entries(self.view, self.shard, range))
         {
             let entry = entry?;
-            if unmatched.remove(&mark(&entry)) {
+            if unmatched.remove(&Listed::mark(&entry.key, &entry.record)) {
                 continue;
             }
             bytes += entry.size();

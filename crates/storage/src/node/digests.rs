@@ -59,10 +59,11 @@ impl Chunk {
         self.purgeable_at = self.purgeable_at.into_iter().chain(other.purgeable_at).min();
     }
 
-    fn subtract(&mut self, other: Self) {
+    /// It may be more than was added, if the engine has lost a row. The audit finds that.
+    pub fn subtract(&mut self, other: Self) {
         self.digest = self.digest.wrapping_sub(other.digest);
-        self.records -= other.records;
-        self.bytes -= other.bytes;
+        self.records = self.records.saturating_sub(other.records);
+        self.bytes = self.bytes.saturating_sub(other.bytes);
     }
 }
 
@@ -137,7 +138,8 @@ impl Digests {
                 new.iter().for_each(|record| chunk.add(Chunk::of(key, record)));
                 old.iter().for_each(|record| chunk.subtract(Chunk::of(key, record)));
             });
-            self.records = self.records + u64::from(new.is_some()) - u64::from(old.is_some());
+            self.records =
+                (self.records + u64::from(new.is_some())).saturating_sub(old.is_some().into());
             match (old, new) {
                 (None, Some(_)) if is_cut(key) => new_cuts.push(key),
                 (Some(_), None) => {
@@ -206,11 +208,12 @@ impl Digests {
         }
     }
 
-    /// Forgets a range that has no records left.
+    /// Forgets whole shards, whose records have been removed.
     pub fn forget(&mut self, range: &KeyRange) {
         let gone: Vec<_> = self.starting_in(range).map(|(start, _)| start.clone()).collect();
         for start in gone {
-            self.chunks.remove(&start);
+            let records = self.chunks.remove(&start).map_or(0, |chunk| chunk.records);
+            self.records = self.records.saturating_sub(records);
         }
     }
 

@@ -43,7 +43,8 @@ pub(super) fn shard_of(stored: &[u8]) -> Result<ShardId, StoreError> {
     })
 }
 
-pub(super) fn stored(shard: ShardId, key: &[u8]) -> Bytes {
+/// A row's key in the engine.
+pub fn stored(shard: ShardId, key: &[u8]) -> Bytes {
     [&records_prefix(shard), key].concat().into()
 }
 

@@ -4,11 +4,13 @@
 //! "not ready", never "not found", for a shard that it may have lost part of. It knows nothing of
 //! policies, peers or the catalog.
 
+mod audit;
 mod cache;
 mod compare;
 mod digests;
 mod keys;
 mod ordered;
+mod pins;
 mod reader;
 mod report;
 mod request;
@@ -20,8 +22,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use keys::entries;
-pub use ordered::{At, Effects, Ordered, Pin, Position, RECEIPTS};
+pub use keys::{entries, stored as stored_key};
+pub use ordered::{At, Effects, Ordered, Pin, Position, RECEIPTS, ShardDigest};
 use quorate_model::{KeyRange, RelationId, ShardId};
 pub use report::{Health, History, NodeReport, Run};
 pub use request::{
@@ -29,10 +31,11 @@ pub use request::{
     Reply, ReplyTo, Request, Session, Summary,
 };
 
+use self::audit::Audit;
 use self::cache::Cache;
 use self::reader::{Reach, Reader};
 use self::state::Shared;
-use self::writer::{Dead, Writer};
+use self::writer::Writer;
 use crate::runner::Queue;
 use crate::{Disk, Runner};
 
@@ -48,6 +51,9 @@ pub trait Node: Send + Sync {
     fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal>;
 
     fn report(&self) -> NodeReport;
+
+    /// A number that changes whenever a commit ends. `None` while none waits.
+    fn progress(&self) -> Option<u64>;
 
     /// The relations that it is known to have anything of.
     fn relations(&self) -> BTreeSet<RelationId>;
@@ -86,7 +92,6 @@ impl LocalNode {
             name: name.clone(),
             committing: Default::default(),
             state: Default::default(),
-            forgotten_to: Default::default(),
             digests: Default::default(),
             pins: Default::default(),
             cache: Cache::new(cache_bytes),
@@ -94,23 +99,13 @@ impl LocalNode {
             on_commit,
         });
         let [writes, gets, scans] = [(); 3].map(|()| Queue::new(queue_bytes));
-        let mut writer = Writer {
-            shared: Arc::clone(&shared),
-            queue: Arc::clone(&writes),
-            disk,
-            nonce,
-            run_recorded: false,
-            poisoned: false,
-            dead: Dead::default(),
-        };
+        let mut writer = Writer::new(Arc::clone(&shared), Arc::clone(&writes), disk, nonce);
         writer.open();
         writes.serve(runner, format!("{name} write"), writer);
-        for (queue, job) in [(&gets, "get"), (&scans, "scan")] {
-            queue.serve(
-                runner,
-                format!("{name} {job}"),
-                Reader { shared: Arc::clone(&shared), queue: Arc::clone(queue) },
-            );
+        for (queue, job, audit) in [(&gets, "get", None), (&scans, "scan", Some(Audit::default()))]
+        {
+            let reader = Reader { shared: Arc::clone(&shared), queue: Arc::clone(queue), audit };
+            queue.serve(runner, format!("{name} {job}"), reader);
         }
         Self { shared, writes, gets, scans }
     }
@@ -150,6 +145,7 @@ impl Node for LocalNode {
                 (&self.scans, op.size() + (16 << 10))
             }
             Request::Ordered(pin @ Ordered::Pin(_)) => (&self.gets, pin.size()),
+            Request::Ordered(digest @ Ordered::Digest(..)) => (&self.scans, digest.size()),
             Request::Ordered(change) => (&self.writes, change.size()),
         };
         if let Err(job) = queue.push(Job { request, reply }, bytes) {
@@ -167,19 +163,26 @@ impl Node for LocalNode {
         let state = self.shared.state.read();
         let rebuilt =
             state.shards.iter().filter(|(_, own)| state.identity.rebuilding && own.rebuilt);
+        let trouble = state.trouble.as_ref().or(state.congestion.as_ref());
         NodeReport {
             health: state.health(),
             full: state.full,
+            congested: state.congestion.is_some(),
+            blocked: state.is_blocked(),
             incarnation: state.identity.incarnation,
             history: state.identity.history.clone(),
             rebuilt: rebuilt.map(|(&shard, _)| shard).collect(),
             possible_loss: state.identity.possible_loss,
-            trouble: state.trouble.as_ref().map(ToString::to_string).unwrap_or_default(),
+            trouble: trouble.map(ToString::to_string).unwrap_or_default(),
             disk_bytes: state.disk_bytes,
             records,
             position: state.position,
             synced_index: state.synced_position.index,
         }
+    }
+
+    fn progress(&self) -> Option<u64> {
+        self.writes.progress()
     }
 
     fn relations(&self) -> BTreeSet<RelationId> {

@@ -9,6 +9,7 @@ use quorate_model::{Entry, Key, KeyRange, Micros, RelationId, ShardId};
 use serde::{Deserialize, Serialize};
 
 use super::{Incarnation, Op};
+use crate::StoreError;
 
 /// The hidden relation that remembers requests by their ids. Its rows are kept apart from all
 /// others: they are in no digest, cache or count, and they expire in key order.
@@ -22,9 +23,24 @@ pub struct Position {
     pub time: Micros,
     /// Below this index the rows are a mix of several moments, as a copy left them.
     pub whole_from: u64,
+    /// The term and the leader of the entry at that index, which tell one history from another.
+    /// A position of format 1 has none.
+    pub ballot: Option<(u64, u64)>,
+}
+
+/// The sum of a shard's live rows, for comparing its copies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ShardDigest {
+    pub rows: u64,
+    pub digest: u128,
 }
 
 impl Position {
+    pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
+        // Format 1 ends before the last field, and a zero there is `None`.
+        crate::decode(&[bytes, &[0]].concat())
+    }
+
     /// Until the copy ends, no replay of the log makes the rows whole.
     #[must_use]
     pub(super) fn copying(self) -> Self {
@@ -63,18 +79,20 @@ pub struct Pin {
 /// What a data centre tells one of its own nodes about the log.
 #[derive(Clone, Debug)]
 pub enum Ordered {
-    /// Moves from the index `after` to `index`. If that changes no row, the new position stays in
+    /// Moves on from the index `after`. If that changes no row, the new position stays in
     /// memory unless `sync` is set.
     Apply {
         after: u64,
-        index: u64,
-        time: Micros,
+        to: Position,
         effects: Vec<Effects>,
         sync: bool,
+        /// The cluster can't do without this node, so it takes rows even if its disk counts as full.
+        needed: bool,
     },
-    /// Removes some of the rows that have expired, starting at a key. Answers
+    /// Removes some of the rows that have expired, starting at a key. It is refused if the node's time
+    /// is before the one given, as it is when a new opening has found an earlier position. Answers
     /// [`Answer::Resume`](super::Answer::Resume).
-    Expire(ShardId, Key),
+    Expire(ShardId, Key, Micros),
     BeginCopy,
     /// Makes a range hold just these sorted entries. Answers
     /// [`Answer::Resume`](super::Answer::Resume), with the key that it got to if it stopped early.
@@ -89,10 +107,13 @@ pub enum Ordered {
     EndCopy(Position, Incarnation),
     /// An [`Op::Get`] or an [`Op::Scan`]. Answers [`Answer::PageAt`](super::Answer::PageAt).
     Read(ShardId, Op, At),
-    /// Keeps the present state, which must be at the pin's index, until it is unpinned or the node
-    /// opens its store again.
+    /// Keeps the present state, which must be at the pin's index, until it is unpinned or evicted, or
+    /// the node opens its store again.
     Pin(Pin),
     Unpin(Pin),
+    /// Of some shards, at the index that the node must be at. Answers
+    /// [`Answer::Digests`](super::Answer::Digests).
+    Digest(Vec<ShardId>, u64),
 }
 
 impl Ordered {

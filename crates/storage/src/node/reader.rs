@@ -7,8 +7,10 @@ use std::sync::Arc;
 use quorate_model::predicate::Filter;
 use quorate_model::{Entry, Key, KeyRange, Page, Record, ShardId, limits};
 
+use super::audit::Audit;
 use super::state::{Shared, Stop};
 use super::{Answer, Floors, Job, Moment, Op, Refusal, Reply, Request, Session, compare, keys};
+use crate::engine::unless_it_panics;
 use crate::runner::Queue;
 use crate::{Step, View, Work};
 
@@ -20,6 +22,7 @@ const PAGE_EXAMINED_BYTES: usize = 32 * limits::MIB;
 pub(super) struct Reader {
     pub shared: Arc<Shared>,
     pub queue: Arc<Queue<Job>>,
+    pub audit: Option<Audit>,
 }
 
 impl Work for Reader {
@@ -27,12 +30,20 @@ impl Work for Reader {
         let Some(jobs) = self.queue.take(limits::MIB, |_| true) else { return Step::Stopped };
         let step = if jobs.is_empty() { Step::Idle } else { Step::Busy };
         for Job { request, reply } in jobs {
-            reply(
-                answer(&self.shared, &request, Reach::Engine)
-                    .unwrap_or_else(|| Refusal::Failed.into()),
-            );
+            let answered = unless_it_panics(|| answer(&self.shared, &request, Reach::Engine));
+            let answered = answered.unwrap_or_else(|why| Some(self.shared.fail(why).into()));
+            reply(answered.unwrap_or_else(|| Refusal::Failed.into()));
         }
         step
+    }
+
+    fn tick(&mut self) {
+        let Some(audit) = &mut self.audit else { return };
+        if let Err(stop) =
+            unless_it_panics(|| audit.tick(&self.shared)).map_err(Stop::from).flatten()
+        {
+            stop.settle(&self.shared);
+        }
     }
 }
 
@@ -91,14 +102,14 @@ fn read(
     setting: Setting,
     reach: Reach,
 ) -> Result<Option<Answer>, Stop> {
-    let Setting { floors, session } = setting;
-    let mut page = Page { sealed: floors.sealed, ..Page::default() };
+    let Setting { floors: floors @ Floors { sealed, dropped, .. }, session } = setting;
+    let mut page = Page { sealed, dropped, ..Page::default() };
     Ok(Some(match op {
         Op::Floors => Answer::Floors(floors, session),
         Op::Get { keys, bytes } => {
             let found = get_page(keys, *bytes, |key| get(shared, shard, key, reach))?;
             let Some(found) = found else { return Ok(None) };
-            Answer::Page(Page { sealed: floors.sealed, ..found })
+            Answer::Page(Page { sealed, dropped, ..found })
         }
         Op::Greatest { keys } => {
             let mut greatest = floors.fence;

@@ -18,12 +18,16 @@ pub enum Health {
 pub struct NodeReport {
     pub health: Health,
     pub full: bool,
+    /// Its store takes no commits for now.
+    pub congested: bool,
+    /// It has failed for a cause that is not in its disk.
+    pub blocked: bool,
     pub incarnation: Incarnation,
     pub history: History,
     /// While it rebuilds, the shards that are ready again, in order.
     pub rebuilt: Vec<ShardId>,
     pub possible_loss: bool,
-    /// Why it failed.
+    /// Why it has failed, or is congested.
     pub trouble: String,
     pub disk_bytes: u64,
     pub records: u64,
@@ -36,21 +40,35 @@ pub struct NodeReport {
 impl NodeReport {
     /// Whether the node would take part in a request, as far as this report tells.
     pub fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {
-        admits(self.health, writing && self.full, || self.rebuilt.binary_search(&shard).is_ok())
+        let Self { health, full, congested, blocked, .. } = *self;
+        let condition = Condition { health, full, congested, blocked };
+        condition.admits(writing, || self.rebuilt.binary_search(&shard).is_ok())
+    }
+
+    /// Why a node that has failed takes no part.
+    pub fn failure(&self) -> Refusal {
+        if self.blocked { Refusal::Blocked } else { Refusal::Failed }
     }
 }
 
-pub(super) fn admits(
-    health: Health,
-    needs_room: bool,
-    rebuilt: impl FnOnce() -> bool,
-) -> Result<(), Refusal> {
-    match health {
-        Health::Failed => Err(Refusal::Failed),
-        _ if needs_room => Err(Refusal::Full),
-        Health::Ready => Ok(()),
-        Health::Rebuilding if rebuilt() => Ok(()),
-        Health::Rebuilding | Health::Lost => Err(Refusal::Rebuilding),
+pub(super) struct Condition {
+    pub health: Health,
+    pub full: bool,
+    pub congested: bool,
+    pub blocked: bool,
+}
+
+impl Condition {
+    pub fn admits(self, writing: bool, rebuilt: impl FnOnce() -> bool) -> Result<(), Refusal> {
+        match self.health {
+            Health::Failed if self.blocked => Err(Refusal::Blocked),
+            Health::Failed => Err(Refusal::Failed),
+            _ if writing && self.congested => Err(Refusal::Busy),
+            _ if writing && self.full => Err(Refusal::Full),
+            Health::Ready => Ok(()),
+            Health::Rebuilding if rebuilt() => Ok(()),
+            Health::Rebuilding | Health::Lost => Err(Refusal::Rebuilding),
+        }
     }
 }
 

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use quorate_model::predicate::Filter;
-use quorate_model::{Entry, Key, KeyRange, Micros, Page, RelationId, ShardId, Timestamp};
+use quorate_model::{Entry, Key, KeyRange, Micros, Page, Record, RelationId, ShardId, Timestamp};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Ordered, Position};
+use super::{Ordered, Position, ShardDigest};
 
 /// Tells a node from the one that had its name before it was lost. Founding nodes have zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -26,6 +26,18 @@ pub struct Floors {
     pub sealed: Timestamp,
     /// All replicas have sealed this, so tombstones up to it may be gone.
     pub dropped: Timestamp,
+}
+
+impl Floors {
+    /// The higher of each.
+    #[must_use]
+    pub fn join(self, other: Self) -> Self {
+        Self {
+            fence: self.fence.max(other.fence),
+            sealed: self.sealed.max(other.sealed),
+            dropped: self.dropped.max(other.dropped),
+        }
+    }
 }
 
 /// The time at the node's data centre when a request arrived.
@@ -76,8 +88,8 @@ pub enum Op {
     /// Sends what it holds in each range, except the records with the given marks. Answers
     /// [`Answer::Fetched`].
     Fetch { ranges: Vec<(KeyRange, Vec<u64>)> },
-    /// Removes records, if they are still as listed, that a sealed replica was found to lack.
-    Discard { listed: Vec<Listed>, incarnation: Incarnation },
+    /// Removes records, if they are still as listed, that others have purged up to `dropped`.
+    Discard { listed: Vec<Listed>, dropped: Timestamp, incarnation: Incarnation },
     /// Raises the fence. Answers [`Answer::Floors`].
     Fence(Timestamp),
     /// Seals the floor, unless the session that fenced it has ended.
@@ -133,7 +145,7 @@ pub enum Command {
     /// Every shard is ready again.
     FinishRebuild(Incarnation),
     SetPossibleLoss(bool),
-    /// Removes some of a dropped relation's records, until the node no longer reports it.
+    /// Removes a dropped relation's records, at a cost that does not grow with their number.
     Forget(RelationId),
 }
 
@@ -153,6 +165,7 @@ pub enum Answer {
     /// The key at which to go on, if there is more to do.
     Resume(Option<Key>),
     PageAt(Page, Position),
+    Digests(Vec<ShardDigest>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -177,8 +190,25 @@ pub struct Part {
 pub struct Listed {
     pub key: Key,
     pub stamp: Timestamp,
+    pub purgeable_at: Option<Timestamp>,
     /// A short digest of the key and its record.
     pub mark: u64,
+}
+
+impl Listed {
+    pub fn of(Entry { key, record }: &Entry) -> Self {
+        Self {
+            // A copy, since a slice of the key would pin its whole block, values and all.
+            key: key.to_vec().into(),
+            stamp: record.stamp(),
+            purgeable_at: record.purgeable_at(),
+            mark: Self::mark(key, record),
+        }
+    }
+
+    pub(super) fn mark(key: &[u8], record: &Record) -> u64 {
+        record.digest(key) as u64
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -207,10 +237,16 @@ pub enum Refusal {
     StoredWhileRebuilding,
     #[error("its disk has failed")]
     Failed,
+    #[error("it can't use its files; `kvctl status` says why")]
+    Blocked,
+    #[error("its disk hangs")]
+    Stalled,
     #[error("its disk is full")]
     Full,
     #[error("overloaded")]
     Busy,
+    #[error("too many answers wait to be sent")]
+    Backlogged,
     #[error("the stamp is below its purge fence")]
     Fenced(Timestamp),
     #[error("a stamp lies too far ahead of its clock")]
@@ -221,6 +257,10 @@ pub enum Refusal {
     Indexing,
     #[error("it has restarted or been rebuilt meanwhile")]
     Interrupted,
+    #[error(
+        "it has ended its oldest snapshot, to free the memory and the disk that snapshots held"
+    )]
+    Evicted,
     #[error("it is catching up")]
     Behind,
 }

@@ -7,7 +7,6 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::BuildHasherDefault;
 
 use bytes::Bytes;
-use quorate_model::key::successor;
 use quorate_model::{Entry, Key, KeyRange, Record, RelationId, ShardId, Timestamp};
 
 use super::cache::KeyHasher;
@@ -19,7 +18,7 @@ use super::{
 };
 use crate::{StoreError, View};
 
-/// Bounds one step of a purge or of forgetting a relation, so that writes get their turn.
+/// Bounds one step of a purge, so that writes get their turn.
 const SWEEP_BYTES: usize = 512 << 10;
 
 pub(super) struct Stage<'a> {
@@ -44,7 +43,6 @@ pub(super) struct Staged {
     pub sync_position: bool,
     /// By stored key. `None` removes one.
     pub receipts: BTreeMap<Bytes, Option<Bytes>>,
-    pub expired_receipt_bytes: usize,
 }
 
 impl<'a> Stage<'a> {
@@ -62,7 +60,7 @@ impl<'a> Stage<'a> {
     /// Only stores share a stage. Every other request has one to itself.
     pub fn run(&mut self, request: &Request) -> Result<Answer, Stop> {
         match (self.state.health(), request) {
-            (Health::Failed, _) => Err(Refusal::Failed.into()),
+            (Health::Failed, _) => Err(self.state.failure().into()),
             (_, Request::Node(command)) => self.command(*command).map(|()| Answer::Done),
             (Health::Lost, _) => Err(Refusal::Rebuilding.into()),
             (_, Request::Shard(shard, op, moment)) => self.op(*shard, op, *moment),
@@ -77,8 +75,11 @@ impl<'a> Stage<'a> {
         }
         let answer = match op {
             Op::Store { entries, purpose } => return self.store(shard, entries, *purpose, moment),
-            Op::Discard { listed, incarnation } => {
-                return self.discard(shard, listed, *incarnation);
+            Op::Discard { listed, dropped, incarnation } => {
+                self.discard(shard, listed, *incarnation)?;
+                // What a copy lacks says nothing to others without the floor that let it go.
+                own.floors.dropped = own.floors.dropped.max(own.floors.sealed.min(*dropped));
+                Answer::Done
             }
             Op::Fence(floor) => {
                 own.floors.fence = own.floors.fence.max(*floor);
@@ -96,11 +97,7 @@ impl<'a> Stage<'a> {
             }
             Op::Adopt { floors, finished, incarnation } => {
                 self.still(*incarnation)?;
-                own.floors = Floors {
-                    fence: own.floors.fence.max(floors.fence),
-                    sealed: own.floors.sealed.max(floors.sealed),
-                    dropped: own.floors.dropped.max(floors.dropped),
-                };
+                own.floors = own.floors.join(*floors);
                 own.rebuilt |= finished;
                 Answer::Done
             }
@@ -162,7 +159,7 @@ impl<'a> Stage<'a> {
         shard: ShardId,
         listed: &[Listed],
         incarnation: Incarnation,
-    ) -> Result<Answer, Stop> {
+    ) -> Result<(), Stop> {
         self.still(incarnation)?;
         // Above its own seal, a ready replica could be sent an older record for the key afterwards.
         let sealed = self.state.shard(shard).floors.sealed;
@@ -172,7 +169,7 @@ impl<'a> Stage<'a> {
         {
             self.change(keys::stored(shard, key))?.new.take_if(|held| held.stamp() == *stamp);
         }
-        Ok(Answer::Done)
+        Ok(())
     }
 
     /// Looks only through the chunks that may have something to purge.
@@ -227,37 +224,19 @@ impl<'a> Stage<'a> {
                 identity.rebuilding = false;
             }
             Command::SetPossibleLoss(possible_loss) => identity.possible_loss = possible_loss,
-            Command::Forget(relation) => return Ok(self.forget(relation)?),
+            Command::Forget(relation) => {
+                self.forget(relation);
+                return Ok(());
+            }
         }
         self.staged.identity = Some(identity);
         Ok(())
     }
 
-    fn forget(&mut self, relation: RelationId) -> Result<(), StoreError> {
-        let range = keys::of_relation(relation);
-        // What earlier steps removed is still in the engine's way, so each goes on where the last stopped.
-        let mut resume = self.shared.forgotten_to.lock();
-        let start =
-            resume.take().filter(|key| range.contains(key)).unwrap_or_else(|| range.start.clone());
-        let mut bytes = 0;
-        for pair in
-            keys::records(&*self.view, &KeyRange { start: start.clone(), end: range.end.clone() })
-        {
-            let (key, record) = pair?;
-            bytes += key.len() + record.as_bytes().len() + 64;
-            self.remove(&key, record);
-            if bytes > SWEEP_BYTES {
-                *resume = Some(successor(&key));
-                return Ok(());
-            }
-        }
-        // Only a pass from the start shows that no late write is left behind.
-        if start == range.start {
-            let shards = self.state.shards.keys().filter(|shard| shard.relation == relation);
-            self.staged.shards.extend(shards.map(|&shard| (shard, None)));
-            self.staged.forgotten = Some(range);
-        }
-        Ok(())
+    fn forget(&mut self, relation: RelationId) {
+        let shards = self.state.shards.keys().filter(|shard| shard.relation == relation);
+        self.staged.shards.extend(shards.map(|&shard| (shard, None)));
+        self.staged.forgotten = Some(keys::of_relation(relation));
     }
 
     fn still(&self, incarnation: Incarnation) -> Result<(), Refusal> {

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use quorate_model::{KeyRange, ShardId};
 use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
 use super::digests::Digests;
-use super::report::admits;
-use super::{Floors, Health, History, Incarnation, Pin, Position, Refusal, Session, keys};
+use super::pins::Pins;
+use super::report::Condition;
+use super::{Floors, Health, History, Incarnation, Position, Refusal, Session, keys};
 use crate::{Engine, StoreError, View, decode};
 
 /// Stored, so its fields are a format.
@@ -40,6 +40,8 @@ pub(super) struct State {
     /// Why the node serves nothing.
     pub trouble: Option<StoreError>,
     pub full: bool,
+    /// Why its store takes no commits for now.
+    pub congestion: Option<StoreError>,
     /// It was found empty or damaged.
     pub lost: bool,
     /// Differs at every opening.
@@ -64,13 +66,17 @@ impl State {
         let shards = shards
             .map(|pair| pair.and_then(|(key, bytes)| Ok((keys::shard_of(&key)?, decode(&bytes)?))));
         let shards = shards.collect::<Result<_, _>>()?;
-        let position =
-            view.get(keys::POSITION)?.map(|bytes| decode(&bytes)).transpose()?.unwrap_or_default();
+        let position = view
+            .get(keys::POSITION)?
+            .map(|bytes| Position::decode(&bytes))
+            .transpose()?
+            .unwrap_or_default();
         let disk_bytes = engine.disk_bytes();
         Ok(Self {
             engine: Some(engine),
             trouble: None,
             full: false,
+            congestion: None,
             lost,
             nonce,
             identity,
@@ -95,7 +101,18 @@ impl State {
     }
 
     pub fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {
-        admits(self.health(), writing && self.full, || self.shard(shard).rebuilt)
+        let (congested, blocked) = (self.congestion.is_some(), self.is_blocked());
+        let condition = Condition { health: self.health(), full: self.full, congested, blocked };
+        condition.admits(writing, || self.shard(shard).rebuilt)
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        matches!(self.trouble, Some(StoreError::Blocked(_)))
+    }
+
+    /// Why it takes no part, once it has failed.
+    pub fn failure(&self) -> Refusal {
+        if self.is_blocked() { Refusal::Blocked } else { Refusal::Failed }
     }
 
     pub fn session(&self) -> Session {
@@ -103,11 +120,9 @@ impl State {
     }
 
     pub fn view(&self) -> Result<Box<dyn View>, Refusal> {
-        self.engine.as_ref().map(|engine| engine.view()).ok_or(Refusal::Failed)
+        self.engine.as_ref().map(|engine| engine.view()).ok_or_else(|| self.failure())
     }
 }
-
-pub(super) type Pinned = (Arc<dyn View>, Position);
 
 /// The locks are taken in the order of the fields.
 pub(super) struct Shared {
@@ -116,10 +131,8 @@ pub(super) struct Shared {
     /// it sees the engine, the floors, the digests and the cache agree.
     pub committing: Mutex<()>,
     pub state: RwLock<State>,
-    /// Where the removal of a dropped relation goes on.
-    pub forgotten_to: Mutex<Option<Bytes>>,
     pub digests: Mutex<Digests>,
-    pub pins: Mutex<BTreeMap<Pin, Pinned>>,
+    pub pins: Mutex<Pins>,
     pub cache: Cache,
     /// The digests' count as of the last tick, for those who must not wait for them.
     pub records: AtomicU64,
@@ -134,7 +147,7 @@ impl Shared {
             tracing::error!(node = self.name, "the node is out of service: {error}");
             state.trouble = Some(error);
         }
-        Refusal::Failed
+        state.failure()
     }
 }
 

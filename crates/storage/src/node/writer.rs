@@ -3,52 +3,63 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use quorate_model::Record;
+use quorate_model::KeyRange;
 use quorate_model::limits::MIB;
 
 use super::digests::Digests;
 use super::stage::{Stage, Staged};
 use super::state::{Shared, State};
 use super::{Answer, Job, Op, Refusal, Reply, Request, keys};
-use crate::engine::open_or_replace;
+use crate::engine::{PERSISTENT_READ_ERRORS, open_or_replace, unless_it_panics};
 use crate::runner::Queue;
 use crate::{Batch, Disk, Engine, Packed, Step, StoreError, Work, encode};
 
 const COMMIT_BYTES: usize = 4 * MIB;
-/// Space is given back once a fifth of the store is dead, and no less than this.
-const WORTH_RECLAIMING_BYTES: u64 = 256 << 10;
+/// Failed reads are forgiven after ten minutes without one.
+const FORGIVING_TICKS: u32 = 1200;
 
 pub(super) struct Writer {
-    pub shared: Arc<Shared>,
-    pub queue: Arc<Queue<Job>>,
-    pub disk: Box<dyn Disk>,
-    pub nonce: u64,
+    shared: Arc<Shared>,
+    queue: Arc<Queue<Job>>,
+    disk: Box<dyn Disk>,
+    nonce: u64,
     /// The history has this opening. It is added with the first commit, so a full disk still opens.
-    pub run_recorded: bool,
-    /// A commit found the disk full. The engine still reads, and must be opened again to write.
-    pub poisoned: bool,
-    pub dead: Dead,
-}
-
-/// What has been deleted since space was last given back.
-#[derive(Default)]
-pub(super) struct Dead {
-    bytes: u64,
-    removed_records: u64,
-    /// Something was removed since the last tick, so more is likely to follow.
-    growing: bool,
+    run_recorded: bool,
+    read_errors: u32,
+    sound_ticks: u32,
+    /// Committed since it last looked at the room on the disk, and at what snapshots hold.
+    unmeasured_bytes: usize,
 }
 
 impl Writer {
+    pub fn new(
+        shared: Arc<Shared>,
+        queue: Arc<Queue<Job>>,
+        disk: Box<dyn Disk>,
+        nonce: u64,
+    ) -> Self {
+        let (read_errors, sound_ticks, unmeasured_bytes) = (0, 0, 0);
+        Self {
+            shared,
+            queue,
+            disk,
+            nonce,
+            run_recorded: false,
+            read_errors,
+            sound_ticks,
+            unmeasured_bytes,
+        }
+    }
+
     pub fn open(&mut self) {
-        let damaged = matches!(self.close(), Some(StoreError::Damaged(_)));
+        let cause = self.close();
         self.nonce = self.nonce.wrapping_add(1);
-        let opened = if damaged { self.disk.set_aside() } else { Ok(()) }
-            .and_then(|()| open_or_replace(&*self.disk, &self.shared.name))
-            .and_then(|opened| State::load(opened.engine, opened.lost_data, self.nonce));
+        let opened = unless_it_panics(|| self.load(cause.as_ref())).flatten();
+        let full = !self.disk.has_room();
+
         let _committing = self.shared.committing.lock();
         *self.shared.digests.lock() = Digests::default();
-        self.shared.cache.clear();
+        self.shared.cache.forget(&KeyRange::default());
         let mut state = self.shared.state.write();
         match opened {
             Ok(loaded) => {
@@ -58,8 +69,7 @@ impl Writer {
                         "the node has lost writes that it had synced"
                     );
                 }
-                *state = State { full: !self.disk.has_room(), ..loaded };
-                (self.run_recorded, self.poisoned) = (false, false);
+                (*state, self.run_recorded) = (State { full, ..loaded }, false);
             }
             Err(error) => {
                 if state.trouble.as_ref() != Some(&error) {
@@ -70,21 +80,57 @@ impl Writer {
         }
     }
 
+    /// Only damage sets a store aside. `cause` is why it was closed.
+    fn load(&mut self, cause: Option<&StoreError>) -> Result<State, StoreError> {
+        if let Some(StoreError::Unreadable(_)) = cause {
+            (self.read_errors, self.sound_ticks) = (self.read_errors + 1, 0);
+        }
+        if matches!(cause, Some(StoreError::Damaged(_)))
+            || self.read_errors >= PERSISTENT_READ_ERRORS
+        {
+            tracing::error!(node = self.shared.name, "the node is damaged, and is set aside");
+            self.disk.set_aside()?;
+            self.read_errors = 0;
+        }
+        let opened = open_or_replace(&*self.disk, &self.shared.name)?;
+        let lost_data = opened.lost_data || matches!(cause, Some(StoreError::Incomplete(_)));
+        State::load(opened.engine, lost_data, self.nonce)
+    }
+
     /// Lets go of the engine, and says what was wrong with it.
     fn close(&mut self) -> Option<StoreError> {
         let (engine, trouble) = {
             let mut state = self.shared.state.write();
             (state.engine.take(), state.trouble.clone())
         };
-        self.shared.pins.lock().clear();
-        drop(engine);
+        let pins = std::mem::take(&mut *self.shared.pins.lock());
+        drop((pins, engine));
         trouble
     }
 
     fn serve(&mut self, jobs: Vec<Job>) {
+        let (incarnation, was_full) = {
+            let state = self.shared.state.read();
+            (state.identity.incarnation, state.full)
+        };
+        let results = unless_it_panics(|| match self.stage_and_commit(&jobs) {
+            // Now that the disk is known to be full, only deletes are staged, and they get its reserve.
+            Err(Refusal::Full) if !was_full => self.stage_and_commit(&jobs),
+            results => results,
+        });
+        let results = results.unwrap_or_else(|why| Err(self.shared.fail(why)));
+        let results = results.unwrap_or_else(|refusal| vec![Err(refusal); jobs.len()]);
+        for (job, result) in jobs.into_iter().zip(results) {
+            (job.reply)(Reply { incarnation, result });
+        }
+        if self.unmeasured_bytes >= MIB {
+            self.measure();
+        }
+    }
+
+    fn stage_and_commit(&mut self, jobs: &[Job]) -> Result<Vec<Result<Answer, Refusal>>, Refusal> {
         let shared = Arc::clone(&self.shared);
         let state = shared.state.read();
-        let incarnation = state.identity.incarnation;
         let rows = |job: &Job| match &job.request {
             Request::Shard(_, Op::Store { entries, .. }, _) => entries.len(),
             _ => 1,
@@ -97,9 +143,7 @@ impl Writer {
         let results: Vec<Result<Answer, Refusal>> =
             results.into_iter().map(|result| result.map_err(|stop| stop.settle(&shared))).collect();
         let committed = staged.and_then(|staged| self.commit(staged));
-        for (job, result) in jobs.into_iter().zip(results) {
-            (job.reply)(Reply { incarnation, result: committed.and(result) });
-        }
+        committed.map(|()| results)
     }
 
     fn commit(&mut self, mut staged: Staged) -> Result<(), Refusal> {
@@ -111,6 +155,7 @@ impl Writer {
                 let changes_something = !staged.changes.is_empty()
                     || !staged.shards.is_empty()
                     || !staged.receipts.is_empty()
+                    || staged.forgotten.is_some()
                     || staged.sync_position
                     || staged.identity.is_some();
                 if changes_something && !self.run_recorded {
@@ -122,18 +167,21 @@ impl Writer {
                 }
                 Arc::clone(engine)
             }
-            _ => return Err(Refusal::Failed),
+            state => return Err(state.failure()),
         };
         let batch = pack(&staged);
         if !batch.is_empty() {
             let started = Instant::now();
-            match if self.poisoned { Err(StoreError::Full) } else { engine.commit(batch) } {
+            self.unmeasured_bytes += batch.len();
+            match engine.commit(batch) {
                 Ok(()) => self.run_recorded = true,
-                // A flush that found the disk full shows only as a later commit's failure.
-                Err(error) if error == StoreError::Full || !self.disk.has_room() => {
-                    self.poisoned = true;
+                Err(StoreError::Full) => {
                     self.set_full(true);
                     return Err(Refusal::Full);
+                }
+                Err(why @ StoreError::Congested(_)) => {
+                    self.set_congestion(Some(why));
+                    return Err(Refusal::Busy);
                 }
                 Err(error) => return Err(shared.fail(error)),
             }
@@ -164,22 +212,9 @@ impl Writer {
         digests.apply(&staged.changes, || engine.view())?;
         staged.forgotten.iter().for_each(|range| digests.forget(range));
         drop(digests);
-        for change in staged
-            .changes
-            .iter()
-            .filter(|change| change.new.as_ref().is_none_or(Record::is_tombstone))
-        {
-            self.dead.bytes += change
-                .old
-                .as_ref()
-                .map_or(0, |old| (change.key.len() + old.as_bytes().len()) as u64);
-            self.dead.removed_records += u64::from(change.new.is_none());
-            self.dead.growing |= change.new.is_none();
-        }
-        if staged.expired_receipt_bytes > 0 {
-            self.dead.bytes += staged.expired_receipt_bytes as u64;
-            self.dead.removed_records += 1;
-            self.dead.growing = true;
+        if let Some(range) = &staged.forgotten {
+            self.shared.cache.forget(range);
+            engine.reclaim();
         }
         self.shared
             .cache
@@ -195,25 +230,36 @@ impl Writer {
         }
     }
 
+    fn set_congestion(&self, why: Option<StoreError>) {
+        let before = std::mem::replace(&mut self.shared.state.write().congestion, why.clone());
+        if let Some(why) = why.filter(|_| before.is_none()) {
+            tracing::warn!(node = self.shared.name, "{why}");
+        }
+    }
+
     /// Says whether it had anything to do.
     fn build_digests(&self) -> bool {
         if self.shared.digests.lock().is_built() || self.shared.state.read().trouble.is_some() {
             return false;
         }
         let Ok(view) = self.shared.state.read().view() else { return false };
-        let built = self.shared.digests.lock().build_step(&*view);
-        built.map_err(|error| self.shared.fail(error)).is_ok()
+        let built = unless_it_panics(|| self.shared.digests.lock().build_step(&*view));
+        built.flatten().map_err(|error| self.shared.fail(error)).is_ok()
     }
 
-    fn reclaim_if_worthwhile(&mut self, engine: &dyn Engine, disk_bytes: u64, records: u64) {
-        let Dead { bytes, removed_records, .. } = self.dead;
-        let growing = std::mem::take(&mut self.dead.growing);
-        // The count stands in for the bytes of values whose delete came before the last start.
-        let by_count = disk_bytes / (removed_records + records).max(1) * removed_records;
-        let share = if growing { disk_bytes / 2 } else { disk_bytes / 5 };
-        if removed_records > 0 && bytes.max(by_count) >= share.max(WORTH_RECLAIMING_BYTES) {
-            self.dead = Dead::default();
-            engine.reclaim();
+    /// Looks at the room on the disk, and ends snapshots while they hold too much.
+    fn measure(&mut self) {
+        let Some(engine) = self.shared.state.read().engine.clone() else { return };
+        let (full, disk_bytes) = (!self.disk.has_room(), engine.disk_bytes());
+        self.set_full(full);
+        (self.shared.state.write().disk_bytes, self.unmeasured_bytes) = (disk_bytes, 0);
+
+        let evict = |pinned| self.shared.pins.lock().evict(pinned, disk_bytes, full);
+        while evict(engine.pinned()).is_some() {
+            tracing::warn!(
+                node = self.shared.name,
+                "a snapshot is ended, since snapshots hold too much"
+            );
         }
     }
 }
@@ -225,7 +271,12 @@ fn pack(staged: &Staged) -> Packed {
     let identity = staged.identity.iter().map(|identity| (keys::IDENTITY, encode(identity)));
     let position = staged.position.filter(|_| staged.sync_position);
     let own = identity.chain(position.map(|position| (keys::POSITION, encode(&position))));
-    let books: Batch = shards.chain(own.map(|(key, value)| (key.into(), Some(value)))).collect();
+    let forgotten = staged
+        .forgotten
+        .iter()
+        .flat_map(|range| range.end.clone().map(|end| Packed::range_removal(&range.start, end)));
+    let own = own.map(|(key, value)| (key.into(), Some(value)));
+    let books: Batch = shards.chain(own).chain(forgotten).collect();
     let books = books.iter().map(|(key, value)| (&key[..], value.as_deref()));
     let receipts = staged.receipts.iter().map(|(key, value)| (&key[..], value.as_deref()));
     let records = staged
@@ -250,19 +301,25 @@ impl Work for Writer {
     }
 
     fn tick(&mut self) {
-        let has_room = self.disk.has_room();
         let engine = match &*self.shared.state.read() {
-            State { engine: Some(engine), trouble: None, .. } if !(self.poisoned && has_room) => {
-                Some(Arc::clone(engine))
-            }
+            State { engine: Some(engine), trouble: None, .. } => Some(Arc::clone(engine)),
             _ => None,
         };
-        let Some(engine) = engine else { return self.open() };
-        self.set_full(self.poisoned || !has_room);
-        let disk_bytes = engine.disk_bytes();
-        self.shared.state.write().disk_bytes = disk_bytes;
-        let records = self.shared.digests.lock().records();
-        self.shared.records.store(records, std::sync::atomic::Ordering::Relaxed);
-        self.reclaim_if_worthwhile(&*engine, disk_bytes, records);
+        match engine.map(|engine| engine.check().err()) {
+            None => return self.open(),
+            Some(Some(error)) if !error.keeps_it_open() => {
+                self.shared.fail(error);
+                return;
+            }
+            Some(congestion) => self.set_congestion(congestion),
+        }
+        self.measure();
+
+        let digests = self.shared.digests.lock();
+        self.shared.records.store(digests.records(), std::sync::atomic::Ordering::Relaxed);
+        self.sound_ticks = self.sound_ticks.saturating_add(digests.is_built().into());
+        if self.sound_ticks >= FORGIVING_TICKS {
+            self.read_errors = 0;
+        }
     }
 }

@@ -1,7 +1,7 @@
 use std::sync::mpsc;
 
 use quorate_model::{Entry, Key, KeyRange, Micros, Record, RelationId, ShardId, Timestamp};
-use quorate_storage::engine::{Fault, MemoryDisk};
+use quorate_storage::engine::{Fault, MemoryDisk, Room};
 use quorate_storage::node::{
     Answer, Command, Health, Incarnation, Moment, NodeOptions, Op, Purpose, Refusal, Request,
 };
@@ -162,11 +162,11 @@ fn a_failed_sync_is_not_acknowledged_and_the_node_recovers() {
 fn a_full_node_serves_reads_and_takes_writes_again_when_there_is_room() {
     let disk = MemoryDisk::default();
     Running::founded(Box::new(disk.clone())).store(&[live(1, 10)], Purpose::Write).unwrap();
-    disk.set_full(true);
+    disk.set_room(Room::None);
     let node = Running::open(Box::new(disk.clone()), 2);
     assert_eq!(node.store(&[dead(2, 20)], Purpose::Write), Err(Refusal::Full));
     assert_eq!(node.stamp_of(1), Ok(Some(10)));
-    disk.set_full(false);
+    disk.set_room(Room::Plenty);
     wait_until(|| node.store(&[live(2, 20)], Purpose::Write).is_ok());
 }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_model::{Outcome, Reason};
 use quorate_replication::message::Lane;
-use quorate_storage::engine::Fault;
+use quorate_storage::engine::{Fault, Room};
 use tokio::time::sleep;
 
 use super::*;
@@ -102,9 +102,9 @@ fn raft_comes_back_by_itself_after_its_ledger_has_failed() {
         let ledger = cluster.world.machine(cluster.leader().await).disks.ledger.clone();
         for fault in [Some(Fault::SyncLoses), Some(Fault::SyncKeeps), None] {
             ledger.inject(fault);
-            ledger.set_full(fault.is_none());
+            ledger.set_room(if fault.is_none() { Room::None } else { Room::Plenty });
             cluster.write(A, [1], 1).await.ok();
-            ledger.set_full(false);
+            ledger.set_room(Room::Plenty);
             sleep(Duration::from_secs(2)).await;
             cluster.write(B, [2], 2).await.unwrap();
         }
@@ -115,7 +115,7 @@ fn raft_comes_back_by_itself_after_its_ledger_has_failed() {
 fn a_home_whose_disks_are_full_still_reads() {
     with_cluster(scenario(&[1, 1, 1]), async |cluster| {
         let [leader, home, _] = cluster.roles().await;
-        cluster.world.machine(leader).disks.all().for_each(|disk| disk.set_full(true));
+        cluster.world.machine(leader).disks.all().for_each(|disk| disk.set_room(Room::None));
         sleep(Duration::from_secs(2)).await;
         cluster.write(home, [1], 1).await.unwrap();
         assert_eq!(cluster.get(leader, 1).await, Ok(Some(1)));

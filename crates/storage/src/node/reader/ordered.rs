@@ -2,17 +2,16 @@
 
 use std::sync::Arc;
 
-use quorate_model::{Key, Micros, Page, ShardId, Timestamp};
+use quorate_model::{Key, KeyRange, Micros, Page, ShardId, Timestamp};
 
 use super::{Reach, ScanBounds, get, get_page, scan};
 use crate::View;
+use crate::node::digests::Chunk;
 use crate::node::state::{Shared, Stop};
 use crate::node::{
-    Answer, At, Health, Moment, Op, Ordered, Pin, Position, RECEIPTS, Refusal, Reply, Session, keys,
+    Answer, At, Health, Moment, Op, Ordered, Pin, Position, RECEIPTS, Refusal, Reply, Session,
+    ShardDigest, keys,
 };
-
-/// Each pin keeps the engine from dropping what has been replaced since.
-const PINS: usize = 1024;
 
 /// `None` if the cache alone can't answer.
 pub(super) fn answer(shared: &Shared, request: &Ordered, reach: Reach) -> Option<Reply> {
@@ -23,7 +22,8 @@ pub(super) fn answer(shared: &Shared, request: &Ordered, reach: Reach) -> Option
 fn read(shared: &Shared, request: &Ordered, reach: Reach) -> Result<Option<Answer>, Stop> {
     Ok(Some(match request {
         Ordered::Unpin(pin) => {
-            shared.pins.lock().remove(pin);
+            let view = shared.pins.lock().release(*pin);
+            drop(view);
             Answer::Done
         }
         Ordered::Read(shard, Op::Get { keys, bytes }, At::EachLeast(index))
@@ -45,6 +45,7 @@ fn read(shared: &Shared, request: &Ordered, reach: Reach) -> Result<Option<Answe
             Answer::PageAt(page_of(&*view, *shard, op, position.time)?, position)
         }
         Ordered::Pin(pin) => keep(shared, *pin).map(|()| Answer::Done)?,
+        Ordered::Digest(shards, index) => Answer::Digests(digests(shared, shards, *index)?),
         _ => return Err(Refusal::Interrupted.into()),
     }))
 }
@@ -52,7 +53,7 @@ fn read(shared: &Shared, request: &Ordered, reach: Reach) -> Result<Option<Answe
 fn whole(shared: &Shared, least: u64) -> Result<(Position, Session), Refusal> {
     let state = shared.state.read();
     match state.health() {
-        Health::Failed => Err(Refusal::Failed),
+        Health::Failed => Err(state.failure()),
         Health::Lost => Err(Refusal::Rebuilding),
         _ if !state.position.is_whole() || state.position.index < least => Err(Refusal::Behind),
         _ => Ok((state.position, state.session())),
@@ -61,7 +62,7 @@ fn whole(shared: &Shared, least: u64) -> Result<(Position, Session), Refusal> {
 
 fn view_at(shared: &Shared, at: At) -> Result<(Arc<dyn View>, Position), Refusal> {
     match at {
-        At::Pin(pin) => shared.pins.lock().get(&pin).cloned().ok_or(Refusal::Interrupted),
+        At::Pin(pin) => shared.pins.lock().get(pin),
         At::Least(index) | At::EachLeast(index) => {
             let _between_commits = shared.committing.lock();
             let (position, _) = whole(shared, index)?;
@@ -72,15 +73,50 @@ fn view_at(shared: &Shared, at: At) -> Result<(Arc<dyn View>, Position), Refusal
 
 fn keep(shared: &Shared, pin: Pin) -> Result<(), Refusal> {
     let (view, position) = view_at(shared, At::Least(pin.index))?;
-    let mut pins = shared.pins.lock();
     if position.index != pin.index {
         return Err(Refusal::Interrupted);
     }
-    if pins.len() >= PINS {
-        return Err(Refusal::Busy);
+    let store_bytes = shared.state.read().disk_bytes;
+    shared.pins.lock().keep(pin, (view, position), store_bytes)
+}
+
+/// Each copy removes expired rows at its own pace, so those are left out.
+fn digests(shared: &Shared, shards: &[ShardId], index: u64) -> Result<Vec<ShardDigest>, Stop> {
+    let between_commits = shared.committing.lock();
+    let ((position, _), view) = (whole(shared, index)?, shared.state.read().view()?);
+    let digests = shared.digests.lock();
+    if position.index != index {
+        return Err(Refusal::Interrupted.into());
+    } else if !digests.is_built() {
+        return Err(Refusal::Indexing.into());
     }
-    pins.insert(pin, (view, position));
-    Ok(())
+
+    let expired =
+        |at: Option<Timestamp>| at.is_some_and(|at| at <= Timestamp::last_at(position.time));
+    let sum = |&shard: &ShardId| {
+        let (mut sum, mut unswept) = (Chunk::default(), Vec::new());
+        for (start, chunk) in digests.starting_in(&keys::stored_range(shard, &KeyRange::default()))
+        {
+            sum.add(*chunk);
+            if expired(chunk.purgeable_at) {
+                unswept.push(digests.rest_of_chunk(&start.to_bytes()));
+            }
+        }
+        (sum, unswept)
+    };
+    let sums: Vec<_> = shards.iter().map(sum).collect();
+    drop((digests, between_commits));
+
+    let live = |(mut sum, unswept): (Chunk, Vec<KeyRange>)| {
+        for pair in unswept.iter().flat_map(|range| keys::records(&*view, range)) {
+            let (key, record) = pair?;
+            if expired(record.purgeable_at()) {
+                sum.subtract(Chunk::of(&key, &record));
+            }
+        }
+        Ok(ShardDigest { rows: sum.records, digest: sum.digest })
+    };
+    sums.into_iter().map(live).collect()
 }
 
 fn page_of(view: &dyn View, shard: ShardId, op: &Op, now: Micros) -> Result<Page, Stop> {

@@ -11,15 +11,13 @@ impl Stage<'_> {
     pub(super) fn ordered(&mut self, request: &Ordered) -> Result<Answer, Stop> {
         let own = self.state.position;
         match (request, own.is_copying()) {
-            (Ordered::Apply { after, index, time, effects, sync }, false)
-                if *after == own.index =>
-            {
-                self.apply(effects)?;
+            (Ordered::Apply { after, to, effects, sync, needed }, false) if *after == own.index => {
+                self.apply(effects, *needed)?;
                 self.staged.changes.retain(|change| change.old != change.new);
                 let changed = !self.staged.changes.is_empty() || !self.staged.receipts.is_empty();
-                self.move_to(Position { index: *index, time: *time, ..own }, changed || *sync);
+                self.move_to(Position { whole_from: own.whole_from, ..*to }, changed || *sync);
             }
-            (Ordered::Expire(shard, from), false) => {
+            (Ordered::Expire(shard, from, time), false) if *time <= own.time => {
                 let resume = if shard.relation == RECEIPTS {
                     self.expire_receipts(*shard, own.time, from)?
                 } else {
@@ -36,7 +34,7 @@ impl Stage<'_> {
             }
             (Ordered::Patch(effects, incarnation), true) => {
                 self.still(*incarnation)?;
-                self.apply(effects)?;
+                self.apply(effects, false)?;
             }
             (Ordered::EndCopy(position, incarnation), true) => {
                 self.still(*incarnation)?;
@@ -52,10 +50,11 @@ impl Stage<'_> {
         self.staged.sync_position = sync && position != self.state.synced_position;
     }
 
-    fn apply(&mut self, effects: &[Effects]) -> Result<(), Stop> {
+    fn apply(&mut self, effects: &[Effects], needed: bool) -> Result<(), Stop> {
         // Deletes are how room is made, so they may use the disk's reserve.
         let rows = effects.iter().filter(|(shard, _)| shard.relation != RECEIPTS);
         if self.state.full
+            && !needed
             && rows.flat_map(|(_, rows)| &**rows).any(|row| !row.record.is_tombstone())
         {
             return Err(Refusal::Full.into());
@@ -74,9 +73,6 @@ impl Stage<'_> {
         range: &KeyRange,
         entries: &[Entry],
     ) -> Result<Option<Key>, Stop> {
-        if self.state.full && !entries.is_empty() {
-            return Err(Refusal::Full.into());
-        }
         let (mut removed_bytes, mut resume) = (0, None);
         for held in keys::entries(&*self.view, shard, range) {
             let held = held?;
@@ -91,9 +87,18 @@ impl Stage<'_> {
         }
         for entry in entries.iter().filter(|entry| resume.as_ref().is_none_or(|at| entry.key < at))
         {
+            // The removals stand, since they make room.
+            if self.state.full && !self.holds(shard, entry)? {
+                return Err(Refusal::Full.into());
+            }
             self.put(shard, &entry.key, Some(entry.record.clone()))?;
         }
         Ok(resume)
+    }
+
+    fn holds(&self, shard: ShardId, entry: &Entry) -> Result<bool, StoreError> {
+        let held = keys::get(&*self.view, &keys::lookup(shard, &entry.key))?;
+        Ok(held.as_ref() == Some(&entry.record))
     }
 
     fn expire_receipts(
@@ -102,16 +107,17 @@ impl Stage<'_> {
         now: Micros,
         from: &Key,
     ) -> Result<Option<Key>, StoreError> {
+        let mut bytes = 0;
         let range = KeyRange { start: from.clone(), end: None };
         for receipt in keys::entries(&*self.view, shard, &range) {
             let receipt = receipt?;
             if receipt.record.is_live(now) {
                 break;
             }
-            if self.staged.expired_receipt_bytes > SWEEP_BYTES {
+            if bytes > SWEEP_BYTES {
                 return Ok(Some(receipt.key));
             }
-            self.staged.expired_receipt_bytes += receipt.size();
+            bytes += receipt.size();
             self.put(shard, &receipt.key, None)?;
         }
         Ok(None)

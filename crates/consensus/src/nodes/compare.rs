@@ -1,0 +1,233 @@
+//! Comparing the copies of serializable shards, and having those that differ copy their rows again.
+//!
+//! They follow one log, so only a fault makes them differ: a row that an engine has lost, or a history
+//! that was given up. Each node stops at the same index for as long as it takes to add up its digests.
+//! The digest that most copies have is believed, and in a tie the one with more rows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use quorate_model::{Failure, NodeId, Reason, Relation, ShardId};
+use quorate_replication::message::Lane;
+use quorate_storage::node::{Answer, Ordered, RECEIPTS, Refusal, ShardDigest};
+use tokio::time::{Instant, sleep};
+
+use crate::Member;
+use crate::message::{NodeAnswer, NodeQuestion};
+
+const INTERVAL: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(5);
+/// For an index that no node has passed, and that the log soon reaches.
+const TRIES: usize = 4;
+/// For the comparisons of a repair to include every copy. It starts anew while a node copies.
+const REPAIR_PATIENCE: Duration = Duration::from_secs(5);
+const REPAIR_POLL: Duration = Duration::from_millis(100);
+
+/// What every node said of its shards, at one index.
+struct Comparison {
+    index: u64,
+    shards: Vec<(Arc<Relation>, ShardId)>,
+    nodes: BTreeMap<NodeId, Result<BTreeMap<ShardId, ShardDigest>, Refusal>>,
+}
+
+enum Finding {
+    Agreed,
+    /// The copies that answered agree, or too few did to say which are right.
+    Absent(NodeId, Refusal),
+    Wrong(Vec<NodeId>),
+}
+
+impl Comparison {
+    fn digest(&self, node: NodeId, shard: ShardId) -> Result<ShardDigest, Refusal> {
+        let digests = self.nodes.get(&node).ok_or(Refusal::Interrupted)?.as_ref();
+        digests.map_err(|why| *why)?.get(&shard).copied().ok_or(Refusal::Interrupted)
+    }
+
+    fn finding(&self, relation: &Relation, shard: ShardId) -> Finding {
+        let copies = relation.placement.copies(shard.index);
+        let present =
+            || copies.iter().filter_map(|&node| Some((node, self.digest(node, shard).ok()?)));
+        let votes = |digest| present().filter(|(_, own)| *own == digest).count();
+        let best = present().map(|(_, digest)| (votes(digest), digest)).max();
+        let absent = copies.iter().find_map(|&node| Some((node, self.digest(node, shard).err()?)));
+
+        let right = best.filter(|(votes, _)| absent.is_none() || 2 * votes > copies.len());
+        let is_wrong = |own: &ShardDigest| right.is_some_and(|(_, right)| right != *own);
+        let wrong: Vec<_> =
+            present().filter(|(_, own)| is_wrong(own)).map(|(node, _)| node).collect();
+        match absent {
+            _ if !wrong.is_empty() => Finding::Wrong(wrong),
+            Some((node, why)) => Finding::Absent(node, why),
+            None => Finding::Agreed,
+        }
+    }
+
+    /// A node copies all its shards, so each needs a source among the other nodes.
+    fn can_spare(&self, nodes: &[NodeId]) -> bool {
+        self.shards.iter().all(|(relation, shard)| {
+            let copies = relation.placement.copies(shard.index);
+            let is_source =
+                |copy: &NodeId| !nodes.contains(copy) && self.digest(*copy, *shard).is_ok();
+            !copies.iter().any(|copy| nodes.contains(copy)) || copies.iter().any(is_source)
+        })
+    }
+}
+
+impl Member {
+    pub(super) async fn keep_comparing(self: Arc<Self>) {
+        loop {
+            sleep(INTERVAL).await;
+            if self.own_lead().is_some() {
+                self.compare_and_mend().await;
+            }
+        }
+    }
+
+    /// Returns once all the copies of a serializable shard have been seen to agree.
+    pub async fn repair(&self, relation: &Arc<Relation>, shard: ShardId) -> Result<(), Failure> {
+        let mut since = Instant::now();
+        while self.dc.catalog().by_id(relation.id).is_some() {
+            let began = self.dc.clock().now();
+            let comparison = self.compare(vec![(Arc::clone(relation), shard)]).await;
+            let failure = match comparison.finding(relation, shard) {
+                Finding::Agreed => {
+                    self.dc.note_agreement(shard, began);
+                    break;
+                }
+                Finding::Absent(node, why) => {
+                    if why == Refusal::Indexing || self.is_copying_soundly(node) {
+                        since = Instant::now();
+                    }
+                    self.dc.node_failure(node, why).within("a copy took no part")
+                }
+                Finding::Wrong(_) => {
+                    self.compare_and_mend().await;
+                    Failure::new(Reason::TooFewCopies, "its copies differ, and could not be mended")
+                }
+            };
+            if since.elapsed() > REPAIR_PATIENCE || !self.reaches_all_of(relation, shard) {
+                return Err(failure);
+            }
+            sleep(REPAIR_POLL).await;
+        }
+        Ok(())
+    }
+
+    fn reaches_all_of(&self, relation: &Relation, shard: ShardId) -> bool {
+        relation.placement.copies(shard.index).iter().all(|node| self.next_hop(node.dc).is_some())
+    }
+
+    /// Whether a node copies its rows, and every shard has a source.
+    fn is_copying_soundly(&self, node: NodeId) -> bool {
+        let has_source = |(relation, shard): &(Arc<Relation>, ShardId)| {
+            !self.candidates(relation, *shard, &mut Default::default()).is_empty()
+        };
+        let copying = self.node_report(node).is_some_and(|report| report.position.is_copying());
+        copying && self.dc.node_alive(node).is_ok() && self.shards_of(node).iter().all(has_source)
+    }
+
+    async fn compare_and_mend(&self) {
+        let mut shards = self.ordered_shards();
+        shards.retain(|(relation, _)| relation.id != RECEIPTS);
+        let (began, comparison) = (self.dc.clock().now(), self.compare(shards).await);
+        let mut mending = false;
+        for (relation, shard) in &comparison.shards {
+            match comparison.finding(relation, *shard) {
+                Finding::Agreed => self.dc.note_agreement(*shard, began),
+                Finding::Wrong(nodes) if !mending && comparison.can_spare(&nodes) => {
+                    mending = true;
+                    for node in nodes {
+                        let name = self.dc.layout().node_name(node);
+                        tracing::error!(
+                            "{name} differs from the other copies of {}",
+                            relation.name
+                        );
+                        let again =
+                            NodeQuestion::CopyAgain { node: node.index, index: comparison.index };
+                        self.ask_nodes(node.dc, again, Lane::Bulk, Instant::now() + PATIENCE)
+                            .await
+                            .ok();
+                    }
+                }
+                Finding::Wrong(_) | Finding::Absent(..) => {}
+            }
+        }
+    }
+
+    async fn compare(&self, shards: Vec<(Arc<Relation>, ShardId)>) -> Comparison {
+        let mut held: BTreeMap<NodeId, Vec<ShardId>> = BTreeMap::new();
+        for (relation, shard) in &shards {
+            for &node in relation.placement.copies(shard.index) {
+                held.entry(node).or_default().push(*shard);
+            }
+        }
+
+        let (mut comparison, mut lead) =
+            (Comparison { index: 0, shards, nodes: BTreeMap::new() }, 0);
+        for _ in 0..TRIES {
+            let before = self.log().applied_index();
+            let index = before + lead;
+            let asked = held.iter().map(|(&node, shards)| async move {
+                (node, self.digests_of(node, shards, index).await)
+            });
+            (comparison.index, comparison.nodes) =
+                (index, join_all(asked).await.into_iter().collect());
+            if !comparison.nodes.values().any(|answer| *answer == Err(Refusal::Interrupted)) {
+                break;
+            }
+            lead = 2 * self.log().applied_index().saturating_sub(before);
+        }
+        comparison
+    }
+
+    async fn digests_of(
+        &self,
+        node: NodeId,
+        shards: &[ShardId],
+        index: u64,
+    ) -> Result<BTreeMap<ShardId, ShardDigest>, Refusal> {
+        let id = self.new_pin_id();
+        let question = NodeQuestion::Digest { id, node: node.index, shards: shards.into(), index };
+        match self.ask_nodes(node.dc, question, Lane::Bulk, Instant::now() + PATIENCE).await {
+            Ok(NodeAnswer::Digests(digests)) => Ok(shards.iter().copied().zip(digests).collect()),
+            Ok(_) => Err(Refusal::Interrupted),
+            Err((why, _)) => Err(why),
+        }
+    }
+
+    pub(super) async fn own_digests(
+        &self,
+        id: u64,
+        node: NodeId,
+        shards: Vec<ShardId>,
+        index: u64,
+    ) -> Result<NodeAnswer, Refusal> {
+        let digests = async {
+            if self.hold(id, 1 << node.index, index) != index {
+                return Err(Refusal::Interrupted);
+            }
+            self.await_index(node, index).await?;
+            self.tell(node, Ordered::Digest(shards.clone(), index)).await
+        };
+        let digests = digests.await;
+        self.let_go(node, id);
+        match digests? {
+            _ if shards.iter().any(|shard| self.is_dropped(shard.relation)) => {
+                Err(Refusal::Interrupted)
+            }
+            Answer::Digests(digests) => Ok(NodeAnswer::Digests(digests)),
+            _ => Err(Refusal::Interrupted),
+        }
+    }
+
+    /// A question that comes late is about rows that have been copied since.
+    pub(super) async fn copy_again(&self, node: NodeId, index: u64) -> Result<NodeAnswer, Refusal> {
+        if self.dc.node(node).report().position.whole_from <= index {
+            self.tell(node, Ordered::BeginCopy).await?;
+            self.progress.raise();
+        }
+        Ok(NodeAnswer::Done)
+    }
+}

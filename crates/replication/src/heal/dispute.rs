@@ -1,0 +1,85 @@
+//! A row that one copy holds, and another lacks although it has sealed the row's stamp.
+//!
+//! A purge can't leave that behind, since every copy has a tombstone before any drops it. So some
+//! copy has lost something with no sign: those that lack the row have lost it, or those that hold it
+//! have lost its tombstone. All copies are asked, and the majority is believed. In a tie the row stays.
+
+use std::sync::Arc;
+
+use futures::future::try_join_all;
+use quorate_model::limits::MIB;
+use quorate_model::{CopySet, Failure, Key, Merged, NodeId, Page, Reason, ShardId, merge_pages};
+use quorate_storage::node::{Answer, Incarnation, Listed, Op, Refusal};
+
+use crate::DataCentre;
+use crate::exchange::{PATIENCE, unexpected};
+use crate::message::{Call, Lane};
+
+impl DataCentre {
+    /// Has copies that are outvoted discard their rows. It fails if a copy must rebuild, or is absent.
+    pub(super) async fn settle_dispute(
+        self: &Arc<Self>,
+        shard: ShardId,
+        mut keys: &[Key],
+    ) -> Result<(), Failure> {
+        let Some(relation) = self.catalog().by_id(shard.relation).cloned() else { return Ok(()) };
+        let copies = relation.placement.copies(shard.index);
+        let incarnations: Vec<_> =
+            copies.iter().map(|&node| self.roster.incarnation(node)).collect();
+        while !keys.is_empty() {
+            let pages = self.pages_of_all(copies, shard, keys).await?;
+            let frontier = pages.iter().filter_map(|(_, page)| page.upto.as_ref()).min();
+            keys = &keys[keys.partition_point(|key| frontier.is_none_or(|last| key <= last))..];
+
+            let (mut lacking, mut outvoted) = (CopySet::NONE, vec![Vec::new(); copies.len()]);
+            merge_pages(&pages, frontier, |merged @ Merged { holders, disputed_by, .. }| {
+                if merged.is_outvoted() {
+                    holders.iter().for_each(|copy| outvoted[copy].push(Listed::of(&merged.entry)));
+                } else if !merged.entry.record.is_tombstone() {
+                    lacking |= disputed_by;
+                }
+            });
+
+            for (copy, listed) in outvoted.into_iter().enumerate().filter(|own| !own.1.is_empty()) {
+                let (name, incarnation) = (self.layout.node_name(copies[copy]), incarnations[copy]);
+                tracing::warn!("{name} holds rows of {} that were deleted", relation.name);
+                let discard = Op::Discard { listed, dropped: Default::default(), incarnation };
+                self.insist(copies[copy], shard, discard).await?;
+            }
+            // One at a time, so that the others are still there to be copied from.
+            if let Some(copy) = lacking.iter().next() {
+                return self.have_rebuilt(copies[copy], incarnations[copy], &relation.name).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn pages_of_all(
+        &self,
+        copies: &[NodeId],
+        shard: ShardId,
+        keys: &[Key],
+    ) -> Result<Vec<(usize, Page)>, Failure> {
+        let get = Op::Get { keys: keys.into(), bytes: MIB as u32 };
+        let answers = copies.iter().map(|&node| self.insist(node, shard, get.clone()));
+        let page = |(copy, answer)| match answer {
+            Answer::Page(page) => Ok((copy, page)),
+            _ => Err(unexpected()),
+        };
+        try_join_all(answers).await?.into_iter().enumerate().map(page).collect()
+    }
+
+    /// Its own data centre condemns it, which would take a peer's word for news of a rollback.
+    async fn have_rebuilt(
+        self: &Arc<Self>,
+        node: NodeId,
+        incarnation: Incarnation,
+        relation: &str,
+    ) -> Result<(), Failure> {
+        let why = format!("{} has lost rows of {relation}", self.layout.node_name(node));
+        tracing::error!("{why}, and must rebuild");
+        let rebuild = Call::Rebuild { node: node.index, incarnation };
+        self.call_any(node.dc, Lane::Bulk, rebuild, PATIENCE).await?;
+        Err(Failure::new(Reason::TooFewCopies, format!("{why}, and is {}", Refusal::Rebuilding)))
+    }
+}

@@ -1,0 +1,49 @@
+//! Rows vanish from one copy, with no sign. No other copy may lose them, and it must get them back.
+
+use quorate_model::{Guarantee, ShardId};
+use quorate_storage::engine::MemoryDisk;
+use quorate_storage::node::stored_key;
+
+use crate::settle;
+use crate::world::World;
+
+pub async fn run(world: &World) -> Result<(), String> {
+    let (dice, layout) = (&world.dice, &world.scenario.layout);
+    // The last transactions may have left rows that expire.
+    settle::run(world).await?;
+    let relation = dice.pick(world.scenario.catalog.relations());
+    let shard: ShardId = dice.pick(relation.shards());
+    let mut copies = relation.placement.copies(shard.index).to_vec();
+    let victim = copies.swap_remove(dice.number(..copies.len() as u64) as usize);
+    let rows = world.stored(victim, shard);
+    if rows.is_empty() || copies.is_empty() {
+        return Ok(());
+    }
+
+    let (disk, certain) = (world.disk(victim), dice.pick(&rows));
+    for row in rows.iter().filter(|row| *row == certain || dice.one_in(2)) {
+        tracing::info!(
+            "{:?} of {} vanishes from {}",
+            row.key,
+            relation.name,
+            layout.node_name(victim)
+        );
+        disk.lose(&stored_key(shard, &row.key));
+    }
+    // A start makes the digests again, and so leaves only the other copies to tell.
+    let mut restarted = Vec::from_iter(dice.one_in(2).then_some(victim.dc));
+    // A rebuild meanwhile must not take the victim's word.
+    let leaderless = relation.guarantee != Guarantee::Serializable;
+    let wiped = (leaderless && copies.len() > 1 && dice.one_in(2)).then(|| *dice.pick(&copies));
+    restarted.extend(wiped.map(|node| node.dc));
+    restarted.iter().for_each(|&dc| world.crash(dc));
+    if let Some(node) = wiped {
+        tracing::info!("{} is wiped", layout.node_name(node));
+        world.machine(node.dc).disks.nodes[usize::from(node.index)] = MemoryDisk::default();
+        world.spy.lose(node);
+    }
+
+    settle::run(world).await?;
+    let left = world.stored(victim, shard);
+    if left == rows { Ok(()) } else { Err(format!("one bad copy left {left:?} of {rows:?}")) }
+}

@@ -1,0 +1,70 @@
+//! Entries of a table that stand for equal shares of its bytes.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lsm_tree::table::block::decoder::ParsedItem;
+use lsm_tree::table::{Block, BlockHandle, DataBlock, IndexBlock, KeyedBlockHandle};
+use lsm_tree::{CompressionType, InternalValue};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::StoreError;
+use super::table::Table;
+
+const SAMPLES: u64 = 32;
+
+/// An entry without its value.
+pub(super) struct Sample(pub InternalValue);
+
+impl Table {
+    /// They are read once, past the cache.
+    pub(super) fn samples(self: &Arc<Self>) -> Result<&[Sample], StoreError> {
+        if let Some(samples) = self.samples.get() {
+            return Ok(samples);
+        }
+        let samples = draw(self).map_err(StoreError::reading)?;
+        Ok(self.samples.get_or_init(|| samples))
+    }
+}
+
+fn draw(table: &Table) -> lsm_tree::Result<Vec<Sample>> {
+    let (inner, file) = (&table.inner, File::open(&*table.inner.path)?);
+    let index = |handle: BlockHandle| -> lsm_tree::Result<Vec<BlockHandle>> {
+        let compression: CompressionType = inner.metadata.index_block_compression;
+        let block = IndexBlock::new(Block::from_file(&file, handle, compression)?);
+        let entries = block.iter().map(|entry| entry.materialize(block.as_slice()));
+        Ok(entries.map(KeyedBlockHandle::into_inner).collect())
+    };
+    let mut blocks = index(inner.regions.tli)?;
+    if inner.regions.index.is_some() {
+        blocks = blocks.into_iter().map(index).collect::<Result<Vec<_>, _>>()?.concat();
+    }
+
+    // One place in each share, at random, so that no pattern in the keys can hide from them all.
+    let share = (table.bytes() / SAMPLES).max(1);
+    let random = |number: u64| xxh3_64_with_seed(&number.to_le_bytes(), table.id());
+    let mut samples = Vec::new();
+    for number in 0..SAMPLES {
+        let place = number * share + random(number) % share;
+        let holder = blocks.partition_point(|block| *block.offset() <= place).saturating_sub(1);
+        let Some(&handle) = blocks.get(holder) else { break };
+        let block = Block::from_file(&file, handle, inner.metadata.data_block_compression)?;
+        let block = DataBlock::new(block);
+        let items: Vec<_> = block.iter().map(|item| item.materialize(block.as_slice())).collect();
+        let size = |item: &InternalValue| (item.key.user_key.len() + item.value.len()) as u64;
+        let mut left = random(!number) % items.iter().map(size).sum::<u64>().max(1);
+        let chosen = items.into_iter().find(|item| {
+            let within = left < size(item);
+            left = left.saturating_sub(size(item));
+            within
+        });
+        samples.extend(chosen.map(|mut item| {
+            // A slice would keep its whole block in memory.
+            item.key.user_key = Bytes::copy_from_slice(&item.key.user_key).into();
+            item.value = Bytes::new().into();
+            Sample(item)
+        }));
+    }
+    Ok(samples)
+}

@@ -1,0 +1,189 @@
+//! A store's tables as they are at one moment: a log-structured merge tree.
+//!
+//! A *run* is a list of tables whose keys don't overlap. The first level has a run for each flush,
+//! and every other level at most one. A run hides all that come after it. A version keeps only its
+//! own tables on the disk, so one that lives long holds no more than the store did when it was made.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lsm_tree::merge::Merger;
+use lsm_tree::table::filter::standard_bloom::Builder as Filter;
+use lsm_tree::{InternalValue, SeqNo};
+use quorate_model::KeyRange;
+use serde::{Deserialize, Serialize};
+
+use super::manifest::{Extras, Listing};
+use super::table::{Items, Table, Tables};
+use super::{Pairs, StoreError};
+
+pub(super) const LEVELS: usize = 7;
+/// Format 1 kept the number of the last commit in the tables, under this key.
+const COMMITS_KEY: &[u8] = b"\0commits";
+
+pub(super) type Run = Arc<[Arc<Table>]>;
+
+/// Hides a range of keys in the flushes before one. Stored, so its fields are a format.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Removal {
+    pub range: KeyRange,
+    pub before: SeqNo,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Version {
+    pub levels: [Vec<Run>; LEVELS],
+    pub removals: Vec<Removal>,
+    /// The number of the last commit that the tables hold.
+    pub commits: u64,
+}
+
+impl Version {
+    pub fn open(listing: Listing, tables: &Arc<Tables>) -> Result<Self, StoreError> {
+        let mut version = Self::default();
+        // Runs that overlap belong to the first level, and so does all that is newer.
+        let last_uneven = listing.levels.iter().rposition(|runs| runs.len() > 1).unwrap_or(0);
+        for (level, runs) in listing.levels.into_iter().enumerate() {
+            for run in runs {
+                let run = run.into_iter().map(|listed| tables.open(listed, level));
+                let level = if level <= last_uneven { 0 } else { level };
+                version.levels[level].push(run.collect::<Result<_, _>>()?);
+            }
+        }
+        let extras = match listing.extras {
+            Some(extras) => extras,
+            None => {
+                let count = find(version.runs(), COMMITS_KEY)?;
+                let commits = count.map_or(Ok(0), |item| crate::decode(&item.value))?;
+                let next_table = version.tables().map(|table| table.id() + 1).max().unwrap_or(0);
+                Extras { commits, next_table, removals: Vec::new() }
+            }
+        };
+        tables.next_id.store(extras.next_table, std::sync::atomic::Ordering::SeqCst);
+        Ok(Self { removals: extras.removals, commits: extras.commits, ..version })
+    }
+
+    pub fn listing(&self, next_table: u64) -> Listing {
+        let listed = |run: &Run| run.iter().map(|table| table.listing()).collect();
+        Listing {
+            levels: self.levels.each_ref().map(|runs| runs.iter().map(listed).collect()),
+            extras: Some(Extras {
+                commits: self.commits,
+                next_table,
+                removals: self.removals.clone(),
+            }),
+        }
+    }
+
+    /// Newest first.
+    pub fn runs(&self) -> impl Iterator<Item = &Run> + Clone {
+        self.levels.iter().flatten()
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.runs().flat_map(|run| run.iter())
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.tables().map(|table| table.file_bytes()).sum()
+    }
+
+    /// The number for the next flush, which is above all that came before.
+    pub fn next_seqno(&self) -> SeqNo {
+        let of_tables = self.tables().map(|table| table.inner.get_highest_seqno());
+        of_tables.chain(self.removals.iter().map(|removal| removal.before)).max().unwrap_or(0) + 1
+    }
+
+    /// Takes tables out, wherever they are.
+    pub fn remove(&mut self, gone: &[Arc<Table>]) {
+        self.replace(gone, &[]);
+    }
+
+    /// Takes tables out, and puts others into the run of the first of them.
+    pub fn replace(&mut self, gone: &[Arc<Table>], new: &[Arc<Table>]) {
+        let among = |tables: &[Arc<Table>], one: &Table| tables.iter().any(|t| t.id() == one.id());
+        for runs in &mut self.levels {
+            for run in runs.iter_mut().filter(|run| run.iter().any(|table| among(gone, table))) {
+                let kept = run.iter().filter(|table| !among(gone, table));
+                *run = sorted(kept.chain(new.iter().filter(|_| among(run, &gone[0]))));
+            }
+            runs.retain(|run| !run.is_empty());
+        }
+    }
+
+    /// Adds tables to a level after the first, in which they overlap none.
+    pub fn insert(&mut self, level: usize, new: &[Arc<Table>]) {
+        let run = sorted(self.levels[level].iter().flat_map(|run| run.iter()).chain(new));
+        assert!(run.windows(2).all(|pair| pair[0].last() < pair[1].first()), "a run overlaps");
+        self.levels[level] = Some(run).filter(|run| !run.is_empty()).into_iter().collect();
+    }
+
+    pub fn is_removed(&self, item: &InternalValue) -> bool {
+        let hides = |Removal { range, before }: &Removal| {
+            item.key.seqno < *before && range.contains(&item.key.user_key)
+        };
+        item.key.user_key.starts_with(&[0]) || self.removals.iter().any(hides)
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        let found = find(self.runs(), key)?;
+        let live = found.filter(|item| !item.is_tombstone() && !self.is_removed(item));
+        Ok(live.map(|item| item.value.into()))
+    }
+
+    pub fn range(self: Arc<Self>, range: &KeyRange) -> Pairs {
+        let of_run = |run: &Run| -> Items {
+            let (run, range) = (Arc::clone(run), range.clone());
+            let first = run.partition_point(|table| table.last() < &range.start[..]);
+            let end = run.partition_point(|table| {
+                range.end.as_ref().is_none_or(|end| table.first() < &end[..])
+            });
+            Box::new((first..end).flat_map(move |at| Arc::clone(&run[at]).range(&range)))
+        };
+        let runs = self.runs().filter(|_| !range.is_empty()).map(of_run).collect();
+        let items = latest(runs).filter(move |item| {
+            !item.as_ref().is_ok_and(|item| item.is_tombstone() || self.is_removed(item))
+        });
+        Box::new(items.map(|item| item.map(|item| (item.key.user_key.into(), item.value.into()))))
+    }
+}
+
+fn sorted<'a>(tables: impl Iterator<Item = &'a Arc<Table>>) -> Run {
+    let mut run: Vec<_> = tables.cloned().collect();
+    run.sort_by(|a, b| a.first().cmp(b.first()));
+    run.into()
+}
+
+/// The tables of a run that may have keys from `first` to `last`.
+pub(super) fn overlapping<'a>(
+    run: &'a [Arc<Table>],
+    first: &[u8],
+    last: &[u8],
+) -> &'a [Arc<Table>] {
+    let rest = &run[run.partition_point(|table| table.last() < first)..];
+    &rest[..rest.partition_point(|table| table.first() <= last)]
+}
+
+/// The first entry for a key in some runs, be it a tombstone.
+pub(super) fn find<'a>(
+    runs: impl Iterator<Item = &'a Run>,
+    key: &[u8],
+) -> Result<Option<InternalValue>, StoreError> {
+    let hash = Filter::get_hash(key);
+    for table in runs.flat_map(|run| overlapping(run, key, key)) {
+        if let Some(item) = table.inner.get(key, SeqNo::MAX, hash).map_err(StoreError::reading)? {
+            return Ok(Some(item));
+        }
+    }
+    Ok(None)
+}
+
+/// Merges runs, and gives the newest entry for each key.
+pub(super) fn latest(runs: Vec<Items>) -> impl Iterator<Item = Result<InternalValue, StoreError>> {
+    let mut last = None;
+    let is_newest = move |item: &lsm_tree::Result<InternalValue>| {
+        let Ok(InternalValue { key, .. }) = item else { return true };
+        last.replace(key.user_key.clone()).is_none_or(|last| last != key.user_key)
+    };
+    Merger::new(runs).filter(is_newest).map(|item| item.map_err(StoreError::reading))
+}
