@@ -8,6 +8,15 @@ use tokio::time::Instant;
 use crate::transport::Repeat;
 use crate::{Client, Error, ErrorKind, Reason, Relation, RelationSpec, Result};
 
+/// A change to the relations or the tokens, which is final.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct CatalogChange {
+    /// The data centres that have not confirmed it. Until one learns of the change, it may accept a
+    /// revoked token, serve a dropped relation's rows, and acknowledge writes that are then lost.
+    pub unconfirmed_dcs: Vec<String>,
+}
+
 impl Client {
     /// Every relation, by name.
     pub async fn relations(&self) -> Result<Vec<Relation>> {
@@ -38,6 +47,11 @@ impl Client {
 
     /// Removes a relation and all its rows. It needs a majority of the data centres.
     pub async fn drop_relation(&self, name: &str) -> Result<()> {
+        self.drop_relation_reporting(name).await.map(drop)
+    }
+
+    /// As [`drop_relation`](Self::drop_relation), and says who has not confirmed the drop.
+    pub async fn drop_relation_reporting(&self, name: &str) -> Result<CatalogChange> {
         let deadline = self.deadline(None);
         let dropped = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
             let message = v1::DropRelationRequest { name: name.to_owned() };
@@ -46,7 +60,36 @@ impl Client {
         });
         let dropped = dropped.await;
         self.0.relations.write().remove(name);
-        dropped.map(drop)
+        Ok(CatalogChange { unconfirmed_dcs: dropped?.unconfirmed_dcs })
+    }
+
+    /// Gives each name to the relation beside it, all at once or not at all. A relation that had the
+    /// name is dropped, and the tokens' rights to it pass to its replacement.
+    ///
+    /// It needs a majority of the data centres, and is safe to call again after an unknown outcome.
+    pub async fn replace_relations(
+        &self,
+        replacements: &[(&str, &Relation)],
+    ) -> Result<CatalogChange> {
+        let to_wire = |&(name, relation): &(&str, &Relation)| v1::Replacement {
+            name: name.to_owned(),
+            relation_id: relation.id,
+        };
+        let message = v1::ReplaceRelationsRequest {
+            replacements: replacements.iter().map(to_wire).collect(),
+        };
+        let deadline = self.deadline(None);
+        let replaced = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
+            let (mut catalog, request) = (home.catalog(), home.request(message.clone(), deadline));
+            async move { catalog.replace_relations(request).await }
+        });
+        let replaced = replaced.await;
+        for &(name, relation) in replacements {
+            let mut known = self.0.relations.write();
+            known.remove(name);
+            known.remove(&relation.name);
+        }
+        Ok(CatalogChange { unconfirmed_dcs: replaced?.unconfirmed_dcs })
     }
 
     pub(crate) async fn describe(&self, name: &str, deadline: Instant) -> Result<Arc<Relation>> {

@@ -59,6 +59,7 @@ mod value;
 mod write;
 
 pub use admin::{CopyState, Location, NodeAction, RepairProgress, RowCopy};
+pub use catalog::CatalogChange;
 pub use client::{Client, ClientBuilder};
 pub use error::{CopyCount, Error, ErrorKind, Reason, Result};
 pub use explain::{Anomaly, Cost, Explanation, Finding, Remedy};

@@ -5,12 +5,12 @@ use std::fmt;
 use quorate_wire::v1;
 
 use crate::transport::Repeat;
-use crate::{Client, Result};
+use crate::{CatalogChange, Client, Result};
 
 /// A token's name and rights, without its secret.
 ///
 /// Rights are to relations that exist. They end when the relation is dropped, and do not pass to
-/// a later one of the same name.
+/// a later one of the same name, except by [`Client::replace_relations`].
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Token {
@@ -94,12 +94,17 @@ impl Client {
     /// Revokes a token by its name, on open connections too. It needs a majority of the data
     /// centres, and the last admin token can't be revoked.
     pub async fn revoke_token(&self, name: &str) -> Result<()> {
+        self.revoke_token_reporting(name).await.map(drop)
+    }
+
+    /// As [`revoke_token`](Self::revoke_token), and says who has not confirmed the revocation.
+    pub async fn revoke_token_reporting(&self, name: &str) -> Result<CatalogChange> {
         let deadline = self.deadline(None);
         let revoked = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
             let message = v1::RevokeTokenRequest { name: name.to_owned() };
             let (mut tokens, request) = (home.tokens(), home.request(message, deadline));
             async move { tokens.revoke_token(request).await }
         });
-        revoked.await.map(drop)
+        Ok(CatalogChange { unconfirmed_dcs: revoked.await?.unconfirmed_dcs })
     }
 }

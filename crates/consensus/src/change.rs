@@ -5,7 +5,9 @@
 
 use std::sync::Arc;
 
-use quorate_model::{Catalog, Failure, Layout, Relation, RelationSpec, TokenSpec, limits};
+use quorate_model::{
+    Catalog, Failure, Layout, Relation, RelationId, RelationSpec, TokenSpec, limits,
+};
 use quorate_storage::encoded_size;
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +17,8 @@ pub enum Change {
     DropRelation(String),
     CreateToken(Box<TokenSpec>),
     RevokeToken(String),
+    /// See [`Catalog::replace`].
+    ReplaceRelations(Vec<(String, RelationId)>),
 }
 
 /// The relation that a change made or removed, if it is about one.
@@ -28,6 +32,7 @@ impl Change {
             Self::DropRelation(name) => Some(catalog.remove(name)?),
             Self::CreateToken(spec) => catalog.create_token(spec).map(|()| None)?,
             Self::RevokeToken(name) => catalog.revoke_token(name).map(|()| None)?,
+            Self::ReplaceRelations(replacements) => catalog.replace(replacements).map(|()| None)?,
         };
         limits::CATALOG_BYTES.check(encoded_size(catalog) as usize)?;
         Ok(relation)

@@ -1,6 +1,6 @@
 //! The relations and the tokens of a cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -10,6 +10,9 @@ use crate::layout::check_name;
 use crate::{
     Failure, Layout, Reason, Relation, RelationId, RelationSpec, Token, TokenSpec, limits, suggest,
 };
+
+/// Room to replace every relation at once, and for what other restores have left.
+const RESTORE_RELATIONS: usize = limits::RELATIONS.max + 100;
 
 /// Every change raises the version, and all data centres see the same changes in the same order.
 /// So of two copies, the one with the greater version is the later.
@@ -23,6 +26,10 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// Starts the names of the relations that a restore makes for its own use. They are counted
+    /// apart from the others, so that a cluster at its limit can be restored too.
+    pub const RESTORE_PREFIX: &str = "unfinished_restore_";
+
     pub fn version(&self) -> u32 {
         self.version
     }
@@ -62,7 +69,7 @@ impl Catalog {
                 format!("relation {} already exists", spec.name),
             ));
         }
-        limits::RELATIONS.check(self.relations.len() + 1)?;
+        Self::check_counts(self.names.keys().chain([&spec.name]))?;
         self.version += 1;
         self.names.insert(spec.name.clone(), relation.id);
         self.relations.insert(relation.id, Arc::clone(&relation));
@@ -79,6 +86,63 @@ impl Catalog {
             token.write.remove(&relation.id);
         }
         Ok(relation)
+    }
+
+    /// Gives each name to the relation with the id beside it, all in one version. A relation that
+    /// had the name is removed, and the rights to it pass on. Doing it twice does no more.
+    pub fn replace(&mut self, replacements: &[(String, RelationId)]) -> Result<(), Failure> {
+        limits::RELATIONS.check(replacements.len())?;
+        let (mut names, mut ids) = (BTreeSet::new(), BTreeSet::new());
+        for (name, id) in replacements {
+            check_name("relation", name)?;
+            if !names.insert(name) || !ids.insert(id) {
+                return Err(Failure::bad_input(format!(
+                    "{name}, or its replacement, is listed twice; list each once"
+                )));
+            }
+        }
+
+        let mut next = Self { version: self.version + 1, ..self.clone() };
+        replacements.iter().try_for_each(|(name, id)| next.give_name(name, *id))?;
+        Self::check_counts(next.names.keys())?;
+        *self = next;
+        Ok(())
+    }
+
+    fn give_name(&mut self, name: &str, id: RelationId) -> Result<(), Failure> {
+        let relation = self.relations.get_mut(&id).map(Arc::make_mut).ok_or_else(|| {
+            Failure::new(
+                Reason::UnknownRelation,
+                format!("no relation has the id {}, so nothing can replace {name}", id.0),
+            )
+        })?;
+        self.names.remove(&std::mem::replace(&mut relation.name, name.to_owned()));
+        let Some(replaced) = self.names.insert(name.to_owned(), id) else { return Ok(()) };
+
+        self.relations.remove(&replaced);
+        for token in self.tokens.values_mut().map(Arc::make_mut) {
+            for rights in [&mut token.read, &mut token.write] {
+                if rights.remove(&replaced) {
+                    rights.insert(id);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn check_counts<'a>(names: impl Iterator<Item = &'a String>) -> Result<(), Failure> {
+        let prefix = Self::RESTORE_PREFIX;
+        let (of_restores, others): (Vec<_>, Vec<_>) =
+            names.partition(|name| name.starts_with(prefix));
+        if of_restores.len() > RESTORE_RELATIONS {
+            return Err(Failure::new(
+                Reason::LimitExceeded,
+                format!(
+                    "the limit on relations named {prefix}... is {RESTORE_RELATIONS}; drop those that no restore is using"
+                ),
+            ));
+        }
+        limits::RELATIONS.check(others.len())
     }
 
     pub fn tokens(&self) -> impl Iterator<Item = &Arc<Token>> {

@@ -44,8 +44,10 @@ impl Strong {
             .ok_or_else(|| Failure::new(Reason::Internal, "the leader named no relation").unknown())
     }
 
-    pub async fn change(&self, change: Change, deadline: Instant) -> Result<(), Failure> {
-        self.member.change(change, deadline).await.map(drop)
+    /// Gives the names of the data centres that have not confirmed the change.
+    pub async fn change(&self, change: Change, deadline: Instant) -> Result<Vec<String>, Failure> {
+        let (_, unconfirmed) = self.member.change_reporting(change, deadline).await?;
+        Ok(unconfirmed.into_iter().map(|dc| self.dc.layout().name(dc).to_owned()).collect())
     }
 
     pub async fn write(&self, write: Write, request_id: &str) -> Result<Timestamp, Failure> {

@@ -7,8 +7,8 @@ use futures::future::try_join_all;
 use quorate::DevCluster;
 use quorate_client::ColumnType::{Bool, Bytes, Float, Int, String as Text};
 use quorate_client::{
-    Client, ErrorKind, Guarantee, Mutation, Operation, PageToken, RelationSpec, Value, column,
-    new_request_id,
+    Client, ErrorKind, Guarantee, Mutation, Operation, PageToken, Reason, RelationSpec, Value,
+    column, new_request_id,
 };
 use serde::{Deserialize, Serialize};
 
@@ -169,4 +169,34 @@ async fn fields_follow_the_relation_that_an_id_names_and_not_a_remembered_one() 
     let id = create_again("a", "b").await;
     client.transaction().then(Operation::write("r", record).relation_id(id)).await.unwrap();
     assert_eq!(stored().await, [10.into(), 20.into()]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn relations_are_replaced_all_at_once_or_not_at_all() {
+    let spec = |name| RelationSpec::new(name).key("k", Int).value("v", Text);
+    let (_cluster, client) = start(spec("old")).await;
+    let new = client.create_relation(&spec("new")).await.unwrap();
+    let gone = client.create_relation(&spec("gone")).await.unwrap();
+    client.drop_relation("gone").await.unwrap();
+    for name in ["old", "new"] {
+        client.put(name, 1, name).await.unwrap();
+    }
+    let held = async || client.get("old", 1).await.unwrap().unwrap().value;
+
+    let refused = [
+        (("kv", &gone), Reason::UnknownRelation),
+        (("kv", &new), Reason::BadInput),
+        (("old", &gone), Reason::BadInput),
+        (("no spaces", &gone), Reason::BadInput),
+    ];
+    for (second, reason) in refused {
+        let error = client.replace_relations(&[("old", &new), second]).await.unwrap_err();
+        assert_eq!(error.reason(), reason);
+        assert_eq!(held().await, ["old".into()]);
+    }
+    for _ in 0..2 {
+        client.replace_relations(&[("old", &new)]).await.unwrap();
+        assert_eq!(held().await, ["new".into()]);
+    }
+    assert_eq!(client.relation("new").await.unwrap_err().reason(), Reason::UnknownRelation);
 }

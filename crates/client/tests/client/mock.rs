@@ -326,6 +326,13 @@ impl Catalog for Mock {
     ) -> Answer<v1::DropRelationResponse> {
         unscripted()
     }
+
+    async fn replace_relations(
+        &self,
+        _: tonic::Request<v1::ReplaceRelationsRequest>,
+    ) -> Answer<v1::ReplaceRelationsResponse> {
+        unscripted()
+    }
 }
 
 #[tonic::async_trait]

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
-use quorate_model::{Failure, Outcome, Reason, Relation, limits};
+use quorate_model::{DcId, Failure, Outcome, Reason, Relation, limits};
 use quorate_replication::Permit;
 use quorate_replication::message::Lane;
 use quorate_storage::{encode, encoded_size};
@@ -76,13 +76,22 @@ impl Member {
         }
     }
 
-    /// Changes the catalog. When it returns, every data centre that this one reaches goes by the
-    /// result. It gives the relation that was made or removed, if the change is about one.
+    /// Changes the catalog, and waits a while for every data centre that this one reaches to go by
+    /// the result. It gives the relation that was made or removed, if the change is about one.
     pub async fn change(
         &self,
         change: Change,
         deadline: Instant,
     ) -> Result<Option<Arc<Relation>>, Failure> {
+        self.change_reporting(change, deadline).await.map(|(relation, _)| relation)
+    }
+
+    /// The same, and also gives the data centres that have not confirmed the change.
+    pub async fn change_reporting(
+        &self,
+        change: Change,
+        deadline: Instant,
+    ) -> Result<(Option<Arc<Relation>>, Vec<DcId>), Failure> {
         // What is wrong whatever the catalog holds needs no majority to say so.
         match change.apply(&mut Default::default(), self.dc.layout()) {
             Err(_) if matches!(change, Change::RevokeToken(_)) => {}
@@ -96,7 +105,16 @@ impl Member {
             return Err(garbled());
         };
         self.spread(version, deadline.min(Instant::now() + SPREAD_PATIENCE)).await;
-        changed
+        Ok((changed?, self.not_known_to_have(version)))
+    }
+
+    /// This one may be among them: the leader's answer is no proof that it has the version itself.
+    fn not_known_to_have(&self, version: u32) -> Vec<DcId> {
+        let version_at = |dc| match dc == self.dc.id() {
+            true => Some(self.dc.catalog().version()),
+            false => self.dc.with_report(dc, |report| report.catalog_version),
+        };
+        self.dc.layout().ids().filter(|&dc| version_at(dc) < Some(version)).collect()
     }
 
     /// A home counts on a copy only once it has heard that the copy's data centre knows the relation.

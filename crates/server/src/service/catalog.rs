@@ -1,6 +1,7 @@
 //! The `Catalog` service.
 
 use quorate_consensus::Change;
+use quorate_model::RelationId;
 use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, catalog_server::Catalog};
 use tonic::{Request, Response, Status};
@@ -67,7 +68,18 @@ impl Catalog for Service {
             home.strong
                 .change(Change::DropRelation(request.name), deadline)
                 .await
-                .map(|()| v1::DropRelationResponse {}),
+                .map(|unconfirmed_dcs| v1::DropRelationResponse { unconfirmed_dcs }),
         )
+    }
+
+    async fn replace_relations(
+        &self,
+        request: Request<v1::ReplaceRelationsRequest>,
+    ) -> Result<Response<v1::ReplaceRelationsResponse>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        let pair = |v1::Replacement { name, relation_id }| (name, RelationId(relation_id));
+        let change = Change::ReplaceRelations(request.replacements.into_iter().map(pair).collect());
+        let replaced = home.strong.change(change, deadline).await;
+        respond(replaced.map(|unconfirmed_dcs| v1::ReplaceRelationsResponse { unconfirmed_dcs }))
     }
 }

@@ -23,8 +23,8 @@ impl Tokens for Service {
         let spec =
             TokenSpec { name: name.clone(), sha256: secret::sha256(&secret), admin, read, write };
         let created = home.strong.change(Change::CreateToken(spec.into()), deadline).await;
-        let created = created.inspect(|()| tracing::info!(admin, %from, "token {name} is created"));
-        respond(created.map(|()| v1::CreateTokenResponse { secret }))
+        let created = created.inspect(|_| tracing::info!(admin, %from, "token {name} is created"));
+        respond(created.map(|_| v1::CreateTokenResponse { secret }))
     }
 
     async fn list_tokens(
@@ -46,8 +46,8 @@ impl Tokens for Service {
         let from = caller_of(&request).connection.from;
         let (home, v1::RevokeTokenRequest { name }, deadline) = self.enter(request).await?;
         let revoked = home.strong.change(Change::RevokeToken(name.clone()), deadline).await;
-        let revoked = revoked.inspect(|()| tracing::info!(%from, "token {name} is revoked"));
-        respond(revoked.map(|()| v1::RevokeTokenResponse {}))
+        let revoked = revoked.inspect(|_| tracing::info!(%from, "token {name} is revoked"));
+        respond(revoked.map(|unconfirmed_dcs| v1::RevokeTokenResponse { unconfirmed_dcs }))
     }
 }
 
