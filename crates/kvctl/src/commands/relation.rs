@@ -3,7 +3,7 @@ use quorate_client::{Column, Relation, Value};
 use crate::arguments::Replication;
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
-use crate::output::{self, Format, Printer, list_value, print_line, printable, say};
+use crate::output::{self, Format, Printer, list_value, print_line, printable, say, unconfirmed};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -68,7 +68,8 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
             (_, relation) => list(format, &[relation]),
         },
         Args::Drop { name } => {
-            client.drop_relation(&name).await.map_err(Failure::of_write)?;
+            let dropped = client.drop_relation_reporting(&name).await.map_err(Failure::of_write)?;
+            unconfirmed::of_drop(&dropped);
             output::report(format, format!("dropped relation {name}"), &[("name", name.into())])
         }
     }

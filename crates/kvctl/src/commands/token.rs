@@ -2,7 +2,7 @@ use quorate_client::{ErrorKind, Token, Value};
 
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
-use crate::output::{Format, Printer, list_value, print_line, report};
+use crate::output::{Format, Printer, list_value, print_line, report, unconfirmed};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -63,7 +63,8 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
                 .print(client.tokens().await?.into_iter().map(fields))
         }
         Args::Revoke { name } => {
-            client.revoke_token(&name).await.map_err(Failure::of_write)?;
+            let revoked = client.revoke_token_reporting(&name).await.map_err(Failure::of_write)?;
+            unconfirmed::of_revocation(&revoked);
             report(format, format!("revoked token {name}"), &[("name", name.into())])
         }
     }

@@ -1,9 +1,11 @@
 //! Printing: data to stdout, and everything else to stderr.
 
 pub mod csv;
+pub mod destination;
 pub mod json;
 mod table;
 pub mod trace;
+pub mod unconfirmed;
 
 use std::borrow::Cow;
 use std::fmt::Display;
