@@ -5,6 +5,7 @@
 //! `Entry` in postcard. A relation is followed by its rows, and `End` comes last.
 //!
 //! The types here are the stored format: never reorder them, and raise the version to change them.
+//! A variant may be added at the end, since a reader that does not know it refuses the file.
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 
@@ -25,8 +26,15 @@ const BUFFER_BYTES: usize = 128 << 10;
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Entry {
     Relation(StoredRelation),
-    Row { key: Vec<StoredValue>, value: Vec<StoredValue>, expires_at_us: Option<u64> },
+    Row {
+        key: Vec<StoredValue>,
+        value: Vec<StoredValue>,
+        expires_at_us: Option<u64>,
+    },
     End,
+    /// The last so many relations that still count are no part of the backup, with all their rows.
+    /// What has been streamed can't be taken back, and a relation may be dropped when half read.
+    Retract(u32),
 }
 
 /// Columns, the guarantee and the policies are spelt as on the command line.
@@ -81,20 +89,28 @@ impl From<StoredValue> for Value {
     }
 }
 
-struct Hashing<W> {
-    out: W,
+struct Hashing<T> {
+    inner: T,
     digest: Sha256,
+}
+
+impl<R: Read> Read for Hashing<R> {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        let read = self.inner.read(bytes)?;
+        self.digest.update(&bytes[..read]);
+        Ok(read)
+    }
 }
 
 impl<W: Write> Write for Hashing<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let written = self.out.write(bytes)?;
+        let written = self.inner.write(bytes)?;
         self.digest.update(&bytes[..written]);
         Ok(written)
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.out.flush()
+        self.inner.flush()
     }
 }
 
@@ -105,7 +121,7 @@ pub struct Writer<W: Write> {
 
 impl<W: Write> Writer<W> {
     pub fn new(out: W) -> io::Result<Self> {
-        let mut out = Hashing { out, digest: Sha256::new() };
+        let mut out = Hashing { inner: out, digest: Sha256::new() };
         out.write_all(&[MAGIC, &VERSION.to_le_bytes()].concat())?;
         let mut frame = zstd::Encoder::new(out, zstd::DEFAULT_COMPRESSION_LEVEL)?;
         frame.include_checksum(true)?;
@@ -122,7 +138,7 @@ impl<W: Write> Writer<W> {
     /// Only this makes the file whole.
     pub fn finish(mut self) -> io::Result<()> {
         self.push(&Entry::End)?;
-        let Hashing { mut out, digest } =
+        let Hashing { inner: mut out, digest } =
             self.frame.into_inner().map_err(|e| e.into_error())?.finish()?;
         out.write_all(&digest.finalize())?;
         out.flush()
@@ -132,6 +148,7 @@ impl<W: Write> Writer<W> {
 /// A backup whose checksum holds.
 pub struct Archive {
     source: Source,
+    body_bytes: u64,
     pub digest: [u8; DIGEST_BYTES as usize],
 }
 
@@ -152,7 +169,7 @@ impl Archive {
         let body_bytes =
             source.bytes().and_then(|bytes| bytes.checked_sub(HEADER_BYTES + DIGEST_BYTES));
         let body_bytes = body_bytes.ok_or_else(|| damaged(name, "it is too short"))?;
-        let mut hashing = Hashing { out: io::sink(), digest: Sha256::new_with_prefix(&header) };
+        let mut hashing = Hashing { inner: io::sink(), digest: Sha256::new_with_prefix(&header) };
         io::copy(&mut file.by_ref().take(body_bytes), &mut hashing).map_err(unreadable)?;
         let mut digest = [0; DIGEST_BYTES as usize];
         file.read_exact(&mut digest).map_err(unreadable)?;
@@ -164,24 +181,30 @@ impl Archive {
         if hashing.digest.finalize()[..] != digest {
             return Err(damaged(name, "its checksum does not match"));
         }
-        Ok(Self { source, digest })
+        Ok(Self { source, body_bytes, digest })
     }
 
     pub fn entries(&self) -> Result<Entries> {
         let open = || {
-            let mut file = self.source.reader()?;
+            let inner = self.source.reader()?.take(HEADER_BYTES + self.body_bytes);
+            let mut file = Hashing { inner, digest: Sha256::new() };
             file.read_exact(&mut [0; HEADER_BYTES as usize])?;
             Ok(BufReader::with_capacity(BUFFER_BYTES, zstd::Decoder::new(file)?.single_frame()))
         };
         let name = self.source.name.clone();
         let frame = open().map_err(|error| Failure::of_file(&name, &error))?;
-        Ok(Entries { name, frame: Box::new(frame), entry: Vec::new() })
+        Ok(Entries { name, frame, digest: self.digest, entry: Vec::new() })
     }
 }
 
+/// All of the file that its checksum covers.
+type Covered = Hashing<io::Take<Box<dyn Read>>>;
+
+/// It gives `End` only if what it has read is what was verified: the file may have changed since.
 pub struct Entries {
     name: String,
-    frame: Box<dyn Read>,
+    frame: BufReader<zstd::Decoder<'static, BufReader<Covered>>>,
+    digest: [u8; DIGEST_BYTES as usize],
     entry: Vec<u8>,
 }
 
@@ -197,10 +220,46 @@ impl Entries {
         limits::REQUEST_BYTES.check(length).map_err(io::Error::other)?;
         self.entry.resize(length, 0);
         self.frame.read_exact(&mut self.entry)?;
-        postcard::from_bytes(&self.entry).map_err(io::Error::other)
+        let entry = postcard::from_bytes(&self.entry).map_err(io::Error::other)?;
+        if matches!(entry, Entry::End) {
+            self.check_digest()?;
+        }
+        Ok(entry)
+    }
+
+    fn check_digest(&mut self) -> io::Result<()> {
+        let file = self.frame.get_mut().get_mut().get_mut();
+        io::copy(file, &mut io::sink())?;
+        if file.digest.finalize_reset()[..] != self.digest {
+            return Err(io::Error::other("it changed while it was read"));
+        }
+        Ok(())
     }
 }
 
 fn damaged(name: &str, why: impl std::fmt::Display) -> Failure {
     Failure::bad_input(format!("{name} is truncated or altered: {why}; use another copy"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_becomes_another_backup_after_its_check_never_ends_well() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let save = |key| {
+            let mut writer = Writer::new(file.reopen().unwrap()).unwrap();
+            let key = vec![StoredValue::Int(key)];
+            writer.push(&Entry::Row { key, value: Vec::new(), expires_at_us: None }).unwrap();
+            writer.finish().unwrap();
+        };
+        save(1);
+        let archive = Archive::verify(Source::open(file.path()).unwrap()).unwrap();
+        save(2);
+
+        let mut entries = archive.entries().unwrap();
+        entries.next_entry().unwrap();
+        assert!(entries.next_entry().unwrap_err().message.contains("changed while it was read"));
+    }
 }
