@@ -1,5 +1,5 @@
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use quorate_client::Value;
 use crate::arguments::positive_duration;
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
-use crate::output::{Format, Printer, number, print_line};
+use crate::output::{Format, Printer, destination, number, print_line, say};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -34,7 +34,7 @@ pub struct Args {
 /// How a history is checked, and where the picture goes.
 #[derive(clap::Args)]
 pub struct Judge {
-    /// Draw the result as a timeline, in one self-contained page
+    /// Draw the result as a timeline, in one self-contained page; - is stdout
     #[arg(long, value_name = "FILE")]
     pub html: Option<PathBuf>,
     /// Give up on the check after this long
@@ -48,7 +48,7 @@ pub struct Judge {
 
 pub fn run(args: &Args, globals: &Globals) -> Result {
     args.judge.check_html_is_not(&args.file)?;
-    answer(&args.judge.run(&read(&args.file)?, args.model, globals.format())?)
+    answer(&args.judge.run(&read(&args.file)?, args.model, Some(globals.format()))?)
 }
 
 fn read(path: &Path) -> Result<History> {
@@ -76,15 +76,22 @@ impl Judge {
         }
     }
 
-    /// Checks the history, and prints and draws the result.
-    pub fn run(&self, history: &History, model: Model, format: Format) -> Result<Report> {
+    pub fn draws_on_stdout(&self) -> bool {
+        self.html.as_deref().is_some_and(destination::is_stdout)
+    }
+
+    /// Checks the history, and prints and draws the result. There is no format if stdout is taken.
+    pub fn run(&self, history: &History, model: Model, format: Option<Format>) -> Result<Report> {
         let memory_bytes = (self.memory_limit as usize).saturating_mul(1 << 20);
         let report = check(history, model, Limits { time: self.time_limit, memory_bytes });
         // A reader that has left must not turn a violation into success.
-        let printed = print(&report, format)
+        let printed = print(&report, format.filter(|_| !self.draws_on_stdout()))
             .or_else(|failure| if failure.exit == Exit::Done { Ok(()) } else { Err(failure) });
         if let Some(path) = &self.html {
-            let drawn = fs::write(path, timeline_html(history, &report));
+            let drawn = destination::create(path).and_then(|mut file| {
+                file.write_all(timeline_html(history, &report).as_bytes())?;
+                file.flush()
+            });
             drawn.map_err(|why| Failure::of_file(path.display(), &why))?;
         }
         printed.map(|()| report)
@@ -104,7 +111,11 @@ pub fn answer(Report { model, verdict, .. }: &Report) -> Result {
     }
 }
 
-fn print(report: &Report, format: Format) -> Result {
+fn print(report: &Report, format: Option<Format>) -> Result {
+    let Some(format) = format else {
+        say(report);
+        return Ok(());
+    };
     match format {
         Format::Table => print_line(report),
         Format::Json => print_line(serde_json::to_string(report).expect("a report is plain data")),

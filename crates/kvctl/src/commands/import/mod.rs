@@ -17,7 +17,7 @@ use crate::input::infer::{self, Named};
 use crate::input::{Decimal, Dialect, Part, RowReader, Source};
 use crate::interrupt;
 use crate::loader::{Item, Loader, Progress};
-use crate::output::{self, counted, number, progress_bar, say, warn};
+use crate::output::{self, Format, counted, number, progress_bar, say, warn};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -41,7 +41,7 @@ pub struct Args {
     /// Check the whole file, and write nothing
     #[arg(long)]
     dry_run: bool,
-    /// Set bad rows aside in this file, and go on
+    /// Set bad rows aside in this file, and go on; - is stdout
     #[arg(long, value_name = "FILE")]
     rejects: Option<PathBuf>,
     /// The copies that must take part in each write [default: the relation's]
@@ -291,6 +291,8 @@ impl Import {
             None => format!("{rows} can be imported; nothing was written"),
         };
         let fields = [("rows", good), ("rejected", bad), ("duplicates", repeated)];
-        output::report(globals.format(), sentence, &fields.map(|(name, n)| (name, number(n))))
+        let stdout_is_taken = self.rejects.as_ref().is_some_and(|rejects| rejects.is_stdout);
+        let format = if stdout_is_taken { Format::Table } else { globals.format() };
+        output::report(format, sentence, &fields.map(|(name, n)| (name, number(n))))
     }
 }

@@ -1,31 +1,32 @@
 //! Bad rows as they were written, under the file's header, so that they can be mended and imported.
 
-use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 
 use crate::failure::{Failure, Result};
 use crate::input::RowReader;
+use crate::output::destination;
 
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
 pub struct Rejects {
     pub name: String,
-    /// Unbuffered, since an interruption ends the process at once.
-    file: File,
+    pub is_stdout: bool,
+    file: Box<dyn Write>,
     started: bool,
 }
 
 impl Rejects {
     pub fn create(path: &Path, input: &Path) -> Result<Self> {
-        let name = path.display().to_string();
+        let is_stdout = destination::is_stdout(path);
+        let name = if is_stdout { "stdout".to_owned() } else { path.display().to_string() };
         if is_same_file(path, input) {
             return Err(Failure::bad_input(format!(
                 "--rejects {name} would overwrite the file to import"
             )));
         }
-        let file = File::create(path).map_err(|error| Failure::of_file(&name, &error))?;
-        Ok(Self { name, file, started: false })
+        let file = destination::create(path).map_err(|error| Failure::of_file(&name, &error))?;
+        Ok(Self { name, is_stdout, file, started: false })
     }
 
     pub fn push(&mut self, row: &[u8], reader: &RowReader) -> Result {
@@ -41,7 +42,9 @@ impl Rejects {
         if !row.ends_with(b"\n") && !row.ends_with(b"\r") {
             bytes.push(b'\n');
         }
-        self.file.write_all(&bytes).map_err(|error| Failure::of_file(&self.name, &error))
+        // An interruption ends the process at once, so nothing may wait in a buffer.
+        let written = self.file.write_all(&bytes).and_then(|()| self.file.flush());
+        written.map_err(|error| Failure::of_file(&self.name, &error))
     }
 }
 
@@ -50,6 +53,7 @@ fn is_same_file(path: &Path, input: &Path) -> bool {
     use std::os::unix::fs::MetadataExt;
 
     let input = if input == Path::new("-") { Path::new("/dev/stdin") } else { input };
+    let path = if path == Path::new("-") { Path::new("/dev/stdout") } else { path };
     let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     path.is_file() && identity(path) == identity(input)
 }

@@ -1,7 +1,8 @@
 mod homes;
 mod workload;
 
-use std::fs::{File, OpenOptions};
+use std::fs::OpenOptions;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use crate::arguments::{Replication, positive_duration};
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
 use crate::interrupt;
-use crate::output::{counted, say, warn};
+use crate::output::{counted, destination, say, warn};
 use crate::scratch::{Scratch, conclude, interrupted};
 
 const EXAMPLES: &str = "\
@@ -38,13 +39,19 @@ pub struct Args {
     /// strict, per-key or view [default: strict for serializable, and otherwise per-key]
     #[arg(long)]
     model: Option<Model>,
-    /// Save the history, for `kvctl check`
+    /// Save the history, for `kvctl check`; - is stdout
     #[arg(long, value_name = "FILE")]
     history: Option<PathBuf>,
     #[command(flatten)]
     judge: Judge,
     #[command(flatten)]
     replication: Replication,
+}
+
+impl Args {
+    fn saves_to_stdout(&self) -> bool {
+        self.history.as_deref().is_some_and(destination::is_stdout)
+    }
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
@@ -54,9 +61,13 @@ fn duration(text: &str) -> Result<Duration, String> {
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
-    for path in args.history.iter().chain(&args.judge.html) {
-        check_writable(path)?;
+    if args.saves_to_stdout() && args.judge.draws_on_stdout() {
+        return Err(Failure::bad_input(
+            "--history and --html both go to stdout, and would be mixed; name a file for one",
+        ));
     }
+    let paths = args.history.iter().chain(&args.judge.html);
+    paths.filter(|path| !destination::is_stdout(path)).try_for_each(|path| check_writable(path))?;
     args.history.iter().try_for_each(|path| args.judge.check_html_is_not(path))?;
     let homes = Homes::find(globals).await?;
     let columns = ["key", "value"].map(|name| Column::new(name, ColumnType::Int));
@@ -116,7 +127,8 @@ fn review(recording: Recording, args: &Args) -> Result<History> {
     let telling = some_ok(|ok| !ok.write.is_empty()) && some_ok(|ok| !ok.read.is_empty());
     let history = History::from_requests(requests).expect("a return never precedes its call");
     if let Some(path) = &args.history {
-        let saved = File::create(path).and_then(|file| history.write_to(file));
+        let saved = destination::create(path)
+            .and_then(|mut file| history.write_to(&mut file).and_then(|()| file.flush()));
         saved.map_err(|why| Failure::of_file(path.display(), &why))?;
     }
     match first_error {
@@ -139,7 +151,8 @@ fn judge(guarantee: Guarantee, history: &History, args: &Args, globals: &Globals
     let promised = serializable || (guarantee, model) == (Guarantee::Linearizable, Model::PerKey);
     let promise = if promised { "promises" } else { "does not promise" };
     say(format!("judging by {model}, which {guarantee} {promise}"));
-    let report = args.judge.run(history, model, globals.format())?;
+    let format = (!args.saves_to_stdout()).then(|| globals.format());
+    let report = args.judge.run(history, model, format)?;
     let Verdict::Violated(violation) = &report.verdict else { return answer(&report) };
     let never_allowed = [Anomaly::RefusedWriteSeen, Anomaly::UnwrittenValue, Anomaly::FutureRead];
     let meaning = if promised || never_allowed.contains(&violation.anomaly) {
