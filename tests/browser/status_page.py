@@ -99,7 +99,28 @@ def shows_a_data_centre_going_down(browser: Browser, cluster: Cluster) -> None:
     browser.expect("[data-dc=asia] td.warn", "B")
 
 
-def shows_it_coming_back(browser: Browser, cluster: Cluster) -> None:
+def knows_no_figures_of_an_absent_node(browser: Browser, _: Cluster) -> None:
+    for column in (3, 4):
+        browser.expect(f"[data-node='asia/1'] td:nth-child({column})", "unknown")
+    assert "unknown" not in browser.text("[data-node='eu/1']")
+
+
+def shows_a_lost_majority_as_worse(browser: Browser, cluster: Cluster) -> None:
+    def colours() -> list[str]:
+        style = "return getComputedStyle(document.getElementById('{}')).backgroundColor"
+        return [browser.run(style.format(name)) for name in ("verdict", "problems")]
+
+    browser.expect("#verdict.warn", "Degraded")
+    degraded = colours()
+    cluster.kill("us")
+    browser.expect("#verdict.bad", "No majority")
+    browser.expect("#problems", "eu reaches 1 of the 3 data centres")
+    assert all(before != now for before, now in zip(degraded, colours(), strict=True))
+
+
+def shows_them_coming_back(browser: Browser, cluster: Cluster) -> None:
+    cluster.start("us")
+    browser.expect("#verdict.warn", "Degraded")
     cluster.start("asia")
     browser.expect("#verdict", "Healthy")
     browser.expect("[data-relation=kv] [data-policy=all]", "✓")
@@ -143,7 +164,9 @@ def main(binaries: Path, screenshots: Path | None = None) -> None:
         for step in [
             shows_a_healthy_cluster_and_no_rows,
             shows_a_data_centre_going_down,
-            shows_it_coming_back,
+            knows_no_figures_of_an_absent_node,
+            shows_a_lost_majority_as_worse,
+            shows_them_coming_back,
             fits_a_phone,
             says_when_its_own_server_is_gone,
             asks_for_a_token_beyond_loopback,

@@ -47,6 +47,13 @@ fn print_tables(status: &Status) -> Result {
         status.leader.as_deref().unwrap_or("unknown"),
         status.version
     )))?;
+    let (reached, all) = (status.dcs.iter().filter(|dc| dc.reachable).count(), status.dcs.len());
+    if status.cluster_id.is_some() && reached * 2 <= all {
+        print_line(printable(&format!(
+            "NO MAJORITY: {} reaches {reached} of the {all} data centres, and whatever needs a majority fails",
+            status.home
+        )))?;
+    }
     for cause in &status.waiting_for {
         print_line(format!("waiting for: {}", printable(cause)))?;
     }
@@ -66,27 +73,32 @@ fn print_table<const N: usize>(
     Printer::new(Format::Table, names).print(rows.map(|row| row.map(Value::from)))
 }
 
+fn if_known(text: Option<String>) -> String {
+    text.unwrap_or_else(|| "-".to_owned())
+}
+
 fn dc_row(dc: &DataCentreStatus) -> [String; 7] {
     let cut = dc.links.iter().filter(|link| dc.reachable && !link.up);
     let cut = cut.map(|link| format!("can't reach {}", link.to));
-    let if_known = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     [
         dc.name.clone(),
         dc.address.clone(),
         if dc.reachable { "up" } else { "unreachable" }.to_owned(),
         if_known(dc.round_trip.map(|time| format!("{:.1} ms", time.as_secs_f64() * 1e3))),
         if_known(dc.clock_offset_us.map(|micros| format!("{:+} ms", micros / 1000))),
-        BinaryBytes(dc.hint_bytes).to_string(),
+        if_known(dc.reachable.then(|| BinaryBytes(dc.hint_bytes).to_string())),
         dc.problem.iter().cloned().chain(cut).collect::<Vec<_>>().join("; "),
     ]
 }
 
 fn node_row((dc, node): (&DataCentreStatus, &NodeStatus)) -> [String; 6] {
+    // The figures of an absent node are zeros, or what it last reported.
+    let present = !matches!(node.state, NodeState::Unreachable | NodeState::Failed);
     [
         format!("{}/{}", dc.name, node.number),
         node.state.to_string(),
-        node.records.to_string(),
-        BinaryBytes(node.disk_bytes).to_string(),
+        if_known(present.then(|| node.records.to_string())),
+        if_known(present.then(|| BinaryBytes(node.disk_bytes).to_string())),
         BinaryBytes(node.hint_bytes).to_string(),
         node_note(node).unwrap_or_default(),
     ]

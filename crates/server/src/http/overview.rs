@@ -32,12 +32,14 @@ pub async fn overview(front: &Front) -> Value {
 fn data_centre(dc: &v1::DataCentreStatus) -> Value {
     let link = |link: &v1::LinkStatus| json!({"to": link.to, "up": link.up, "round_trip_us": link.round_trip_us});
     let node = |node: &v1::NodeStatus| {
+        // The figures of an absent node are zeros, or what it last reported.
+        let present = !matches!(node.state(), v1::NodeState::Unreachable | v1::NodeState::Failed);
         json!({
             "number": node.number,
             "state": node.state().as_str_name().trim_start_matches("NODE_STATE_").to_lowercase(),
             "note": node.note,
-            "disk_bytes": node.disk_bytes,
-            "records": node.records,
+            "disk_bytes": present.then_some(node.disk_bytes),
+            "records": present.then_some(node.records),
             "hint_bytes": node.hint_bytes,
             "fragments_rebuilt": node.fragments_rebuilt,
             "fragments_to_rebuild": node.fragments_to_rebuild,

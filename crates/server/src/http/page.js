@@ -66,12 +66,21 @@ function problemsOf(data) {
   return [...data.waiting_for, ...own.filter(Boolean)];
 }
 
+function lostMajority({ cluster_id: formed, dcs, home }) {
+  const reached = dcs.filter((dc) => dc.reachable).length;
+  return Boolean(formed) && reached * 2 <= dcs.length &&
+    `${home} reaches ${reached} of the ${dcs.length} data centres. Whatever needs a majority fails, such as transactions and changes to the catalog.`;
+}
+
 function drawSummary(data) {
-  const problems = problemsOf(data);
+  const outage = lostMajority(data);
+  const problems = [outage, ...problemsOf(data)].filter(Boolean);
   if (!data.cluster_id) setVerdict("warn", "Starting");
+  else if (outage) setVerdict("bad", "No majority");
   else if (problems.length) setVerdict("warn", "Degraded");
   else setVerdict("good", "Healthy");
   byId("problems").hidden = !problems.length;
+  byId("problems").classList.toggle("outage", Boolean(outage));
   show("problems", problems.map((problem) => html("li", {}, problem)));
   const facts = [
     `seen from ${data.home}`,
@@ -191,7 +200,8 @@ function drawCharts({ history, home }) {
 }
 
 function drawNode(dc, node) {
-  const cells = [count(node.records), bytes(node.disk_bytes)].map((text) => html("td", dc.reachable ? "" : "soft", text));
+  const cells = [[node.records, count], [node.disk_bytes, bytes]]
+    .map(([figure, format]) => (figure === null ? html("td", "soft", "unknown") : html("td", "", format(figure))));
   const progress = node.fragments_to_rebuild > 0 && [
     `${node.fragments_rebuilt} of ${node.fragments_to_rebuild} fragments rebuilt. `,
     html("progress", { value: node.fragments_rebuilt, max: node.fragments_to_rebuild }),
