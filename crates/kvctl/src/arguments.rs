@@ -1,14 +1,16 @@
 //! The arguments that several commands share.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::ffi::OsString;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use quorate_client::{Column, Guarantee, Policy, Predicate, Relation, RelationSpec, Value};
 use quorate_model::{Lifetime, suggest};
 
 use crate::failure::{Failure, Result};
-use crate::output::counted;
+use crate::output::{counted, warn};
 
 /// No argument can hold this character, so it is free to mark one.
 const SHIELD: char = '\0';
@@ -35,8 +37,23 @@ pub fn unshielded(text: &str) -> Result<String, Infallible> {
 pub fn positive_duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
         Ok(Duration::ZERO) => Err("it must be more than zero".to_owned()),
-        Ok(duration) => Ok(duration),
+        Ok(duration) => {
+            warn_of_months(text, duration);
+            Ok(duration)
+        }
         Err(_) => Err("write a positive number and a unit, such as 500ms, 30s or 7d".to_owned()),
+    }
+}
+
+/// `30M` is easily typed for `30m`, and is 43,834 times as long.
+fn warn_of_months(text: &str, duration: Duration) {
+    // A global flag is parsed for each level of the command, and a file may repeat a duration.
+    static WARNED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+
+    let has_months = text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M");
+    if has_months && WARNED.lock().is_ok_and(|mut warned| warned.insert(text.to_owned())) {
+        let (days, minutes) = (counted(duration.as_secs() / 86_400, "day"), text.replace('M', "m"));
+        warn(format!("M means months, so {text} is {days}; for minutes, write {minutes}"));
     }
 }
 

@@ -41,6 +41,9 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
             "try: kvctl read {name} --where ... -o json | kvctl delete {name} --file -"
         )));
     }
+    if args.file.is_none() {
+        args.dialect.warn_without_file();
+    }
     let client = globals.client()?;
     let relation = client.relation(&args.relation).await.map_err(Failure::of_write)?;
     let target = Target { client, relation, globals, delivery: &args.delivery, verb: "deleted" };

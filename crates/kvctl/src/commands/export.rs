@@ -1,7 +1,7 @@
-use super::read::{Selection, in_bulk, stream};
+use super::read::{Printed, Selection, in_bulk, stream};
 use crate::failure::Result;
 use crate::globals::Globals;
-use crate::output::{Format, Printer, counted};
+use crate::output::{Format, Printer, counted, warn};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -27,13 +27,22 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     let relation = client.relation(&args.relation).await?;
     let read = args.selection.narrow(in_bulk(&client, &relation));
     let mut printer = Printer::of_relation(format, &relation, args.raw);
-    let mut rows = 0;
-    match stream(read, false, &mut printer, &mut rows).await {
-        Ok(()) => printer.finish(),
-        Err(failure) if rows == 0 => Err(failure),
+    let mut printed = Printed::default();
+    match stream(read, false, &mut printer, &mut printed).await {
+        Ok(()) => printer.finish().inspect(|()| warn_of_expiry(printed.expiring)),
+        Err(failure) if printed.rows == 0 => Err(failure),
         Err(failure) => {
-            let rows = counted(rows, "row");
+            let rows = counted(printed.rows, "row");
             Err(failure.partial(format!("the export is incomplete: it stops after at most {rows}")))
         }
+    }
+}
+
+fn warn_of_expiry(expiring: u64) {
+    if expiring > 0 {
+        warn(format!(
+            "the export drops the expiry of {}: once imported, such a row never expires; `kvctl backup` keeps expiry",
+            counted(expiring, "row")
+        ));
     }
 }

@@ -77,6 +77,10 @@ pub fn in_bulk(client: &Client, relation: &Relation) -> Read {
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
+    if args.file.is_none() {
+        // --raw is about the output too.
+        Dialect { raw: false, ..args.dialect.clone() }.warn_without_file();
+    }
     let client = globals.client()?;
     let relation = client.relation(&args.relation).await?;
     let keys = keys(&args, &relation)?;
@@ -86,8 +90,9 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         read = read.keys(keys.iter().map(Vec::as_slice));
     }
     let mut printer = Printer::of_relation(globals.format(), &relation, args.dialect.raw);
-    let mut found = 0;
-    let streamed = stream(read, args.trace, &mut printer, &mut found).await;
+    let mut printed = Printed::default();
+    let streamed = stream(read, args.trace, &mut printer, &mut printed).await;
+    let found = printed.rows;
     let missing =
         keys.filter(|_| limit != Some(found)).and_then(|keys| missing(&relation, &keys, found));
     if found > 0 || streamed.is_ok() && missing.is_none() {
@@ -131,8 +136,20 @@ fn missing(relation: &Relation, keys: &[Vec<Value>], found: u64) -> Option<Failu
     Some(Failure::new(Exit::No, message))
 }
 
+#[derive(Default)]
+pub struct Printed {
+    pub rows: u64,
+    /// Those of them that expire, which no format shows.
+    pub expiring: u64,
+}
+
 /// Prints every row of `read`, and counts them in `printed`.
-pub async fn stream(read: Read, traced: bool, printer: &mut Printer, printed: &mut u64) -> Result {
+pub async fn stream(
+    read: Read,
+    traced: bool,
+    printer: &mut Printer,
+    printed: &mut Printed,
+) -> Result {
     let mut pages = read.trace(traced).pages();
     while let Some(page) = pages.next().await.transpose()? {
         if traced {
@@ -140,7 +157,8 @@ pub async fn stream(read: Read, traced: bool, printer: &mut Printer, printed: &m
         }
         for row in &page.rows {
             printer.row(row.key.iter().chain(&row.value))?;
-            *printed += 1;
+            printed.rows += 1;
+            printed.expiring += u64::from(row.expires_at.is_some());
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 
 use encoding_rs::Encoding;
@@ -11,8 +11,8 @@ use crate::arguments;
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
 use crate::input::json::{self as json_input, Object};
-use crate::input::{self, InputRow, Part, Source};
-use crate::output::{Format, Printer, json, say};
+use crate::input::{self, InputRow, Omissions, Part, Source};
+use crate::output::{Format, Printer, json, say, warn};
 
 const EXAMPLE: &str = r#"Example of a file:
   {
@@ -99,14 +99,22 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         transaction = transaction.when(condition.map_err(|why| refuse("if", index, why))?);
     }
     let (mut then_reads, mut else_reads) = (Reads::new(), Reads::new());
-    for (index, step) in document.then.iter().enumerate() {
-        let operation = step.operation(&relations[&*step.relation], &mut then_reads);
-        transaction = transaction.then(operation.map_err(|why| refuse("then", index, why))?);
+    let mut omissions = BTreeMap::<&str, Omissions>::new();
+    let branches =
+        [("then", &document.then, &mut then_reads), ("else", &document.otherwise, &mut else_reads)];
+    for (part, steps, reads) in branches {
+        for (index, step) in steps.iter().enumerate() {
+            let read = step.operation(&relations[&*step.relation], reads);
+            let (operation, left_out) = read.map_err(|why| refuse(part, index, why))?;
+            let place = || format!("item {} of \"{part}\"", index + 1);
+            omissions.entry(&step.relation).or_default().add(left_out, place);
+            transaction = match part {
+                "then" => transaction.then(operation),
+                _ => transaction.otherwise(operation),
+            };
+        }
     }
-    for (index, step) in document.otherwise.iter().enumerate() {
-        let operation = step.operation(&relations[&*step.relation], &mut else_reads);
-        transaction = transaction.otherwise(operation.map_err(|why| refuse("else", index, why))?);
-    }
+    omissions.iter().filter_map(|(name, of)| of.warning(&relations[name].value)).for_each(warn);
 
     let committed = transaction.await.map_err(Failure::of_repeatable)?;
     let reads = if committed.succeeded { then_reads } else { else_reads };
@@ -145,7 +153,7 @@ async fn describe<'a>(
 
 /// Value columns in a key would look like a test, and test nothing.
 fn key(relation: &Relation, object: &Object<'_>) -> Result<Vec<Value>, String> {
-    let key = InputRow::from_json(relation, object, Part::Key)?.key;
+    let key = InputRow::from_json(relation, object, Part::Key)?.0.key;
     if object.0.len() > key.len() {
         return Err(format!("a key has only the key columns: {}", arguments::list(&relation.key)));
     }
@@ -171,12 +179,13 @@ impl Test<'_> {
 }
 
 impl Step<'_> {
+    /// It also gives the value columns that a write leaves out.
     fn operation<'r>(
         &self,
         relation: &'r Relation,
         reads: &mut Reads<'r>,
-    ) -> Result<Operation, String> {
-        let name = &relation.name;
+    ) -> Result<(Operation, Vec<usize>), String> {
+        let (name, mut left_out) = (&relation.name, Vec::new());
         let operation = match (&self.read, &self.write, &self.delete, &self.ttl) {
             (Some(read), None, None, None) => {
                 let key = key(relation, read)?;
@@ -185,7 +194,9 @@ impl Step<'_> {
             }
             (None, None, Some(delete), None) => Operation::delete(name, key(relation, delete)?),
             (None, Some(row), None, ttl) => {
-                let mut mutation = InputRow::from_json(relation, row, Part::Whole)?.into_mutation();
+                let written;
+                (written, left_out) = InputRow::from_json(relation, row, Part::Whole)?;
+                let mut mutation = written.into_mutation();
                 if let Some(ttl) = ttl {
                     mutation =
                         mutation.ttl(arguments::ttl(ttl).map_err(|why| format!("ttl: {why}"))?);
@@ -197,7 +208,7 @@ impl Step<'_> {
                 return Err(why.to_owned());
             }
         };
-        Ok(operation.relation_id(relation.id))
+        Ok((operation.relation_id(relation.id), left_out))
     }
 }
 

@@ -65,6 +65,9 @@ pub struct Delivery {
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
+    if args.file.is_none() {
+        args.dialect.warn_without_file();
+    }
     let client = globals.client()?;
     let relation = client.relation(&args.relation).await.map_err(Failure::of_write)?;
     let expiring = |row: InputRow| match args.ttl {

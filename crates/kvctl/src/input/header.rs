@@ -5,11 +5,12 @@ use std::cmp::Reverse;
 use quorate_model::closest;
 
 use super::csv::{Field, Syntax};
+use super::json::Object;
 use super::text::{Line, Text, as_str};
 use super::{Dialect, same_name};
 use crate::failure::{Failure, Result};
 use crate::output::csv::without_guard;
-use crate::output::{counted, say};
+use crate::output::{counted, say, warn};
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 /// How far down a header may be, below a title and the like.
@@ -45,6 +46,12 @@ pub fn take(
     let delimiters = dialect.delimiter.or_else(|| declared_delimiter(first));
     let delimiters = delimiters.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
     if !dialect.columns.is_empty() {
+        if !text.quiet && as_str(&first.bytes).and_then(Object::parse).is_ok() {
+            warn(format!(
+                "--columns names the fields of CSV, so {} is read as CSV; leave it out for JSON Lines",
+                text.name
+            ));
+        }
         return given(text, &lines, delimiters, dialect).map(Some);
     }
     let candidates = (0..lines.len()).map(|at| &lines[at..]).flat_map(|rest| {

@@ -9,6 +9,7 @@ mod header;
 pub mod infer;
 pub mod json;
 mod numbers;
+mod omissions;
 mod rows;
 mod shape;
 mod sheet;
@@ -24,9 +25,11 @@ use encoding_rs::Encoding;
 
 pub use self::encoding::by_label as encoding_by_label;
 pub use self::numbers::Decimal;
+pub use self::omissions::Omissions;
 pub use self::rows::{InputRow, Part, RowReader, encoded_key, read_request};
 pub use self::text::Text;
 use crate::failure::{Failure, Result};
+use crate::output::warn;
 
 /// The column that marks a row as a delete.
 const DELETE: &str = "$delete";
@@ -59,6 +62,25 @@ pub struct Dialect {
     /// Turn off the apostrophe that guards CSV text from being run as a formula
     #[arg(long)]
     pub raw: bool,
+}
+
+impl Dialect {
+    /// For a command that was given no file. On a read, `--columns` looks like a choice of what to print.
+    pub fn warn_without_file(&self) {
+        let flags = [
+            ("--encoding", self.encoding.is_some()),
+            ("--delimiter", self.delimiter.is_some()),
+            ("--decimal", self.decimal.is_some()),
+            ("--columns", !self.columns.is_empty()),
+            ("--skip-columns", !self.skip_columns.is_empty()),
+            ("--trim", self.trim),
+            ("--no-quotes", self.no_quotes),
+            ("--raw", self.raw),
+        ];
+        for (flag, _) in flags.into_iter().filter(|&(_, given)| given) {
+            warn(format!("{flag} does nothing here: it says how to read the file of --file"));
+        }
+    }
 }
 
 fn delimiter(text: &str) -> Result<char, String> {

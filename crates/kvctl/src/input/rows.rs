@@ -10,7 +10,7 @@ use super::json::Object;
 use super::shape::Shape;
 use super::sheet::Sheet;
 use super::text::{Line, Text, as_str};
-use super::{Decimal, Dialect, Source, header};
+use super::{Decimal, Dialect, Omissions, Source, header, same_name};
 use crate::failure::{Failure, Result};
 use crate::output::warn;
 
@@ -48,8 +48,13 @@ impl InputRow {
         self.value.iter().flatten().map(size).sum()
     }
 
-    /// Reads an object of a file that has no flags of its own.
-    pub fn from_json(relation: &Relation, object: &Object<'_>, part: Part) -> Result<Self, String> {
+    /// Reads an object of a file that has no flags of its own. It also gives the value columns that
+    /// the object leaves out, for [`Omissions`].
+    pub fn from_json(
+        relation: &Relation,
+        object: &Object<'_>,
+        part: Part,
+    ) -> Result<(Self, Vec<usize>), String> {
         Shape::new(&relation.name, &relation.key, &relation.value, part, None).read_json(object)
     }
 }
@@ -79,6 +84,11 @@ pub struct RowReader {
     shape: Shape,
     /// `None` for JSON Lines.
     sheet: Option<Sheet>,
+    omissions: Omissions,
+    /// The names in `--skip-columns` that the file has not had so far.
+    unmet_skips: Vec<String>,
+    /// No more names can come: the header has them all, or the file has ended.
+    has_all_names: bool,
 }
 
 impl RowReader {
@@ -92,8 +102,13 @@ impl RowReader {
         let names: Vec<&str> = shape.columns.iter().map(|column| column.name.as_str()).collect();
         let (key, value) = names.split_at(key.len());
         let header = header::take(&mut text, dialect, key, value)?;
+        let mut unmet_skips = dialect.skip_columns.clone();
+        for name in header.iter().flat_map(|header| &header.names) {
+            unmet_skips.retain(|skipped| !same_name(skipped, name));
+        }
         let sheet = header.map(|header| Sheet::new(header, &shape, &mut text, dialect));
-        Ok(Self { sheet: sheet.transpose()?, text, shape })
+        let (has_all_names, omissions) = (sheet.is_some(), Omissions::default());
+        Ok(Self { sheet: sheet.transpose()?, text, shape, omissions, unmet_skips, has_all_names })
     }
 
     /// The header of a CSV file, as it was written.
@@ -106,9 +121,7 @@ impl RowReader {
         while let Some(mut line) = self.text.next_line()? {
             let row = match &mut self.sheet {
                 None if line.bytes.trim_ascii().is_empty() => continue,
-                None => as_str(&line.bytes)
-                    .and_then(Object::parse)
-                    .and_then(|object| self.shape.read_json(&object)),
+                None => self.read_json(&line),
                 Some(sheet) => match sheet.header.syntax.complete(&mut line, &mut self.text)? {
                     Ok(fields) if fields.iter().all(Field::is_blank) => continue,
                     fields => fields.and_then(|fields| sheet.read(&self.shape, &line, &fields)),
@@ -117,7 +130,17 @@ impl RowReader {
             let row = row.map_err(|why| self.text.refuse(line.number, why));
             return Ok(Some(Record { line, row }));
         }
+        self.has_all_names = true;
         Ok(None)
+    }
+
+    fn read_json(&mut self, line: &Line) -> Result<InputRow, String> {
+        let object = Object::parse(as_str(&line.bytes)?)?;
+        self.unmet_skips
+            .retain(|skipped| !object.0.iter().any(|(name, _)| same_name(skipped, name)));
+        let (row, left_out) = self.shape.read_json(&object)?;
+        self.omissions.add(left_out, || format!("line {} of {}", line.number, self.text.name));
+        Ok(row)
     }
 
     /// The decimal mark that the file's numbers have been read with, if they show one.
@@ -127,7 +150,11 @@ impl RowReader {
 
     /// What was read in a way that the user may not expect.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.sheet.iter().flat_map(Sheet::warnings)
+        let omitted = self.omissions.warning(&self.shape.columns[self.shape.key_columns..]);
+        let unmet = self.unmet_skips.iter().filter(|_| self.has_all_names).map(|name| {
+            format!("--skip-columns {name:?} does nothing: {} has no such column", self.text.name)
+        });
+        self.sheet.iter().flat_map(Sheet::warnings).chain(omitted).chain(unmet)
     }
 }
 

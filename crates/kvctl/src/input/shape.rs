@@ -77,9 +77,15 @@ impl Shape {
         }
     }
 
-    pub fn read_json(&self, object: &Object<'_>) -> Result<InputRow, String> {
+    /// Gives the row, and the places among the value columns of those that it writes and leaves out.
+    pub fn read_json(&self, object: &Object<'_>) -> Result<(InputRow, Vec<usize>), String> {
         let places = self.places(object.0.iter().map(|member| member.0.as_str()))?;
-        self.assemble(&places, |at, column| json::value(column, object.0[at].1))
+        let row = self.assemble(&places, |at, column| json::value(column, object.0[at].1))?;
+        // Only a null can have been left out, so most rows need no search.
+        let nulls = row.value.iter().flatten().enumerate().filter(|(_, value)| value.is_null());
+        let is_absent = |at: &usize| !places.contains(&Place::Column(self.key_columns + at));
+        let left_out = nulls.map(|(at, _)| at).filter(is_absent).collect();
+        Ok((row, left_out))
     }
 
     /// Builds a row from `read`, which reads the field at a position as a column.
