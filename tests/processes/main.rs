@@ -15,6 +15,7 @@ mod policies;
 mod purge;
 mod reads;
 mod rebuild;
+mod restore;
 mod rolling;
 mod secured;
 mod support;

@@ -52,7 +52,9 @@ async fn a_data_centre_without_a_cluster_gives_its_status_and_nothing_else() {
 async fn a_swallowed_connection_ends_its_calls_and_is_replaced() {
     let eu = Mock::start("eu", []).await;
     let client = Client::builder([&eu.endpoint]).timeout(Duration::from_secs(2)).build().unwrap();
-    client.put("r", 1, 1).timeout(PATIENCE).await.unwrap();
+    // So short a timeout also gives up on a sound connection, if the machine is busy.
+    let connect = async || while client.put("r", 1, 1).timeout(PATIENCE).await.is_err() {};
+    tokio::time::timeout(PATIENCE, connect()).await.unwrap();
     eu.swallow();
     let (write, read) = tokio::join!(
         client.put("r", 1, 2).timeout(PATIENCE).into_future(),
@@ -78,9 +80,10 @@ async fn a_farewell_under_load_fails_no_write_and_repeats_none() {
 
 #[tokio::test]
 async fn a_home_that_is_cut_off_is_left_for_one_that_is_not() {
-    let (_eu, us, client) = pair((0..20).map(|_| Act::Refuse(Refusal::TooFewCopies))).await;
+    let (_eu, us, client) = pair((0..1000).map(|_| Act::Refuse(Refusal::TooFewCopies))).await;
     // A busy machine may not connect within the short wait for a second opinion.
-    while client.put("r", 1, 1).await.is_err() {}
+    let write = async || while client.put("r", 1, 1).await.is_err() {};
+    tokio::time::timeout(PATIENCE, write()).await.unwrap();
     assert_eq!((us.writes().len(), client.home().unwrap()), (1, "us".to_owned()));
 }
 

@@ -1,8 +1,12 @@
 //! Backup and restore.
 
 use std::fs;
+use std::io::Read;
+use std::net::Shutdown;
 
-use crate::harness::{Cluster, Relay, eventually, finish, interrupt, json_rows, spawn};
+use rustix::process::Signal;
+
+use crate::harness::{Cluster, Ran, Relay, eventually, finish, json_rows, send, spawn};
 
 /// Written by the first release, from data centres named north and south with four nodes each.
 /// Every later release must restore it.
@@ -47,51 +51,6 @@ fn a_truncated_or_altered_backup_is_refused_without_asking_the_cluster() {
 }
 
 #[test]
-fn a_restore_overwrites_only_when_told_to_and_finishes_after_an_interruption() {
-    let cluster = Cluster::shared();
-    let rows = cluster.fill("saved", 2500, 100);
-    let folder = tempfile::tempdir().unwrap();
-    let file = format!("`{}`", folder.path().join("backup").display());
-    cluster.run(&format!("backup {file} --relation saved")).exits(0, &["2500 rows"]);
-    cluster.run("write saved -1 newer").ok();
-    cluster.run(&format!("restore {file}")).exits(2, &["saved", "--overwrite"]);
-    cluster.run("read saved -1").ok();
-
-    let relay = Relay::start(&cluster.endpoints[0], 200_000);
-    let child = spawn(&relay.endpoint, &format!("restore {file} --overwrite"));
-    let _connection = relay.stall();
-    interrupt(child).exits(7, &["again"]);
-    eventually(|| !cluster.run("export saved --limit 1").ok().is_empty());
-
-    cluster.run(&format!("restore {file}")).ok();
-    assert!(cluster.run("export saved").ok() == rows);
-    cluster.run(&format!("restore {file}")).exits(2, &["already exists"]);
-}
-
-#[test]
-fn an_interrupted_restore_can_be_finished_after_another_from_the_same_file() {
-    let cluster = Cluster::own();
-    let rows = cluster.fill("large", 2500, 100);
-    cluster.fill("small", 1, 1);
-    let folder = tempfile::tempdir().unwrap();
-    let file = format!("`{}`", folder.path().join("backup").display());
-    cluster.run(&format!("backup {file}")).ok();
-
-    let relay = Relay::start(&cluster.endpoints[0], 200_000);
-    let child = spawn(&relay.endpoint, &format!("restore {file} --relation large --overwrite"));
-    let _connection = relay.stall();
-    interrupt(child).exits(7, &["again"]);
-    eventually(|| !cluster.run("export large --limit 1").ok().is_empty());
-    cluster.run(&format!("restore {file} --relation small --overwrite")).ok();
-    let other = folder.path().join("other");
-    cluster.run(&format!("backup `{}`", other.display())).exits(0, &["has not finished"]);
-
-    cluster.run(&format!("restore {file} --relation large")).ok();
-    assert!(cluster.run("export large").ok() == rows);
-    assert!(!cluster.run("relation list").ok().contains("unfinished"));
-}
-
-#[test]
 fn a_restore_overwrites_no_row_that_only_one_copy_has() {
     let cluster = Cluster::own();
     cluster.run("relation create lone --key k:int --value v:int --write one --read all").ok();
@@ -111,17 +70,16 @@ fn a_backup_that_fails_leaves_the_earlier_file_and_nothing_else() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("backup");
     fs::write(&path, "earlier").unwrap();
-    for interrupted in [false, true] {
+    for signal in [None, Some(Signal::INT), Some(Signal::HUP)] {
         let relay = Relay::start(&cluster.endpoints[0], 250_000);
         let child =
             spawn(&relay.endpoint, &format!("backup `{}` --relation unsaved", path.display()));
-        let ran = if interrupted {
-            let _connection = relay.stall();
-            interrupt(child)
-        } else {
-            relay.cut_at_the_stall();
-            finish(child, "")
-        };
+        let connection = relay.stall();
+        match signal {
+            Some(signal) => send(&child, signal),
+            None => connection.shutdown(Shutdown::Both).unwrap(),
+        }
+        let ran = finish(child, "");
         assert!(
             matches!(ran.code, Some(3 | 7)) && ran.stderr.contains("no backup was made"),
             "{ran:?}"
@@ -159,4 +117,81 @@ fn relations_of_every_guarantee_come_back_from_one_backup() {
         assert_eq!(cluster.run(&format!("export {name}")).ok(), json_rows(rows, 5));
     }
     assert_eq!(cluster.run("relation list -o json").json().len(), 5);
+}
+
+/// Does something while a backup waits for its reader, within the first large relation. It gives
+/// how the backup ended, and its file.
+fn back_up_during(cluster: &Cluster, flags: &str, meanwhile: impl FnOnce()) -> (Ran, Vec<u8>) {
+    let mut child = cluster.spawn(&format!("backup - {flags}"));
+    let (mut pipe, mut file) = (child.stdout.take().unwrap(), vec![0; 1000]);
+    pipe.read_exact(&mut file).unwrap();
+    meanwhile();
+    pipe.read_to_end(&mut file).unwrap();
+    (finish(child, ""), file)
+}
+
+/// More than the home can send ahead of a client that does not read.
+const LARGE_ROWS: usize = 24;
+
+fn fill_large(cluster: &Cluster, name: &str, guarantee: &str) {
+    let columns = "--key k:int --value v:string";
+    cluster.run(&format!("relation create {name} {columns} --guarantee {guarantee}")).ok();
+    let row = json_rows(1, 1_000_000);
+    let rows = (0..LARGE_ROWS).map(|k| row.replacen('0', &k.to_string(), 1));
+    cluster.feed(&format!("import {name} -"), rows.collect::<String>()).ok();
+}
+
+fn contents(cluster: &Cluster, file: &[u8]) -> String {
+    cluster.feed("restore - --dry-run -o csv", file).ok().replace("relation,rows\n", "")
+}
+
+#[test]
+fn a_backup_outlasts_a_dropped_relation_and_keeps_no_part_of_it() {
+    let cluster = Cluster::own();
+    fill_large(&cluster, "half_read", "tunable");
+    for name in ["lost", "remade", "untouched"] {
+        cluster.fill(name, 2, 5);
+    }
+    let (ran, file) = back_up_during(&cluster, "", || {
+        for name in ["half_read", "lost", "remade"] {
+            cluster.run(&format!("relation drop {name}")).ok();
+        }
+        cluster.fill("remade", 1, 5);
+    });
+    let notes = ["half_read was dropped", "lost was dropped", "remade was replaced"];
+    assert!(ran.stderr.contains("3 rows of 3 relations"), "{ran:?}");
+    ran.exits(0, &notes);
+    assert_eq!(contents(&cluster, &file), "kv,0\nremade,1\nuntouched,2\n");
+    cluster.feed("restore - --overwrite", &file).ok();
+    assert_eq!(cluster.run("export untouched").ok(), json_rows(2, 5));
+    cluster.run("export half_read").exits(2, &["no relation"]);
+}
+
+#[test]
+fn the_serializable_relations_that_outlast_a_drop_still_share_a_snapshot() {
+    let cluster = Cluster::own();
+    fill_large(&cluster, "a", "serializable");
+    for name in ["b", "c"] {
+        cluster.run(&format!("relation create {name} --key k:int --guarantee serializable")).ok();
+    }
+    let (ran, file) = back_up_during(&cluster, "--relation a,b,c", || {
+        cluster.run("delete a 0").ok();
+        cluster.run("write c 1").ok();
+        cluster.run("relation drop b").ok();
+    });
+    ran.exits(0, &[]);
+    let before = format!("a,{LARGE_ROWS}\nb,0\nc,0\n");
+    let after = format!("a,{}\nc,1\n", LARGE_ROWS - 1);
+    let found = contents(&cluster, &file);
+    assert!([before, after].contains(&found), "{found}");
+}
+
+#[test]
+fn a_backup_fails_once_all_that_it_was_asked_for_is_dropped() {
+    let cluster = Cluster::own();
+    fill_large(&cluster, "only", "tunable");
+    let drop_it = || drop(cluster.run("relation drop only").ok());
+    let (ran, file) = back_up_during(&cluster, "--relation only", drop_it);
+    ran.exits(2, &["dropped", "no backup was made"]);
+    cluster.feed("restore - --dry-run", file).exits(2, &["truncated"]);
 }

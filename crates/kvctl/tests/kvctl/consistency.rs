@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 
 use serde_json::json;
 
-use crate::harness::{Cluster, Ran, finish, interrupt, spawn};
+use crate::harness::{Cluster, Ran, eventually, finish, interrupt, spawn};
 
 const STALE_READ: &str = r#"{"client":1,"call":0,"return":5,"outcome":"ok","write":{"<x>":1}}
 {"client":2,"call":10,"return":15,"outcome":"ok","read":{"<x>":null}}
@@ -14,6 +14,16 @@ const STALE_READ: &str = r#"{"client":1,"call":0,"return":5,"outcome":"ok","writ
 /// No cluster listens on port 0, and `check` needs none.
 fn check(line: &str, stdin: &str) -> Ran {
     finish(spawn("127.0.0.1:0", &format!("check {line}")), stdin)
+}
+
+/// A busy machine may get too little done in the time, and then it runs again.
+pub fn verify(cluster: &Cluster, flags: &str) -> Ran {
+    let mut last = None;
+    eventually(|| {
+        let ran = last.insert(cluster.run(&format!("verify {flags}")));
+        !ran.stderr.contains("so short a run")
+    });
+    last.unwrap()
 }
 
 #[test]
@@ -95,8 +105,7 @@ fn verify_finds_every_home_saves_its_history_and_leaves_no_relation_however_it_e
     let (cluster, folder) = (Cluster::own(), tempfile::tempdir().unwrap());
     let (before, history) =
         (cluster.run("relation list").ok(), folder.path().join("h").display().to_string());
-    cluster
-        .run(&format!("verify --guarantee serializable --duration 3s --history `{history}`"))
+    verify(&cluster, &format!("--guarantee serializable --duration 3s --history `{history}`"))
         .exits(0, &["9 clients through eu, asia, us", "strict, which serializable promises"]);
     assert!(check(&format!("`{history}` --model strict"), "").ok().starts_with("strict holds"));
 
@@ -108,7 +117,7 @@ fn verify_finds_every_home_saves_its_history_and_leaves_no_relation_however_it_e
     cluster.run("verify --guarantee linearizable --read one").exits(2, &["overlap"]);
     cluster.run(&format!("verify --html `{history}/under-a-file`")).exits(2, &["under-a-file"]);
     cluster.run("node disable us/1").ok();
-    cluster.run("verify --write all --replicas 3 --duration 1s").exits(3, &["nothing to judge"]);
+    verify(&cluster, "--write all --replicas 3 --duration 1s").exits(3, &["nothing to judge"]);
     assert_eq!(cluster.run("relation list").ok(), before);
 }
 

@@ -9,7 +9,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use quorate::DevCluster;
+use rustix::process::{Pid, Signal, kill_process};
 use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
 
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -23,6 +25,8 @@ impl Cluster {
     /// A cluster for one test, which may disturb it.
     pub fn own() -> Self {
         let runtime = Runtime::new().unwrap();
+        // Under nohup, kvctl would inherit an ignored SIGHUP. A handler is not inherited.
+        drop(runtime.block_on(async { signal(SignalKind::hangup()) }).unwrap());
         let cluster = runtime.block_on(DevCluster::start_temporary()).unwrap();
         let cluster = Self { endpoints: cluster.endpoints(), _cluster: cluster, _runtime: runtime };
         cluster.run("wait").ok();
@@ -67,15 +71,20 @@ pub fn json_rows(rows: usize, bytes: usize) -> String {
     (0..rows).map(|k| format!("{{\"k\":{k},\"v\":\"{}\"}}\n", text())).collect()
 }
 
-/// Runs kvctl with the words of `line`. What is between backticks is one word.
 pub fn spawn(endpoint: &str, line: &str) -> Child {
+    command(endpoint, line).spawn().unwrap()
+}
+
+/// kvctl with the words of `line`. What is between backticks is one word.
+pub fn command(endpoint: &str, line: &str) -> Command {
     let words = line.split('`').enumerate().flat_map(|(index, part)| match index % 2 {
         0 => part.split_whitespace().collect(),
         _ => vec![part],
     });
     let mut command = Command::new(env!("CARGO_BIN_EXE_kvctl"));
     command.args(words).env_clear().env("KVCTL_ENDPOINT", endpoint).env("KVCTL_TIMEOUT", "60s");
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
 }
 
 pub fn finish(mut child: Child, stdin: impl AsRef<[u8]>) -> Ran {
@@ -87,9 +96,12 @@ pub fn finish(mut child: Child, stdin: impl AsRef<[u8]>) -> Ran {
 }
 
 pub fn interrupt(child: Child) -> Ran {
-    let pid = rustix::process::Pid::from_child(&child);
-    rustix::process::kill_process(pid, rustix::process::Signal::INT).unwrap();
+    send(&child, Signal::INT);
     finish(child, "")
+}
+
+pub fn send(child: &Child, signal: Signal) {
+    kill_process(Pid::from_child(child), signal).unwrap();
 }
 
 #[derive(Debug)]
@@ -138,9 +150,10 @@ impl Relay {
     pub fn start(server: &str, bytes_each_way: u64) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let endpoint = listener.local_addr().unwrap().to_string();
-        let (far, (sender, stalled)) = (TcpStream::connect(server).unwrap(), mpsc::channel());
+        let (server, (sender, stalled)) = (server.to_owned(), mpsc::channel());
         thread::spawn(move || {
             let near = listener.accept().unwrap().0;
+            let far = TcpStream::connect(server).unwrap();
             for pair in [[&near, &far], [&far, &near]] {
                 let [from, mut to] = pair.map(|stream| stream.try_clone().unwrap());
                 let (near, sender) = (near.try_clone().unwrap(), sender.clone());
@@ -161,5 +174,36 @@ impl Relay {
 
     pub fn cut_at_the_stall(&self) {
         self.stall().shutdown(Shutdown::Both).unwrap();
+    }
+}
+
+/// An endpoint that answers only once it is opened. A client would take a plain second endpoint for
+/// its first home whenever the machine is slow.
+pub struct Standby {
+    pub endpoint: String,
+    listener: TcpListener,
+}
+
+impl Standby {
+    pub fn reserve() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self { endpoint: listener.local_addr().unwrap().to_string(), listener }
+    }
+
+    pub fn open(self, server: &str) {
+        let server = server.to_owned();
+        thread::spawn(move || {
+            for near in self.listener.incoming().flatten() {
+                let Ok(far) = TcpStream::connect(&server) else { return };
+                for pair in [[&near, &far], [&far, &near]] {
+                    let [mut from, mut to] = pair.map(|stream| stream.try_clone().unwrap());
+                    to.set_nodelay(true).ok();
+                    thread::spawn(move || {
+                        io::copy(&mut from, &mut to).ok();
+                        to.shutdown(Shutdown::Both).ok();
+                    });
+                }
+            }
+        });
     }
 }

@@ -5,7 +5,7 @@ use std::net::Shutdown;
 
 use serde_json::json;
 
-use crate::harness::{Cluster, Relay, finish, json_rows, spawn};
+use crate::harness::{Cluster, Relay, Standby, finish, json_rows, spawn};
 
 #[test]
 fn two_rounds_of_export_and_import_give_the_same_bytes() {
@@ -162,8 +162,13 @@ fn an_import_rides_out_the_loss_of_its_home() {
     let cluster = Cluster::shared();
     cluster.fill("moved", 0, 0);
     let (relay, rows) = (Relay::start(&cluster.endpoints[0], 200_000), json_rows(3000, 100));
-    let child = spawn(&format!("{},{}", relay.endpoint, cluster.endpoints[1]), "import moved -");
-    let cutter = std::thread::spawn(move || relay.cut_at_the_stall());
+    let (standby, next_home) = (Standby::reserve(), cluster.endpoints[1].clone());
+    let child = spawn(&format!("{},{}", relay.endpoint, standby.endpoint), "import moved -");
+    let cutter = std::thread::spawn(move || {
+        let connection = relay.stall();
+        standby.open(&next_home);
+        connection.shutdown(Shutdown::Both).unwrap();
+    });
     finish(child, &rows).ok();
     cutter.join().unwrap();
     assert!(cluster.run("export moved").ok() == rows);
@@ -174,12 +179,14 @@ fn a_local_policy_follows_an_import_to_its_next_home() {
     let cluster = Cluster::own();
     cluster.fill("local", 0, 0);
     let (relay, rows) = (Relay::start(&cluster.endpoints[0], 200_000), json_rows(9000, 100));
-    let endpoints = format!("{},{}", relay.endpoint, cluster.endpoints[1]);
+    let standby = Standby::reserve();
+    let endpoints = format!("{},{}", relay.endpoint, standby.endpoint);
     let child = spawn(&endpoints, "import local - --policy local_one");
     std::thread::scope(|scope| {
         let import = scope.spawn(|| finish(child, &rows));
         let connection = relay.stall();
         (1..=3).for_each(|node| drop(cluster.run(&format!("node disable eu/{node}")).ok()));
+        standby.open(&cluster.endpoints[1]);
         connection.shutdown(Shutdown::Both).unwrap();
         import.join().unwrap().ok();
     });

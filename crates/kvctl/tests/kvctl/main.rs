@@ -5,5 +5,8 @@ mod consistency;
 mod harness;
 mod import;
 mod operate;
+mod restore;
 mod rows;
+mod stdout;
 mod transactions;
+mod warnings;

@@ -1,6 +1,11 @@
 //! Looking at a cluster, and looking after it.
 
-use crate::harness::{Cluster, eventually, finish, interrupt, spawn};
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use rustix::process::Signal;
+
+use crate::harness::{Cluster, eventually, finish, json_rows, send, spawn};
 
 #[test]
 fn a_disabled_node_shows_everywhere_and_is_mended_afterwards() {
@@ -62,12 +67,35 @@ fn a_benchmark_removes_its_relation_even_when_it_is_interrupted() {
         ["--workload d --rate 100", "--workload e", "--workload f --guarantee serializable"]
     {
         let line = format!("bench {flags} --records 50 --concurrency 2 --duration 100ms -o json");
-        let all = cluster.run(&line).json().pop().unwrap();
-        assert!(all["requests"].as_u64() > Some(0) && all["errors"] == 0, "{all}");
+        // On a busy machine, so short a run may be over before its first request.
+        eventually(|| {
+            let Some(all) = cluster.run(&line).json().pop() else { return false };
+            assert_eq!(all["errors"], 0, "{all}");
+            all["requests"].as_u64() > Some(0)
+        });
     }
     assert!(!has_scratch());
-    let child = cluster.spawn("bench --records 10 --rate 1 --duration 1h");
-    eventually(has_scratch);
-    interrupt(child).exits(7, &["interrupted"]);
-    assert!(!has_scratch());
+    for signal in [Signal::INT, Signal::TERM, Signal::HUP] {
+        let child = cluster.spawn("bench --records 10 --rate 1 --duration 1h");
+        eventually(has_scratch);
+        send(&child, signal);
+        finish(child, "").exits(7, &["interrupted"]);
+        assert!(!has_scratch());
+    }
+}
+
+#[test]
+fn under_nohup_a_hangup_interrupts_nothing() {
+    let cluster = Cluster::shared();
+    cluster.fill("detached", 0, 0);
+    let mut nohup = Command::new("nohup");
+    nohup.args([env!("CARGO_BIN_EXE_kvctl"), "import", "detached", "--timeout", "60s"]);
+    nohup.env_clear().env("KVCTL_ENDPOINT", &cluster.endpoints[0]);
+    nohup.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = nohup.spawn().unwrap();
+    // Once a batch has arrived, the import is listening for signals.
+    child.stdin.as_mut().unwrap().write_all(json_rows(3000, 100).as_bytes()).unwrap();
+    eventually(|| !cluster.run("export detached --limit 1").ok().is_empty());
+    send(&child, Signal::HUP);
+    finish(child, "").exits(0, &["imported 3000 rows"]);
 }
