@@ -1,14 +1,14 @@
 //! Restores that meet existing relations, and restores that don't finish.
 
 use std::fs;
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 use std::path::PathBuf;
 use std::process::Child;
 
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use crate::harness::{Cluster, Relay, Standby, finish, interrupt, json_rows, send, spawn};
+use crate::harness::{Cluster, Ran, Relay, Standby, finish, interrupt, json_rows, send, spawn};
 
 /// A cluster with the relation `saved`, and a backup of it that lacks its newest row.
 struct Scene {
@@ -36,15 +36,16 @@ impl Scene {
         format!("restore `{}` {flags}", self.file().display())
     }
 
-    /// A restore that is stuck among its rows. Once its connection is cut, it goes on at another home.
-    fn stalled_restore(&self, flags: &str) -> (Child, TcpStream) {
-        let (relay, standby) =
-            (Relay::start(&self.cluster.endpoints[0], 100_000), Standby::reserve());
-        let child =
-            spawn(&format!("{},{}", relay.endpoint, standby.endpoint), &self.restore(flags));
+    /// Does something while an overwrite is stuck among its rows, and then lets it go on at another home.
+    fn overwrite_during(&self, flags: &str, meanwhile: impl FnOnce(&Child)) -> Ran {
+        let relay = Relay::start(&self.cluster.endpoints[0], 100_000);
+        let (standby, line) = (Standby::reserve(), self.restore(&format!("--overwrite {flags}")));
+        let child = spawn(&format!("{},{}", relay.endpoint, standby.endpoint), &line);
         let connection = relay.stall();
+        meanwhile(&child);
         standby.open(&self.cluster.endpoints[1]);
-        (child, connection)
+        connection.shutdown(Shutdown::Both).ok();
+        finish(child, "")
     }
 
     #[track_caller]
@@ -78,10 +79,8 @@ fn a_restore_overwrites_only_when_told_to() {
 fn an_interrupted_overwrite_leaves_the_old_rows_and_nothing_else() {
     let scene = Scene::new("");
     for signal in [Signal::INT, Signal::TERM, Signal::HUP] {
-        let (child, connection) = scene.stalled_restore("--overwrite");
-        send(&child, signal);
-        connection.shutdown(Shutdown::Both).unwrap();
-        finish(child, "").exits(7, &["interrupted", "still has its old rows"]);
+        let ran = scene.overwrite_during("", |child| send(child, signal));
+        ran.exits(7, &["interrupted", "still has its old rows"]);
         scene.assert_old_rows();
         assert!(!scene.has_leftovers());
     }
@@ -90,9 +89,7 @@ fn an_interrupted_overwrite_leaves_the_old_rows_and_nothing_else() {
 #[test]
 fn a_killed_overwrite_leaves_the_old_rows_and_the_next_one_cleans_up() {
     let scene = Scene::new("");
-    let (child, _connection) = scene.stalled_restore("--overwrite");
-    send(&child, Signal::KILL);
-    finish(child, "");
+    scene.overwrite_during("", |child| send(child, Signal::KILL));
     scene.assert_old_rows();
     let backup = format!("backup `{}`", scene.folder.path().join("other").display());
     scene.cluster.run(&backup).exits(0, &["has not finished", "2501 rows of 2 relations"]);
@@ -105,19 +102,17 @@ fn a_killed_overwrite_leaves_the_old_rows_and_the_next_one_cleans_up() {
 #[test]
 fn a_backup_that_is_damaged_during_its_restore_replaces_nothing() {
     let scene = Scene::new("");
-    // Rows so large that the restore can't have read them all when it stalls.
-    scene.cluster.fill("wide", 12, 1_000_000);
+    // These come last, so the restore has not read them when it stalls.
+    scene.cluster.fill("wide", 3, 1_000_000);
     scene.cluster.run("delete saved -1").ok();
     scene.cluster.run(&format!("backup `{}`", scene.file().display())).ok();
     scene.cluster.run("write saved -1 newest").ok();
 
-    let (child, connection) = scene.stalled_restore("--overwrite");
     let mut bytes = fs::read(scene.file()).unwrap();
     let in_the_last_row = bytes.len() - 1000;
     bytes[in_the_last_row] ^= 1;
-    fs::write(scene.file(), bytes).unwrap();
-    connection.shutdown(Shutdown::Both).unwrap();
-    finish(child, "").exits(7, &["truncated or altered", "still has its old rows"]);
+    let ran = scene.overwrite_during("", |_| fs::write(scene.file(), bytes).unwrap());
+    ran.exits(7, &["truncated or altered", "still has its old rows"]);
     scene.assert_old_rows();
     assert!(!scene.has_leftovers());
 }
@@ -125,10 +120,9 @@ fn a_backup_that_is_damaged_during_its_restore_replaces_nothing() {
 #[test]
 fn an_overwrite_that_loses_its_copies_half_way_leaves_the_old_rows() {
     let scene = Scene::new("--read one --write all");
-    let (child, connection) = scene.stalled_restore("--overwrite --timeout 10s");
-    (1..=3).for_each(|node| drop(scene.cluster.run(&format!("node disable asia/{node}")).ok()));
-    connection.shutdown(Shutdown::Both).ok();
-    finish(child, "").exits(7, &["still has its old rows"]);
+    let disable = |node| drop(scene.cluster.run(&format!("node disable asia/{node}")).ok());
+    let ran = scene.overwrite_during("--timeout 10s", |_| (1..=3).for_each(disable));
+    ran.exits(7, &["still has its old rows"]);
     scene.assert_old_rows();
 }
 
@@ -162,4 +156,27 @@ fn relations_with_the_longest_names_can_be_overwritten() {
     cluster.run(&format!("backup `{}` --relation {}", file.display(), names.join(","))).ok();
     cluster.run(&format!("restore `{}` --overwrite", file.display())).ok();
     assert_eq!(names.map(|name| cluster.run(&format!("export {name}")).ok()), rows);
+}
+
+#[test]
+fn an_overwrite_that_loses_its_home_at_any_early_point_finishes_at_another() {
+    let cluster = Cluster::own();
+    cluster.run("write kv k saved").ok();
+    let backup = cluster.spawn("backup -").wait_with_output().unwrap().stdout;
+    // The relay stalls on the way back, so some of these lose the answer to a change that was made.
+    for bytes in (1000..3000).step_by(100) {
+        cluster.run("write kv k newer").ok();
+        let (relay, standby) = (Relay::start(&cluster.endpoints[0], bytes), Standby::reserve());
+        let child =
+            spawn(&format!("{},{}", relay.endpoint, standby.endpoint), "restore - --overwrite");
+        let next_home = cluster.endpoints[1].clone();
+        std::thread::spawn(move || {
+            let connection = relay.stall();
+            standby.open(&next_home);
+            connection.shutdown(Shutdown::Both).ok();
+        });
+        finish(child, &backup).ok();
+        assert_eq!(cluster.run("export kv -o csv").ok(), "key,value\nk,saved\n");
+        assert_eq!(cluster.run("relation list -o json").json().len(), 1);
+    }
 }

@@ -1,28 +1,26 @@
 //! Making a backup's relation in a cluster that may have another layout.
 
-use quorate_client::{Client, Error, Reason, Relation, RelationSpec, Status};
+use quorate_client::{Error, Reason, Relation, RelationSpec, Status};
 
+use super::catalog::Changes;
 use crate::output::{counted, say};
-
-/// Each step of the log holds the whole catalog, and changes that arrive together share one.
-pub const CHANGES_AT_ONCE: usize = 32;
 
 /// Creates it as `name`. The notes on what had to change call it by its name in the backup.
 pub async fn create(
-    client: &Client,
+    changes: &Changes,
     saved: &RelationSpec,
     name: &str,
     status: &Status,
 ) -> Result<Relation, Error> {
     let mut spec = fit(saved, status);
     name.clone_into(&mut spec.name);
-    let refusal = match client.create_relation(&spec).await {
+    let refusal = match changes.create(&spec).await {
         Err(error) if error.reason() == Reason::BadInput => error,
         created => return created,
     };
 
     (spec.read_policy, spec.write_policy) = (None, None);
-    let relation = client.create_relation(&spec).await?;
+    let relation = changes.create(&spec).await?;
     // What follows the cause is advice for someone who typed the policy.
     let refusal = refusal.to_string();
     let cause = refusal.split([';', '\n']).next().unwrap_or_default();

@@ -4,6 +4,7 @@
 use quorate_client::{Client, ColumnType, Mutation, Reason, Relation, RelationSpec};
 use quorate_model::Catalog;
 
+use super::catalog::Changes;
 use crate::archive::Archive;
 use crate::failure::{Failure, Result};
 
@@ -23,10 +24,10 @@ impl Marker {
         Self { client: client.clone(), name, exists }
     }
 
-    pub async fn create(&mut self) -> Result {
+    pub async fn create(&mut self, changes: &Changes) -> Result {
         let mut spec = RelationSpec::new(&self.name).key("relation_id", ColumnType::Int);
         spec.fragments = Some(1);
-        match self.client.create_relation(&spec).await {
+        match changes.create(&spec).await {
             Err(error) if error.reason() != Reason::AlreadyExists => Err(Failure::of_write(error)),
             _ => {
                 self.exists = true;
@@ -46,7 +47,7 @@ impl Marker {
     }
 
     /// The marker stays while another restore from the same backup has a relation to finish.
-    pub async fn remove(&self, finished: Vec<u32>) -> Result {
+    pub async fn remove(&self, changes: &Changes, finished: Vec<u32>) -> Result {
         if !self.exists {
             return Ok(());
         }
@@ -54,7 +55,7 @@ impl Marker {
         others.retain(|relation| !finished.contains(&relation.id));
         let begun = self.client.read(&self.name).keys(others.iter().map(|other| other.id));
         if begun.rows().into_vec().await?.is_empty() {
-            return Ok(self.client.drop_relation(&self.name).await?);
+            return Ok(changes.drop_if_there(&self.name).await?);
         }
         self.client.write(&self.name, finished.into_iter().map(Mutation::delete)).await?;
         Ok(())

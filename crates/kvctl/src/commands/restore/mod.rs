@@ -3,6 +3,7 @@
 //! A relation that is new or empty is filled where it is, and the `marker` remembers that. One that
 //! is to be overwritten stays in service while the backup's rows go into `staging`.
 
+mod catalog;
 mod contents;
 mod create;
 mod marker;
@@ -20,8 +21,9 @@ use futures::FutureExt;
 use futures::future::try_join_all;
 use quorate_client::{Client, Relation, Status};
 
+use self::catalog::{CHANGES_AT_ONCE, Changes};
 use self::contents::{Saved, survey};
-use self::create::{CHANGES_AT_ONCE, create};
+use self::create::create;
 use self::marker::Marker;
 use self::plan::{Plan, plan};
 use self::staging::Staging;
@@ -70,8 +72,10 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     let (status, existing) = (client.status().await?, client.relations().await?);
     let marker = Marker::of(&archive, &client, &existing);
     let plans = plan(&client, &saved, &existing, &marker, args.overwrite).await?;
+    let changes = Changes::new(&client, globals.timeout);
     let mut restore = Restore {
-        staging: Staging::new(&client, globals.timeout),
+        staging: Staging::new(&changes),
+        changes,
         client,
         status,
         marker,
@@ -81,7 +85,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     };
     restore.staging.drop_leftovers(&existing, &saved).await?;
     if restore.fills_in_place {
-        restore.marker.create().await?;
+        restore.marker.create(&restore.changes).await?;
     }
     let expired = match restore.carry_out(&archive, &saved, &plans).await {
         Ok(expired) => expired,
@@ -103,6 +107,7 @@ type Targets = HashMap<usize, Relation>;
 
 struct Restore {
     client: Client,
+    changes: Changes,
     status: Status,
     marker: Marker,
     staging: Staging,
@@ -140,7 +145,9 @@ impl Restore {
 
         // From here on, finishing is quicker than undoing, and leaves no doubt about the outcome.
         self.staging.swap().await?;
-        self.marker.remove(targets.values().map(|relation| relation.id).collect()).await?;
+        self.marker
+            .remove(&self.changes, targets.values().map(|relation| relation.id).collect())
+            .await?;
         Ok(expired)
     }
 
@@ -148,7 +155,7 @@ impl Restore {
     async fn begin_in_place(&self, planned: &[(&Saved, &Plan)]) -> Result<Vec<Relation>> {
         let begin = async |&(Saved { spec, .. }, plan): &(&Saved, &Plan)| match plan {
             Plan::Fill(relation) => Ok(Relation::clone(relation)),
-            _ => create(&self.client, spec, &spec.name, &self.status).await,
+            _ => create(&self.changes, spec, &spec.name, &self.status).await,
         };
         let relations = try_join_all(planned.iter().map(begin)).await?;
         self.marker.add(&relations).await?;

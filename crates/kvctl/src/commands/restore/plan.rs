@@ -3,6 +3,7 @@
 use quorate_client::{Client, Guarantee, Policy, Relation, RelationSpec};
 use quorate_model::{Catalog, limits};
 
+use super::catalog::has_shape_of;
 use super::contents::Saved;
 use super::marker::Marker;
 use crate::failure::{Failure, Result};
@@ -53,9 +54,7 @@ pub async fn plan(
 
 /// A cluster file may have made the relation already. Filling it overwrites nothing.
 async fn is_vacant(client: &Client, relation: &Relation, spec: &RelationSpec) -> Result<bool> {
-    if (&relation.key, &relation.value, relation.guarantee)
-        != (&spec.key, &spec.value, spec.guarantee)
-    {
+    if !has_shape_of(relation, spec) {
         return Ok(false);
     }
     // Its own read policy may miss rows that were written.

@@ -6,18 +6,18 @@
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
-use quorate_client::{Client, Error, ErrorKind, Reason, Relation, Status};
+use quorate_client::{Error, ErrorKind, Relation, Status};
 use quorate_model::{Catalog, limits};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::timeout;
 
+use super::catalog::{CHANGES_AT_ONCE, Changes};
 use super::contents::Saved;
-use super::create::{CHANGES_AT_ONCE, create};
+use super::create::create;
 use crate::failure::{Failure, Result};
 use crate::interrupt;
 use crate::output::{counted, say, unconfirmed};
 
 const RANDOM_DIGITS: usize = 8;
-const RETRY: Duration = Duration::from_millis(250);
 /// Long enough for an election, and short enough for someone who has pressed Ctrl-C.
 const LONGEST_DISCARD: Duration = Duration::from_secs(10);
 
@@ -37,8 +37,7 @@ fn shortened(name: &str) -> &str {
 }
 
 pub struct Staging {
-    client: Client,
-    timeout: Duration,
+    changes: Changes,
     /// Each with the name that it is to take.
     staged: Vec<(String, Relation)>,
     /// The names of those that exist, or may.
@@ -48,9 +47,8 @@ pub struct Staging {
 }
 
 impl Staging {
-    pub fn new(client: &Client, timeout: Duration) -> Self {
-        let client = client.clone();
-        Self { client, timeout, staged: Vec::new(), made: Vec::new(), swapped: false }
+    pub fn new(changes: &Changes) -> Self {
+        Self { changes: changes.clone(), staged: Vec::new(), made: Vec::new(), swapped: false }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -68,7 +66,7 @@ impl Staging {
         let names = existing.iter().map(|relation| relation.name.as_str());
         let left: Vec<_> = names.filter(|name| target_of(name).is_some_and(is_wanted)).collect();
         for names in left.chunks(CHANGES_AT_ONCE) {
-            let drops = names.iter().map(|name| self.drop_if_there(name));
+            let drops = names.iter().map(|name| self.changes.drop_if_there(name));
             try_join_all(drops).await.map_err(Failure::of_write)?;
         }
         if !left.is_empty() {
@@ -84,13 +82,13 @@ impl Staging {
         let stage_one = async |Saved { spec, .. }: &Saved| {
             let (prefix, random) = (Catalog::RESTORE_PREFIX, fastrand::u32(..));
             let name = format!("{prefix}{random:0RANDOM_DIGITS$x}.{}", shortened(&spec.name));
-            (create(&self.client, spec, &name, status).await, name)
+            (create(&self.changes, spec, &name, status).await, name)
         };
         let answers = join_all(saved.iter().copied().map(stage_one)).await;
 
         let mut results = Vec::new();
         for (Saved { spec, .. }, (created, name)) in saved.iter().zip(answers) {
-            if created.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Unknown) {
+            if may_have_happened(&created) {
                 self.made.push(name);
             }
             if let Ok(relation) = &created {
@@ -101,30 +99,21 @@ impl Staging {
         results.into_iter().collect()
     }
 
-    /// Puts every staged relation in its place. It tries for as long as a batch of rows does.
+    /// Puts every staged relation in its place.
     pub async fn swap(&mut self) -> Result {
         if self.staged.is_empty() {
             return Ok(());
         }
         let replacements: Vec<_> =
             self.staged.iter().map(|(name, relation)| (name.as_str(), relation)).collect();
-        let began = Instant::now();
-        let change = loop {
-            let error = match self.client.replace_relations(&replacements).await {
-                Ok(change) => break change,
-                Err(error) => error,
-            };
-            self.swapped |= error.kind() == ErrorKind::Unknown;
-            if !may_pass(&error) || began.elapsed() >= self.timeout.saturating_mul(2) {
-                let failure = Failure::from(error);
-                return Err(match self.swapped {
-                    true => failure.and("either all of the relations are replaced, or none is"),
-                    false => failure,
-                });
+        let replaced = self.changes.replace(&replacements).await;
+        self.swapped = may_have_happened(&replaced);
+        let change = replaced.map_err(|error| match self.swapped {
+            true => {
+                Failure::from(error).and("either all of the relations are replaced, or none is")
             }
-            sleep(RETRY).await;
-        };
-        self.swapped = true;
+            false => error.into(),
+        })?;
         self.made.clear();
         unconfirmed::of_replacement(&change);
         Ok(())
@@ -136,7 +125,7 @@ impl Staging {
         let mut signal = std::pin::pin!(interrupt::signal());
         for names in self.made.chunks(CHANGES_AT_ONCE) {
             let dropped = tokio::select! {
-                dropped = try_join_all(names.iter().map(|name| self.drop_patiently(name))) => dropped,
+                dropped = try_join_all(names.iter().map(|name| self.drop_promptly(name))) => dropped,
                 () = &mut signal => Err(names[0].as_str()),
             };
             if let Err(left) = dropped {
@@ -147,29 +136,14 @@ impl Staging {
     }
 
     /// It fails with the name.
-    async fn drop_patiently<'a>(&self, name: &'a str) -> Result<(), &'a str> {
-        let dropping = async {
-            loop {
-                match self.drop_if_there(name).await {
-                    Err(error) if may_pass(&error) => sleep(RETRY).await,
-                    dropped => break dropped,
-                }
-            }
-        };
-        match timeout(self.timeout.min(LONGEST_DISCARD), dropping).await {
+    async fn drop_promptly<'a>(&self, name: &'a str) -> Result<(), &'a str> {
+        match timeout(LONGEST_DISCARD, self.changes.drop_if_there(name)).await {
             Ok(Ok(())) => Ok(()),
             _ => Err(name),
         }
     }
-
-    async fn drop_if_there(&self, name: &str) -> Result<(), Error> {
-        match self.client.drop_relation(name).await {
-            Err(error) if error.reason() == Reason::UnknownRelation => Ok(()),
-            dropped => dropped,
-        }
-    }
 }
 
-fn may_pass(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::NotApplied | ErrorKind::Unknown)
+fn may_have_happened<T>(change: &Result<T, Error>) -> bool {
+    change.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Unknown)
 }
