@@ -175,8 +175,8 @@ impl Backup {
         writer.finish().map_err(failed)
     }
 
-    /// Copies relations that are read together. If one is dropped, the rest start again, since
-    /// their snapshot ends with it.
+    /// Copies relations that are read together. If the read fails over a drop, the rest start again,
+    /// so that they still share one snapshot.
     async fn copy(
         &mut self,
         mut group: Vec<Relation>,

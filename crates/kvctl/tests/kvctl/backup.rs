@@ -168,7 +168,7 @@ fn a_backup_outlasts_a_dropped_relation_and_keeps_no_part_of_it() {
 }
 
 #[test]
-fn the_serializable_relations_that_outlast_a_drop_still_share_a_snapshot() {
+fn the_snapshot_of_a_backup_outlasts_the_drop_of_one_of_its_relations() {
     let cluster = Cluster::own();
     fill_large(&cluster, "a", "serializable");
     for name in ["b", "c"] {
@@ -180,10 +180,7 @@ fn the_serializable_relations_that_outlast_a_drop_still_share_a_snapshot() {
         cluster.run("relation drop b").ok();
     });
     ran.exits(0, &[]);
-    let before = format!("a,{LARGE_ROWS}\nb,0\nc,0\n");
-    let after = format!("a,{}\nc,1\n", LARGE_ROWS - 1);
-    let found = contents(&cluster, &file);
-    assert!([before, after].contains(&found), "{found}");
+    assert_eq!(contents(&cluster, &file), format!("a,{LARGE_ROWS}\nb,0\nc,0\n"));
 }
 
 #[test]

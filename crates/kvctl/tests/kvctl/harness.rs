@@ -148,6 +148,30 @@ pub struct Relay {
 
 impl Relay {
     pub fn start(server: &str, bytes_each_way: u64) -> Self {
+        Self::passing(server, move |from, to| drop(io::copy(&mut from.take(bytes_each_way), to)))
+    }
+
+    /// Stalls instead at the first answer that has `text` in it, which the client never gets.
+    pub fn until_answer(server: &str, text: &'static str) -> Self {
+        let address = server.parse().ok();
+        Self::passing(server, move |mut from, to| {
+            let (answers, mut seen, mut chunk) =
+                (from.peer_addr().ok() == address, Vec::<u8>::new(), [0; 4096]);
+            while let Ok(bytes @ 1..) = from.read(&mut chunk) {
+                seen.extend(&chunk[..bytes]);
+                let found = answers && seen.windows(text.len()).any(|part| part == text.as_bytes());
+                if found || to.write_all(&chunk[..bytes]).is_err() {
+                    return;
+                }
+            }
+        })
+    }
+
+    /// `pass` runs once for each direction, and returns to stall.
+    fn passing(
+        server: &str,
+        pass: impl Fn(TcpStream, &mut TcpStream) + Copy + Send + 'static,
+    ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let endpoint = listener.local_addr().unwrap().to_string();
         let (server, (sender, stalled)) = (server.to_owned(), mpsc::channel());
@@ -159,7 +183,7 @@ impl Relay {
                 let (near, sender) = (near.try_clone().unwrap(), sender.clone());
                 to.set_nodelay(true).unwrap();
                 thread::spawn(move || {
-                    io::copy(&mut from.take(bytes_each_way), &mut to).ok();
+                    pass(from, &mut to);
                     sender.send(near).ok();
                 });
             }

@@ -38,7 +38,10 @@ impl Scene {
 
     /// Does something while an overwrite is stuck among its rows, and then lets it go on at another home.
     fn overwrite_during(&self, flags: &str, meanwhile: impl FnOnce(&Child)) -> Ran {
-        let relay = Relay::start(&self.cluster.endpoints[0], 100_000);
+        self.overwrite_through(&Relay::start(&self.cluster.endpoints[0], 100_000), flags, meanwhile)
+    }
+
+    fn overwrite_through(&self, relay: &Relay, flags: &str, meanwhile: impl FnOnce(&Child)) -> Ran {
         let (standby, line) = (Standby::reserve(), self.restore(&format!("--overwrite {flags}")));
         let child = spawn(&format!("{},{}", relay.endpoint, standby.endpoint), &line);
         let connection = relay.stall();
@@ -159,24 +162,10 @@ fn relations_with_the_longest_names_can_be_overwritten() {
 }
 
 #[test]
-fn an_overwrite_that_loses_its_home_at_any_early_point_finishes_at_another() {
-    let cluster = Cluster::own();
-    cluster.run("write kv k saved").ok();
-    let backup = cluster.spawn("backup -").wait_with_output().unwrap().stdout;
-    // The relay stalls on the way back, so some of these lose the answer to a change that was made.
-    for bytes in (1000..3000).step_by(100) {
-        cluster.run("write kv k newer").ok();
-        let (relay, standby) = (Relay::start(&cluster.endpoints[0], bytes), Standby::reserve());
-        let child =
-            spawn(&format!("{},{}", relay.endpoint, standby.endpoint), "restore - --overwrite");
-        let next_home = cluster.endpoints[1].clone();
-        std::thread::spawn(move || {
-            let connection = relay.stall();
-            standby.open(&next_home);
-            connection.shutdown(Shutdown::Both).ok();
-        });
-        finish(child, &backup).ok();
-        assert_eq!(cluster.run("export kv -o csv").ok(), "key,value\nk,saved\n");
-        assert_eq!(cluster.run("relation list -o json").json().len(), 1);
-    }
+fn a_restore_goes_on_when_the_answer_to_a_new_relation_is_lost() {
+    let scene = Scene::new("");
+    let relay = Relay::until_answer(&scene.cluster.endpoints[0], "unfinished_restore_");
+    scene.overwrite_through(&relay, "", |_| ()).ok();
+    scene.assert_restored();
+    assert!(!scene.has_leftovers());
 }
