@@ -55,11 +55,12 @@ async fn a_power_cut_everywhere_loses_no_acknowledged_write() {
 
 #[tokio::test]
 async fn a_node_whose_sync_fails_does_not_count_until_it_has_recovered() {
-    let cluster = Cluster::builder().nodes(2).kv("replicas = 2").shimmed().start().await;
+    let cluster = Cluster::builder().nodes(2).kv("replicas = 2").proxied().shimmed().start().await;
     let (a, b) = (&cluster["a"], &cluster["b"]);
 
-    b.shim().fail_syncs(&b.node(1), 1);
-    let error = a.client().put("kv", "k", "1").policy(Policy::ALL).await.unwrap_err();
+    let write = a.client().put("kv", "k", "in doubt").policy(Policy::ALL);
+    let fail_sync = || b.shim().fail_syncs(&b.node(1), 1);
+    let error = cluster.in_flight("in doubt", write, fail_sync).await.unwrap_err();
     assert_eq!((error.kind(), b.shim().syncs_to_fail()), (ErrorKind::Unknown, 0), "{error}");
     let client = a.client();
     eventually("b/1 recovers", async || client.put("kv", "k", "2").policy(Policy::ALL).await).await;
@@ -122,7 +123,7 @@ async fn a_changed_byte_in_the_middle_of_a_journal_never_makes_a_node_serve_less
         assert_eq!(eventually("b answers", scan).await.len(), written.len());
         cluster.ready().await;
     }
-    assert!(b.log().contains("b/1 is rebuilt"));
+    b.wait_to_log("b/1 is rebuilt").await;
 }
 
 #[tokio::test]
@@ -133,7 +134,9 @@ async fn a_changed_byte_in_a_table_makes_the_node_rebuild() {
     let written = numbered(600);
     write_all(a, &written, Some(&noise(10_000)), Policy::ALL).await;
     let tables = || files_under(&b.node(1).join("db/tree/tables"));
-    wait_until("a table is written", async || !tables().is_empty()).await;
+    // A table that is only begun would be discarded at the next start.
+    let is_flushed = async || !tables().is_empty() && !b.node(1).join("db/1.jnl").exists();
+    wait_until("a table has replaced the first journal", is_flushed).await;
     b.stop().await;
     for table in tables() {
         let file = File::options().read(true).write(true).open(table).unwrap();
@@ -143,7 +146,7 @@ async fn a_changed_byte_in_a_table_makes_the_node_rebuild() {
     b.start().await;
     let scan = async || b.client().read("kv").policy(Policy::LOCAL_ONE).rows().into_vec().await;
     assert_eq!(eventually("b answers", scan).await.len(), written.len());
-    wait_until("b/1 is rebuilt", async || b.log().contains("b/1 is rebuilt")).await;
+    b.wait_to_log("b/1 is rebuilt").await;
 }
 
 #[tokio::test]

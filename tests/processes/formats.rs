@@ -10,7 +10,11 @@ async fn directories_of_format_1_open_whole() {
     let cluster =
         Cluster::builder().dcs(&["a", "b"]).nodes(2).heal_only_by(&["hints"]).shimmed().build();
     let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/formats/format-1.tar.gz");
-    Run::new(Command::new("tar")).args(["-xzf", archive, "-C"]).args([cluster.root()]).await.ok();
+    Run::new(Command::new("tar"))
+        .args(["--no-same-owner", "-xzf", archive, "-C"])
+        .args([cluster.root()])
+        .await
+        .ok();
     let file = |name: &str| std::fs::read_to_string(cluster.root().join(name)).unwrap();
     // A minute after it was made, whatever the date is here.
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;

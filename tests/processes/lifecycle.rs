@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use quorate_client::{Policy, Reason, Status};
-use quorate_tests::{Cluster, Dc, PATIENCE, eventually};
+use quorate_tests::{Cluster, Dc, PATIENCE, eventually, wait_until};
 use tonic::transport::Channel;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
@@ -53,7 +53,7 @@ async fn a_cluster_forms_only_once_all_have_met_and_health_says_so() {
     cluster.start().await;
     a.kvctl(["wait"]).await.ok();
     for service in ["", "quorate.v1.Store"] {
-        assert_eq!(health(a, service).await, ServingStatus::Serving);
+        wait_until("it serves", async || health(a, service).await == ServingStatus::Serving).await;
     }
 }
 

@@ -1,14 +1,13 @@
 //! More work than fits, and a peer that takes none.
 
 use quorate_client::{ErrorKind, Policy, Reason};
-use quorate_tests::{Cluster, eventually};
+use quorate_tests::{Cluster, eventually, use_two_cores};
 
 use crate::support::*;
 
-const SMALL_BUDGET: &str = "[memory]\nbudget = '32MiB'";
-
 #[tokio::test]
 async fn memory_stays_flat_while_a_peer_is_frozen_and_large_records_are_written() {
+    use_two_cores();
     let builder = Cluster::builder().settings(SMALL_BUDGET).healing("hint_limit = '8MiB'");
     let cluster = builder.start().await;
     let [a, b, c] = cluster.dcs() else { unreachable!() };
@@ -24,7 +23,7 @@ async fn memory_stays_flat_while_a_peer_is_frozen_and_large_records_are_written(
     c.freeze();
     write_mib(96).await;
     for (dc, before) in [a, b].into_iter().zip(before) {
-        let grown_mib = (dc.peak_rss_bytes() - before) as usize / MIB;
+        let grown_mib = dc.peak_rss_bytes().saturating_sub(before) as usize / MIB;
         assert!(grown_mib < 64, "{} grew by {grown_mib} MiB", dc.name());
     }
     put(a, "last", "v", Policy::QUORUM).await;
@@ -34,6 +33,7 @@ async fn memory_stays_flat_while_a_peer_is_frozen_and_large_records_are_written(
 
 #[tokio::test]
 async fn overload_is_refused_as_not_applied_while_work_goes_on_and_then_passes() {
+    use_two_cores();
     let cluster = Cluster::builder().settings(SMALL_BUDGET).start().await;
     let a = &cluster["a"];
     // Three times the bytes that the budget lets in at once.

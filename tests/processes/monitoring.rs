@@ -1,36 +1,12 @@
 //! Metrics, probes, trace ids, and the caps on clients.
 
-use std::net::SocketAddr;
-
 use quorate_client::{Mutation, Policy};
 use quorate_tests::{Cluster, Dc, eventually, wait_until};
 use quorate_wire::TRACE_ID_HEADER;
 use quorate_wire::v1::{self, store_client::StoreClient};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tonic::transport::{Channel, Endpoint};
 
-/// The whole response, or nothing if there is no server.
-async fn http(address: SocketAddr, path: &str) -> String {
-    let mut response = String::new();
-    if let Ok(mut socket) = TcpStream::connect(address).await {
-        socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
-        socket.read_to_string(&mut response).await.unwrap();
-    }
-    response
-}
-
-/// The sum of the samples of a metric that have all of these labels.
-async fn metric(dc: &Dc, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
-    let text = http(dc.http_address(), "/metrics").await;
-    let samples = text.lines().filter(|line| {
-        line.starts_with(&format!("quorate_{name}{{"))
-            && labels.iter().all(|(label, value)| line.contains(&format!("{label}=\"{value}\"")))
-    });
-    samples
-        .map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap())
-        .reduce(|a, b| a + b)
-}
+use crate::support::{SMALL_BUDGET, http, metric};
 
 async fn store(dc: &Dc, stream_window_bytes: Option<u32>) -> StoreClient<Channel> {
     let endpoint = Endpoint::from_shared(format!("http://{}", dc.address())).unwrap();
@@ -95,19 +71,23 @@ async fn metrics_count_by_relation_policy_and_outcome_and_follow_a_fault() {
 async fn one_trace_id_finds_a_request_at_its_home_and_at_each_peer() {
     let flags = ["--log", "info,quorate_replication=debug", "--slow-request", "0s"];
     let cluster = Cluster::builder().flags(&flags).start().await;
-    let logged = |dc: &str, id: &str, words| {
-        cluster[dc].log().lines().any(|line| line.contains(id) && line.contains(words))
+    let logged = async |dc: &str, id: &str, words: &str| {
+        let is_it = |line: &str| line.contains(id) && line.contains(words);
+        wait_until(words, async || cluster[dc].log().lines().any(is_it)).await;
     };
     let failure = cluster["a"].client().put("kv", "k", 7).await.unwrap_err();
-    assert!(logged("a", &failure.trace_id().unwrap(), "slow request"));
+    logged("a", &failure.trace_id().unwrap(), "slow request").await;
 
     let (id, mut request) = ("00000000c0ffee42", tonic::Request::new(read_all()));
     request.get_mut().policy = "all".into();
     request.metadata_mut().insert(TRACE_ID_HEADER, id.parse().unwrap());
     let response = store(&cluster["a"], None).await.read(request).await.unwrap();
     assert_eq!(response.metadata().get(TRACE_ID_HEADER).unwrap(), id);
-    assert!(logged("a", id, "slow request") && logged("a", id, "c/1 replied"));
-    assert!(logged("b", id, "asked by a") && logged("c", id, "asked by a"));
+    for (dc, words) in
+        [("a", "slow request"), ("a", "c/1 replied"), ("b", "asked by a"), ("c", "asked by a")]
+    {
+        logged(dc, id, words).await;
+    }
 }
 
 #[tokio::test]
@@ -129,8 +109,7 @@ async fn clients_at_their_cap_are_told_so_and_keep_no_peer_out() {
 
 #[tokio::test]
 async fn a_client_that_takes_no_answers_is_refused_while_another_is_served() {
-    let cluster =
-        Cluster::builder().dcs(&["a"]).http().settings("[memory]\nbudget = '32MiB'").start().await;
+    let cluster = Cluster::builder().dcs(&["a"]).http().settings(SMALL_BUDGET).start().await;
     let (dc, client) = (&cluster["a"], cluster["a"].client());
     client
         .write("kv", ["k1", "k2"].map(|key| Mutation::put(key, "x".repeat(900_000))))

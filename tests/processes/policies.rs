@@ -79,26 +79,14 @@ async fn a_home_without_a_copy_forwards_and_keeps_nothing() {
 
 #[tokio::test]
 async fn the_outcomes_of_a_write_have_their_own_exit_codes() {
-    let cluster = Cluster::builder().shimmed().start().await;
+    let cluster = Cluster::builder().proxied().shimmed().start().await;
     let (a, c) = (&cluster["a"], &cluster["c"]);
     let write = |key: &str, policy: &str| a.kvctl(["write", "kv", key, "v", "--policy", policy]);
     write("applied", "all").await.ok();
     write("bad", "most").await.exits(2, "most");
 
-    // The copy is believed to be alive until the write has gone out, unless a commit of the node's
-    // own meets the fault first. The write is then not applied, and can be tried again.
-    let write_into_a_fault = async || {
-        cluster.ready().await;
-        c.shim().fail_syncs(&c.node(1), 1);
-        write("unknown", "all").await
-    };
-    let mut doubtful = write_into_a_fault().await;
-    for _ in 0..5 {
-        if doubtful.code == 3 {
-            doubtful = write_into_a_fault().await;
-        }
-    }
-    doubtful.exits(4, "unknown");
+    let fail_sync = || c.shim().fail_syncs(&c.node(1), 1);
+    cluster.in_flight("in doubt", write("in doubt", "all"), fail_sync).await.exits(4, "unknown");
 
     cluster.take_down("c").await;
     let refused = write("refused", "each_quorum").await.exits(3, "not applied");
@@ -111,8 +99,8 @@ async fn the_outcomes_of_a_write_have_their_own_exit_codes() {
         .exits(3, "");
 
     cluster.start().await;
-    wait_held(a, "unknown", &["v"; 3]).await;
-    assert_eq!(keys(a, Policy::ALL).await, ["applied", "unknown"]);
+    wait_held(a, "in doubt", &["v"; 3]).await;
+    assert_eq!(keys(a, Policy::ALL).await, ["applied", "in doubt"]);
 }
 
 #[tokio::test]

@@ -94,13 +94,15 @@ async fn a_read_that_cannot_finish_exits_non_zero() {
     assert!(!output.status.success() && stderr.contains("incomplete"), "{stderr}");
 }
 
+const NEW: &str = "the new value";
+
 /// Two keys by themselves and two by a predicate, where one of each pair has been deleted.
 async fn assert_sees_the_new(home: &Dc) {
-    assert_eq!(get(home, "put", None).await.unwrap(), "new");
+    assert_eq!(get(home, "put", None).await.unwrap(), NEW);
     assert_eq!(get(home, "deleted", None).await, None);
     let scan = home.client().read("kv").matching(column("key").starts_with("scan"));
     let rows = scan.rows().into_vec().await.unwrap();
-    assert_eq!(rows.iter().map(value_of).collect::<Vec<_>>(), ["new"]);
+    assert_eq!(rows.iter().map(value_of).collect::<Vec<_>>(), [NEW]);
 }
 
 #[tokio::test]
@@ -108,22 +110,25 @@ async fn a_linearizable_read_never_goes_back_on_a_write_that_reached_one_copy() 
     use quorate_client::Mutation;
 
     let builder = Cluster::builder().kv("guarantee = 'linearizable'").no_healing();
-    let cluster = builder.shimmed().start().await;
+    let cluster = builder.proxied().shimmed().start().await;
     let [a, b, c] = cluster.dcs() else { unreachable!() };
     let old = ["put", "deleted", "scan-put", "scan-deleted"].map(|key| Mutation::put(key, "old"));
     a.client().write("kv", old).await.unwrap();
-    wait_held(a, "put", &["old"; 3]).await;
+    for key in ["put", "deleted", "scan-put", "scan-deleted"] {
+        wait_held(a, key, &["old"; 3]).await;
+    }
 
-    [b, c].iter().for_each(|dc| dc.shim().fill_disk(&dc.node(1)));
-    let puts = ["put", "scan-put"].map(|key| Mutation::put(key, "new"));
+    let fill_disks = || [b, c].iter().for_each(|dc| dc.shim().fill_disk(&dc.node(1)));
+    let puts = ["put", "scan-put"].map(|key| Mutation::put(key, NEW));
     let new = puts.into_iter().chain(["deleted", "scan-deleted"].map(Mutation::delete));
-    assert_eq!(a.client().write("kv", new).await.unwrap_err().kind(), ErrorKind::Unknown);
+    let written = cluster.in_flight(NEW, a.client().write("kv", new), fill_disks).await;
+    assert_eq!(written.unwrap_err().kind(), ErrorKind::Unknown);
     for dc in [b, c] {
         dc.kill();
         dc.shim().free_disk();
     }
     cluster.start().await;
-    wait_held(a, "put", &["new", "old", "old"]).await;
+    wait_held(a, "put", &[NEW, "old", "old"]).await;
 
     without(&cluster, "c", assert_sees_the_new(b)).await;
     cluster.take_down("a").await;

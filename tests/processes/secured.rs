@@ -77,8 +77,12 @@ impl Secured {
     }
 
     pub fn spawn(&mut self, dc: usize) {
+        self.spawn_command(dc, self.command(dc, "serve"));
+    }
+
+    pub fn spawn_command(&mut self, dc: usize, command: std::process::Command) {
         let log = self.path(&format!("{}.log", NAMES[dc]));
-        self.servers[dc] = Some(Process::spawn(self.command(dc, "serve"), &log));
+        self.servers[dc] = Some(Process::spawn(command, &log));
     }
 
     pub fn signal(&mut self, dc: usize, signal: Signal) {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -11,9 +12,12 @@ use quorate_client::{
     Status,
 };
 use quorate_tests::{Builder, Cluster, Dc, eventually, wait_until};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 pub const MIB: usize = 1 << 20;
+pub const SMALL_BUDGET: &str = "[memory]\nbudget = '32MiB'";
 
 /// Tombstones are due three seconds after their delete.
 pub fn purging() -> Builder {
@@ -96,6 +100,28 @@ pub fn node<'a>(status: &'a Status, name: &str) -> &'a NodeStatus {
 pub async fn wait_state(home: &Dc, name: &str, state: NodeState) -> NodeStatus {
     let is_so = |status: &Status| status.cluster_id.is_some() && node(status, name).state == state;
     node(&home.wait_for(&format!("{name} is {state}"), is_so).await, name).clone()
+}
+
+/// The whole response, or nothing if there is no server.
+pub async fn http(address: SocketAddr, path: &str) -> String {
+    let mut response = String::new();
+    if let Ok(mut socket) = TcpStream::connect(address).await {
+        socket.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
+        socket.read_to_string(&mut response).await.unwrap();
+    }
+    response
+}
+
+/// The sum of the samples of a metric that have all of these labels.
+pub async fn metric(dc: &Dc, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
+    let text = http(dc.http_address(), "/metrics").await;
+    let samples = text.lines().filter(|line| {
+        line.starts_with(&format!("quorate_{name}{{"))
+            && labels.iter().all(|(label, value)| line.contains(&format!("{label}=\"{value}\"")))
+    });
+    samples
+        .map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap())
+        .reduce(|a, b| a + b)
 }
 
 #[track_caller]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use quorate::DevCluster;
 use quorate_client::Client;
-use quorate_tests::{Cluster, Process, kvctl, program, wait_until};
+use quorate_tests::{Cluster, Process, kvctl, program, raise_file_limit, wait_until};
 
 /// A run in the background, with a client at every home, so on both sides of any partition.
 async fn verify(cluster: &Cluster, flags: &str) -> Process {
@@ -52,23 +52,17 @@ async fn the_strong_guarantees_hold_through_partitions_and_crashes() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn write_all_and_read_one_shows_an_anomaly_over_slow_links() {
-    let cluster = DevCluster::start_temporary_with(Duration::from_millis(40)).await.unwrap();
+    // It takes two reads within one link's delay. This one is long enough for them on a busy
+    // machine, and with so many clients some pair meets in every round of writes.
+    raise_file_limit();
+    let cluster = DevCluster::start_temporary_with(Duration::from_millis(400)).await.unwrap();
     let (home, folder) = (&cluster.endpoints()[0], tempfile::tempdir().unwrap());
     let page = folder.path().join("timeline.html");
     let at_home =
         |line: &str| kvctl(line.split(' ')).args(["--timeout", "60s", "--endpoint", home]);
     at_home("wait").await.ok();
-    let verify = || {
-        at_home("verify --read one --write all --duration 3s")
-            .args([format!("--html={}", page.display())])
-    };
-    // It takes two reads within one link's delay, which a busy machine may not fit in.
-    let mut found = verify().await;
-    for _ in 0..20 {
-        if found.code == 0 {
-            found = verify().await;
-        }
-    }
+    let verify = at_home("verify --read one --write all --clients 16 --duration 6s");
+    let found = verify.args([format!("--html={}", page.display())]).await;
     assert!(found.exits(1, "kvctl explain").stdout.starts_with("per-key is violated"));
     assert!(fs::read_to_string(page).unwrap().contains("violated"));
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use quorate_client::Client;
 use tempfile::TempDir;
 
-use crate::{Builder, Dc, Proxy};
+use crate::{Builder, Dc, Proxy, wait_until};
 
 const SHOWN_LOG_LINES: usize = 60;
 
@@ -102,6 +102,23 @@ impl Cluster {
         for other in self.dcs.iter().filter(|dc| dc.name() != name) {
             self.cut(name, other.name()).await;
         }
+    }
+
+    /// Runs `request`, and causes `fault` once its home has sent `marker` and before any peer has
+    /// it. A fault that came earlier could be noticed first, and the request would not be sent.
+    pub async fn in_flight<T>(
+        &self,
+        marker: &'static str,
+        request: impl IntoFuture<Output = T>,
+        fault: impl FnOnce(),
+    ) -> T {
+        self.links.values().for_each(|link| link.hold_at(Some(marker.as_bytes())));
+        let strike = async {
+            wait_until("it is sent", async || self.links.values().any(Proxy::is_holding)).await;
+            fault();
+            self.links.values().for_each(|link| link.hold_at(None));
+        };
+        tokio::join!(request.into_future(), strike).0
     }
 
     /// Mends every link, and does not wait.

@@ -2,17 +2,18 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::io::{self, PipeReader};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::Mutex;
 use std::time::Duration;
 
 use quorate_client::{Client, Status};
 use rustix::process::Signal;
 
-use crate::process::read_log;
-use crate::{Builder, Port, Process, Run, Shim, copy_directory, eventually, program};
+use crate::process::{append_to, read_log};
+use crate::{Builder, Port, Process, Run, Shim, copy_directory, eventually, program, wait_until};
 
 /// For each request of a test's clients. The default is too short for a busy machine.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -79,9 +80,25 @@ impl Dc {
         fs::write(self.config(), text.replace(from, to)).unwrap();
     }
 
-    /// All that it has logged, over all its starts.
+    fn log_file(&self) -> PathBuf {
+        self.data.with_extension("log")
+    }
+
+    /// All that it has logged, over all its starts. A line comes a moment after its event, so
+    /// [wait](Self::wait_to_log) for one that should be there.
     pub fn log(&self) -> String {
-        read_log(&self.data.with_extension("log"))
+        read_log(&self.log_file())
+    }
+
+    pub async fn wait_to_log(&self, words: &str) {
+        let what = format!("{} logs {words:?}", self.name);
+        wait_until(&what, async || self.log().contains(words)).await;
+    }
+
+    /// From now on, what comes out of `pipe` goes into its log.
+    pub fn collect_log(&self, mut pipe: PipeReader) {
+        let mut log = append_to(&self.log_file());
+        std::thread::spawn(move || io::copy(&mut pipe, &mut log));
     }
 
     pub fn shim(&self) -> &Shim {
@@ -99,10 +116,19 @@ impl Dc {
 
     /// Starts its process with further flags, and does not wait.
     pub fn spawn(&self, flags: &[&str]) {
-        assert!(!self.is_running(), "{} is already running", self.name);
         let mut command = self.command();
         command.args(flags);
-        let process = Process::spawn(command, &self.data.with_extension("log"));
+        self.spawn_command(command);
+    }
+
+    /// The same, for a changed [`Self::command`].
+    pub fn spawn_command(&self, command: Command) {
+        self.spawn_with_stderr(command, append_to(&self.log_file()));
+    }
+
+    pub fn spawn_with_stderr(&self, command: Command, stderr: impl Into<Stdio>) {
+        assert!(!self.is_running(), "{} is already running", self.name);
+        let process = Process::spawn_with_stderr(command, &self.log_file(), stderr);
         *self.process.lock().unwrap() = Some(process);
     }
 
@@ -146,7 +172,7 @@ impl Dc {
     }
 
     pub fn freeze(&self) {
-        self.with_process(|process| process.signal(Signal::STOP));
+        self.with_process(Process::freeze);
     }
 
     pub fn thaw(&self) {

@@ -12,6 +12,8 @@ pub struct Port(TcpSocket);
 
 impl Port {
     pub fn reserve() -> Self {
+        // Every kind of cluster begins here.
+        crate::raise_file_limit();
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_reuseaddr(true).unwrap();
         socket.bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();

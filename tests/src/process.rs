@@ -3,11 +3,11 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::eventually;
+use crate::{PATIENCE, eventually};
 
 /// A child process, which is killed when this is dropped.
 pub struct Process {
@@ -17,9 +17,16 @@ pub struct Process {
 
 impl Process {
     /// Its stdout and stderr are appended to `log`.
-    pub fn spawn(mut command: Command, log: &Path) -> Self {
-        let file = File::options().create(true).append(true).open(log).unwrap();
-        command.stdin(Stdio::null()).stdout(file.try_clone().unwrap()).stderr(file);
+    pub fn spawn(command: Command, log: &Path) -> Self {
+        Self::spawn_with_stderr(command, log, append_to(log))
+    }
+
+    pub(crate) fn spawn_with_stderr(
+        mut command: Command,
+        log: &Path,
+        stderr: impl Into<Stdio>,
+    ) -> Self {
+        command.stdin(Stdio::null()).stdout(append_to(log)).stderr(stderr);
         Self { child: command.spawn().unwrap(), log: log.into() }
     }
 
@@ -36,6 +43,20 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Sends SIGSTOP, and waits until every thread has heard it.
+    pub fn freeze(&mut self) {
+        self.signal(Signal::STOP);
+        let (threads, began) = (format!("/proc/{}/task", self.child.id()), Instant::now());
+        let runs = |thread: fs::DirEntry| {
+            let stat = fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+            stat.rsplit_once(") ").is_some_and(|(_, state)| !state.starts_with(['T', 't', 'Z']))
+        };
+        while fs::read_dir(&threads).unwrap().flatten().any(runs) {
+            assert!(began.elapsed() < PATIENCE, "the process does not stop");
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
     /// Waits for it to end.
     pub async fn ended(&mut self) -> ExitStatus {
         eventually("a process ends", async || self.child.try_wait().unwrap().ok_or("running")).await
@@ -46,7 +67,8 @@ impl Process {
         self.memory_bytes("VmRSS:").expect("the process has ended")
     }
 
-    /// The most resident memory that it has had.
+    /// The most resident memory that it has had. The kernel's count is rough, so a later reading
+    /// can be a little lower.
     pub fn peak_rss_bytes(&self) -> u64 {
         self.last_peak_rss_bytes().expect("the process has ended")
     }
@@ -84,6 +106,10 @@ pub fn cpu_time_of(pid: u32) -> Duration {
     Duration::from_millis(
         10 * fields.skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>(),
     )
+}
+
+pub(crate) fn append_to(path: &Path) -> File {
+    File::options().create(true).append(true).open(path).unwrap()
 }
 
 pub(crate) fn read_log(path: &Path) -> String {

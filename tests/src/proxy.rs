@@ -20,6 +20,9 @@ struct Rules {
     closings: u64,
     /// A connection falls silent when this changes.
     swallowings: u64,
+    /// A connection stands still, before it passes these bytes on, until this is cleared.
+    hold_at: Option<&'static [u8]>,
+    holding: bool,
 }
 
 /// Passes connections on to a target. It runs on the test's runtime, so don't block that.
@@ -35,10 +38,17 @@ impl Proxy {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let (address, passed_bytes) = (listener.local_addr().unwrap(), Arc::default());
-        let rules = Rules { target, cut: false, drop_replies: false, closings: 0, swallowings: 0 };
-        let (rules, watched) = watch::channel(rules);
+        let rules = watch::Sender::new(Rules {
+            target,
+            cut: false,
+            drop_replies: false,
+            closings: 0,
+            swallowings: 0,
+            hold_at: None,
+            holding: false,
+        });
         let listener = TcpListener::from_std(listener).unwrap();
-        let task = tokio::spawn(accept(listener, watched, Arc::clone(&passed_bytes)));
+        let task = tokio::spawn(accept(listener, rules.clone(), Arc::clone(&passed_bytes)));
         Self { address, rules, passed_bytes, task }
     }
 
@@ -76,6 +86,15 @@ impl Proxy {
         });
     }
 
+    /// Holds back whatever has `marker` in it, or with `None` lets it go on.
+    pub(crate) fn hold_at(&self, marker: Option<&'static [u8]>) {
+        self.rules.send_modify(|rules| (rules.hold_at, rules.holding) = (marker, false));
+    }
+
+    pub(crate) fn is_holding(&self) -> bool {
+        self.rules.borrow().holding
+    }
+
     /// In both directions, since the start.
     pub fn passed_bytes(&self) -> u64 {
         self.passed_bytes.load(Relaxed)
@@ -88,7 +107,7 @@ impl Drop for Proxy {
     }
 }
 
-async fn accept(listener: TcpListener, rules: watch::Receiver<Rules>, passed: Arc<AtomicU64>) {
+async fn accept(listener: TcpListener, rules: watch::Sender<Rules>, passed: Arc<AtomicU64>) {
     let mut connections = JoinSet::new();
     loop {
         let (caller, _) = listener.accept().await.expect("the proxy can accept");
@@ -103,7 +122,7 @@ async fn accept(listener: TcpListener, rules: watch::Receiver<Rules>, passed: Ar
 
 struct Connection {
     born: Rules,
-    rules: watch::Receiver<Rules>,
+    rules: watch::Sender<Rules>,
     passed: Arc<AtomicU64>,
 }
 
@@ -113,7 +132,7 @@ impl Connection {
         caller.set_nodelay(true)?;
         target.set_nodelay(true)?;
         let (caller, target) = (caller.into_split(), target.into_split());
-        let mut rules = self.rules.clone();
+        let mut rules = self.rules.subscribe();
         let closed = async {
             rules.wait_for(|rules| rules.closings != self.born.closings).await.map(drop).ok()
         };
@@ -126,10 +145,22 @@ impl Connection {
         Ok(())
     }
 
+    /// `seen` keeps the end of what came before, since a marker may come in two reads.
+    async fn hold_if_marked(&self, seen: &mut Vec<u8>, bytes: &[u8]) {
+        let Some(marker) = self.rules.borrow().hold_at else { return };
+        seen.extend_from_slice(bytes);
+        if seen.windows(marker.len()).any(|window| window == marker) {
+            self.rules.send_modify(|rules| rules.holding = true);
+            self.rules.subscribe().wait_for(|rules| rules.hold_at.is_none()).await.ok();
+        }
+        seen.drain(..seen.len().saturating_sub(marker.len() - 1));
+    }
+
     async fn pump(&self, mut from: OwnedReadHalf, mut to: OwnedWriteHalf, replies: bool) {
-        let mut buffer = vec![0; 64 * 1024];
+        let (mut buffer, mut seen) = (vec![0; 64 * 1024], Vec::new());
         loop {
             let count = from.read(&mut buffer).await.unwrap_or(0);
+            self.hold_if_marked(&mut seen, &buffer[..count]).await;
             let now = *self.rules.borrow();
             if now.swallowings != self.born.swallowings || (replies && now.drop_replies) {
                 // Not even the end of the connection gets through.
