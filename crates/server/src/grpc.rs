@@ -1,36 +1,24 @@
-//! The gRPC port: which services it has, and the bounds on each connection.
+//! The gRPC port: which services it has.
 
-use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
-use hyper::Request;
-use hyper::body::Incoming;
-use hyper::server::conn::http2;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use quorate_model::limits::{self, KIB};
 use quorate_wire::peer::peer_server::PeerServer;
 use quorate_wire::v1::{admin_server, catalog_server, store_server, tokens_server};
-use quorate_wire::{CONNECTION_WINDOW_BYTES, STREAM_WINDOW_BYTES};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tonic::body::Body;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
 use crate::Error;
-use crate::listen::{Accepted, Acceptor};
+use crate::listen::{Accepted, Acceptor, http2};
 use crate::peer::PeerService;
 use crate::service::{Front, Gate, Service};
 use crate::tls::Protocol;
 
-/// A client's library holds further calls back until one ends.
-const STREAMS: u32 = 256;
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
 const SERVICES: [&str; 5] = [
     "",
     store_server::SERVICE_NAME,
@@ -70,27 +58,8 @@ pub fn serve(
 /// tonic's own server would put several layers around every call, which a small read would feel.
 async fn converse(accepted: Accepted, gate: Arc<Gate>, closing: CancellationToken) {
     let connection = Arc::clone(&accepted.connection);
-    let calls = service_fn(|request: Request<Incoming>| {
-        Box::pin(Arc::clone(&gate).pass(request.map(Body::new), Arc::clone(&connection)))
-    });
-    let mut http = pin!(
-        http2::Builder::new(TokioExecutor::new())
-            .timer(TokioTimer::new())
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .max_concurrent_streams(STREAMS)
-            .keep_alive_interval(KEEPALIVE_INTERVAL)
-            .auto_date_header(false)
-            .serve_connection(TokioIo::new(accepted), calls)
-    );
-    let ended = match closing.run_until_cancelled(http.as_mut()).await {
-        Some(ended) => ended,
-        None => {
-            http.as_mut().graceful_shutdown();
-            http.await
-        }
-    };
-    if let Err(error) = ended {
+    let handle = |request| Arc::clone(&gate).pass(request, Arc::clone(&connection));
+    if let Err(error) = http2::serve(accepted, closing, handle).await {
         tracing::debug!("a connection from {} has failed: {error}", connection.from);
     }
 }

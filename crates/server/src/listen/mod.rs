@@ -1,23 +1,27 @@
 //! Listening: which addresses may be bound, and the way from a socket to an open connection.
 
 mod door;
+pub mod http2;
+mod reads;
 
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
+use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
 use self::door::Place;
 pub use self::door::{Connection, ConnectionLimits, Door};
+use self::reads::Reads;
 use crate::Error;
 use crate::tls::{Protocol, Tls};
 
@@ -78,8 +82,7 @@ impl Acceptor {
         socket.set_nodelay(true).ok();
         let place = self.door.enter(&socket, from.ip())?;
         let Some((tls, protocol)) = &self.tls else {
-            let connection = place.connection(None);
-            return Ok(Some(Accepted { stream: Either::Left(socket), connection, _place: place }));
+            return Ok(Some(Accepted::new(Either::Left(socket), place, None)));
         };
         let handshake = timeout(HANDSHAKE_PATIENCE, tls.acceptor(*protocol).accept(socket));
         self.handshakes.spawn(async move {
@@ -87,8 +90,8 @@ impl Acceptor {
                 |why: &io::Error| tracing::debug!("a TLS handshake with {from} failed: {why}");
             let stream = handshake.await.ok()?.inspect_err(failed).ok()?;
             let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-            let connection = place.connection(certificate.cloned());
-            Some(Accepted { stream: Either::Right(Box::new(stream)), connection, _place: place })
+            let certificate = certificate.cloned();
+            Some(Accepted::new(Either::Right(Box::new(stream)), place, certificate))
         });
         Ok(None)
     }
@@ -107,10 +110,20 @@ impl axum::serve::Listener for Acceptor {
     }
 }
 
+type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
 pub struct Accepted {
-    stream: Either<TcpStream, Box<TlsStream<TcpStream>>>,
+    stream: Stream,
+    reads: Arc<Reads>,
     pub connection: Arc<Connection>,
     _place: Place,
+}
+
+impl Accepted {
+    fn new(stream: Stream, place: Place, certificate: Option<CertificateDer<'static>>) -> Self {
+        let connection = place.connection(certificate);
+        Self { stream, reads: Arc::default(), connection, _place: place }
+    }
 }
 
 impl AsyncRead for Accepted {
@@ -119,7 +132,14 @@ impl AsyncRead for Accepted {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        if self.reads.turn_is_over() {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        self.reads.count(buffer.filled().len() - before);
+        Poll::Ready(Ok(()))
     }
 }
 
