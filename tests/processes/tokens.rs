@@ -71,13 +71,33 @@ async fn every_method_denies_by_default() {
                 assert_eq!(call(&channel, &path, token).await, Code::PermissionDenied, "{path}");
             }
         }
-        assert_eq!(
-            call(&channel, "/quorate.v1.Store/Unlisted", Some(&narrow)).await,
-            Code::PermissionDenied
-        );
         let reflection = "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo";
         assert_eq!(call(&channel, reflection, None).await, Code::Unauthenticated);
         assert_eq!(call(&channel, "/grpc.health.v1.Health/Check", None).await, Code::Ok);
+    }
+}
+
+#[tokio::test]
+async fn an_unknown_method_is_unimplemented_for_any_valid_token() {
+    let cluster = Secured::start("").await;
+    let (channel, admin) = (cluster.channel(None), cluster.admin_token());
+    let powerless = cluster.admin().create_token(&Token::new("powerless")).await.unwrap().secret;
+    for path in [
+        "/quorate.v1.Store/Later",
+        "/quorate.v1.Admin/Later",
+        "/quorate.v1.Tokens/createtoken",
+        "//quorate.v1.Tokens/CreateToken",
+        "/quorate.v1.Admin/Status/",
+        "/quorate.peer.v1.Peer/Later",
+        "/quorate.v2.Store/Read",
+        "/",
+    ] {
+        for token in [&powerless, &admin] {
+            assert_eq!(call(&channel, path, Some(token)).await, Code::Unimplemented, "{path}");
+        }
+        for token in [None, Some("mistyped")] {
+            assert_eq!(call(&channel, path, token).await, Code::Unauthenticated, "{path}");
+        }
     }
 }
 

@@ -1,31 +1,52 @@
 //! What every gRPC call passes before its body is read. A method that is not listed here needs an
-//! admin token, so a new one can't be left open by mistake.
+//! admin token, so a new one can't be left open by mistake. One that the protos don't have reaches
+//! no service.
 
+use std::collections::HashSet;
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use futures::future::BoxFuture;
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
 use hyper::{HeaderMap, Request, Response};
+use prost::Message;
+use prost_types::FileDescriptorSet;
 use quorate_model::{Failure, Reason};
 use quorate_replication::TraceId;
 use quorate_wire::v1::store_server::StoreServer;
 use quorate_wire::{TRACE_ID_HEADER, status_from_failure};
 use tokio::time::Instant;
+use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tower::{Service as _, ServiceExt};
 
 use super::buffers::Charge;
 use super::caller::{Caller, unauthenticated};
-use super::{Front, START_PATIENCE, Service, buffers};
+use super::{Front, START_PATIENCE, Service, buffers, pipeline};
 use crate::listen::Connection;
 use crate::secret;
 
 const TRACE_ID: HeaderName = HeaderName::from_static(TRACE_ID_HEADER);
 const STORE: &str = "/quorate.v1.Store/";
+const PIPELINE: &str = "/quorate.v1.Store/Pipeline";
 const STATUS: &str = "/quorate.v1.Admin/Status";
 const CREATE_TOKEN: &str = "/quorate.v1.Tokens/CreateToken";
+
+/// The path of every method in the protos.
+static METHODS: LazyLock<HashSet<String>> = LazyLock::new(|| {
+    let mut paths = HashSet::new();
+    for descriptors in [quorate_wire::v1::DESCRIPTORS, quorate_wire::peer::DESCRIPTORS] {
+        for file in FileDescriptorSet::decode(descriptors).expect("the build wrote them").file {
+            for service in &file.service {
+                let path =
+                    |method: &str| format!("/{}.{}/{method}", file.package(), service.name());
+                paths.extend(service.method.iter().map(|method| path(method.name())));
+            }
+        }
+    }
+    paths
+});
 
 #[derive(Clone, Copy, PartialEq)]
 enum Need {
@@ -34,19 +55,22 @@ enum Need {
     /// The method itself checks the rights to each relation.
     Token,
     AdminToken,
+    /// There is no such method. Any token may learn that, so that a later client can fall back.
+    Unimplemented,
 }
 
 impl Need {
     fn of(path: &str) -> Self {
         match path.trim_start_matches('/').split_once('/').unwrap_or_default() {
             ("grpc.health.v1.Health", _) => Self::Nothing,
-            ("quorate.peer.v1.Peer", _) => Self::PeerCertificate,
             ("quorate.v1.Store", "Read" | "Scan" | "Write" | "Transact" | "Pipeline")
             | ("quorate.v1.Catalog", "ListRelations" | "DescribeRelation")
             | (
                 "grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection",
                 _,
             ) => Self::Token,
+            _ if !METHODS.contains(path) => Self::Unimplemented,
+            ("quorate.peer.v1.Peer", _) => Self::PeerCertificate,
             _ => Self::AdminToken,
         }
     }
@@ -77,7 +101,7 @@ impl Gate {
                 let message = "only a data centre's certificate opens the peer service";
                 return Ok(self.refuse(&connection, Failure::new(Reason::Denied, message)));
             }
-            Need::Token | Need::AdminToken => {}
+            Need::Token | Need::AdminToken | Need::Unimplemented => {}
         }
         let trace_id = trace_id(request.headers());
         let mut caller =
@@ -91,6 +115,9 @@ impl Gate {
             allowed = Box::pin(self.front.authenticate(&caller, need, path)).await;
         }
         let mut response = match allowed.and_then(|()| connection.admit_as_client()) {
+            Ok(()) if need == Need::Unimplemented => {
+                Status::unimplemented("this release has no such method").into_http()
+            }
             Ok(()) => {
                 request.headers_mut().remove(AUTHORIZATION);
                 request.extensions_mut().insert(caller);
@@ -113,8 +140,10 @@ impl Gate {
         &self,
         request: Request<Body>,
     ) -> BoxFuture<'static, Result<Response<Body>, Infallible>> {
-        if request.uri().path().starts_with(STORE) {
-            // It is always ready.
+        // The store is always ready.
+        if request.uri().path() == PIPELINE {
+            Box::pin(pipeline::with_status(self.store.clone().call(request)))
+        } else if request.uri().path().starts_with(STORE) {
             self.store.clone().call(request)
         } else {
             Box::pin(self.routes.clone().oneshot(request))
@@ -156,7 +185,9 @@ impl Front {
             home.dc.catch_up_with_catalog(deadline).await;
         }
         match need {
-            Need::Token => home.dc.catalog().token(sha256).map(drop).ok_or_else(unauthenticated),
+            Need::Token | Need::Unimplemented => {
+                home.dc.catalog().token(sha256).map(drop).ok_or_else(unauthenticated)
+            }
             _ => caller.check_admin(&home.dc.catalog()),
         }
     }

@@ -1,14 +1,18 @@
 //! Many requests on one stream.
 
-use std::sync::Arc;
+use std::convert::Infallible;
+use std::sync::{Arc, OnceLock};
 
 use futures::{Stream, StreamExt, stream};
+use http_body_util::BodyExt;
 use prost::Message;
-use quorate_model::Failure;
+use quorate_model::{Failure, Reason, limits};
 use quorate_replication::TraceId;
 use quorate_wire::v1::{self, pipeline_request::Request, pipeline_response::Response};
+use quorate_wire::{failure_from_status, status_from_failure};
 use tokio::sync::mpsc::{self, OwnedPermit};
-use tonic::Streaming;
+use tonic::body::Body;
+use tonic::{Code, Status, Streaming};
 
 use super::caller::Caller;
 use super::pool::Held;
@@ -21,6 +25,11 @@ const IN_FLIGHT: usize = 4096;
 const TURN: usize = 64;
 
 type Unsent = (v1::PipelineResponse, Option<Held>);
+
+tokio::task_local! {
+    /// Where the pipeline that is being opened says why it read no further.
+    static ERROR: Arc<OnceLock<Status>>;
+}
 
 /// The place that is kept for one request's answer.
 struct Slot {
@@ -39,9 +48,44 @@ struct Pipeline {
     front: Arc<Front>,
     home: Arc<Home>,
     caller: Caller,
+    error: Arc<OnceLock<Status>>,
 }
 
-/// The answers end once the client has closed its side and every request has had one.
+/// Wraps the call that opens a pipeline, so that it ends with the error that stopped its requests.
+pub(super) async fn with_status(
+    call: impl Future<Output = Result<hyper::Response<Body>, Infallible>>,
+) -> Result<hyper::Response<Body>, Infallible> {
+    let error = Arc::default();
+    let (head, body) = ERROR.scope(Arc::clone(&error), call).await?.into_parts();
+    let body = body.map_frame(move |mut frame| {
+        if let (Some(trailers), Some(status)) = (frame.trailers_mut(), error.get()) {
+            status.add_header(trailers).ok();
+        }
+        frame
+    });
+    Ok(hyper::Response::from_parts(head, Body::new(body)))
+}
+
+/// The status for a message that could not be read.
+fn unreadable(cause: Status, number: usize) -> Status {
+    if failure_from_status(&cause).is_some() {
+        return cause;
+    }
+    let (reason, why) = match cause.code() {
+        Code::OutOfRange => {
+            let mib = limits::REQUEST_BYTES.max / limits::MIB;
+            (Reason::LimitExceeded, format!("is too large: a request is at most {mib} MiB"))
+        }
+        _ => (Reason::BadInput, format!("can't be read: {}", cause.message())),
+    };
+    let message = format!(
+        "message {number} of the pipeline {why}\n  those before it have been answered, and no later one was begun"
+    );
+    status_from_failure(Failure::new(reason, message))
+}
+
+/// The answers end once every request has had one, and the client has closed its side or has sent
+/// a message that can't be read.
 pub(super) fn open(
     front: Arc<Front>,
     home: Arc<Home>,
@@ -53,7 +97,8 @@ pub(super) fn open(
         cluster_id: home.cluster.to_string(),
     };
     let (sender, receiver) = mpsc::channel(IN_FLIGHT);
-    let pipeline = Arc::new(Pipeline { front: Arc::clone(&front), home, caller });
+    let error = ERROR.try_with(Arc::clone).unwrap_or_default();
+    let pipeline = Arc::new(Pipeline { front: Arc::clone(&front), home, caller, error });
     front.pipelines.spawn(pipeline.take_in(requests, sender));
     let batches = stream::unfold(receiver, |mut receiver| async {
         let mut batch: Vec<Unsent> = vec![receiver.recv().await?];
@@ -74,7 +119,14 @@ impl Pipeline {
     ) {
         let serve = async {
             for count in 1_usize.. {
-                let Ok(Some(request)) = requests.message().await else { return };
+                let request = match requests.message().await {
+                    Ok(Some(request)) => request,
+                    Ok(None) => return,
+                    Err(cause) => {
+                        self.error.get_or_init(|| unreadable(cause, count));
+                        return;
+                    }
+                };
                 let Ok(place) = sender.clone().reserve_owned().await else { return };
                 self.start(Slot { id: request.id, place }, request);
                 if count.is_multiple_of(TURN) {
@@ -104,7 +156,7 @@ impl Pipeline {
 
     /// Starts the request's delegate, if it is let in.
     fn start(self: &Arc<Self>, slot: Slot, request: v1::PipelineRequest) {
-        let Self { front, home, caller } = &**self;
+        let Self { front, home, caller, .. } = &**self;
         let (deadline, this) = (deadline_in(request.timeout_ms), Arc::clone(self));
         let id = TraceId(caller.trace_id.0.wrapping_add(request.id));
         match request.request {
