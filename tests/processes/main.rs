@@ -9,6 +9,7 @@ mod healing;
 mod identity;
 mod lifecycle;
 mod load;
+mod logs;
 mod monitoring;
 mod network;
 mod policies;

@@ -1,20 +1,19 @@
 //! The command line.
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
-use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use quorate_model::DcId;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
 
 use crate::config::Config;
 use crate::init::{NewDc, init};
 use crate::listen::listen;
+use crate::log::{self, start_log};
 use crate::server::{Listeners, Options, Server};
 use crate::{DevCluster, Error, huge_pages, recover};
 
@@ -60,13 +59,7 @@ struct Cli {
         value_name = "FORMAT",
         default_value = "text"
     )]
-    log_format: LogFormat,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum LogFormat {
-    Text,
-    Json,
+    log_format: log::Format,
 }
 
 #[derive(Subcommand)]
@@ -171,16 +164,19 @@ fn parse_latency(text: &str) -> Result<Duration, String> {
 /// Runs the `quorate` program.
 pub fn main() -> ExitCode {
     huge_pages::allow(false);
+    let _log = log::FlushAtExit;
     match run(Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            writeln!(std::io::stderr(), "error: {error}").ok();
+            log::print(&format!("error: {error}"));
             ExitCode::from(error.exit_code())
         }
     }
 }
 
 fn run(cli: Cli) -> Result<(), Error> {
+    let start_log =
+        |default| start_log(cli.log.as_deref().unwrap_or_default(), default, cli.log_format);
     match &cli.command {
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -197,35 +193,9 @@ fn run(cli: Cli) -> Result<(), Error> {
             let secret = recover::admin_token(&config, dc, name).await?;
             writeln!(std::io::stdout(), "{secret}").map_err(Error::file("stdout".as_ref()))
         }),
-        Command::Dev(dev) => start_log(&cli, "warn").and_then(|()| block_on(run_dev(dev))),
-        Command::Serve(serve) => start_log(&cli, "info").and_then(|()| block_on(run_serve(serve))),
+        Command::Dev(dev) => start_log("warn").and_then(|()| block_on(run_dev(dev))),
+        Command::Serve(serve) => start_log("info").and_then(|()| block_on(run_serve(serve))),
     }
-}
-
-fn start_log(cli: &Cli, default: &str) -> Result<(), Error> {
-    let asked = cli.log.as_deref().unwrap_or_default().trim();
-    // A misspelt level would be taken for a module's name.
-    let is_stray = |word: &&str| !word.contains(['=', '[']) && word.parse::<LevelFilter>().is_err();
-    if let Some(word) = asked.split(',').find(is_stray) {
-        return Err(Error::Refused(format!(
-            "--log: {word:?} is not a level; give off, error, warn, info, debug or trace, or MODULE=LEVEL"
-        )));
-    }
-    // The libraries' own progress messages say nothing that an operator can use.
-    let filter = format!("lsm_tree=error,openraft=off,h2=warn,{default},{asked}");
-    let filter =
-        EnvFilter::try_new(filter).map_err(|error| Error::Refused(format!("--log: {error}")))?;
-    let log = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_target(false);
-    match cli.log_format {
-        LogFormat::Text => {
-            log.log_internal_errors(false).with_ansi(std::io::stderr().is_terminal()).init()
-        }
-        LogFormat::Json => log.log_internal_errors(false).json().init(),
-    }
-    Ok(())
 }
 
 fn block_on(work: impl Future<Output = Result<(), Error>>) -> Result<(), Error> {
@@ -291,7 +261,9 @@ async fn run_serve(serve: &Serve) -> Result<(), Error> {
 async fn run_dev(dev: &Dev) -> Result<(), Error> {
     let stop = stop_signal()?;
     let cluster = DevCluster::start(&dev.data, Some(dev.port), dev.latency).await?;
-    std::io::stdout().write_all(cluster.greeting(&dev.data).as_bytes()).ok();
+    let greeting = cluster.greeting(&dev.data);
+    // It may share a blocked pipe with the log, and must not keep the signal from being heard.
+    tokio::task::spawn_blocking(move || std::io::stdout().write_all(greeting.as_bytes()).ok());
     stop.await;
     cluster.stop().await
 }

@@ -13,6 +13,7 @@ mod http;
 mod huge_pages;
 mod init;
 mod listen;
+mod log;
 mod metrics;
 mod peer;
 mod recover;

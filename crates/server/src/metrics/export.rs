@@ -16,6 +16,7 @@ use quorate_storage::node::{Health, NodeReport};
 
 use super::histogram::{BOUNDS_US, Histogram};
 use super::{Meters, OUTCOMES, REFUSALS, Series};
+use crate::log;
 use crate::service::{Front, Home};
 
 const NODE_STATES: [&str; 5] = ["ready", "disabled", "rebuilding", "failed", "full"];
@@ -41,6 +42,7 @@ impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let (front, out) = (&self.0, &mut Out(encoder));
         out.front(front)?;
+        out.log()?;
         let Some(home) = front.opened_home() else { return Ok(()) };
         let details = home.dc.details();
         out.requests(&front.meters, &home.dc)?;
@@ -155,6 +157,15 @@ impl Out<'_> {
             ),
             None => Ok(()),
         }
+    }
+
+    fn log(&mut self) -> fmt::Result {
+        let blocked = flag(log::problem().is_some());
+        self.gauge("log_blocked", "Whether stderr fails to take the log.", blocked)?;
+        let help = "Lines of the log that stderr did not take.";
+        self.0
+            .encode_descriptor("log_dropped_lines", help, None, MetricType::Counter)?
+            .encode_counter::<NoLabelSet, _, u64>(&log::dropped_lines(), None)
     }
 
     fn requests(&mut self, meters: &Meters, dc: &DataCentre) -> fmt::Result {
