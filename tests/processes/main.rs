@@ -3,6 +3,7 @@
 mod bad_input;
 mod catalog;
 mod clocks;
+mod descriptors;
 mod disks;
 mod formats;
 mod healing;

@@ -11,6 +11,7 @@ use quorate_model::DcId;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::Config;
+use crate::descriptors::{self, Needs};
 use crate::init::{NewDc, init};
 use crate::listen::listen;
 use crate::log::{self, start_log};
@@ -25,7 +26,7 @@ const EXAMPLES: &str = "Examples:
 
 Exit codes:
   0  done, or stopped by SIGTERM or SIGINT
-  2  wrong flags, cluster file, certificates or directory; nothing was changed
+  2  wrong flags, cluster file, certificates, directory or limit on open files; nothing was changed
   3  admin-token: the cluster is unavailable; nothing was changed
   4  admin-token: the outcome is unknown
   7  a local file failed";
@@ -199,13 +200,6 @@ fn run(cli: Cli) -> Result<(), Error> {
 }
 
 fn block_on(work: impl Future<Output = Result<(), Error>>) -> Result<(), Error> {
-    // Every node needs a file for each of its tables, and the usual soft limit is low.
-    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile);
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: files.maximum, ..files },
-    )
-    .ok();
     // The nodes' own threads do about half of the work.
     let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
     let runtime =
@@ -235,6 +229,7 @@ fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
 async fn run_serve(serve: &Serve) -> Result<(), Error> {
     let stop = stop_signal()?;
     let (config, dc) = serve.member.load()?;
+    descriptors::claim(1, Needs::of(&config, dc))?;
     // Operators send it after renewing certificates. Those are watched, so it only must not kill.
     let _hangups = signal(SignalKind::hangup());
     tokio::spawn(huge_pages::govern(config.memory_bytes));
@@ -260,6 +255,7 @@ async fn run_serve(serve: &Serve) -> Result<(), Error> {
 
 async fn run_dev(dev: &Dev) -> Result<(), Error> {
     let stop = stop_signal()?;
+    descriptors::claim(3, Needs { nodes: 3, peers: 2 })?;
     let cluster = DevCluster::start(&dev.data, Some(dev.port), dev.latency).await?;
     let greeting = cluster.greeting(&dev.data);
     // It may share a blocked pipe with the log, and must not keep the signal from being heard.

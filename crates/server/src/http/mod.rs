@@ -16,12 +16,11 @@ use base64::Engine;
 use sha2::{Digest, Sha256};
 use tokio::net::TcpListener;
 
-use crate::listen::{Acceptor, ConnectionLimits, Door, is_loopback};
+use crate::listen::{Acceptor, Door, is_loopback};
 use crate::service::Front;
 use crate::tls::Protocol;
 use crate::{metrics, secret};
 
-const CONNECTIONS: usize = 128;
 const SCRIPT: &str = include_str!("page.js");
 
 /// The page, and the policy under which it runs its own script and nothing else.
@@ -54,8 +53,7 @@ pub async fn serve(listener: TcpListener, front: Arc<Front>) {
         "the status page is at {}://{address}/",
         if tls.is_some() { "https" } else { "http" }
     );
-    let door =
-        Door::new(ConnectionLimits { strangers: CONNECTIONS, ..ConnectionLimits::default() });
+    let door = Door::new(front.descriptors.http);
     let acceptor = Acceptor::new(listener, tls.map(|tls| (tls, Protocol::Http)), door);
     let serving = axum::serve(acceptor, router).into_future();
     tokio::join!(serving, Arc::clone(&front.meters).keep_history()).0.ok();

@@ -1,10 +1,10 @@
 //! The cap on connections.
 //!
 //! A connection is a stranger until its first accepted call shows it to be a client or a peer.
-//! Clients are counted against the limits, and peers are not, so no crowd can cut a link. When
-//! there are too many strangers the oldest is closed, so they can't keep a newcomer out either.
+//! Clients are counted against the limits, and peers apart from them, so no crowd can cut a link.
+//! When there are too many strangers the oldest is closed, so they can't keep a newcomer out either.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::net::{IpAddr, Shutdown};
 use std::os::fd::AsFd;
@@ -13,26 +13,42 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use quorate_model::{Failure, Reason};
+use tokio::sync::Notify;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 
 use crate::service::Holdings;
+
+/// A stranger that has been shut out keeps its socket until its task has run. With this many of
+/// them, no connection is accepted.
+pub const CLOSING_CONNECTIONS: usize = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct ConnectionLimits {
     pub clients: usize,
     pub clients_per_address: usize,
     pub strangers: usize,
+    /// A further connection of a peer works, but stays a stranger.
+    pub peers: usize,
+    /// Whether the limit on open files has lowered `clients`.
+    pub short_of_files: bool,
 }
 
 impl Default for ConnectionLimits {
     fn default() -> Self {
-        Self { clients: 4096, clients_per_address: 1024, strangers: 1024 }
+        Self {
+            clients: 4096,
+            clients_per_address: 1024,
+            strangers: 1024,
+            peers: usize::MAX,
+            short_of_files: false,
+        }
     }
 }
 
 pub struct Door {
     limits: ConnectionLimits,
     state: Mutex<State>,
+    closed: Notify,
 }
 
 #[derive(Default)]
@@ -40,26 +56,36 @@ struct State {
     arrivals: u64,
     /// By arrival: a second handle on the socket, with which to close it.
     strangers: BTreeMap<u64, std::net::TcpStream>,
+    closing: HashSet<u64>,
+    peers: HashSet<u64>,
     clients: HashMap<u64, IpAddr>,
     by_address: HashMap<IpAddr, usize>,
 }
 
 impl Door {
     pub fn new(limits: ConnectionLimits) -> Arc<Self> {
-        Arc::new(Self { limits, state: Mutex::default() })
+        Arc::new(Self { limits, state: Mutex::default(), closed: Notify::new() })
     }
 
     pub fn clients(&self) -> usize {
         self.state.lock().clients.len()
     }
 
+    /// Waits until another connection may be accepted.
+    pub(super) async fn room(&self) {
+        while self.state.lock().closing.len() >= CLOSING_CONNECTIONS {
+            self.closed.notified().await;
+        }
+    }
+
     pub(super) fn enter(self: &Arc<Self>, socket: &impl AsFd, from: IpAddr) -> io::Result<Place> {
         let handle = socket.as_fd().try_clone_to_owned()?.into();
         let mut state = self.state.lock();
         if state.strangers.len() >= self.limits.strangers
-            && let Some((_, oldest)) = state.strangers.pop_first()
+            && let Some((arrival, oldest)) = state.strangers.pop_first()
         {
             oldest.shutdown(Shutdown::Both).ok();
+            state.closing.insert(arrival);
         }
         state.arrivals += 1;
         let arrival = state.arrivals;
@@ -92,6 +118,10 @@ impl Drop for Place {
     fn drop(&mut self) {
         let mut state = self.door.state.lock();
         state.strangers.remove(&self.arrival);
+        state.peers.remove(&self.arrival);
+        if state.closing.remove(&self.arrival) {
+            self.door.closed.notify_one();
+        }
         if state.clients.remove(&self.arrival).is_some()
             && let Some(count) = state.by_address.remove(&self.from).filter(|&count| count > 1)
         {
@@ -113,8 +143,13 @@ pub struct Connection {
 
 impl Connection {
     pub fn admit_as_peer(&self) {
-        self.door.state.lock().strangers.remove(&self.arrival);
-        self.known.store(true, Relaxed);
+        let mut state = self.door.state.lock();
+        if state.peers.len() < self.door.limits.peers
+            && state.strangers.remove(&self.arrival).is_some()
+        {
+            state.peers.insert(self.arrival);
+            self.known.store(true, Relaxed);
+        }
     }
 
     pub fn admit_as_client(&self) -> Result<(), Failure> {
@@ -126,19 +161,24 @@ impl Connection {
             Err(Failure::new(
                 Reason::Overloaded,
                 format!(
-                    "the home already has {limit} connections from {whose}; share one client among tasks, or raise {setting} under [limits]"
+                    "the home already has {limit} connections from {whose}; share one client among tasks, or raise {setting}"
                 ),
             ))
         };
         if !state.strangers.contains_key(&self.arrival) {
             return Ok(());
         } else if state.clients.len() >= limits.clients {
-            return refuse(limits.clients, "clients", "connections");
+            let setting = if limits.short_of_files {
+                "the home's limit on open files"
+            } else {
+                "connections under [limits]"
+            };
+            return refuse(limits.clients, "clients", setting);
         } else if state.by_address.get(&self.from) >= Some(&limits.clients_per_address) {
             return refuse(
                 limits.clients_per_address,
                 &self.from.to_string(),
-                "connections_per_address",
+                "connections_per_address under [limits]",
             );
         }
         state.strangers.remove(&self.arrival);
@@ -167,7 +207,11 @@ mod tests {
 
     #[test]
     fn one_address_can_not_take_every_place_and_a_closed_connection_frees_its_own() {
-        let door = Door::new(ConnectionLimits { clients: 3, clients_per_address: 2, strangers: 9 });
+        let door = Door::new(ConnectionLimits {
+            clients: 3,
+            clients_per_address: 2,
+            ..ConnectionLimits::default()
+        });
         let [a, b, c, d, e] = [1, 1, 1, 2, 3].map(|host| arrive(&door, host));
         let admitted = [&a, &b, &c, &d, &e].map(|caller| caller.1.admit_as_client().is_ok());
         assert_eq!(admitted, [true, true, false, true, false]);

@@ -20,7 +20,7 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
 use self::door::Place;
-pub use self::door::{Connection, ConnectionLimits, Door};
+pub use self::door::{CLOSING_CONNECTIONS, Connection, ConnectionLimits, Door};
 use self::reads::Reads;
 use crate::Error;
 use crate::tls::{Protocol, Tls};
@@ -62,10 +62,14 @@ impl Acceptor {
 
     pub async fn next(&mut self) -> Accepted {
         loop {
+            let accept = async {
+                self.door.room().await;
+                self.listener.accept().await
+            };
             let arrived = tokio::select! {
                 biased;
                 Some(shaken) = self.handshakes.join_next() => Ok(shaken.ok().flatten()),
-                arrived = self.listener.accept() => arrived.and_then(|(socket, from)| self.begin(socket, from)),
+                arrived = accept => arrived.and_then(|(socket, from)| self.begin(socket, from)),
             };
             match arrived {
                 Ok(Some(accepted)) => return accepted,

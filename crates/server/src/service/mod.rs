@@ -32,6 +32,7 @@ pub use self::gate::Gate;
 pub use self::pool::Holdings;
 use self::pool::Pool;
 use crate::config::Config;
+use crate::descriptors::{Descriptors, Needs};
 use crate::formation::ClusterId;
 use crate::listen::Door;
 use crate::metrics::Meters;
@@ -50,6 +51,7 @@ pub struct Home {
 
 pub struct Front {
     pub network: Arc<Network>,
+    pub descriptors: Descriptors,
     pub door: Arc<Door>,
     pub meters: Arc<Meters>,
     /// As in the cluster file.
@@ -77,9 +79,11 @@ impl Front {
     pub fn new(network: Arc<Network>, config: &Config, meters: Arc<Meters>) -> Arc<Self> {
         // One connection can fill half of a pool, and all of them together seldom fill them all.
         let pool = || Pool::new(config.memory_bytes / 4);
+        let descriptors = Descriptors::of(Needs::of(config, network.id), config.connections);
         Arc::new(Self {
             network,
-            door: Door::new(config.connections),
+            descriptors,
+            door: Door::new(descriptors.grpc),
             meters,
             first_catalog: config.catalog.clone(),
             home: OnceLock::new(),
