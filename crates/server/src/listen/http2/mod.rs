@@ -70,7 +70,11 @@ where
 
         reads.begin_turn();
         while let Poll::Ready(call) = connection.poll_accept(context) {
-            let Some((request, reply)) = call.transpose()? else { return Poll::Ready(Ok(())) };
+            let Some((request, mut reply)) = call.transpose()? else { return Poll::Ready(Ok(())) };
+            if reply.poll_reset(context).is_ready() {
+                // It has expired already, and thousands may come at once.
+                continue;
+            }
             let (head, frames) = request.into_parts();
             let (body, receiving) = request_body::receive(frames);
             let answer = Box::pin(handle(Request::from_parts(head, Body::new(body))));

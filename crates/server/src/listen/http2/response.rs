@@ -17,7 +17,6 @@ pub async fn send(
     mut reply: SendResponse<Bytes>,
 ) {
     let Ok(response) = tokio::select! {
-        // A call that expired before it was accepted is not begun.
         biased;
         _ = poll_fn(|context| reply.poll_reset(context)) => return,
         response = answer => response,
