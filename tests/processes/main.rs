@@ -3,12 +3,14 @@
 mod bad_input;
 mod catalog;
 mod clocks;
+mod descriptors;
 mod disks;
 mod formats;
 mod healing;
 mod identity;
 mod lifecycle;
 mod load;
+mod logs;
 mod monitoring;
 mod network;
 mod policies;

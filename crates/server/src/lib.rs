@@ -5,6 +5,7 @@
 mod checked_file;
 mod cli;
 mod config;
+mod descriptors;
 mod dev;
 mod directory;
 mod error;
@@ -14,6 +15,7 @@ mod http;
 mod huge_pages;
 mod init;
 mod listen;
+mod log;
 mod metrics;
 mod peer;
 mod recover;
