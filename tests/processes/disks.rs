@@ -2,11 +2,10 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::Path;
 
 use quorate_client::{ErrorKind, NodeState, Policy, Reason};
-use quorate_tests::{Cluster, Dc, eventually, files_under, wait_until};
+use quorate_tests::{Cluster, Dc, Tmpfs, eventually, files_under, wait_until};
 
 use crate::support::*;
 
@@ -238,29 +237,11 @@ async fn a_disk_that_refuses_writes_for_lack_of_space_loses_nothing() {
     outlast_a_full_disk(&cluster, || b.shim().fill_disk(b.data()), || b.shim().free_disk()).await;
 }
 
-/// A small file system of its own.
-struct Tmpfs(PathBuf);
-
-impl Tmpfs {
-    fn mount(path: &Path) -> Option<Self> {
-        fs::create_dir(path).unwrap();
-        let mut mount = Command::new("mount");
-        let output = mount.args(["-t", "tmpfs", "-o", "size=24m", "tmpfs"]).arg(path).output();
-        output.ok()?.status.success().then(|| Self(path.into()))
-    }
-}
-
-impl Drop for Tmpfs {
-    fn drop(&mut self) {
-        Command::new("umount").arg("--lazy").arg(&self.0).status().ok();
-    }
-}
-
 #[tokio::test]
 async fn a_file_system_that_fills_up_loses_nothing() {
     let cluster = Cluster::builder().shimmed().build();
     let b = &cluster["b"];
-    let tmpfs = Tmpfs::mount(b.data());
+    let tmpfs = Tmpfs::mount(b.data(), 24);
     cluster.start().await;
     if tmpfs.is_some() {
         let ballast = b.data().join("ballast");

@@ -123,7 +123,7 @@ async fn a_directory_that_is_anothers_or_in_use_is_refused() {
 
     let identity = east.data().join("identity.json");
     let text = fs::read_to_string(&identity).unwrap();
-    fs::write(&identity, text.replace("\"format\":1", "\"format\":99")).unwrap();
+    fs::write(&identity, text.replace("\"format\":2", "\"format\":99")).unwrap();
     on(east, east).await.exits(2, "format 99");
     east.restore_copy();
 

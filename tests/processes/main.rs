@@ -1,10 +1,13 @@
 //! Real servers on real disks, under faults.
 
 mod bad_input;
+mod bounds;
 mod catalog;
 mod clocks;
+mod damage;
 mod descriptors;
 mod disks;
+mod engine;
 mod formats;
 mod healing;
 mod identity;
@@ -20,7 +23,10 @@ mod rebuild;
 mod restore;
 mod rolling;
 mod secured;
+mod space;
+mod stalls;
 mod support;
+mod surroundings;
 mod tls;
 mod tokens;
 mod transactions;

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -11,7 +12,7 @@ use quorate_client::{
     Client, Error, ErrorKind, Mutation, NodeState, NodeStatus, Policy, Reason, RepairProgress, Row,
     Status,
 };
-use quorate_tests::{Builder, Cluster, Dc, eventually, wait_until};
+use quorate_tests::{Builder, Cluster, Dc, eventually, files_under, used_bytes, wait_until};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
@@ -64,11 +65,7 @@ pub fn noise(bytes: usize) -> String {
 pub async fn write_all(home: &Dc, keys: &[String], value: Option<&str>, policy: Policy) {
     let client = home.client();
     for keys in keys.chunks((MIB / value.map_or(1, str::len)).clamp(1, 5000)) {
-        let mutations = keys.iter().map(|key| match value {
-            Some(value) => Mutation::put(key.as_str(), value),
-            None => Mutation::delete(key.as_str()),
-        });
-        client.write("kv", mutations).policy(policy.clone()).await.unwrap();
+        client.write("kv", mutations(keys, value)).policy(policy.clone()).await.unwrap();
     }
 }
 
@@ -88,6 +85,50 @@ pub async fn wait_held(home: &Dc, key: &str, expected: &[&str]) {
 
 pub async fn repair(home: &Dc) -> RepairProgress {
     home.client().repair(None).await.unwrap().into_vec().await.unwrap().pop().unwrap()
+}
+
+/// The leader, and then the others.
+pub async fn roles<const N: usize>(cluster: &Cluster) -> [&Dc; N] {
+    let leader =
+        cluster["a"].wait_for("there is a leader", |status| status.leader.is_some()).await.leader;
+    let first = cluster.dcs().iter().position(|dc| Some(dc.name()) == leader.as_deref()).unwrap();
+    std::array::from_fn(|step| &cluster.dcs()[(first + step) % N])
+}
+
+/// The body of a `[[relation]]` table with the columns of `kv`.
+pub fn like_kv(name: &str, guarantee: &str) -> String {
+    format!(
+        "name = '{name}'\nkey = ['key:string']\nvalue = ['value:string']\nguarantee = '{guarantee}'"
+    )
+}
+
+/// Writes `value` to every key, or deletes them all, by the relation's own policy. It bears with refusals.
+pub async fn fill(home: &Dc, relation: &str, keys: &[String], value: Option<&str>) {
+    let client = home.client();
+    for keys in keys.chunks((MIB / value.map_or(1, str::len)).clamp(1, 500)) {
+        let write = async || client.write(relation, mutations(keys, value)).await;
+        eventually(&format!("{relation} takes a write"), write).await;
+    }
+}
+
+fn mutations(keys: &[String], value: Option<&str>) -> Vec<Mutation> {
+    let mutation = |key: &String| match value {
+        Some(value) => Mutation::put(key.as_str(), value),
+        None => Mutation::delete(key.as_str()),
+    };
+    keys.iter().map(mutation).collect()
+}
+
+/// What a node's directory takes.
+pub fn node_bytes(dc: &Dc) -> usize {
+    used_bytes(files_under(&dc.node(1))) as usize
+}
+
+/// A store's tables, the largest last.
+pub fn tables(store: &Path) -> Vec<PathBuf> {
+    let mut tables = files_under(&store.join("db/tree/tables"));
+    tables.sort_by_key(|table| table.metadata().map_or(0, |table| table.len()));
+    tables
 }
 
 /// A node by its name, such as `b/1`.

@@ -8,6 +8,8 @@ use quorate_client::{
 };
 use quorate_tests::{Builder, Cluster, Dc, Proxy, eventually, wait_until};
 
+use crate::support::roles;
+
 const ACCOUNTS: i64 = 12;
 
 fn builder() -> Builder {
@@ -25,14 +27,6 @@ fn number(row: &Row) -> i64 {
 
 async fn get(client: &Client, key: i64) -> Option<i64> {
     eventually("a read is answered", async || client.get("s", key).await).await.as_ref().map(number)
-}
-
-/// The leader, and then the others.
-async fn roles(cluster: &Cluster) -> [&Dc; 3] {
-    let leader =
-        cluster["a"].wait_for("there is a leader", |status| status.leader.is_some()).await.leader;
-    let first = cluster.dcs().iter().position(|dc| Some(dc.name()) == leader.as_deref()).unwrap();
-    [0, 1, 2].map(|step| &cluster.dcs()[(first + step) % 3])
 }
 
 /// Waits until the clients have got somewhere.
@@ -91,7 +85,7 @@ async fn no_snapshot_sees_the_total_change_while_leaders_are_killed_frozen_and_w
     let faults = async {
         let cut_power: fn(&Dc) = Dc::cut_power;
         for (strike, frozen) in [(cut_power, false), (Dc::freeze, true), (Dc::wipe, false)] {
-            let [leader, ..] = roles(&cluster).await;
+            let [leader, ..] = roles::<3>(&cluster).await;
             strike(leader);
             tokio::join!(progress(transfers), progress(audits));
             if frozen {
@@ -126,7 +120,7 @@ async fn no_acknowledged_increment_is_lost_in_partitions() {
     };
     let faults = async {
         for _ in 0..2 {
-            cluster.isolate(roles(&cluster).await[0].name()).await;
+            cluster.isolate(roles::<3>(&cluster).await[0].name()).await;
             progress(acknowledged).await;
             cluster.mend();
             cluster.ready().await;
@@ -145,7 +139,7 @@ async fn no_acknowledged_increment_is_lost_in_partitions() {
 #[tokio::test]
 async fn a_later_write_wins_at_a_home_with_a_slow_clock_that_is_cut_from_the_leader() {
     let cluster = builder().proxied().shimmed().start().await;
-    let [leader, slow, _] = roles(&cluster).await;
+    let [leader, slow, _] = roles::<3>(&cluster).await;
     slow.shim().set_clock_ahead_s(-2);
     cluster.cut(leader.name(), slow.name()).await;
     leader.client().put("s", 1, 1).await.unwrap();

@@ -1,7 +1,7 @@
-//! Directories as a whole.
+//! Directories as a whole, and damage to their files.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -26,4 +26,11 @@ pub fn copy_directory(from: &Path, to: &Path) {
         fs::remove_dir_all(to).unwrap();
     }
     assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
+}
+
+/// In place, so that a server that has the file open sees it.
+pub fn flip_bit(path: &Path, bit: u64) {
+    let (file, mut byte) = (fs::File::options().read(true).write(true).open(path).unwrap(), [0]);
+    file.read_exact_at(&mut byte, bit / 8).unwrap();
+    file.write_all_at(&[byte[0] ^ 1 << (bit % 8)], bit / 8).unwrap();
 }

@@ -27,7 +27,8 @@ pub fn program(name: &str) -> Command {
     command
 }
 
-pub(crate) fn built(name: &str) -> PathBuf {
+/// A program of this package.
+pub fn built(name: &str) -> PathBuf {
     let own = env::current_exe().unwrap();
     let beside = own.ancestors().skip(1).map(|directory| directory.join(name));
     let mut paths = env::var_os(format!("CARGO_BIN_EXE_{name}")).map(PathBuf::from).into_iter();

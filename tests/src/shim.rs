@@ -15,8 +15,12 @@ const OFFSET_NS: u64 = 0;
 const STILL_AT_NS: u64 = 8;
 const SYNCS_TO_FAIL: u64 = 16;
 const FULL: u64 = 24;
-const SYNC_UNDER: u64 = 32;
+const FAULT: u64 = 32;
+const STEPS_LEFT: u64 = 40;
+const STEP_FAULT: u64 = 48;
+const SYNC_UNDER: u64 = 56;
 const FULL_UNDER: u64 = SYNC_UNDER + PATH_BYTES;
+const FAULT_UNDER: u64 = FULL_UNDER + PATH_BYTES;
 const PATH_BYTES: u64 = 2048;
 
 static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -32,6 +36,25 @@ static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
     library
 });
 
+/// A fault that lasts until it is mended.
+#[derive(Clone, Copy)]
+pub enum DiskFault {
+    SyncsHang = 1,
+    /// Only the writes of compaction do.
+    CompactionHangs,
+    ReadsFail,
+    OpensAreDenied,
+}
+
+/// A fault of one write, sync or rename.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum StepFault {
+    Fails = 1,
+    FindsNoRoom,
+    /// The process ends there, with the code 99.
+    IsCutOff,
+}
+
 /// The controls of one server's clock and disk. They act at once, and outlast its restarts.
 pub struct Shim {
     control: File,
@@ -40,13 +63,13 @@ pub struct Shim {
 
 impl Shim {
     /// Its files are `stem` with an extension.
-    pub(crate) fn new(stem: PathBuf) -> Self {
+    pub fn new(stem: PathBuf) -> Self {
         let control = File::create_new(stem.with_extension("control")).unwrap();
-        control.set_len(FULL_UNDER + PATH_BYTES).unwrap();
+        control.set_len(FAULT_UNDER + PATH_BYTES).unwrap();
         Self { control, stem }
     }
 
-    pub(crate) fn preload(&self, command: &mut Command) {
+    pub fn preload(&self, command: &mut Command) {
         command.env("LD_PRELOAD", &*LIBRARY);
         command.env("SHIM_CONTROL", self.stem.with_extension("control"));
         command.env("SHIM_TRACE", self.stem.with_extension("trace"));
@@ -54,6 +77,12 @@ impl Shim {
 
     fn set(&self, field: u64, value: i64) {
         self.control.write_all_at(&value.to_ne_bytes(), field).unwrap();
+    }
+
+    fn get(&self, field: u64) -> i64 {
+        let mut bytes = [0; 8];
+        self.control.read_exact_at(&mut bytes, field).unwrap();
+        i64::from_ne_bytes(bytes)
     }
 
     fn set_path(&self, field: u64, path: &Path) {
@@ -80,9 +109,27 @@ impl Shim {
 
     /// How many of those have yet to happen.
     pub fn syncs_to_fail(&self) -> i64 {
-        let mut bytes = [0; 8];
-        self.control.read_exact_at(&mut bytes, SYNCS_TO_FAIL).unwrap();
-        i64::from_ne_bytes(bytes).max(0)
+        self.get(SYNCS_TO_FAIL).max(0)
+    }
+
+    /// For the files whose paths begin with `prefix`, in place of any earlier one.
+    pub fn inject(&self, fault: DiskFault, prefix: &Path) {
+        self.set_path(FAULT_UNDER, prefix);
+        self.set(FAULT, fault as i64);
+    }
+
+    pub fn mend_disk(&self) {
+        self.set(FAULT, 0);
+    }
+
+    /// Steps are counted from 1.
+    pub fn inject_at_step(&self, fault: StepFault, step: i64) {
+        self.set(STEPS_LEFT, step);
+        self.set(STEP_FAULT, fault as i64);
+    }
+
+    pub fn has_reached_step(&self) -> bool {
+        self.get(STEPS_LEFT) <= 0
     }
 
     /// Writes to files in `directory` fail with ENOSPC. The disk still claims to have room.
@@ -96,7 +143,7 @@ impl Shim {
     }
 
     /// Undoes every write that no sync has covered. Names of files are left as they are.
-    pub(crate) fn discard_unsynced(&self, directory: &Path) {
+    pub fn discard_unsynced(&self, directory: &Path) {
         let trace = self.stem.with_extension("trace");
         let mut unsynced: HashMap<u64, Vec<[u64; 3]>> = HashMap::new();
         for event in fs::read(&trace).unwrap_or_default().as_chunks::<8>().0.as_chunks::<4>().0 {

@@ -145,10 +145,12 @@ impl Directory {
     pub fn disks(
         &mut self,
         cluster: ClusterId,
+        open_files: usize,
         memory_bytes: impl Fn(usize) -> usize,
     ) -> Vec<(String, Box<dyn Disk>)> {
         let disk = |(index, Store { path, name, lock })| {
-            let inner = FileDisk::new(path.clone(), memory_bytes(index));
+            let inner =
+                FileDisk::new(path.clone(), memory_bytes(index)).with_open_files(open_files);
             let inner =
                 if index == 0 { inner.with_least_reserve(LEDGER_RESERVE_BYTES) } else { inner };
             let owner = Owner { format: FORMAT, cluster, name };

@@ -168,6 +168,7 @@ impl Server {
         self.directory.upgrade(&membership)?;
         let cluster = membership.charter.cluster;
         let dc = DataCentre::start(self.open_parts(&membership)?).await.map_err(broken)?;
+        dc.set_problem_source(Box::new(crate::log::problem));
         self.dc = Some(Arc::clone(&dc));
         if membership.stage != Stage::Started {
             let mut started = membership;
@@ -200,7 +201,9 @@ impl Server {
     fn open_parts(&mut self, membership: &Membership) -> Result<Parts, Error> {
         let (Options { config, dc, rebuild, reset_clock, .. }, shares) =
             (&self.options, &self.shares);
-        let mut disks = self.directory.disks(membership.charter.cluster, |index| {
+        let (cluster, open_files) =
+            (membership.charter.cluster, self.front.descriptors.table_files);
+        let mut disks = self.directory.disks(cluster, open_files, |index| {
             if index == 0 { shares.ledger } else { shares.node_engine }
         });
         let (name, disk) = disks.remove(0);

@@ -69,6 +69,12 @@ impl FromStr for Span {
         let span = humantime::parse_duration(text)
             .ok()
             .filter(|span| *span <= quorate_model::limits::LONGEST_TTL);
+        if span.is_some() && text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+            tracing::warn!(
+                "M means months in {text}; for minutes, write {}",
+                text.replace('M', "m")
+            );
+        }
         span.map(Self).ok_or_else(|| {
             format!("{text:?} is not a length of time: write one such as 500ms, 30s or 1h")
         })

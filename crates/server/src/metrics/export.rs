@@ -171,7 +171,10 @@ impl Out<'_> {
     fn requests(&mut self, meters: &Meters, dc: &DataCentre) -> fmt::Result {
         let (table, catalog) = (meters.table.load(), dc.catalog());
         let live = || {
-            table.iter().filter(|((id, ..), _)| !catalog.has_dropped(*id)).map(|(_, series)| series)
+            let name = |id| catalog.by_id(id).map_or("", |relation| &relation.name);
+            let current =
+                table.iter().filter(move |((id, ..), series)| series.relation == name(*id));
+            current.map(|(_, series)| series)
         };
         let labels = |Series { relation, kind, policy, .. }: &Series| {
             [label("relation", relation), label("op", kind.name()), label("policy", policy)]
@@ -211,6 +214,7 @@ impl Out<'_> {
         let states = nodes().zip(&details.report.nodes).flat_map(|((labels, node), report)| {
             let now = match report.health {
                 _ if dc.is_disabled(node) => "disabled",
+                _ if details.report.stalled >> node.index & 1 == 1 => "failed",
                 Health::Failed => "failed",
                 Health::Lost | Health::Rebuilding => "rebuilding",
                 Health::Ready if report.full => "full",
@@ -242,7 +246,7 @@ impl Out<'_> {
         self.gauge(
             "ledger_healthy",
             "Whether the data centre's own store takes writes.",
-            flag(dc.ledger().trouble().is_none()),
+            flag(dc.ledger().trouble().is_none() && !dc.ledger_is_slow()),
         )
     }
 

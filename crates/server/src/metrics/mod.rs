@@ -128,19 +128,24 @@ impl Meters {
         policy: &'static str,
     ) -> Arc<Series> {
         let key = (relation.map_or(RelationId(0), |relation| relation.id), kind, policy);
-        if let Some(series) = self.table.load().get(&key) {
+        // A restored relation keeps its id when it takes its final name.
+        let name = relation.map_or("", |relation| &relation.name);
+        let is_current = |series: &&Arc<Series>| series.relation == name;
+        if let Some(series) = self.table.load().get(&key).filter(is_current) {
             return Arc::clone(series);
         }
-        let relation = relation.map(|relation| relation.name.clone()).unwrap_or_default();
+        let relation = name.to_owned();
         let (outcomes, latency) = Default::default();
         let new = Arc::new(Series { relation, kind, policy, outcomes, latency });
         let before = self.table.rcu(|table| {
             let mut table = Table::clone(table);
-            table.retain(|(id, ..), _| !catalog.has_dropped(*id));
+            table.retain(|(id, ..), series| {
+                !catalog.has_dropped(*id) && (*id != key.0 || is_current(&&*series))
+            });
             table.entry(key).or_insert_with(|| Arc::clone(&new));
             table
         });
-        before.get(&key).cloned().unwrap_or(new)
+        before.get(&key).filter(is_current).cloned().unwrap_or(new)
     }
 
     pub fn record(

@@ -23,13 +23,12 @@ use tower::{Service as _, ServiceExt};
 
 use super::buffers::Charge;
 use super::caller::{Caller, unauthenticated};
-use super::{Front, START_PATIENCE, Service, buffers, pipeline};
+use super::{Front, START_PATIENCE, Service, buffers};
 use crate::listen::Connection;
 use crate::secret;
 
 const TRACE_ID: HeaderName = HeaderName::from_static(TRACE_ID_HEADER);
 const STORE: &str = "/quorate.v1.Store/";
-const PIPELINE: &str = "/quorate.v1.Store/Pipeline";
 const STATUS: &str = "/quorate.v1.Admin/Status";
 const CREATE_TOKEN: &str = "/quorate.v1.Tokens/CreateToken";
 
@@ -140,10 +139,8 @@ impl Gate {
         &self,
         request: Request<Body>,
     ) -> BoxFuture<'static, Result<Response<Body>, Infallible>> {
-        // The store is always ready.
-        if request.uri().path() == PIPELINE {
-            Box::pin(pipeline::with_status(self.store.clone().call(request)))
-        } else if request.uri().path().starts_with(STORE) {
+        if request.uri().path().starts_with(STORE) {
+            // It is always ready.
             self.store.clone().call(request)
         } else {
             Box::pin(self.routes.clone().oneshot(request))

@@ -1,17 +1,14 @@
 //! Many requests on one stream.
 
-use std::convert::Infallible;
 use std::sync::{Arc, OnceLock};
 
 use futures::{Stream, StreamExt, stream};
-use http_body_util::BodyExt;
 use prost::Message;
 use quorate_model::{Failure, Reason, limits};
 use quorate_replication::TraceId;
 use quorate_wire::v1::{self, pipeline_request::Request, pipeline_response::Response};
 use quorate_wire::{failure_from_status, status_from_failure};
 use tokio::sync::mpsc::{self, OwnedPermit};
-use tonic::body::Body;
 use tonic::{Code, Status, Streaming};
 
 use super::caller::Caller;
@@ -25,11 +22,6 @@ const IN_FLIGHT: usize = 4096;
 const TURN: usize = 64;
 
 type Unsent = (v1::PipelineResponse, Option<Held>);
-
-tokio::task_local! {
-    /// Where the pipeline that is being opened says why it read no further.
-    static ERROR: Arc<OnceLock<Status>>;
-}
 
 /// The place that is kept for one request's answer.
 struct Slot {
@@ -48,22 +40,8 @@ struct Pipeline {
     front: Arc<Front>,
     home: Arc<Home>,
     caller: Caller,
+    /// Why it read no further.
     error: Arc<OnceLock<Status>>,
-}
-
-/// Wraps the call that opens a pipeline, so that it ends with the error that stopped its requests.
-pub(super) async fn with_status(
-    call: impl Future<Output = Result<hyper::Response<Body>, Infallible>>,
-) -> Result<hyper::Response<Body>, Infallible> {
-    let error = Arc::default();
-    let (head, body) = ERROR.scope(Arc::clone(&error), call).await?.into_parts();
-    let body = body.map_frame(move |mut frame| {
-        if let (Some(trailers), Some(status)) = (frame.trailers_mut(), error.get()) {
-            status.add_header(trailers).ok();
-        }
-        frame
-    });
-    Ok(hyper::Response::from_parts(head, Body::new(body)))
 }
 
 /// The status for a message that could not be read.
@@ -91,14 +69,15 @@ pub(super) fn open(
     home: Arc<Home>,
     caller: Caller,
     requests: Streaming<v1::PipelineRequest>,
-) -> impl Stream<Item = v1::PipelineResponse> {
+) -> impl Stream<Item = Result<v1::PipelineResponse, Status>> {
     let welcome = v1::Welcome {
         home: home.dc.layout().name(home.dc.id()).to_owned(),
         cluster_id: home.cluster.to_string(),
     };
     let (sender, receiver) = mpsc::channel(IN_FLIGHT);
-    let error = ERROR.try_with(Arc::clone).unwrap_or_default();
-    let pipeline = Arc::new(Pipeline { front: Arc::clone(&front), home, caller, error });
+    let error = Arc::<OnceLock<Status>>::default();
+    let pipeline =
+        Arc::new(Pipeline { front: Arc::clone(&front), home, caller, error: Arc::clone(&error) });
     front.pipelines.spawn(pipeline.take_in(requests, sender));
     let batches = stream::unfold(receiver, |mut receiver| async {
         let mut batch: Vec<Unsent> = vec![receiver.recv().await?];
@@ -108,7 +87,9 @@ pub(super) fn open(
         Some((stream::iter(batch), receiver))
     });
     let first = v1::PipelineResponse { id: 0, response: Some(Response::Welcome(welcome)) };
-    stream::iter([first]).chain(batches.flatten().map(|(response, _)| response))
+    let answers = stream::iter([first]).chain(batches.flatten().map(|(response, _)| response));
+    let ending = stream::once(async move { stream::iter(error.get().cloned().map(Err)) });
+    answers.map(Ok).chain(ending.flatten())
 }
 
 impl Pipeline {

@@ -116,7 +116,7 @@ impl Store for Service {
         let caller = caller_of(&request);
         let (home, requests, _) = self.enter(request).await?;
         Ok(Response::new(
-            pipeline::open(Arc::clone(&self.0), Arc::clone(home), caller, requests).map(Ok).boxed(),
+            pipeline::open(Arc::clone(&self.0), Arc::clone(home), caller, requests).boxed(),
         ))
     }
 }

@@ -46,7 +46,10 @@ pub async fn run(world: &World) -> Result<(), String> {
             Ok(_) => return Ok(()),
             Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(100)).await,
             Err(why) => {
-                return Err(format!("{} is in a sound majority, and fails: {why}", layout.name(at)));
+                return Err(format!(
+                    "{} is in a sound majority, and fails: {why}",
+                    layout.name(at)
+                ));
             }
         }
     }

@@ -7,7 +7,7 @@ use std::process::Command;
 use bytes::Bytes;
 use quorate_model::KeyRange;
 use quorate_storage::engine::FileDisk;
-use quorate_storage::{Batch, Disk, Engine, StoreError, View};
+use quorate_storage::{Batch, Disk, Engine, Packed, StoreError, View};
 
 use crate::{on_each_disk, wait_until};
 
@@ -244,4 +244,27 @@ fn a_store_opens_once_at_a_time_and_again_at_once_while_children_are_started() {
         disk.open().unwrap();
     }
     assert!(children.join().unwrap());
+}
+
+#[test]
+fn a_removed_range_stays_removed_and_may_be_written_again() {
+    on_each_disk(|disk| {
+        let mut engine = disk().open().unwrap().engine;
+        commit(&*engine, vec![put("a", "1"), put("k1", "1"), put("k2", "1"), put("l", "1")]);
+        engine.reclaim();
+        let before = engine.view();
+        commit(
+            &*engine,
+            vec![put("k3", "1"), Packed::range_removal(b"k", "l".into()), put("k2", "2")],
+        );
+        assert_eq!(keys(&*before, ""), ["a", "k1", "k2", "l"]);
+        drop(before);
+        for _ in 0..3 {
+            assert_eq!(keys(&*engine.view(), ""), ["a", "k2", "l"]);
+            assert_eq!(engine.view().get(b"k1").unwrap(), None);
+            engine.reclaim();
+            drop(engine);
+            engine = disk().open().unwrap().engine;
+        }
+    });
 }

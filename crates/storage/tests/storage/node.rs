@@ -5,6 +5,7 @@ use quorate_storage::engine::{Fault, MemoryDisk, Room};
 use quorate_storage::node::{
     Answer, Command, Health, Incarnation, Moment, NodeOptions, Op, Purpose, Refusal, Request,
 };
+use quorate_storage::node::{Ordered, Position, RECEIPTS};
 use quorate_storage::{Disk, LocalNode, Node, Threads};
 
 use crate::{on_each_disk, wait_until};
@@ -239,4 +240,40 @@ fn the_digest_of_any_range_is_the_sum_of_its_records_through_writes_purges_and_r
         quorate_storage::node::entries(&*disk.view(), SHARD, &KeyRange::default()).count(),
         0
     );
+}
+
+#[test]
+fn a_sweep_is_refused_for_a_time_that_the_node_has_not_reached() {
+    let node = Running::founded(Box::new(MemoryDisk::default()));
+    let to = Position { index: 1, time: Micros(10), ..Position::default() };
+    let apply = Ordered::Apply { after: 0, to, effects: Vec::new(), sync: false, needed: false };
+    node.ask(Request::Ordered(apply)).unwrap();
+    let sweep =
+        |time| node.ask(Request::Ordered(Ordered::Expire(RECEIPT_SHARD, Key::new(), Micros(time))));
+    assert!(sweep(10).is_ok());
+    assert_eq!(sweep(11).err(), Some(Refusal::Interrupted));
+}
+
+const RECEIPT_SHARD: ShardId = ShardId { relation: RECEIPTS, index: 0 };
+
+#[test]
+fn a_worker_that_panics_fails_the_node_until_it_has_opened_again() {
+    let node = Running::founded(Box::new(MemoryDisk::default()));
+    node.store(&[live(1, 5)], Purpose::Write).unwrap();
+    // No key this long gets past the limits, and the journal can't hold one.
+    let impossible = Entry { key: vec![1; 1 << 16].into(), ..live(2, 5) };
+    assert_eq!(node.store(&[impossible], Purpose::Write), Err(Refusal::Failed));
+    wait_until(|| node.store(&[live(3, 5)], Purpose::Write).is_ok());
+    assert_eq!(node.stamp_of(1), Ok(Some(5)));
+}
+
+#[test]
+fn a_full_node_takes_deletes_out_of_its_reserve() {
+    let disk = MemoryDisk::default();
+    let node = Running::founded(Box::new(disk.clone()));
+    node.store(&[live(1, 5)], Purpose::Write).unwrap();
+    disk.set_room(Room::Reserve);
+    wait_until(|| node.0.report().full);
+    assert_eq!(node.store(&[live(2, 5)], Purpose::Write), Err(Refusal::Full));
+    assert_eq!(node.store(&[dead(1, 6)], Purpose::Write), Ok(()));
 }

@@ -213,3 +213,34 @@ fn a_member_that_waits_for_entries_that_are_lost_meanwhile_asks_for_an_operator(
         assert_eq!(cluster.values(B).await.unwrap(), [1]);
     });
 }
+
+#[test]
+fn a_deposed_leaders_longer_log_does_not_part_the_copies_at_an_accepted_loss() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let ([leader, one, other], world) = (cluster.roles().await, &cluster.world);
+        cluster.write(leader, [1], 1).await.unwrap();
+        cluster.whole().await;
+        world.network.isolate(leader, [one, other].into_iter());
+        let uncommitted = (100..120).map(async |key| {
+            sleep(Duration::from_millis(10 * (key - 100) as u64)).await;
+            cluster.write(leader, [key], 9).await.unwrap_err()
+        });
+        futures::future::join_all(uncommitted).await;
+        cluster.write(one, [1, 2], 2).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+
+        [leader, one, other].into_iter().for_each(|dc| cluster.kill(dc));
+        world.network.mend();
+        world.machine(one).disks.ledger = MemoryDisk::default();
+        world.restart(leader).await;
+        world.restart(one).await;
+        cluster.wipe(other).await;
+        futures::future::join_all([one, other].map(|dc| accept_when_asked(cluster, dc))).await;
+        cluster.whole().await;
+
+        // What the nodes had was acknowledged, and what the log had was not.
+        for home in [leader, one, other] {
+            assert_eq!(cluster.values(home).await.unwrap(), [2, 2]);
+        }
+    });
+}
