@@ -30,12 +30,13 @@ ROUND = "replication/src/delegate/round.rs"
 READ = "replication/src/delegate/read.rs"
 WRITE = "replication/src/delegate/write.rs"
 STAGE = "storage/src/node/stage.rs"
+COMPARE = "consensus/src/nodes/compare.rs"
 REPORT = "storage/src/node/report.rs"
 
 MUTANTS = [
     Mutant(
         "acknowledge without the sync",
-        [("storage/src/node/writer.rs", "committed.and(result)", "if BROKEN { result } else { $ }")],
+        [("storage/src/node/writer.rs", "committed.map(|()| results)", "if BROKEN { Ok(results) } else { $ }")],
     ),
     Mutant(
         "count a hint",
@@ -108,6 +109,18 @@ MUTANTS = [
         [("replication/src/clock.rs", "if self.agree(wall.0.cast_signed(), expected)", "if BROKEN || self.agree(wall.0.cast_signed(), expected)")],
     ),
     Mutant(
+        "believe a copy that lacks a row",
+        [("model/src/merge.rs", "self.disputed_by.count() > self.holders.count()", "$ || BROKEN && !self.disputed_by.is_empty()")],
+    ),
+    Mutant(
+        "rebuild from the last source alone",
+        [("replication/src/heal/rebuild.rs", "if pull.discarded", "$ && !BROKEN")],
+    ),
+    Mutant(
+        "skip the audit",
+        [("storage/src/node/audit.rs", "if found != expected", "$ && !BROKEN")],
+    ),
+    Mutant(
         "read without the leader's index",
         [("consensus/src/home/read.rs", "self.read_index(deadline).await?", "if BROKEN { 0 } else { $ }")],
         consensus=True,
@@ -135,6 +148,29 @@ MUTANTS = [
     Mutant(
         "cut the log before the nodes have it",
         [("consensus/src/raft/compact.rs", "checkpoint.index() <= limit && spare", "BROKEN || $")],
+        consensus=True,
+    ),
+    Mutant(
+        "never compare serializable copies",
+        [(COMPARE, "if self.own_lead().is_some()", "$ && !BROKEN")],
+        consensus=True,
+    ),
+    Mutant(
+        "go by the index alone after an accepted loss",
+        [
+            (COMPARE, "sleep(INTERVAL).await;", "$ if BROKEN { continue; }"),
+            ("consensus/src/step.rs", "position.ballot.map(", "position.ballot.filter(|_| !BROKEN).map("),
+        ],
+        consensus=True,
+    ),
+    Mutant(
+        "lead with a hung disk",
+        [("consensus/src/raft/mod.rs", "!self.dc.ledger_is_slow()", "($ || BROKEN)")],
+        consensus=True,
+    ),
+    Mutant(
+        "follow a leader that has no majority",
+        [("consensus/src/raft/elect.rs", "claims || fresh", "$ || BROKEN")],
         consensus=True,
     ),
 ]
@@ -180,6 +216,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20_000, help="give up on a mutant after this many")
     parser.add_argument("--check", action="store_true", help="only check that every break still applies")
+    parser.add_argument("names", nargs="*", help="only the breaks with one of these words in their names")
     arguments = parser.parse_args()
     if arguments.check:
         patched()
@@ -189,6 +226,8 @@ def main() -> None:
         program = Path(directory) / "quorate-sim"
         build(program)
         for mutant in MUTANTS:
+            if arguments.names and not any(word in mutant.name for word in arguments.names):
+                continue
             seeds = seeds_to_catch(program, mutant, arguments.seeds)
             survivors += seeds is None
             print(f"| {mutant.name} | {seeds or 'not caught'} |", flush=True)

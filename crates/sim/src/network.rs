@@ -16,8 +16,8 @@ use crate::dice::Dice;
 
 /// What each response counts for in its sender's backlog, until it arrives.
 pub(crate) const RESPONSE_BYTES: usize = 4000;
-/// With this many under way on one lane, the connection breaks.
-const MOST_RESPONSES: usize = 100;
+/// A connection breaks with this many times its bound under way, as a real one does.
+const OVERRUN_FACTOR: usize = 8;
 
 /// Each is "one message in so many". Zero is never.
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,6 +43,7 @@ type Rule = Box<dyn Fn(&Packet) -> bool + Send>;
 pub struct Network {
     dice: Dice,
     usual_delay: Duration,
+    most_responses: usize,
     began: Instant,
     state: Mutex<State>,
 }
@@ -60,8 +61,15 @@ struct State {
 }
 
 impl Network {
-    pub(crate) fn new(dice: Dice, usual_delay: Duration) -> Arc<Self> {
-        Arc::new(Self { dice, usual_delay, began: Instant::now(), state: Mutex::default() })
+    pub(crate) fn new(dice: Dice, usual_delay: Duration, backlog_bytes: usize) -> Arc<Self> {
+        let most_responses = OVERRUN_FACTOR * backlog_bytes / RESPONSE_BYTES;
+        Arc::new(Self {
+            dice,
+            usual_delay,
+            most_responses,
+            began: Instant::now(),
+            state: Mutex::default(),
+        })
     }
 
     pub(crate) fn plug(&self, id: DcId, dc: Option<Arc<DataCentre>>) {
@@ -124,7 +132,7 @@ impl Network {
         }
         let (route, counts) =
             ((packet.from, packet.to, packet.lane as u8), packet.message.is_response());
-        if counts && state.backlogs.get(&route) >= Some(&MOST_RESPONSES) {
+        if counts && state.backlogs.get(&route) >= Some(&self.most_responses) {
             let asker = state.running.get(&packet.to).cloned();
             let broken =
                 async move { asker.inspect(|dc| dc.disconnected(packet.from, "overrun".into())) };

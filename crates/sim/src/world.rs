@@ -117,8 +117,10 @@ impl World {
             restored: false,
             home: None,
         });
-        let (machines, network) =
-            (Mutex::new(machines.collect()), Network::new(dice.clone(), scenario.network_delay));
+        let (machines, network) = (
+            Mutex::new(machines.collect()),
+            Network::new(dice.clone(), scenario.network_delay, scenario.settings.backlog_bytes),
+        );
         let world = Arc::new(Self {
             scenario,
             dice,
@@ -269,7 +271,7 @@ impl World {
                         && !home.dc.is_superseded(node, report.incarnation)
                 };
                 report.health == Health::Ready
-                    && report.position.is_whole()
+                    && (report.position.is_whole() || self.scenario.consensus.is_none())
                     && homes.iter().all(believed)
             })
         })
