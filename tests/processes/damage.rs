@@ -91,6 +91,19 @@ async fn a_copy_that_lacks_sealed_rows_hides_none_and_is_mended() {
 }
 
 #[tokio::test]
+async fn a_sound_copy_that_rebuilds_keeps_the_rows_that_its_only_source_has_lost() {
+    let cluster = purging().dcs(&["a", "b"]).settings(SMALL_BUDGET).start().await;
+    let (rows, a, b) = (sealed_rows(&cluster).await, &cluster["a"], &cluster["b"]);
+    a.stop().await;
+    b.stop().await;
+    lose_rows(b);
+    fs::remove_dir_all(a.data().join("ledger")).unwrap();
+    cluster.start().await;
+    a.wait_to_log("a/1 is rebuilt").await;
+    wait_for_every_copy_to_have(&cluster, &rows).await;
+}
+
+#[tokio::test]
 async fn a_serializable_copy_that_lacks_rows_is_mended_by_a_repair_and_by_itself() {
     let cluster = Cluster::builder().relation(&like_kv("kv", "serializable")).start().await;
     let (a, b, rows) = (&cluster["a"], &cluster["b"], numbered(50));
@@ -115,12 +128,14 @@ async fn a_serializable_copy_that_lacks_rows_is_mended_by_a_repair_and_by_itself
 async fn the_scrub_finds_damage_that_no_request_reads() {
     let cluster = purging().settings(SMALL_BUDGET).start().await;
     let (rows, b, c) = (sealed_rows(&cluster).await, &cluster["b"], &cluster["c"]);
+    tables(&b.node(1)).iter().for_each(flip_middle);
     // Only an opening reads a table's last bytes, or the manifest.
-    for table in tables(&b.node(1)) {
+    for table in tables(&c.node(1)) {
         flip_bit(&table, 8 * table.metadata().unwrap().len() - 1);
     }
     flip_middle(&c.node(1).join("db/tree/current"));
-    b.wait_to_log("fails its checksum").await;
+    b.wait_to_log("is set aside").await;
+    c.wait_to_log("made again from its rows").await;
     wait_until("the manifest is sound again", async || {
         let current = fs::read(c.node(1).join("db/tree/current")).unwrap();
         c.log().contains("is written again") && current.len() == 25
@@ -152,10 +167,11 @@ async fn a_damaged_hint_stops_no_start_and_costs_no_relation() {
     cluster.take_down("c").await;
     let (rows, ledger) = (numbered(400), a.data().join("ledger"));
     write_all(a, &rows, Some(&noise(10_000)), Policy::QUORUM).await;
-    wait_until("hints are in tables", async || tables(&ledger).len() > 1).await;
+    wait_until("hints are in tables", async || tables(&ledger).len() > 3).await;
     cluster["b"].kill();
     a.kill();
-    tables(&ledger).iter().rev().take(2).for_each(flip_middle);
+    let of_hints = |table: &&PathBuf| table.metadata().unwrap().len() > 100_000;
+    tables(&ledger).iter().filter(of_hints).for_each(flip_middle);
 
     a.start().await;
     a.wait_to_log("replaced by what can be read").await;

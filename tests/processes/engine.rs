@@ -76,11 +76,11 @@ fn a_flipped_bit_in_any_file_is_noticed_or_harmless() {
             let bit = random.u64(..8 * bytes);
             flip_bit(&damaged.join(name), bit);
             let whole = disk(&damaged).open().and_then(|opened| {
-                assert!(
-                    opened.lost_data || opened.engine.commits() == COMMITS,
-                    "{name:?}, bit {bit}"
-                );
-                check(&*opened.engine).map(|()| !opened.lost_data)
+                if opened.lost_data {
+                    return Ok(false);
+                }
+                assert_eq!(opened.engine.commits(), COMMITS, "{name:?}, bit {bit}");
+                check(&*opened.engine).map(|()| true)
             });
             match whole {
                 Ok(true) => {}

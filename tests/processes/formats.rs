@@ -3,12 +3,13 @@
 use std::process::Command;
 use std::time::SystemTime;
 
-use quorate_tests::{Cluster, Run, wait_until};
+use quorate_tests::{Cluster, Run, Tmpfs, wait_until};
 
 #[tokio::test]
 async fn directories_of_format_1_open_whole() {
     let cluster =
         Cluster::builder().dcs(&["a", "b"]).nodes(2).heal_only_by(&["hints"]).shimmed().build();
+    let disk = Tmpfs::mount(cluster["b"].data(), 64);
     let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/formats/format-1.tar.gz");
     Run::new(Command::new("tar"))
         .args(["--no-same-owner", "-xzf", archive, "-C"])
@@ -20,9 +21,15 @@ async fn directories_of_format_1_open_whole() {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
     let made_at: i64 = file("made_at").trim().parse().unwrap();
     cluster.dcs().iter().for_each(|dc| dc.shim().set_clock_ahead_s(made_at + 60 - now));
+
+    // The upgrade needs no room.
+    let b = &cluster["b"];
+    disk.iter().for_each(|disk| disk.fill(0));
+    b.start().await;
+    b.wait_to_log("b serves as a member").await;
+    disk.iter().for_each(Tmpfs::make_room);
     cluster.start().await;
 
-    let b = &cluster["b"];
     b.kvctl(["read", "tunable", "--policy", "local_one"]).await.exits(3, "disabled");
     for node in ["b/1", "b/2"] {
         b.kvctl(["node", "enable", node]).await.ok();

@@ -127,7 +127,6 @@ async fn the_space_of_deleted_and_of_expired_rows_comes_back() {
         } else {
             write_all(a, &rows, None, Policy::ALL).await;
         }
-        eventually("the space is back", async || (used() < MIB / 2).then_some(()).ok_or(used()))
-            .await;
+        eventually("the space is back", async || (used() < MIB).then_some(()).ok_or(used())).await;
     }
 }

@@ -3,7 +3,7 @@
 //! Only root may mount the small file systems. For others these tests only see the space come back.
 
 use quorate_client::{NodeState, Policy, Reason};
-use quorate_tests::{Cluster, Dc, Tmpfs, eventually};
+use quorate_tests::{Cluster, Dc, Tmpfs, eventually, flip_bit};
 
 use crate::support::*;
 
@@ -78,6 +78,20 @@ async fn a_serializable_delete_works_when_the_followers_fill_first() {
         wait_to_shrink(dc, 4 * MIB).await;
     }
     fill(leader, "kv", &rows[..1], Some("v")).await;
+}
+
+#[tokio::test]
+async fn a_rebuild_takes_the_room_of_the_damaged_store() {
+    let cluster = Cluster::builder().dcs(&["a", "b"]).kv("").settings(SMALL_BUDGET).build();
+    let (a, b, rows) = (&cluster["a"], &cluster["b"], numbered(3000));
+    let _disk = Tmpfs::mount(b.data(), 64);
+    cluster.start().await;
+    fill(a, "kv", &rows, Some(&noise(10_000))).await;
+    b.stop().await;
+    flip_bit(&b.node(1).join("db/tree/current"), 100);
+    b.start().await;
+    b.wait_to_log("b/1 is rebuilt").await;
+    assert_eq!(keys(b, Policy::LOCAL_ONE).await, rows);
 }
 
 #[tokio::test]

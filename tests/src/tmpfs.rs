@@ -11,7 +11,7 @@ pub struct Tmpfs(PathBuf);
 impl Tmpfs {
     /// Makes the directory, and mounts one there. Only root may, so others get `None`.
     pub fn mount(path: &Path, size_mib: usize) -> Option<Self> {
-        fs::create_dir(path).unwrap();
+        fs::create_dir_all(path).unwrap();
         let (mut mount, size) = (Command::new("mount"), format!("size={size_mib}m"));
         let output = mount.args(["-t", "tmpfs", "-o", &size, "tmpfs"]).arg(path).output();
         output.ok()?.status.success().then(|| Self(path.into()))
@@ -27,6 +27,10 @@ impl Tmpfs {
             fallocate(&ballast, FallocateFlags::empty(), ballast.metadata().unwrap().len(), excess)
                 .ok();
         }
+    }
+
+    pub fn make_room(&self) {
+        fs::remove_file(self.0.join("ballast")).unwrap();
     }
 
     fn free_bytes(&self) -> u64 {

@@ -131,7 +131,8 @@ pub(crate) enum NodeAnswer {
     Done,
     Page(Page, Position),
     Index(u64),
-    Digests(Vec<ShardDigest>),
+    /// With the index from which the node has been whole since it last copied its rows.
+    Digests(Vec<ShardDigest>, u64),
 }
 
 /// A refusal, with a bit for each node that it is true of.

@@ -14,6 +14,7 @@ use crate::{Member, Transaction};
 /// Who has room, among the data centres that are reached.
 pub(crate) struct Room {
     majority: usize,
+    /// One that has room is left out unless it can be counted on to take the leader's entries.
     ledgers: BTreeMap<DcId, bool>,
     /// Those that work. It is empty if none is full.
     nodes: BTreeMap<NodeId, bool>,
@@ -22,8 +23,14 @@ pub(crate) struct Room {
 impl Member {
     pub(crate) fn room(&self) -> Room {
         let (dc, mut ledgers, mut nodes) = (&self.dc, BTreeMap::new(), BTreeMap::new());
+        let leader = self.lead().and_then(|lead| self.standing_of(lead.dc()));
+        let led = |id: DcId| leader.is_none_or(|leader| leader.reaches >> id.0 & 1 == 1);
+        let fit = |id: &DcId| led(*id) && self.standing_of(*id).is_some_and(|own| own.fit);
+        let fit: Vec<DcId> = dc.layout().ids().filter(fit).collect();
         let mut note = |id: DcId, ledger_full: bool, reports: &[NodeReport]| {
-            ledgers.insert(id, !ledger_full);
+            if ledger_full || fit.contains(&id) {
+                ledgers.insert(id, !ledger_full);
+            }
             let reports = dc.layout().nodes(id).zip(reports);
             let working = reports.filter(|(_, report)| report.health != Health::Failed);
             nodes.extend(working.map(|(node, report)| (node, !report.full)));
@@ -50,7 +57,7 @@ impl Member {
         let (layout, own) = (self.dc.layout(), self.dc.id());
         let full: Vec<String> = if rows.peek().is_none() {
             return Ok(());
-        } else if room.ledgers.get(&own) == Some(&false) || !room.ledgers_suffice() {
+        } else if room.ledgers.get(&own) == Some(&false) || room.needs_full_ledgers() {
             let full = room.ledgers.iter().filter(|(_, has_room)| !**has_room);
             full.map(|(&dc, _)| layout.name(dc).to_owned()).collect()
         } else {
@@ -72,6 +79,10 @@ impl Member {
 impl Room {
     pub fn ledgers_suffice(&self) -> bool {
         self.ledgers.values().filter(|&&has_room| has_room).count() >= self.majority
+    }
+
+    fn needs_full_ledgers(&self) -> bool {
+        !self.ledgers_suffice() && self.ledgers.values().any(|has_room| !has_room)
     }
 
     /// A shard's full copies, if without them it is in too few data centres.

@@ -25,7 +25,7 @@ impl DataCentre {
         self.catalog.load()
     }
 
-    pub(crate) fn stored_catalog_version(&self) -> u32 {
+    pub fn stored_catalog_version(&self) -> u32 {
         self.stored_catalog.load(SeqCst)
     }
 

@@ -51,12 +51,24 @@ fn seal(fields: &str) -> String {
     format!("{fields}{CHECKSUM}\"{}\"}}", sha256(fields))
 }
 
-/// Replaces a file, durably and all at once. The value must be a struct.
+/// The value must be a struct.
+fn write_to(mut file: File, value: &impl Serialize) -> io::Result<()> {
+    let text = serde_json::to_string(value)?;
+    let sealed = seal(&text[..text.len() - 1]);
+    file.write_all(sealed.as_bytes())?;
+    file.set_len(sealed.len() as u64)?;
+    file.sync_all()
+}
+
+/// Writes over a file where it lies. That needs no room, but a crash can leave it garbled.
+pub fn overwrite(path: &Path, value: &impl Serialize) -> io::Result<()> {
+    write_to(File::options().write(true).open(path)?, value)
+}
+
+/// Replaces a file, durably and all at once.
 pub fn write(path: &Path, value: &impl Serialize) -> io::Result<()> {
-    let (text, staging) = (serde_json::to_string(value)?, path.with_extension("new"));
-    let mut file = File::create(&staging)?;
-    file.write_all(seal(&text[..text.len() - 1]).as_bytes())?;
-    file.sync_all()?;
+    let staging = path.with_extension("new");
+    write_to(File::create(&staging)?, value)?;
     fs::rename(&staging, path)?;
     File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
 }

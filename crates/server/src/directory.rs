@@ -14,22 +14,19 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use quorate_model::limits::MIB;
 use quorate_model::{DcId, Layout};
 use quorate_storage::engine::{FileDisk, Opened, create_private};
 use quorate_storage::{Disk, StoreError};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::checked_file::{Contents, FORMAT, read, write};
+use crate::checked_file::{Contents, FORMAT, overwrite, read, write};
 use crate::config::Config;
 use crate::formation::{ClusterId, Membership};
 
 const IDENTITY: &str = "identity.json";
 const IDENTITY_COPY: &str = "identity.copy";
 const OWNERS: [&str; 2] = ["owner.json", "db/owner.json"];
-/// For the entries that a leader logs before it hears that the disk is full.
-const LEDGER_RESERVE_BYTES: u64 = 2 * MIB as u64;
 
 #[derive(Serialize, Deserialize)]
 struct Identity {
@@ -125,20 +122,25 @@ impl Directory {
         self.stores.iter().skip(1).map(|store| store.path.clone()).collect()
     }
 
+    fn identity(&self, membership: &Membership) -> Identity {
+        let (dc, layout) = (self.dc.clone(), self.layout.clone());
+        Identity { format: FORMAT, dc, layout, membership: membership.clone() }
+    }
+
     pub fn record(&self, membership: &Membership) -> Result<(), Error> {
-        let identity = Identity {
-            format: FORMAT,
-            dc: self.dc.clone(),
-            layout: self.layout.clone(),
-            membership: membership.clone(),
-        };
+        let identity = self.identity(membership);
         let paths = [IDENTITY_COPY, IDENTITY].map(|name| self.path.join(name));
         paths.iter().try_for_each(|path| write(path, &identity).map_err(Error::file(path)))
     }
 
     /// It comes before any store is opened, so that an earlier release refuses what is then written.
     pub fn upgrade(&self, membership: &Membership) -> Result<(), Error> {
-        if self.stale { self.record(membership) } else { Ok(()) }
+        if !self.stale || self.record(membership).is_ok() {
+            return Ok(());
+        }
+        // A full disk must not stop the start, since it takes a start to make room.
+        let path = self.path.join(IDENTITY);
+        overwrite(&path, &self.identity(membership)).map_err(Error::file(&path))
     }
 
     /// The ledger's disk and then each node's, with their names. `memory_bytes` is given each position.
@@ -151,8 +153,7 @@ impl Directory {
         let disk = |(index, Store { path, name, lock })| {
             let inner =
                 FileDisk::new(path.clone(), memory_bytes(index)).with_open_files(open_files);
-            let inner =
-                if index == 0 { inner.with_least_reserve(LEDGER_RESERVE_BYTES) } else { inner };
+            let inner = if index == 0 { inner.for_ledger() } else { inner };
             let owner = Owner { format: FORMAT, cluster, name };
             (
                 owner.name.clone(),
@@ -249,7 +250,14 @@ impl Disk for OwnedDisk {
         checked.map_err(StoreError::Failed)?;
         if found == [None, None] {
             // A file that can't be read may well be sound.
-            files.iter().try_for_each(|file| read::<Owner>(file).map(drop))?;
+            for file in &files {
+                if let Contents::Sound(..) = read::<Owner>(file)? {
+                    return Err(StoreError::Failed(format!(
+                        "{} could not be read",
+                        file.display()
+                    )));
+                }
+            }
             if self.path.join("db").exists() {
                 return Err(StoreError::Damaged("nothing says whose it is".into()));
             }
@@ -270,6 +278,10 @@ impl Disk for OwnedDisk {
 
     fn set_aside(&self) -> Result<(), StoreError> {
         self.inner.set_aside()
+    }
+
+    fn clear_aside(&self) {
+        self.inner.clear_aside();
     }
 
     fn has_room(&self) -> bool {

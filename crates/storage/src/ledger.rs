@@ -62,7 +62,7 @@ impl Ledger {
     pub fn open(name: &str, disk: Box<dyn Disk>, runner: &dyn Runner) -> Result<Self, StoreError> {
         let mut read_errors = 0;
         let opened = loop {
-            match salvage::open(&*disk, name, read_errors >= PERSISTENT_READ_ERRORS) {
+            match salvage::open(&*disk, name, read_errors >= PERSISTENT_READ_ERRORS, 0) {
                 Err(StoreError::Unreadable(_)) if read_errors < PERSISTENT_READ_ERRORS => {
                     read_errors += 1;
                     std::thread::sleep(crate::TICK);
@@ -82,6 +82,7 @@ impl Ledger {
             disk,
             state: Arc::clone(&state),
             queue: Arc::clone(&queue),
+            commits: 0,
             read_errors: 0,
             unmeasured_bytes: 0,
         };
@@ -154,6 +155,8 @@ struct Writer {
     disk: Box<dyn Disk>,
     state: Arc<RwLock<State>>,
     queue: Arc<Queue<(Batch, Done)>>,
+    /// Those of the engine that it closed last.
+    commits: u64,
     read_errors: u32,
     /// Committed since it last looked for room.
     unmeasured_bytes: usize,
@@ -187,9 +190,9 @@ impl Writer {
         }
     }
 
-    fn close_engine(&self) {
+    fn close_engine(&mut self) {
         let engine = self.state.write().engine.take();
-        drop(engine);
+        self.commits = engine.map_or(self.commits, |engine| engine.commits());
     }
 
     fn measure_room(&mut self) {
@@ -203,7 +206,9 @@ impl Writer {
             matches!(cause, StoreError::Damaged(_)) || self.read_errors >= PERSISTENT_READ_ERRORS;
         self.set_trouble(Some(cause.clone()));
         self.close_engine();
-        match unless_it_panics(|| salvage::open(&*self.disk, &self.name, damaged)).flatten() {
+        match unless_it_panics(|| salvage::open(&*self.disk, &self.name, damaged, self.commits))
+            .flatten()
+        {
             Ok(opened) => {
                 self.read_errors *= u32::from(!damaged);
                 let mut state = self.state.write();

@@ -111,7 +111,7 @@ impl Member {
     /// This one may be among them: the leader's answer is no proof that it has the version itself.
     fn not_known_to_have(&self, version: u32) -> Vec<DcId> {
         let version_at = |dc| match dc == self.dc.id() {
-            true => Some(self.dc.catalog().version()),
+            true => Some(self.dc.stored_catalog_version()),
             false => self.dc.with_report(dc, |report| report.catalog_version),
         };
         self.dc.layout().ids().filter(|&dc| version_at(dc) < Some(version)).collect()

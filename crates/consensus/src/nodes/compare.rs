@@ -2,7 +2,6 @@
 //!
 //! They follow one log, so only a fault makes them differ: a row that an engine has lost, or a history
 //! that was given up. Each node stops at the same index for as long as it takes to add up its digests.
-//! The digest that most copies have is believed, and in a tie the one with more rows.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,9 +10,10 @@ use std::time::Duration;
 use futures::future::join_all;
 use quorate_model::{Failure, NodeId, Reason, Relation, ShardId};
 use quorate_replication::message::Lane;
-use quorate_storage::node::{Answer, Ordered, RECEIPTS, Refusal, ShardDigest};
+use quorate_storage::node::{Answer, Ordered, RECEIPTS, Refusal};
 use tokio::time::{Instant, sleep};
 
+use super::comparison::{Comparison, Digests, Finding};
 use crate::Member;
 use crate::message::{NodeAnswer, NodeQuestion};
 
@@ -25,54 +25,13 @@ const TRIES: usize = 4;
 const REPAIR_PATIENCE: Duration = Duration::from_secs(5);
 const REPAIR_POLL: Duration = Duration::from_millis(100);
 
-/// What every node said of its shards, at one index.
-struct Comparison {
-    index: u64,
-    shards: Vec<(Arc<Relation>, ShardId)>,
-    nodes: BTreeMap<NodeId, Result<BTreeMap<ShardId, ShardDigest>, Refusal>>,
-}
-
-enum Finding {
-    Agreed,
-    /// The copies that answered agree, or too few did to say which are right.
-    Absent(NodeId, Refusal),
-    Wrong(Vec<NodeId>),
-}
-
-impl Comparison {
-    fn digest(&self, node: NodeId, shard: ShardId) -> Result<ShardDigest, Refusal> {
-        let digests = self.nodes.get(&node).ok_or(Refusal::Interrupted)?.as_ref();
-        digests.map_err(|why| *why)?.get(&shard).copied().ok_or(Refusal::Interrupted)
-    }
-
-    fn finding(&self, relation: &Relation, shard: ShardId) -> Finding {
-        let copies = relation.placement.copies(shard.index);
-        let present =
-            || copies.iter().filter_map(|&node| Some((node, self.digest(node, shard).ok()?)));
-        let votes = |digest| present().filter(|(_, own)| *own == digest).count();
-        let best = present().map(|(_, digest)| (votes(digest), digest)).max();
-        let absent = copies.iter().find_map(|&node| Some((node, self.digest(node, shard).err()?)));
-
-        let right = best.filter(|(votes, _)| absent.is_none() || 2 * votes > copies.len());
-        let is_wrong = |own: &ShardDigest| right.is_some_and(|(_, right)| right != *own);
-        let wrong: Vec<_> =
-            present().filter(|(_, own)| is_wrong(own)).map(|(node, _)| node).collect();
-        match absent {
-            _ if !wrong.is_empty() => Finding::Wrong(wrong),
-            Some((node, why)) => Finding::Absent(node, why),
-            None => Finding::Agreed,
-        }
-    }
-
-    /// A node copies all its shards, so each needs a source among the other nodes.
-    fn can_spare(&self, nodes: &[NodeId]) -> bool {
-        self.shards.iter().all(|(relation, shard)| {
-            let copies = relation.placement.copies(shard.index);
-            let is_source =
-                |copy: &NodeId| !nodes.contains(copy) && self.digest(*copy, *shard).is_ok();
-            !copies.iter().any(|copy| nodes.contains(copy)) || copies.iter().any(is_source)
-        })
-    }
+/// What this member's comparisons have shown.
+#[derive(Default)]
+pub(super) struct Compared {
+    /// The last index at which all the copies of a shard agreed.
+    agreed: BTreeMap<ShardId, u64>,
+    /// Copies differ, and it could do nothing about that.
+    pub problem: Option<String>,
 }
 
 impl Member {
@@ -81,6 +40,8 @@ impl Member {
             sleep(INTERVAL).await;
             if self.own_lead().is_some() {
                 self.compare_and_mend().await;
+            } else {
+                self.nodes.compared.lock().problem = None;
             }
         }
     }
@@ -102,7 +63,7 @@ impl Member {
                     }
                     self.dc.node_failure(node, why).within("a copy took no part")
                 }
-                Finding::Wrong(_) => {
+                Finding::Wrong(_) | Finding::Undecided => {
                     self.compare_and_mend().await;
                     Failure::new(Reason::TooFewCopies, "its copies differ, and could not be mended")
                 }
@@ -132,10 +93,13 @@ impl Member {
         let mut shards = self.ordered_shards();
         shards.retain(|(relation, _)| relation.id != RECEIPTS);
         let (began, comparison) = (self.dc.clock().now(), self.compare(shards).await);
-        let mut mending = false;
+        let (mut mending, mut problem) = (false, None);
         for (relation, shard) in &comparison.shards {
             match comparison.finding(relation, *shard) {
-                Finding::Agreed => self.dc.note_agreement(*shard, began),
+                Finding::Agreed => {
+                    self.dc.note_agreement(*shard, began);
+                    self.nodes.compared.lock().agreed.insert(*shard, comparison.index);
+                }
                 Finding::Wrong(nodes) if !mending && comparison.can_spare(&nodes) => {
                     mending = true;
                     for node in nodes {
@@ -151,9 +115,22 @@ impl Member {
                             .ok();
                     }
                 }
-                Finding::Wrong(_) | Finding::Absent(..) => {}
+                Finding::Wrong(_) | Finding::Undecided => {
+                    let copies = relation.placement.copies(shard.index).iter();
+                    let names: Vec<_> =
+                        copies.map(|&node| self.dc.layout().node_name(node)).collect();
+                    let (name, names) = (&relation.name, names.join(", "));
+                    problem = Some(format!(
+                        "the copies of {name} differ among {names}, and none can safely be replaced; \
+                         bring back any that is absent, or empty the directory of the one that is wrong"
+                    ));
+                }
+                Finding::Absent(..) => {}
             }
         }
+        let mut compared = self.nodes.compared.lock();
+        compared.agreed.retain(|shard, _| !self.is_dropped(shard.relation));
+        compared.problem = problem.filter(|_| !mending);
     }
 
     async fn compare(&self, shards: Vec<(Arc<Relation>, ShardId)>) -> Comparison {
@@ -164,8 +141,9 @@ impl Member {
             }
         }
 
+        let agreed = self.nodes.compared.lock().agreed.clone();
         let (mut comparison, mut lead) =
-            (Comparison { index: 0, shards, nodes: BTreeMap::new() }, 0);
+            (Comparison { index: 0, shards, nodes: BTreeMap::new(), agreed }, 0);
         for _ in 0..TRIES {
             let before = self.log().applied_index();
             let index = before + lead;
@@ -174,7 +152,8 @@ impl Member {
             });
             (comparison.index, comparison.nodes) =
                 (index, join_all(asked).await.into_iter().collect());
-            if !comparison.nodes.values().any(|answer| *answer == Err(Refusal::Interrupted)) {
+            if !comparison.nodes.values().any(|answer| matches!(answer, Err(Refusal::Interrupted)))
+            {
                 break;
             }
             lead = 2 * self.log().applied_index().saturating_sub(before);
@@ -187,11 +166,13 @@ impl Member {
         node: NodeId,
         shards: &[ShardId],
         index: u64,
-    ) -> Result<BTreeMap<ShardId, ShardDigest>, Refusal> {
+    ) -> Result<Digests, Refusal> {
         let id = self.new_pin_id();
         let question = NodeQuestion::Digest { id, node: node.index, shards: shards.into(), index };
         match self.ask_nodes(node.dc, question, Lane::Bulk, Instant::now() + PATIENCE).await {
-            Ok(NodeAnswer::Digests(digests)) => Ok(shards.iter().copied().zip(digests).collect()),
+            Ok(NodeAnswer::Digests(digests, copied_at)) => {
+                Ok(Digests { shards: shards.iter().copied().zip(digests).collect(), copied_at })
+            }
             Ok(_) => Err(Refusal::Interrupted),
             Err((why, _)) => Err(why),
         }
@@ -217,7 +198,9 @@ impl Member {
             _ if shards.iter().any(|shard| self.is_dropped(shard.relation)) => {
                 Err(Refusal::Interrupted)
             }
-            Answer::Digests(digests) => Ok(NodeAnswer::Digests(digests)),
+            Answer::Digests(digests) => {
+                Ok(NodeAnswer::Digests(digests, self.dc.node(node).report().position.whole_from))
+            }
             _ => Err(Refusal::Interrupted),
         }
     }

@@ -4,6 +4,7 @@
 //! followed another history, or whose rows differ from the others', copies them from other replicas.
 
 mod compare;
+mod comparison;
 mod copy;
 mod expire;
 mod feed;
@@ -40,6 +41,7 @@ pub(crate) struct State {
     /// This home's snapshots that have nodes in other data centres.
     renewing: Mutex<BTreeMap<u64, Vec<DcId>>>,
     next_pin: AtomicU64,
+    compared: Mutex<compare::Compared>,
 }
 
 #[derive(Default)]
@@ -65,6 +67,7 @@ impl State {
             pins: Arc::default(),
             renewing: Mutex::default(),
             next_pin: seed.into(),
+            compared: Mutex::default(),
         }
     }
 }
@@ -115,7 +118,9 @@ impl Member {
     }
 
     pub(crate) fn node_problems(&self) -> Vec<String> {
-        self.nodes.feeds.lock().iter().filter_map(|feed| feed.problem.clone()).collect()
+        let differing = self.nodes.compared.lock().problem.clone();
+        let feeds = self.nodes.feeds.lock();
+        feeds.iter().filter_map(|feed| feed.problem.clone()).chain(differing).collect()
     }
 
     fn with_feed<T>(&self, node: NodeId, change: impl FnOnce(&mut Feed) -> T) -> T {

@@ -60,6 +60,8 @@ struct Recollection {
     applied: (u64, Micros),
     /// The most up-to-date entry that any node has applied.
     newest: EntryId,
+    /// A node of another history has got as far as that entry, or further.
+    forked: bool,
     /// The greatest index that any member knows to be committed.
     committed: u64,
     /// Too few members remember for all that was committed to be known.
@@ -108,7 +110,9 @@ impl Member {
             known.lossy && (known.applied.0 > known.last.index || known.newest > known.last);
         if skips {
             let ballot = Ballot::of_skip(known.last.max(known.newest).ballot.term);
-            known.last = EntryId { ballot, index: known.applied.0.max(known.committed + 1) };
+            // A node at the skip's index is taken to be right. Past a fork none is, and the newest goes on.
+            let index = known.applied.0 + u64::from(known.forked);
+            known.last = EntryId { ballot, index: index.max(known.committed + 1) };
             known.voted = known.voted.max(ballot);
         }
         if known.voted > log.memory().0 {
@@ -145,7 +149,7 @@ impl Member {
 
     /// Clears the mark once the log has caught up. It returns only if the memory is lost again.
     pub(super) async fn regain_memory(&self, log: &Log) -> Result<(), Failure> {
-        while let Some(bar) = self.bar() {
+        while let Some(bar) = self.bar().filter(|_| !self.has_unrecorded_loss()) {
             if log.memory().1 >= bar {
                 log.commit(Vec::new()).await.map_err(stopped)?;
                 log.commit(vec![(MARK.into(), None)]).await.map_err(stopped)?;
@@ -193,8 +197,8 @@ impl Member {
             committed = committed.max(standing.applied);
             intact += usize::from(standing.intact);
         }
-        let (applied, newest) = Default::default();
-        let mut known = Recollection { voted, last, applied, newest, committed, lossy: false };
+        let (applied, newest, forked, lossy) = Default::default();
+        let mut known = Recollection { voted, last, applied, newest, forked, committed, lossy };
         if intact > dc.layout().dcs().len() - self.majority() {
             return Ok(known);
         }
@@ -205,6 +209,7 @@ impl Member {
                 return Err(format!("the catalog of {}", name(peer)));
             }
         }
+        let mut reached = Vec::new();
         for (node, report) in nodes {
             let working = |report: &NodeReport| report.health != Health::Failed;
             let Some(NodeReport { position, .. }) = report.filter(working) else {
@@ -217,8 +222,11 @@ impl Member {
             let copied_to = if position.is_copying() { 0 } else { position.whole_from };
             known.applied = known.applied.max((position.index.max(copied_to), position.time));
             let ballot = Ballot::of_node(&position).unwrap_or_default();
-            known.newest = known.newest.max(EntryId { ballot, index: position.index });
+            reached.push(EntryId { ballot, index: position.index });
         }
+        let newest = reached.iter().copied().max().unwrap_or_default();
+        known.forked = reached.iter().any(|own| own.index >= newest.index && *own != newest);
+        known.newest = newest;
         Ok(known)
     }
 

@@ -82,6 +82,8 @@ pub(super) struct Round<'a> {
     pub page_room: Option<SemaphorePermit<'a>>,
     /// It has given up for want of this much room for pages, here or at a peer, and may start again.
     pub wants_room: Option<u32>,
+    /// The room to come back with, if it can't do without a peer whose link was backlogged.
+    backlogged: Option<u32>,
     ticket: Ticket<'a>,
     trace: Option<Box<(Instant, Vec<TraceReply>)>>,
 }
@@ -98,6 +100,7 @@ impl<'a> Round<'a> {
             admitted: 0,
             page_room: None,
             wants_room: None,
+            backlogged: None,
             ticket: goal.dc.exchange.ticket(),
             trace,
         }
@@ -222,6 +225,10 @@ impl<'a> Round<'a> {
                 Verdict::Met if self.wish_is_pending() => {}
                 Verdict::Met if self.drop_superseded() => continue,
                 Verdict::Met => return Ok(()),
+                Verdict::Impossible if self.backlogged.is_some() => {
+                    self.wants_room = self.backlogged;
+                    continue;
+                }
                 Verdict::Impossible => return Err(self.shortfall(false)),
                 Verdict::Pending => {}
             }
@@ -341,9 +348,11 @@ impl<'a> Round<'a> {
         if bytes > dc.settings.large_answer_bytes() {
             let wanted = bytes * self.parts.len() * self.goal.needed() as usize;
             let wanted = wanted.min(dc.settings.page_room_bytes() as usize) as u32;
-            match dc.page_room.try_acquire_many(wanted).ok().filter(|_| result.is_ok()) {
-                Some(room) => self.page_room = Some(room),
-                None => self.wants_room = Some(wanted),
+            if result.is_err() {
+                self.backlogged = Some(wanted);
+            } else {
+                self.page_room = dc.page_room.try_acquire_many(wanted).ok();
+                self.wants_room = self.page_room.is_none().then_some(wanted);
             }
         }
     }

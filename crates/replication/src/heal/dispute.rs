@@ -16,18 +16,19 @@ use crate::exchange::{PATIENCE, unexpected};
 use crate::message::{Call, Lane};
 
 impl DataCentre {
-    /// Has copies that are outvoted discard their rows. It fails if a copy must rebuild, or is absent.
+    /// Has copies that are outvoted discard their rows. It fails if a copy must rebuild. It says how
+    /// many keys it has left, since a copy is absent.
     pub(super) async fn settle_dispute(
         self: &Arc<Self>,
         shard: ShardId,
         mut keys: &[Key],
-    ) -> Result<(), Failure> {
-        let Some(relation) = self.catalog().by_id(shard.relation).cloned() else { return Ok(()) };
+    ) -> Result<usize, Failure> {
+        let Some(relation) = self.catalog().by_id(shard.relation).cloned() else { return Ok(0) };
         let copies = relation.placement.copies(shard.index);
         let incarnations: Vec<_> =
             copies.iter().map(|&node| self.roster.incarnation(node)).collect();
         while !keys.is_empty() {
-            let pages = self.pages_of_all(copies, shard, keys).await?;
+            let Ok(pages) = self.pages_of_all(copies, shard, keys).await else { break };
             let frontier = pages.iter().filter_map(|(_, page)| page.upto.as_ref()).min();
             keys = &keys[keys.partition_point(|key| frontier.is_none_or(|last| key <= last))..];
 
@@ -48,10 +49,10 @@ impl DataCentre {
             }
             // One at a time, so that the others are still there to be copied from.
             if let Some(copy) = lacking.iter().next() {
-                return self.have_rebuilt(copies[copy], incarnations[copy], &relation.name).await;
+                self.have_rebuilt(copies[copy], incarnations[copy], &relation.name).await?;
             }
         }
-        Ok(())
+        Ok(keys.len())
     }
 
     async fn pages_of_all(

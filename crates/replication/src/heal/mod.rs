@@ -34,6 +34,8 @@ pub struct Moved {
     pub rows: u64,
     /// The rows that were stamped too far ahead to be copied.
     pub refused: u64,
+    /// The rows that could not be put to all the copies, since one was absent.
+    pub disputed: u64,
     /// Of questions and answers between replicas.
     pub bytes: u64,
 }
@@ -42,6 +44,7 @@ impl AddAssign for Moved {
     fn add_assign(&mut self, other: Self) {
         self.rows += other.rows;
         self.refused += other.refused;
+        self.disputed += other.disputed;
         self.bytes += other.bytes;
     }
 }

@@ -179,12 +179,13 @@ impl<'a> Pull<'a> {
 
     async fn absorb(&self, fetched: Fetched, mut lacking: Vec<Listed>) -> Result<Moved, Failure> {
         let Fetched { mut entries, floors: floors @ Floors { dropped, .. }, .. } = fetched;
+        let mut moved = Moved::default();
         if self.mode == Mode::Repair {
             self.check_own_seal(floors).await?;
             let unexplained = |own: &mut Listed| own.purgeable_at.is_none_or(|at| at > dropped);
             let disputed: Vec<Key> =
                 lacking.extract_if(.., unexplained).map(|own| own.key).collect();
-            self.dc.settle_dispute(self.shard, &disputed).await?;
+            moved.disputed = self.dc.settle_dispute(self.shard, &disputed).await? as u64;
         }
         if !lacking.is_empty() && self.mode != Mode::Restore {
             self.ask_own(Op::Discard { listed: lacking, dropped, incarnation: self.incarnation })
@@ -193,8 +194,7 @@ impl<'a> Pull<'a> {
 
         let (fetched_rows, horizon) = (entries.len(), self.dc.clock.moment().horizon);
         entries.retain(|entry| self.mode != Mode::Repair || entry.record.stamp() <= horizon);
-        let mut moved =
-            Moved { refused: (fetched_rows - entries.len()) as u64, ..Moved::default() };
+        moved.refused = (fetched_rows - entries.len()) as u64;
         if !entries.is_empty() {
             let store =
                 Op::Store { entries: entries.into(), purpose: Purpose::Repair(self.incarnation) };

@@ -122,7 +122,7 @@ impl DataCentre {
         shard: ShardId,
         progress: Progress<'_>,
     ) -> Result<(), Failure> {
-        let (mut next, mut refused) = (Some(Key::new()), 0);
+        let (mut next, mut total) = (Some(Key::new()), Moved::default());
         while let Some(from) = next {
             let pull = Call::Pull { node: node.index, source, shard, from };
             let Return::Pulled(moved, resume) =
@@ -132,16 +132,24 @@ impl DataCentre {
             };
             self.healing.rows.repaired.fetch_add(moved.rows, Relaxed);
             progress(moved);
-            (next, refused) = (resume, refused + moved.refused);
-        }
-        if refused == 0 {
-            return Ok(());
+            total += moved;
+            next = resume;
         }
         let source = self.layout.node_name(source);
-        Err(Failure::new(
-            Reason::Clock,
-            format!("{source} holds {refused} records stamped too far ahead to be copied"),
-        ))
+        match total {
+            Moved { refused: refused @ 1.., .. } => {
+                let why =
+                    format!("{source} holds {refused} records stamped too far ahead to be copied");
+                Err(Failure::new(Reason::Clock, why))
+            }
+            Moved { disputed: disputed @ 1.., .. } => {
+                let why = format!(
+                    "{source} lacks {disputed} sealed rows, and not all copies can be asked"
+                );
+                Err(Failure::new(Reason::TooFewCopies, why))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub(super) async fn anti_entropy(self: Arc<Self>) {

@@ -17,6 +17,7 @@ use toml::Spanned;
 pub use self::text::Address;
 use self::text::{Sha256, Size, Span, Text};
 use crate::listen::ConnectionLimits;
+use crate::peer::OUTBOX_BYTES;
 use crate::{Error, secret, tls};
 
 /// The relation with which `quorate dev` and `quorate init` begin.
@@ -138,7 +139,7 @@ impl Config {
                 .map_or(default.tombstone_grace, |grace| grace.0.0),
             hint_bytes: healing.hint_limit.map_or(default.hint_bytes, |limit| limit.0.0),
             max_skew: file.clock.max_skew.map_or(default.max_skew, |skew| skew.into_inner().0.0),
-            link_bytes: memory_bytes / 8,
+            link_bytes: (memory_bytes / 8).min(OUTBOX_BYTES / 2),
             ..default
         };
         let connections = file.limits.or_defaults();

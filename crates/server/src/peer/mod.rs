@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::frames::describe;
 pub use self::hello::speaks_first_protocol;
+pub use self::outbox::OUTBOX_BYTES;
 use self::outbox::Outbox;
 pub use self::service::PeerService;
 use crate::config::Config;

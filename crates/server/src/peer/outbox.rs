@@ -15,7 +15,7 @@ use quorate_storage::encoded_size;
 const FRAME_BYTES: usize = 256 << 10;
 /// Senders bound their questions and their large answers well below this. Past it the stream is ended,
 /// which tells both sides of all that was lost.
-const CAPACITY_BYTES: usize = 256 * MIB;
+pub const OUTBOX_BYTES: usize = 256 * MIB;
 /// A response up to this size goes ahead of a backlog.
 const SMALL_BYTES: u64 = 4 << 10;
 
@@ -47,7 +47,7 @@ impl Outbox {
     pub fn push(&self, message: &Message) {
         let mut guard = self.state.lock();
         let state = &mut *guard;
-        if state.open && state.bytes > CAPACITY_BYTES {
+        if state.open && state.bytes > OUTBOX_BYTES {
             tracing::warn!("a link is closed, since its peer takes too little of what it is sent");
             state.replace(false);
         }

@@ -43,6 +43,7 @@ struct Platter {
     fault: Option<Fault>,
     room: Room,
     hung: bool,
+    lost_data: bool,
 }
 
 /// Clones share one disk.
@@ -95,7 +96,7 @@ impl Disk for MemoryDisk {
         }
         Ok(Opened {
             engine: Arc::new(MemoryEngine { disk: self.clone(), poisoned: false.into() }),
-            lost_data: false,
+            lost_data: platter.lost_data,
         })
     }
 
@@ -103,6 +104,9 @@ impl Disk for MemoryDisk {
         *self.0.lock() = Platter::default();
         Ok(())
     }
+
+    /// Nothing is kept.
+    fn clear_aside(&self) {}
 
     fn has_room(&self) -> bool {
         self.0.lock().room == Room::Plenty
@@ -131,6 +135,7 @@ impl Engine for MemoryEngine {
             return Err(StoreError::Failed("the sync failed".into()));
         }
         platter.synced.apply(batch);
+        platter.lost_data = false;
         Ok(())
     }
 
@@ -161,6 +166,10 @@ impl Engine for MemoryEngine {
 
     fn pinned(&self) -> Pinned {
         Pinned::default()
+    }
+
+    fn note_loss(&self) {
+        self.disk.0.lock().lost_data = true;
     }
 }
 

@@ -112,7 +112,7 @@ impl Layered {
             Err(StoreError::Full) => space.note_refusal(),
             other => return other,
         }
-        if known && space.draw_for_commit(changes.0.len() as u64) {
+        if known && space.draw_for_commit(changes) {
             return journal.append(changes);
         }
         Err(StoreError::Full)
@@ -197,6 +197,10 @@ impl Engine for Layered {
             buffers: buffers.len(),
             disk_bytes: tables.iter().map(|table| table.file_bytes()).sum(),
         }
+    }
+
+    fn note_loss(&self) {
+        self.witness.write(u64::MAX).ok();
     }
 }
 

@@ -64,6 +64,9 @@ pub trait Engine: Send + Sync {
     fn check(&self) -> Result<(), StoreError>;
 
     fn pinned(&self) -> Pinned;
+
+    /// Has later openings say that it [has lost data](Opened::lost_data).
+    fn note_loss(&self);
 }
 
 /// What only views still keep.
@@ -87,6 +90,9 @@ pub trait Disk: Send + Sync {
 
     /// Sets a damaged store aside, so that the next opening finds none.
     fn set_aside(&self) -> Result<(), StoreError>;
+
+    /// Removes what was set aside, since its room is needed for a sound copy.
+    fn clear_aside(&self);
 
     /// Whether there is enough free space to take more data.
     fn has_room(&self) -> bool;

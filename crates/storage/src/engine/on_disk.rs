@@ -24,16 +24,22 @@ use super::{Disk, Opened, StoreError};
 
 const DATABASE: &str = "db";
 pub(super) const TREE: &str = "tree";
+const ASIDE: &str = "damaged";
 const TABLES: &str = "tables";
 const OPEN_FILES: usize = 128;
 /// Beyond this, a larger buffer would mostly make a start slower.
 const LARGEST_BUFFER_BYTES: usize = 128 * MIB;
+/// For the entries that a leader logs before it hears that the disk is full.
+const LEDGER_RESERVE_BYTES: u64 = 2 * MIB as u64;
+/// What an empty store takes, at most.
+const EMPTY_STORE_BYTES: u64 = 32 << 10;
 
 /// A directory that holds `witness`, `reserve`, and `db` with the journals and `tree`, the tables.
 pub struct FileDisk {
     directory: PathBuf,
     memory_bytes: usize,
     open_files: usize,
+    apart: Option<u8>,
     space: Arc<Space>,
 }
 
@@ -75,7 +81,7 @@ impl FileDisk {
     /// The engine keeps its block cache and its buffers within about `memory_bytes`.
     pub fn new(directory: PathBuf, memory_bytes: usize) -> Self {
         let space = Arc::new(Space::new(&directory, LEAST_RESERVE_BYTES));
-        Self { directory, memory_bytes, open_files: OPEN_FILES, space }
+        Self { directory, memory_bytes, open_files: OPEN_FILES, apart: None, space }
     }
 
     /// How many of its tables it keeps open for reads.
@@ -84,16 +90,18 @@ impl FileDisk {
         Self { open_files, ..self }
     }
 
-    /// For a store that may have to take more on a full disk than it holds.
+    /// A larger reserve, and tables apart for hints, so that damage to those costs nothing else.
     #[must_use]
-    pub fn with_least_reserve(self, bytes: u64) -> Self {
-        Self { space: Arc::new(Space::new(&self.directory, bytes)), ..self }
+    pub fn for_ledger(self) -> Self {
+        let space = Arc::new(Space::new(&self.directory, LEDGER_RESERVE_BYTES));
+        Self { space, apart: Some(crate::Table::Hints as u8), ..self }
     }
 
     /// It is made under another name, so that an interrupted creation does not look like damage.
     fn create(&self, path: &Path) -> Result<(), StoreError> {
         let staging = path.with_extension("new");
         clear(&staging)?;
+        self.space.claim(EMPTY_STORE_BYTES).ok();
         create_private(&staging.join(TREE).join(TABLES))?;
         Manifest::create(&staging.join(TREE))?;
         Journal::create(&staging, 0)?;
@@ -113,7 +121,7 @@ impl Disk for FileDisk {
         let buffer_limit_bytes = LARGEST_BUFFER_BYTES.min(self.memory_bytes * 5 / 16);
         let cache_bytes = self.memory_bytes - 2 * buffer_limit_bytes;
 
-        let tables = Tables::new(tree.join(TABLES), cache_bytes, self.open_files);
+        let tables = Tables::new(tree.join(TABLES), cache_bytes, self.open_files, self.apart);
         let (manifest, listing) = Manifest::read(&tree)?;
         let (version, buffer) = (Version::open(listing, &tables)?, Buffer::default());
         let journal = Journal::recover(&path, version.commits, |changes| buffer.add(changes))?;
@@ -152,13 +160,22 @@ impl Disk for FileDisk {
 
     /// Only the latest is kept, so that a disk that keeps failing does not fill up with them.
     fn set_aside(&self) -> Result<(), StoreError> {
-        let (path, aside) = (self.directory.join(DATABASE), self.directory.join("damaged"));
+        let (path, aside) = (self.directory.join(DATABASE), self.directory.join(ASIDE));
         if !path.try_exists()? {
             return Ok(());
         }
+        // A reader that is still at work would miss its files, and blame the next store.
+        let _lock = Lock::take(&path)?;
         clear(&aside)?;
         fs::rename(path, aside)?;
         Ok(File::open(&self.directory)?.sync_all()?)
+    }
+
+    fn clear_aside(&self) {
+        let aside = self.directory.join(ASIDE);
+        if aside.exists() && clear(&aside).is_ok() {
+            tracing::warn!("{} was removed, to make room for the rebuild", aside.display());
+        }
     }
 
     fn has_room(&self) -> bool {

@@ -129,11 +129,14 @@ impl Reclaimer {
         let in_journal = layers.active.dead_bytes();
         let worthwhile = in_journal + tables.iter().map(|(_, dead)| dead).sum::<u64>() >= least;
 
-        // A table that is half dead repays its writing whatever the others are like.
-        let eighths = if worthwhile { 1 } else { 4 };
-        tables.retain(|(table, dead)| {
-            (worthwhile || !busy) && 8 * dead >= eighths * table.file_bytes()
-        });
+        // A table that is half dead repays its writing whatever the others are like. On a full disk
+        // any does, before the deletes have used up the reserve.
+        let parts = match (store.space.is_tight(), worthwhile) {
+            (true, _) => 64,
+            (false, true) => 8,
+            (false, false) => 2,
+        };
+        tables.retain(|(table, dead)| (worthwhile || !busy) && parts * dead >= table.file_bytes());
         tables.sort_by_key(|(table, dead)| 1024 * dead / table.file_bytes());
         let due =
             tables.iter().map(|(table, dead)| (Arc::downgrade(table), table.file_bytes() - dead));
@@ -143,7 +146,11 @@ impl Reclaimer {
     }
 }
 
-fn rewrite(store: &Store, table: &Arc<Table>, live_bytes: u64) -> Result<(), StoreError> {
+pub(super) fn rewrite(
+    store: &Store,
+    table: &Arc<Table>,
+    live_bytes: u64,
+) -> Result<(), StoreError> {
     let layers = store.layers();
     let Some(place) = places(&layers).find(|place| Arc::ptr_eq(place.table, table)) else {
         return Ok(());
@@ -178,7 +185,8 @@ fn drop_removed(store: &Store) -> Result<(), StoreError> {
     if dropped.is_empty() && done.is_empty() {
         return Ok(());
     }
-    store.space.claim(0)?;
+    // A manifest may fit even where the reserve is used up.
+    store.space.claim(0).ok();
     store.install(|version| {
         version.remove(&dropped);
         version.removals.retain(|removal| !done.contains(&removal));

@@ -1,6 +1,7 @@
 //! Reading a store's files again and again, slowly, so that damage is found while other copies are sound.
 //!
-//! A damaged table fails the store. A damaged manifest or journal is written again from memory.
+//! Damage to a table's rows fails the store. Any other part of a table is made again from its rows,
+//! and a manifest or a journal from memory.
 
 use std::fs::File;
 use std::io::Read;
@@ -13,7 +14,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::store::Store;
 use super::table::Table;
-use super::{StoreError, journal};
+use super::{StoreError, journal, reclaim};
 
 /// What a scrub reads in a second.
 pub(crate) const SCRUB_BYTES: usize = 4 * MIB;
@@ -50,7 +51,7 @@ impl Scrub {
 
         let mut allowance = SCRUB_BYTES as u64;
         while let Some(table) = self.tables.last().filter(|_| allowance > 0).map(Weak::upgrade) {
-            if table.map_or(Ok(true), |table| self.read(&table, &mut allowance))? {
+            if table.map_or(Ok(true), |table| self.read(store, &table, &mut allowance))? {
                 self.tables.pop();
                 self.reading = None;
             }
@@ -62,7 +63,12 @@ impl Scrub {
     }
 
     /// Says whether it has reached the table's end.
-    fn read(&mut self, table: &Table, allowance: &mut u64) -> Result<bool, StoreError> {
+    fn read(
+        &mut self,
+        store: &Store,
+        table: &Arc<Table>,
+        allowance: &mut u64,
+    ) -> Result<bool, StoreError> {
         let (offset, hasher) = self.reading.get_or_insert_default();
         let mut chunk = vec![0; 64 << 10];
         let mut file = File::open(&*table.inner.path).map_err(StoreError::reading)?;
@@ -72,10 +78,7 @@ impl Scrub {
             if count == 0 && hasher.digest128() == table.listing().1 {
                 return Ok(true);
             } else if count == 0 {
-                return Err(StoreError::Damaged(format!(
-                    "table {} fails its checksum",
-                    table.id()
-                )));
+                return mend_table(store, table).map(|()| true);
             }
             hasher.update(&chunk[..count]);
             *offset += count as u64;
@@ -83,6 +86,16 @@ impl Scrub {
         }
         Ok(false)
     }
+}
+
+/// Its blocks have checksums of their own. The file's is wrong after a write that was cut short
+/// and then completed, although the file is sound.
+fn mend_table(store: &Store, table: &Arc<Table>) -> Result<(), StoreError> {
+    table.scan().try_for_each(|item| item.map(drop)).map_err(StoreError::reading)?;
+    reclaim::rewrite(store, table, table.file_bytes())?;
+    let (id, path) = (table.id(), store.path.display());
+    tracing::warn!("table {id} in {path} failed its checksum, and was made again from its rows");
+    Ok(())
 }
 
 fn mend_manifest_and_journal(store: &Store) -> Result<(), StoreError> {

@@ -14,15 +14,17 @@ use parking_lot::Mutex;
 use quorate_model::limits::{KIB, MIB};
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
 
-use super::StoreError;
+use super::{Packed, StoreError};
 
 /// With less than this free beside the reserve, the disk counts as full.
 const MARGIN_BYTES: u64 = 8 * MIB as u64;
 pub(super) const LEAST_RESERVE_BYTES: u64 = 128 * KIB as u64;
 /// What must fit, for a disk that has refused a write to count as having room again.
 const PROBE_BYTES: u64 = MIB as u64;
-/// Only a commit up to this size may take the last of the reserve.
+/// Only a commit up to this size may take more than half of the reserve.
 const SMALL_COMMIT_BYTES: u64 = 64 * KIB as u64;
+/// The last of the reserve is for dropping a relation: one commit, and one manifest.
+const DROP_BYTES: u64 = 48 * KIB as u64;
 /// For a manifest, and for the file system's own rounding.
 const SLACK_BYTES: u64 = 16 * KIB as u64;
 
@@ -133,8 +135,15 @@ impl Space {
     }
 
     /// Makes room for a commit that found none. A large one leaves half of the reserve to others.
-    pub fn draw_for_commit(&self, bytes: u64) -> bool {
-        let kept = if bytes <= SMALL_COMMIT_BYTES { 0 } else { self.wanted_bytes.load(SeqCst) / 2 };
+    pub fn draw_for_commit(&self, changes: &Packed) -> bool {
+        let bytes = changes.len() as u64;
+        let kept = if changes.places().any(|place| changes.removed_range(&place).is_some()) {
+            0
+        } else if bytes <= SMALL_COMMIT_BYTES {
+            DROP_BYTES
+        } else {
+            self.wanted_bytes.load(SeqCst) / 2
+        };
         self.draw(bytes + SLACK_BYTES, kept)
     }
 
@@ -142,7 +151,7 @@ impl Space {
     pub fn claim(&self, bytes: u64) -> Result<(), StoreError> {
         let missing = (bytes + SLACK_BYTES).saturating_sub(self.measure());
         // To drop whole tables takes only a manifest, and gives back more than it takes.
-        let kept = if bytes == 0 { 0 } else { SMALL_COMMIT_BYTES };
+        let kept = if bytes == 0 { 0 } else { DROP_BYTES };
         if missing == 0 || self.draw(missing, kept) { Ok(()) } else { Err(StoreError::Full) }
     }
 

@@ -26,6 +26,8 @@ pub(super) struct Tables {
     directory: PathBuf,
     cache: Arc<Cache>,
     descriptors: Arc<DescriptorTable>,
+    /// Keys that begin with this byte share no table with others.
+    apart: Option<u8>,
     pub next_id: AtomicU64,
     /// Another opening may own the directory by now, so this one removes nothing from it.
     pub disowned: AtomicBool,
@@ -49,11 +51,17 @@ pub(super) struct Shape {
 }
 
 impl Tables {
-    pub fn new(directory: PathBuf, cache_bytes: usize, open_files: usize) -> Arc<Self> {
+    pub fn new(
+        directory: PathBuf,
+        cache_bytes: usize,
+        open_files: usize,
+        apart: Option<u8>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             directory,
             cache: Arc::new(Cache::with_capacity_bytes(cache_bytes as u64)),
             descriptors: Arc::new(DescriptorTable::new(open_files)),
+            apart,
             next_id: 0.into(),
             disowned: false.into(),
         })
@@ -139,8 +147,13 @@ impl Tables {
             _ => writer.use_bloom_policy(BitsPerKey(10.0)).use_partitioned_index(),
         };
 
-        let mut written = 0;
-        while let Some(item) = items.next_if(|_| written < bytes).transpose()? {
+        let is_apart = |item: &Result<InternalValue, StoreError>| {
+            item.as_ref().is_ok_and(|item| item.key.user_key.first() == self.apart.as_ref())
+        };
+        let (mut written, apart) = (0, items.peek().is_some_and(is_apart));
+        while let Some(item) =
+            items.next_if(|item| written < bytes && is_apart(item) == apart).transpose()?
+        {
             written += (item.key.user_key.len() + item.value.len() + 8) as u64;
             writer.write(item).map_err(StoreError::writing)?;
         }

@@ -4,7 +4,7 @@ use quorate_model::KeyRange;
 
 use super::Table;
 use crate::engine::{Opened, open_or_replace};
-use crate::{Batch, Disk, StoreError, View};
+use crate::{Batch, Disk, Packed, StoreError, View};
 
 /// Hints are left out: repair finds the same differences.
 const SAVED: [Table; 7] = [
@@ -17,12 +17,19 @@ const SAVED: [Table; 7] = [
     Table::Consensus,
 ];
 
-/// Reads all of it first, so that no user meets damage later. `damaged` says that it is known to be.
-pub(super) fn open(disk: &dyn Disk, name: &str, damaged: bool) -> Result<Opened, StoreError> {
-    let opened = match open_or_replace(disk, name) {
+/// Reads all of it first, so that no user meets damage later. `damaged` says that it is known to be,
+/// and `commits` how many it is known to have had.
+pub(super) fn open(
+    disk: &dyn Disk,
+    name: &str,
+    damaged: bool,
+    commits: u64,
+) -> Result<Opened, StoreError> {
+    let mut opened = match open_or_replace(disk, name) {
         Err(StoreError::Unreadable(why)) if damaged => return replace(disk, name, &why, None),
         other => other?,
     };
+    opened.lost_data |= opened.engine.commits() < commits;
     let view = opened.engine.view();
     let why = match view.range(&KeyRange::default()).try_for_each(|pair| pair.map(drop)) {
         Ok(()) if damaged && opened.engine.commits() > 0 => "a scrub has failed".to_owned(),
@@ -54,6 +61,12 @@ fn replace(
     tracing::error!("{name} is damaged, and is replaced by what can be read of it: {why}");
     disk.set_aside()?;
     let engine = disk.open()?.engine;
-    saved.map_or(Ok(()), |saved| engine.commit(saved.into()))?;
+    if let Some(saved) = saved.map(Packed::from) {
+        match engine.commit(saved.clone()) {
+            // The second try may use the reserve.
+            Err(StoreError::Full) => engine.commit(saved)?,
+            other => other?,
+        }
+    }
     Ok(Opened { engine, lost_data: true })
 }

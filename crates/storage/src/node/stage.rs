@@ -76,7 +76,7 @@ impl<'a> Stage<'a> {
         let answer = match op {
             Op::Store { entries, purpose } => return self.store(shard, entries, *purpose, moment),
             Op::Discard { listed, dropped, incarnation } => {
-                self.discard(shard, listed, *incarnation)?;
+                self.discard(shard, listed, *dropped, *incarnation)?;
                 // What a copy lacks says nothing to others without the floor that let it go.
                 own.floors.dropped = own.floors.dropped.max(own.floors.sealed.min(*dropped));
                 Answer::Done
@@ -158,15 +158,22 @@ impl<'a> Stage<'a> {
         &mut self,
         shard: ShardId,
         listed: &[Listed],
+        dropped: Timestamp,
         incarnation: Incarnation,
     ) -> Result<(), Stop> {
         self.still(incarnation)?;
-        // Above its own seal, a ready replica could be sent an older record for the key afterwards.
-        let sealed = self.state.shard(shard).floors.sealed;
+        let ShardState { floors, former_seal, .. } = self.state.shard(shard);
         let rebuilding = self.state.admits(shard, false).is_err();
-        for Listed { key, stamp, .. } in
-            listed.iter().filter(|listed| rebuilding || listed.stamp <= sealed)
-        {
+        let may_go = |own: &&Listed| {
+            if !rebuilding {
+                // Above its own seal, a ready replica could be sent an older record for the key afterwards.
+                return own.stamp <= floors.sealed;
+            }
+            // It had every tombstone that the source has dropped, so the source has lost this row.
+            let vouched = own.stamp.max(dropped) <= former_seal;
+            !vouched || own.purgeable_at.is_some_and(|at| at <= dropped)
+        };
+        for Listed { key, stamp, .. } in listed.iter().filter(may_go) {
             self.change(keys::stored(shard, key))?.new.take_if(|held| held.stamp() == *stamp);
         }
         Ok(())
@@ -215,7 +222,10 @@ impl<'a> Stage<'a> {
                 // A seal says that nothing below it is missing, which no longer holds.
                 for (shard, own) in &self.state.shards {
                     let floors = Floors { fence: own.floors.fence, ..Floors::default() };
-                    self.staged.shards.insert(*shard, Some(ShardState { floors, rebuilt: false }));
+                    let seal = own.floors.sealed.max(own.former_seal);
+                    let former_seal = if self.state.lost { Timestamp::ZERO } else { seal };
+                    let state = ShardState { floors, rebuilt: false, former_seal };
+                    self.staged.shards.insert(*shard, Some(state));
                 }
             }
             _ if self.state.lost => return Err(Refusal::Rebuilding.into()),

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use quorate_model::{KeyRange, ShardId};
+use quorate_model::{KeyRange, ShardId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
@@ -31,6 +31,15 @@ pub(super) struct ShardState {
     pub floors: Floors,
     /// It has been copied again in this incarnation.
     pub rebuilt: bool,
+    /// The seal that it had when a rebuild began, unless it had lost data by then.
+    pub former_seal: Timestamp,
+}
+
+impl ShardState {
+    fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
+        // Format 1 ends before the last field.
+        decode(&[bytes, &[0]].concat())
+    }
 }
 
 /// Only what has been synced is in here.
@@ -63,8 +72,9 @@ impl State {
         let mut identity = stored.unwrap_or_default();
         identity.history.reach(engine.commits());
         let shards = view.range(&KeyRange::prefixed(&[keys::SHARD_STATES]));
-        let shards = shards
-            .map(|pair| pair.and_then(|(key, bytes)| Ok((keys::shard_of(&key)?, decode(&bytes)?))));
+        let shards = shards.map(|pair| {
+            pair.and_then(|(key, bytes)| Ok((keys::shard_of(&key)?, ShardState::decode(&bytes)?)))
+        });
         let shards = shards.collect::<Result<_, _>>()?;
         let position = view
             .get(keys::POSITION)?

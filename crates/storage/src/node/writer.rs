@@ -9,7 +9,7 @@ use quorate_model::limits::MIB;
 use super::digests::Digests;
 use super::stage::{Stage, Staged};
 use super::state::{Shared, State};
-use super::{Answer, Job, Op, Refusal, Reply, Request, keys};
+use super::{Answer, Job, Op, Ordered, Purpose, Refusal, Reply, Request, keys};
 use crate::engine::{PERSISTENT_READ_ERRORS, open_or_replace, unless_it_panics};
 use crate::runner::Queue;
 use crate::{Batch, Disk, Engine, Packed, Step, StoreError, Work, encode};
@@ -25,6 +25,8 @@ pub(super) struct Writer {
     nonce: u64,
     /// The history has this opening. It is added with the first commit, so a full disk still opens.
     run_recorded: bool,
+    /// The store is to be set aside, however many tries that takes.
+    damaged: bool,
     read_errors: u32,
     sound_ticks: u32,
     /// Committed since it last looked at the room on the disk, and at what snapshots hold.
@@ -45,6 +47,7 @@ impl Writer {
             disk,
             nonce,
             run_recorded: false,
+            damaged: false,
             read_errors,
             sound_ticks,
             unmeasured_bytes,
@@ -85,16 +88,15 @@ impl Writer {
         if let Some(StoreError::Unreadable(_)) = cause {
             (self.read_errors, self.sound_ticks) = (self.read_errors + 1, 0);
         }
-        if matches!(cause, Some(StoreError::Damaged(_)))
-            || self.read_errors >= PERSISTENT_READ_ERRORS
-        {
-            tracing::error!(node = self.shared.name, "the node is damaged, and is set aside");
+        self.damaged |= matches!(cause, Some(StoreError::Damaged(_)))
+            || self.read_errors >= PERSISTENT_READ_ERRORS;
+        if self.damaged {
             self.disk.set_aside()?;
-            self.read_errors = 0;
+            tracing::error!(node = self.shared.name, "the node is damaged, and is set aside");
+            (self.damaged, self.read_errors) = (false, 0);
         }
         let opened = open_or_replace(&*self.disk, &self.shared.name)?;
-        let lost_data = opened.lost_data || matches!(cause, Some(StoreError::Incomplete(_)));
-        State::load(opened.engine, lost_data, self.nonce)
+        State::load(opened.engine, opened.lost_data, self.nonce)
     }
 
     /// Lets go of the engine, and says what was wrong with it.
@@ -103,6 +105,9 @@ impl Writer {
             let mut state = self.shared.state.write();
             (state.engine.take(), state.trouble.clone())
         };
+        if let (Some(engine), Some(StoreError::Incomplete(_))) = (&engine, &trouble) {
+            engine.note_loss();
+        }
         let pins = std::mem::take(&mut *self.shared.pins.lock());
         drop((pins, engine));
         trouble
@@ -121,6 +126,9 @@ impl Writer {
         let results = results.unwrap_or_else(|why| Err(self.shared.fail(why)));
         let results = results.unwrap_or_else(|refusal| vec![Err(refusal); jobs.len()]);
         for (job, result) in jobs.into_iter().zip(results) {
+            if matches!(result, Err(Refusal::Full)) && is_copy(&job.request) {
+                self.disk.clear_aside();
+            }
             (job.reply)(Reply { incarnation, result });
         }
         if self.unmeasured_bytes >= MIB {
@@ -322,4 +330,13 @@ impl Work for Writer {
             self.read_errors = 0;
         }
     }
+}
+
+/// Whether it brings rows from another copy, which shows that there is one.
+fn is_copy(request: &Request) -> bool {
+    matches!(
+        request,
+        Request::Shard(_, Op::Store { purpose: Purpose::Repair(_), .. }, _)
+            | Request::Ordered(Ordered::Replace { .. })
+    )
 }

@@ -268,3 +268,16 @@ fn a_removed_range_stays_removed_and_may_be_written_again() {
         }
     });
 }
+
+#[test]
+fn a_noted_loss_is_told_at_every_opening_until_the_next_commit() {
+    on_each_disk(|disk| {
+        disk().open().unwrap().engine.note_loss();
+        assert!(disk().open().unwrap().lost_data);
+        let opened = disk().open().unwrap();
+        assert!(opened.lost_data);
+        commit(&*opened.engine, vec![put("k", "v")]);
+        drop(opened);
+        assert!(!disk().open().unwrap().lost_data);
+    });
+}

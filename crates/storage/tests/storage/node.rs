@@ -277,3 +277,20 @@ fn a_full_node_takes_deletes_out_of_its_reserve() {
     assert_eq!(node.store(&[live(2, 5)], Purpose::Write), Err(Refusal::Full));
     assert_eq!(node.store(&[dead(1, 6)], Purpose::Write), Ok(()));
 }
+
+#[test]
+fn a_full_node_takes_logged_rows_once_the_deletes_behind_them_free_as_much() {
+    let disk = MemoryDisk::default();
+    let node = Running::founded(Box::new(disk.clone()));
+    let apply = |after, rows: &[Entry]| {
+        let (to, effects) =
+            (Position { index: after + 1, ..Position::default() }, vec![(SHARD, rows.into())]);
+        let apply = Ordered::Apply { after, to, effects, sync: false, needed: false };
+        node.ask(Request::Ordered(apply)).map(drop)
+    };
+    apply(0, &[live(1, 5)]).unwrap();
+    disk.set_room(Room::Reserve);
+    wait_until(|| node.0.report().full);
+    assert_eq!(apply(1, &[live(2, 6), dead(3, 7)]), Err(Refusal::Full));
+    assert_eq!(apply(1, &[live(2, 6), dead(3, 7), dead(1, 8)]), Ok(()));
+}

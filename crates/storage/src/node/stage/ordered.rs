@@ -1,5 +1,7 @@
 //! The changes that the log, and copies from other replicas, make to a node.
 
+use std::collections::BTreeMap;
+
 use quorate_model::{Entry, Key, KeyRange, Micros, Record, ShardId, Timestamp};
 
 use super::{SWEEP_BYTES, Stage};
@@ -51,12 +53,7 @@ impl Stage<'_> {
     }
 
     fn apply(&mut self, effects: &[Effects], needed: bool) -> Result<(), Stop> {
-        // Deletes are how room is made, so they may use the disk's reserve.
-        let rows = effects.iter().filter(|(shard, _)| shard.relation != RECEIPTS);
-        if self.state.full
-            && !needed
-            && rows.flat_map(|(_, rows)| &**rows).any(|row| !row.record.is_tombstone())
-        {
+        if self.state.full && !needed && self.takes_room(effects)? {
             return Err(Refusal::Full.into());
         }
         for (shard, entries) in effects {
@@ -65,6 +62,32 @@ impl Stage<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Deletes are how room is made, so they may use the disk's reserve, and so may the rows that
+    /// they wait behind if they free as much.
+    fn takes_room(&self, effects: &[Effects]) -> Result<bool, StoreError> {
+        let effects = effects.iter().filter(|(shard, _)| shard.relation != RECEIPTS);
+        let rows = effects.flat_map(|(shard, rows)| rows.iter().map(move |row| (*shard, row)));
+        let (deletes, all) = (
+            rows.clone().filter(|(_, row)| row.record.is_tombstone()).count(),
+            rows.clone().count(),
+        );
+        if deletes == 0 || deletes == all {
+            return Ok(deletes < all);
+        }
+        let last: BTreeMap<_, _> =
+            rows.map(|(shard, row)| (keys::stored(shard, &row.key), &row.record)).collect();
+        let (mut added, mut freed) = (0, 0);
+        for (key, record) in last {
+            if record.is_tombstone() {
+                let old = keys::get(&*self.view, &key)?;
+                freed += old.map_or(0, |old| key.len() + old.as_bytes().len());
+            } else {
+                added += key.len() + record.as_bytes().len();
+            }
+        }
+        Ok(added > freed)
     }
 
     fn replace(
