@@ -16,7 +16,8 @@ use crate::dice::Dice;
 
 /// What each response counts for in its sender's backlog, until it arrives.
 pub(crate) const RESPONSE_BYTES: usize = 4000;
-/// A connection breaks with this many times its bound under way, as a real one does.
+/// A connection breaks with this many times its bound under way, as a real one does. Only slow
+/// deliveries can bring that about, since real responses are seldom as large as they count here.
 const OVERRUN_FACTOR: usize = 8;
 
 /// Each is "one message in so many". Zero is never.
@@ -132,7 +133,7 @@ impl Network {
         }
         let (route, counts) =
             ((packet.from, packet.to, packet.lane as u8), packet.message.is_response());
-        if counts && state.backlogs.get(&route) >= Some(&self.most_responses) {
+        if counts && straggle > 0 && state.backlogs.get(&route) >= Some(&self.most_responses) {
             let asker = state.running.get(&packet.to).cloned();
             let broken =
                 async move { asker.inspect(|dc| dc.disconnected(packet.from, "overrun".into())) };
