@@ -48,6 +48,8 @@ pub(crate) struct Link {
     pub round_trip_us: AtomicU64,
     /// For requests that the peer has not answered.
     pub unanswered: Arc<Budget>,
+    /// The last of the peer's requests whose rows found room on the link.
+    pub last_answered: Arc<AtomicU64>,
     pub report: RwLock<Option<Report>>,
     pub contact: Mutex<Contact>,
 }
@@ -73,6 +75,7 @@ impl Link {
             up: false.into(),
             round_trip_us: 0.into(),
             unanswered: Budget::new(unanswered_bytes),
+            last_answered: Arc::default(),
             report: RwLock::new(None),
             contact: Mutex::default(),
         }

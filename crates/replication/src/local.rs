@@ -1,7 +1,7 @@
 //! What a data centre does for others: the paper's `ManageInternalReq` and `HandleLocally`.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use quorate_model::{CopySet, DcId, Failure, NodeId, Reason, ShardId};
 use quorate_storage::encoded_size;
@@ -19,6 +19,7 @@ struct Outlet {
     lane: Lane,
     backlog_bytes: usize,
     large_bytes: usize,
+    last_answered: Arc<AtomicU64>,
 }
 
 impl Outlet {
@@ -27,9 +28,17 @@ impl Outlet {
             && encoded_size(answer) as usize > self.large_bytes
     }
 
+    /// The request that fills the backlog gets all its answers, or one of many parts never would.
+    fn admits(&self, request: u64, reply: &Reply) -> bool {
+        if self.peers.backlog_bytes(self.to, self.lane) <= self.backlog_bytes {
+            self.last_answered.store(request, Relaxed);
+        }
+        self.last_answered.load(Relaxed) == request || !self.has_no_room_for(reply)
+    }
+
     fn answer(&self, tag: Tag, node: u8, mut reply: Reply) {
         let has_rows = matches!(reply.result, Ok(Answer::Page(_) | Answer::Fetched(_)));
-        if has_rows && self.has_no_room_for(&reply) {
+        if has_rows && !self.admits(tag.request, &reply) {
             reply.result = Err(Refusal::Backlogged);
         }
         self.peers.send(self.to, self.lane, Message::Answer { tag, node, reply });
@@ -115,7 +124,9 @@ impl DataCentre {
     fn outlet(&self, to: DcId, lane: Lane) -> Outlet {
         let (backlog_bytes, large_bytes) =
             (self.settings.backlog_bytes, self.settings.large_answer_bytes());
-        Outlet { peers: Arc::clone(&self.peers), to, lane, backlog_bytes, large_bytes }
+        let (peers, last_answered) =
+            (Arc::clone(&self.peers), Arc::clone(&self.link(to).last_answered));
+        Outlet { peers, to, lane, backlog_bytes, large_bytes, last_answered }
     }
 
     fn log_question(&self, from: DcId, trace_id: TraceId) {

@@ -121,8 +121,7 @@ impl Member {
                         copies.map(|&node| self.dc.layout().node_name(node)).collect();
                     let (name, names) = (&relation.name, names.join(", "));
                     problem = Some(format!(
-                        "the copies of {name} differ among {names}, and none can safely be replaced; \
-                         bring back any that is absent, or empty the directory of the one that is wrong"
+                        "the copies of {name} differ among {names}, and none can safely be replaced"
                     ));
                 }
                 Finding::Absent(..) => {}

@@ -1,22 +1,27 @@
 //! Rows vanish from one copy, with no sign. No other copy may lose them, and it must get them back.
 
-use quorate_model::{Guarantee, ShardId};
+use std::time::Duration;
+
+use quorate_model::{Guarantee, NodeId, ShardId};
 use quorate_storage::engine::MemoryDisk;
 use quorate_storage::node::stored_key;
+use tokio::time::sleep;
 
 use crate::settle;
 use crate::world::World;
 
 pub async fn run(world: &World) -> Result<(), String> {
     let (dice, layout) = (&world.dice, &world.scenario.layout);
-    // The last transactions may have left rows that expire.
+    // The last transactions may not have reached the nodes, or have left rows that expire.
+    sleep(Duration::from_secs(2)).await;
     settle::run(world).await?;
     let relation = dice.pick(world.scenario.catalog.relations());
     let shard: ShardId = dice.pick(relation.shards());
     let mut copies = relation.placement.copies(shard.index).to_vec();
     let victim = copies.swap_remove(dice.number(..copies.len() as u64) as usize);
     let rows = world.stored(victim, shard);
-    if rows.is_empty() || copies.is_empty() {
+    let leaderless = relation.guarantee != Guarantee::Serializable;
+    if rows.is_empty() || copies.is_empty() || (!leaderless && is_only_copy(world, victim)) {
         return Ok(());
     }
 
@@ -33,7 +38,6 @@ pub async fn run(world: &World) -> Result<(), String> {
     // A start makes the digests again, and so leaves only the other copies to tell.
     let mut restarted = Vec::from_iter(dice.one_in(2).then_some(victim.dc));
     // A rebuild meanwhile must not take the victim's word.
-    let leaderless = relation.guarantee != Guarantee::Serializable;
     let wiped = (leaderless && copies.len() > 1 && dice.one_in(2)).then(|| *dice.pick(&copies));
     restarted.extend(wiped.map(|node| node.dc));
     restarted.iter().for_each(|&dc| world.crash(dc));
@@ -46,4 +50,11 @@ pub async fn run(world: &World) -> Result<(), String> {
     settle::run(world).await?;
     let left = world.stored(victim, shard);
     if left == rows { Ok(()) } else { Err(format!("one bad copy left {left:?} of {rows:?}")) }
+}
+
+/// A node copies all its serializable rows again or none, so such a one is only reported.
+fn is_only_copy(world: &World, node: NodeId) -> bool {
+    let catalog = world.home(node.dc).map(|home| home.dc.catalog().clone()).unwrap_or_default();
+    let mut ordered = catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable);
+    ordered.any(|own| own.shards().any(|shard| own.placement.copies(shard.index) == [node]))
 }
