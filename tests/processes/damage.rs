@@ -1,7 +1,7 @@
 //! One bad copy costs the others nothing, and is found out and mended.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use quorate_client::{NodeState, Policy};
 use quorate_model::KeyRange;
@@ -40,7 +40,8 @@ async fn wait_for_every_copy_to_have(cluster: &Cluster, rows: &[String]) {
     }
 }
 
-fn flip_middle(path: &PathBuf) {
+fn flip_middle(path: impl AsRef<Path>) {
+    let path = path.as_ref();
     flip_bit(path, 4 * path.metadata().unwrap().len());
 }
 
@@ -133,7 +134,7 @@ async fn the_scrub_finds_damage_that_no_request_reads() {
     for table in tables(&c.node(1)) {
         flip_bit(&table, 8 * table.metadata().unwrap().len() - 1);
     }
-    flip_middle(&c.node(1).join("db/tree/current"));
+    flip_middle(c.node(1).join("db/tree/current"));
     b.wait_to_log("is set aside").await;
     c.wait_to_log("made again from its rows").await;
     wait_until("the manifest is sound again", async || {

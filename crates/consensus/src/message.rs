@@ -152,6 +152,8 @@ pub(crate) enum Work {
     Change(Change),
     /// An index at or after every request that has been answered.
     ReadIndex,
+    /// A node goes on with rows that no log has, so it is no longer known when the last will expire.
+    ForgetExpiries,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -264,16 +264,17 @@ impl World {
     pub fn is_whole(&self) -> bool {
         let homes: Option<Vec<Home>> = self.scenario.layout.ids().map(|dc| self.home(dc)).collect();
         homes.is_some_and(|homes| {
-            self.nodes().all(|node| {
-                let report = homes[node.dc.index()].dc.node(node).report();
-                let believed = |home: &Home| {
-                    home.dc.node_alive(node).is_ok()
-                        && !home.dc.is_superseded(node, report.incarnation)
-                };
-                report.health == Health::Ready
-                    && (report.position.is_whole() || self.scenario.consensus.is_none())
-                    && homes.iter().all(believed)
-            })
+            homes.iter().all(|home| home.dc.ledger().has_room())
+                && self.nodes().all(|node| {
+                    let report = homes[node.dc.index()].dc.node(node).report();
+                    let believed = |home: &Home| {
+                        home.dc.node_alive(node).is_ok()
+                            && !home.dc.is_superseded(node, report.incarnation)
+                    };
+                    report.health == Health::Ready
+                        && (report.position.is_whole() || self.scenario.consensus.is_none())
+                        && homes.iter().all(believed)
+                })
         })
     }
 

@@ -138,12 +138,12 @@ impl Member {
         }
     }
 
-    async fn submit(&self, work: Work, deadline: Instant) -> Verdict {
+    pub(crate) async fn submit(&self, work: Work, deadline: Instant) -> Verdict {
         let room = self.room_for(std::slice::from_ref(&work)).ok_or_else(overloaded)?;
         let repeatable = match &work {
             Work::Transact(submission) => submission.claim.is_some(),
             Work::Change(_) => false,
-            Work::ReadIndex => true,
+            Work::ReadIndex | Work::ForgetExpiries => true,
         };
         let mut in_doubt = false;
         loop {
@@ -176,7 +176,7 @@ impl Member {
         let job = Job { work: work.clone(), answer, room: Arc::clone(room) };
         let outbox = match work {
             Work::Transact(_) => Some(0).filter(|_| lead.dc() != self.dc.id()),
-            Work::Change(_) => Some(1).filter(|_| lead.dc() != self.dc.id()),
+            Work::Change(_) | Work::ForgetExpiries => Some(1).filter(|_| lead.dc() != self.dc.id()),
             Work::ReadIndex => Some(2),
         };
         match outbox {

@@ -181,6 +181,12 @@ impl<'a> Sequencer<'a> {
                 self.pass_time();
                 Done::Index(self.frontier.index)
             }
+            Work::ForgetExpiries => {
+                self.pass_time();
+                self.frontier.tip.last_expiry.0 = u64::MAX;
+                self.member.leader.last_expiry.store(u64::MAX, SeqCst);
+                Done::Index(self.frontier.index)
+            }
         };
         self.frontier.draft.answer(answer, Ok(done));
     }

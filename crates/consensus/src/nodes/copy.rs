@@ -18,7 +18,7 @@ use quorate_storage::node::{
 use tokio::time::{Instant, sleep};
 
 use crate::Member;
-use crate::message::NodeQuestion;
+use crate::message::{NodeQuestion, Work};
 use crate::step::LogEntry;
 
 const PAGE_PATIENCE: Duration = Duration::from_secs(15);
@@ -218,6 +218,8 @@ impl Member {
             if let Some(start) = in_log {
                 return self.replay_shard(copy, shard, start).await.map_err(|why| why.to_string());
             }
+            let told = self.submit(Work::ForgetExpiries, Instant::now() + VOID_PATIENCE).await;
+            told.map_err(|why| why.to_string())?;
             tracing::warn!(
                 "no copy of a part of {} is up to date, so {} goes on with what it has",
                 relation.name,

@@ -45,10 +45,18 @@ pub async fn run(world: &World, history: &History) {
     let deletes = keys[..4].iter().map(|&key| (key, None));
     let rows = deletes.chain(put(&keys[4..]) as Vec<_>).collect();
     client(1).write_rows(other, relation, chosen(Policy::One), within(1), rows).await;
+    // It alone may have one write, which lies past the end of its first page.
+    if relation.guarantee == Guarantee::Tunable && dice.one_in(2) {
+        gate.hold(move |node, request| {
+            node != slow && matches!(request, Request::Shard(_, Op::Store { .. }, _))
+        });
+        client(1).write_rows(home, relation, Some(Policy::One), within(1), put(&keys[4..5])).await;
+    }
     let pages = read(keys_between(relation, 0, KEYS), dice.pick([1, 2, 3]));
     if relation.guarantee == Guarantee::Tunable {
         client(1).read_pages(home, pages, &keys).await.ok();
     }
+    gate.release(|node, _| node != slow);
 
     // That copy answers a read at once and the others late, and a write reaches none in time.
     let late = Arc::new(key(relation, 0));

@@ -20,8 +20,7 @@ pub async fn run(world: &World) -> Result<(), String> {
     let mut copies = relation.placement.copies(shard.index).to_vec();
     let victim = copies.swap_remove(dice.number(..copies.len() as u64) as usize);
     let rows = world.stored(victim, shard);
-    let leaderless = relation.guarantee != Guarantee::Serializable;
-    if rows.is_empty() || copies.is_empty() || (!leaderless && is_only_copy(world, victim)) {
+    if rows.is_empty() || copies.is_empty() || is_only_copy(world, victim) {
         return Ok(());
     }
 
@@ -38,6 +37,7 @@ pub async fn run(world: &World) -> Result<(), String> {
     // A start makes the digests again, and so leaves only the other copies to tell.
     let mut restarted = Vec::from_iter(dice.one_in(2).then_some(victim.dc));
     // A rebuild meanwhile must not take the victim's word.
+    let leaderless = relation.guarantee != Guarantee::Serializable;
     let wiped = (leaderless && copies.len() > 1 && dice.one_in(2)).then(|| *dice.pick(&copies));
     restarted.extend(wiped.map(|node| node.dc));
     restarted.iter().for_each(|&dc| world.crash(dc));
@@ -52,7 +52,7 @@ pub async fn run(world: &World) -> Result<(), String> {
     if left == rows { Ok(()) } else { Err(format!("one bad copy left {left:?} of {rows:?}")) }
 }
 
-/// A node copies all its serializable rows again or none, so such a one is only reported.
+/// A node copies all its serializable rows again or none, so such a one needs an operator.
 fn is_only_copy(world: &World, node: NodeId) -> bool {
     let catalog = world.home(node.dc).map(|home| home.dc.catalog().clone()).unwrap_or_default();
     let mut ordered = catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable);
