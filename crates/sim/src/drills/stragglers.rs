@@ -51,6 +51,8 @@ pub async fn run(world: &World, history: &History) {
             node != slow && matches!(request, Request::Shard(_, Op::Store { .. }, _))
         });
         client(1).write_rows(home, relation, Some(Policy::One), within(1), put(&keys[4..5])).await;
+        // Only a read that begins later must see it.
+        sleep(Duration::from_millis(1)).await;
     }
     let pages = read(keys_between(relation, 0, KEYS), dice.pick([1, 2, 3]));
     if relation.guarantee == Guarantee::Tunable {
