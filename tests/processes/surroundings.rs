@@ -95,6 +95,14 @@ async fn writes_stop_while_compaction_is_stuck_and_a_failed_sync_does_not_wait_f
     let (a, value) = (&cluster["a"], noise(400_000));
     a.shim().inject(DiskFault::CompactionHangs, &a.data().join("node-"));
     let (client, mut written) = (a.client(), Vec::new());
+    // Enough for a compaction to begin, and too few to be held back.
+    for _ in 0..16 {
+        eventually("a write", async || client.put("kv", "k2", &*value).await).await;
+    }
+    a.shim().fail_syncs(&a.data().join("node-"), 1);
+    wait_until("a sync fails", async || client.put("kv", "k2", "v").await.is_err()).await;
+    eventually("the node opens again", async || client.put("kv", "k2", "v").await).await;
+
     let refusal = loop {
         // The keys overlap, so that no flush can pass by the compaction.
         let key = format!("k{}-{:03}", written.len() % 2, written.len());
@@ -113,16 +121,7 @@ async fn writes_stop_while_compaction_is_stuck_and_a_failed_sync_does_not_wait_f
 
     a.shim().mend_disk();
     eventually("writes go on", async || client.put("kv", "k2", &*value).await).await;
-    a.shim().inject(DiskFault::CompactionHangs, &a.data().join("node-"));
-    for _ in 0..8 {
-        eventually("a write", async || client.put("kv", "k2", &*value).await).await;
-    }
-    a.shim().fail_syncs(&a.data().join("node-"), 1);
-    wait_until("a sync fails", async || client.put("kv", "k2", "v").await.is_err()).await;
-    eventually("the node opens again", async || client.put("kv", "k2", "v").await).await;
-
     a.kill();
-    a.shim().mend_disk();
     cluster.start().await;
     let found = keys(a, Policy::ALL).await;
     assert!(written.iter().all(|key| found.contains(key)));
