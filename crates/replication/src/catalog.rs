@@ -91,7 +91,7 @@ impl DataCentre {
         .await
     }
 
-    pub(crate) fn peer_with_later_catalog(&self) -> Option<DcId> {
+    pub fn peer_with_later_catalog(&self) -> Option<DcId> {
         let own = Some(self.catalog().version());
         self.others().find(|&peer| {
             self.reaches(peer) && self.with_report(peer, |report| report.catalog_in_use) > own

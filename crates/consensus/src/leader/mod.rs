@@ -116,7 +116,9 @@ impl Member {
         loop {
             // With the whole log applied, the state machine and the nodes are all there is to know.
             let (applied, tip) = raft.log.applied();
-            if applied.ballot == ballot && applied == raft.log.memory().1 {
+            // After an accepted loss, a peer may have a catalog that is in no log.
+            let informed = self.dc.peer_with_later_catalog().is_none();
+            if applied.ballot == ballot && applied == raft.log.memory().1 && informed {
                 Sequencer::new(self, raft, applied, tip).run(&mut inbox.jobs).await;
                 sleep(RETRY).await;
             } else if timeout(RETRY, progress.changed()).await.is_err() && self.own_lead().is_none()

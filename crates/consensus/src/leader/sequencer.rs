@@ -95,7 +95,7 @@ pub(super) struct Sequencer<'a> {
     pace: Pace,
 }
 
-/// An entry was refused, so what was decided after it is void.
+/// An entry was refused, or a peer had a later catalog. What has not been logged is void.
 struct Broken;
 
 impl<'a> Sequencer<'a> {
@@ -147,9 +147,14 @@ impl<'a> Sequencer<'a> {
 
     /// Does all that can be done now. Says when there may be more, if no event will.
     async fn advance(&mut self, jobs: &mut Vec<Job>) -> Result<Option<Instant>, Broken> {
-        if !jobs.is_empty() && self.member.own_lead().is_none() {
+        let outdated = self.member.dc.catalog().version() > self.frontier.catalog.version();
+        if outdated || (!jobs.is_empty() && self.member.own_lead().is_none()) {
             jobs.drain(..).for_each(Job::turn_away);
         }
+        if outdated {
+            return Err(Broken);
+        }
+
         jobs.drain(..).for_each(|job| self.sort(job));
         self.trim_overlay();
         // A group holds the overlay's floor down, so it must not wait for the overlay to shrink.

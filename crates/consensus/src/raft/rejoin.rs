@@ -68,6 +68,14 @@ struct Recollection {
     lossy: bool,
 }
 
+impl Recollection {
+    /// Whether nodes have applied entries that no log has. A log can be longer than their history, and
+    /// yet be a deposed leader's that never committed.
+    fn must_skip(&self) -> bool {
+        self.lossy && (self.applied.0 > self.last.index || self.newest > self.last)
+    }
+}
+
 impl Member {
     pub(crate) fn is_intact(&self) -> bool {
         !self.has_unrecorded_loss() && !self.raft.memory.lock().lost
@@ -105,9 +113,7 @@ impl Member {
             }
             sleep(POLL_INTERVAL).await;
         };
-        // A log can be longer than the nodes' history, and yet be a deposed leader's that never committed.
-        let skips =
-            known.lossy && (known.applied.0 > known.last.index || known.newest > known.last);
+        let skips = known.must_skip();
         if skips {
             let ballot = Ballot::of_skip(known.last.max(known.newest).ballot.term);
             // A node at the skip's index is taken to be right. Past a fork none is, and the newest goes on.
@@ -147,7 +153,8 @@ impl Member {
         log.purge(last).await.map_err(stopped)
     }
 
-    /// Clears the mark once the log has caught up. It returns only if the memory is lost again.
+    /// Clears the mark once the log has caught up. It returns if the memory is lost again, or if the
+    /// log must skip ahead, which it can only before Raft starts.
     pub(super) async fn regain_memory(&self, log: &Log) -> Result<(), Failure> {
         while let Some(bar) = self.bar().filter(|_| !self.has_unrecorded_loss()) {
             if log.memory().1 >= bar {
@@ -164,6 +171,9 @@ impl Member {
                 if self.live_leader().is_none() { Some(self.poll(log).await) } else { None };
             let mut memory = self.raft.memory.lock();
             if let Some(Ok(known)) = &polled {
+                if known.must_skip() {
+                    return Ok(());
+                }
                 memory.bar = Some(bar.min(known.last));
             }
             memory.waits_for = polled.and_then(Result::err);

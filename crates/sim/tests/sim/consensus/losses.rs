@@ -1,7 +1,8 @@
 //! Nodes and members that fall behind, or lose what they had.
 
+use quorate_consensus::Change;
 use quorate_model::{Mutation, Outcome, Reason};
-use quorate_replication::message::Lane;
+use quorate_replication::message::{Lane, Message, Return};
 use tokio::time::sleep;
 
 use super::*;
@@ -242,5 +243,65 @@ fn a_deposed_leaders_longer_log_does_not_part_the_copies_at_an_accepted_loss() {
         for home in [leader, one, other] {
             assert_eq!(cluster.values(home).await.unwrap(), [2, 2]);
         }
+    });
+}
+
+#[test]
+fn a_member_that_waits_for_a_log_which_is_then_lost_skips_past_the_nodes() {
+    with_cluster(scenario(&[1, 1]), async |cluster| {
+        let world = &cluster.world;
+        for value in 1..=5 {
+            cluster.write(A, [1], value).await.unwrap();
+        }
+        sleep(Duration::from_secs(1)).await;
+        world.network.hold(|packet| packet.lane == Lane::Requests);
+        for dc in [A, B] {
+            cluster.kill(dc);
+            world.machine(dc).disks.ledger = MemoryDisk::default();
+            world.restart(dc).await;
+            sleep(Duration::from_secs(2)).await;
+        }
+        world.network.hold(|_| false);
+
+        accept_when_asked(cluster, A).await;
+        cluster.until("there is a leader", || cluster.member(A).leader().is_some()).await;
+        cluster.write(B, [2], 6).await.unwrap();
+        assert_eq!(cluster.values(A).await.unwrap(), [5, 6]);
+    });
+}
+
+#[test]
+fn a_leader_goes_by_a_catalog_that_outlasted_the_logs_at_a_peer() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let ([leader, keeper, survivor], world) = (cluster.roles().await, &cluster.world);
+        let create = |name| Change::CreateRelation(serializable(name).into());
+        world.network.hold(move |packet| packet.to == survivor && packet.lane == Lane::Requests);
+        cluster.member(leader).change(create("x"), soon()).await.unwrap();
+
+        // Only the survivor has a log, and it has yet to fetch the catalog when it is elected.
+        world.network.hold(move |packet| {
+            packet.to == survivor
+                && matches!(packet.message, Message::Return { result: Ok(Return::Catalog(_)), .. })
+        });
+        cluster.kill(keeper);
+        cluster.wipe(leader).await;
+        let ledger = world.machine(keeper).disks.ledger.clone();
+        let log = ledger.view().range(&KeyRange::prefixed(&[Table::Consensus as u8]));
+        log.for_each(|pair| ledger.lose(&pair.unwrap().0));
+        world.machine(keeper).restored = true;
+        world.restart(keeper).await;
+        accept_when_asked(cluster, keeper).await;
+        cluster.until("there is a leader", || cluster.member(keeper).leader().is_some()).await;
+
+        cluster.member(keeper).change(create("y"), soon()).await.ok();
+        world.network.hold(|_| false);
+        world.network.release(|_| true);
+        let names = |dc| {
+            let catalog = world.home(dc).unwrap().dc.catalog();
+            catalog.relations().map(|relation| relation.name.clone()).collect::<Vec<_>>()
+        };
+        cluster.until("the catalogs agree", || names(survivor) == names(keeper)).await;
+        cluster.member(keeper).change(create("z"), soon()).await.unwrap();
+        assert!(names(survivor).contains(&"x".to_owned()));
     });
 }
