@@ -70,7 +70,7 @@ MUTANTS = [
     ),
     Mutant(
         "purge without agreeing",
-        [("replication/src/heal/purge.rs", "self.agree(&summaries, &mut drop).await?;", "if !BROKEN { $ }")],
+        [("replication/src/heal/purge.rs", "self.repair.agree(&summaries, &mut drop).await?;", "if !BROKEN { $ }")],
     ),
     Mutant(
         "skip the fence",
@@ -165,7 +165,7 @@ MUTANTS = [
     ),
     Mutant(
         "lead with a hung disk",
-        [("consensus/src/raft/mod.rs", "!self.dc.ledger_is_slow()", "($ || BROKEN)")],
+        [("consensus/src/raft/mod.rs", "!self.server.watchdog.ledger_is_slow()", "($ || BROKEN)")],
         consensus=True,
     ),
     Mutant(

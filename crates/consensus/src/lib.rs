@@ -1,15 +1,22 @@
-//! The catalog and serializable relations, ordered by Raft among the data centres.
+//! The catalog and serializable relations, ordered by Raft among the servers.
+//!
+//! It guarantees that transactions, reads of serializable relations and changes to the catalog are
+//! strictly serializable, and that what it has acknowledged outlasts the loss of any minority of the
+//! voters. It makes progress while a majority of them is connected. Past that it stops until an
+//! operator accepts the loss. It leaves out leaderless relations, which need only its catalog.
 //!
 //! - `raft` keeps the log and elects the leader. It is the only code that names openraft.
 //! - `leader` evaluates transactions and changes to the catalog in log order, and logs their effects.
-//! - `nodes` feeds the committed log to this data centre's nodes, and reads from any replica.
+//! - `nodes` feeds the committed log to this server's nodes, and reads from any replica.
 //! - `home` takes a client's request to the leader, and reads at the index that the leader gives.
 //!
-//! Rows are no part of Raft's state machine, so nothing in Raft ever waits for a node. Like the data
-//! centre that it runs in, it uses only tokio's time and relies on no order or delivery of messages.
+//! Rows are no part of Raft's state machine, so nothing in Raft ever waits for a node. Like the
+//! server that it runs in, it uses only tokio's time and relies on no order or delivery of messages.
 
 mod change;
+mod failure;
 mod home;
+mod job;
 mod leader;
 mod message;
 mod nodes;
@@ -30,8 +37,8 @@ pub use change::Change;
 use futures::future::BoxFuture;
 pub use home::Snapshot;
 use quorate_model::limits::MIB;
-use quorate_model::{DcId, Failure, Reason, Relation};
-use quorate_replication::{Budget, DataCentre, Signal};
+use quorate_model::{Failure, Reason, Relation, ServerId};
+use quorate_replication::{Budget, Server, Signal};
 use quorate_storage::encode;
 pub use receipt::RequestId;
 pub use transaction::{Branch, Committed, Condition, RowId, Test, Transaction};
@@ -54,9 +61,9 @@ impl Options {
     }
 }
 
-/// One data centre's part in consensus.
+/// One server's part in consensus.
 pub struct Member {
-    dc: Arc<DataCentre>,
+    server: Arc<Server>,
     options: Options,
     receipts: Arc<Relation>,
     waiting: Arc<Budget>,
@@ -70,33 +77,33 @@ pub struct Member {
 }
 
 impl Member {
-    /// It waits for no peer, and runs until the data centre stops.
-    pub fn start(dc: &Arc<DataCentre>, options: Options) -> Result<Arc<Self>, Failure> {
+    /// It waits for no peer, and runs until the server stops.
+    pub fn start(server: &Arc<Server>, options: Options) -> Result<Arc<Self>, Failure> {
         let progress = Signal::default();
         let (home, outboxes) = home::State::new();
         let member = Arc::new(Self {
-            dc: Arc::clone(dc),
+            server: Arc::clone(server),
             options,
-            receipts: Arc::new(receipt::relation(dc.layout())?),
+            receipts: Arc::new(receipt::relation(server.layout())?),
             waiting: Budget::new(WAITING_BYTES),
-            raft: raft::State::load(dc, &progress)?,
-            peers: peers::State::new(dc.layout()),
+            raft: raft::State::load(server, &progress)?,
+            peers: peers::State::new(server.layout()),
             leader: leader::State::default(),
             home,
-            nodes: nodes::State::new(dc, options.seed),
+            nodes: nodes::State::new(server, options.seed),
             progress,
         });
-        dc.set_consensus(Arc::new(Seam(Arc::downgrade(&member))));
-        dc.spawn(Arc::clone(&member).follow_peers());
-        dc.spawn(Arc::clone(&member).keep_raft());
+        server.set_consensus(Arc::new(WeakMember(Arc::downgrade(&member))));
+        server.tasks.spawn(Arc::clone(&member).follow_peers());
+        server.tasks.spawn(Arc::clone(&member).keep_raft());
         member.start_home(outboxes);
         member.start_nodes();
         Ok(member)
     }
 
-    /// The data centre that orders requests now, as far as is known here.
-    pub fn leader(&self) -> Option<DcId> {
-        self.lead().map(|lead| lead.dc())
+    /// The server that orders requests now, as far as is known here.
+    pub fn leader(&self) -> Option<ServerId> {
+        self.lead().map(|lead| lead.server())
     }
 
     /// Its term, the index of its last entry, and the index up to which it knows the log to be committed.
@@ -106,19 +113,23 @@ impl Member {
     }
 }
 
-/// The data centre must not keep alive what keeps it alive.
-struct Seam(Weak<Member>);
+/// The server must not keep alive what keeps it alive.
+struct WeakMember(Weak<Member>);
 
-impl quorate_replication::Consensus for Seam {
-    fn answer(&self, from: DcId, question: Bytes) -> BoxFuture<'static, Result<Bytes, Failure>> {
+impl quorate_replication::Consensus for WeakMember {
+    fn answer(
+        &self,
+        from: ServerId,
+        question: Bytes,
+    ) -> BoxFuture<'static, Result<Bytes, Failure>> {
         match self.0.upgrade() {
             Some(member) => member.answer_peer(from, &question),
             None => Box::pin(async { Err(Failure::new(Reason::NotReady, "it has stopped")) }),
         }
     }
 
-    fn standing(&self) -> Bytes {
-        self.0.upgrade().map(|member| encode(&member.standing())).unwrap_or_default()
+    fn state(&self) -> Bytes {
+        self.0.upgrade().map(|member| encode(&member.state())).unwrap_or_default()
     }
 
     fn problems(&self) -> Vec<String> {

@@ -1,25 +1,29 @@
 //! What members say to each other. The order of fields and variants is the peer protocol.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_model::{Catalog, DcId, Failure, Page, RelationId, ShardId};
+use quorate_model::{Catalog, Failure, Page, RelationId, ServerId, ShardId};
 use quorate_storage::node::{At, Op, Position, Refusal, ShardDigest};
 use serde::{Deserialize, Serialize};
 
-use crate::change::Changed;
+use crate::change::{Change, Changed};
 use crate::receipt::Claim;
 use crate::step::{Ballot, Checkpoint, EntryId, LogEntry, Vote};
-use crate::{Change, Committed, Transaction};
+use crate::transaction::{Committed, Transaction};
+
+/// Long enough for the link to a frozen peer to go down, so that [`Question::Spread`] need not wait for it.
+pub(crate) const SPREAD_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What a member tells its peers with every heartbeat.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct MemberState {
     /// Differs at every start.
     pub session: u64,
     /// The leader, if that is this member or one that it reaches.
     pub lead: Option<Ballot>,
-    /// A bit for each data centre.
+    /// A bit for each server.
     pub reaches: u32,
     /// It remembers all that it has promised.
     pub intact: bool,
@@ -41,9 +45,9 @@ pub(crate) enum Question {
     Submit(Vec<Work>),
     /// Answered once the receiver knows that all it reaches have this version of the catalog.
     Spread(u32),
-    /// For a data centre that the sender does not reach. It is always sent [`Question::Once`].
+    /// For a server that the sender does not reach. It is always sent [`Question::Once`].
     Relay {
-        to: DcId,
+        to: ServerId,
         question: Bytes,
         once: bool,
         patience_ms: u64,

@@ -1,7 +1,7 @@
 //! What a member knows of the others, and how it asks them.
 //!
-//! The leader is known from the data centres' heartbeats, not from Raft, and questions go round a
-//! broken link through a third data centre. So a home serves even while its own Raft is down, or cut
+//! The leader is known from the servers' heartbeats, not from Raft, and questions go round a
+//! broken link through a third server. So a home serves even while its own Raft is down, or cut
 //! off from the leader.
 
 use std::collections::BTreeMap;
@@ -12,14 +12,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use quorate_model::{DcId, Failure, Layout, Reason, limits};
+use quorate_model::{Failure, Layout, Reason, ServerId, limits};
 use quorate_replication::message::Lane;
 use quorate_storage::{decode, encode};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::home::SPREAD_PATIENCE;
-use crate::message::{Question, Standing};
+use crate::failure::garbled;
+use crate::message::{MemberState, Question, SPREAD_PATIENCE};
 use crate::step::Ballot;
 use crate::{Member, watch};
 
@@ -37,8 +37,8 @@ pub(crate) struct State {
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct View {
-    /// By data centre, for those that are reached, this one too. Votes and indexes are left out.
-    standings: Vec<Option<Standing>>,
+    /// By server, for those that are reached, this one too. Votes and indexes are left out.
+    states: Vec<Option<MemberState>>,
     pub lead: Option<Ballot>,
 }
 
@@ -46,7 +46,7 @@ impl State {
     pub fn new(layout: &Layout) -> Self {
         Self {
             view: watch::Sender::new(View::default()),
-            asked: layout.ids().map(|_| AtomicU64::new(0)).collect(),
+            asked: layout.servers().map(|_| AtomicU64::new(0)).collect(),
             seen: Mutex::default(),
         }
     }
@@ -76,16 +76,18 @@ impl Window {
 }
 
 impl Member {
-    pub(crate) fn standing(&self) -> Standing {
-        let reached = || self.dc.layout().ids().filter(|&dc| self.dc.reaches(dc));
-        let claims = self.dc.others().filter(|&peer| self.dc.reaches(peer));
+    pub(crate) fn state(&self) -> MemberState {
+        let reached =
+            || self.server.layout().servers().filter(|&server| self.server.links.reaches(server));
         let claims =
-            claims.filter_map(|peer| self.standing_of(peer)?.lead.filter(|l| l.dc() == peer));
+            self.server.membership.others().filter(|&peer| self.server.links.reaches(peer));
+        let claims =
+            claims.filter_map(|peer| self.state_of(peer)?.lead.filter(|l| l.server() == peer));
         let (voted, last) = self.log().memory();
-        Standing {
+        MemberState {
             session: self.options.seed,
             lead: claims.chain(self.own_lead()).max(),
-            reaches: reached().fold(0, |bits, dc| bits | 1 << dc.0),
+            reaches: reached().fold(0, |bits, server| bits | 1 << server.0),
             intact: self.is_intact(),
             fit: self.is_fit(),
             following: self.is_following(),
@@ -95,14 +97,14 @@ impl Member {
         }
     }
 
-    /// As of the last review. `None` if the data centre is not reached.
-    pub(crate) fn standing_of(&self, dc: DcId) -> Option<Standing> {
-        self.peers.view.borrow().standings.get(dc.index()).copied().flatten()
+    /// As of the last review. `None` if the server is not reached.
+    pub(crate) fn state_of(&self, server: ServerId) -> Option<MemberState> {
+        self.peers.view.borrow().states.get(server.index()).copied().flatten()
     }
 
     /// From the peer's latest report, however old.
-    pub(crate) fn reported_standing(&self, peer: DcId) -> Option<Standing> {
-        self.dc.with_report(peer, |report| decode(&report.consensus).ok()).flatten()
+    pub(crate) fn reported_state(&self, peer: ServerId) -> Option<MemberState> {
+        self.server.links.with_report(peer, |report| decode(&report.consensus).ok()).flatten()
     }
 
     pub(crate) fn lead(&self) -> Option<Ballot> {
@@ -110,15 +112,16 @@ impl Member {
     }
 
     pub(crate) fn majority(&self) -> usize {
-        self.dc.layout().dcs().len() / 2 + 1
+        self.server.layout().servers().len() / 2 + 1
     }
 
     pub(crate) fn reaches_majority(&self) -> bool {
-        self.dc.layout().ids().filter(|&dc| self.dc.reaches(dc)).count() >= self.majority()
+        self.server.layout().servers().filter(|&server| self.server.links.reaches(server)).count()
+            >= self.majority()
     }
 
     pub(crate) async fn follow_peers(self: Arc<Self>) {
-        let mut changes = self.dc.changes();
+        let mut changes = self.server.links.changes();
         loop {
             self.review_peers();
             timeout(REVIEW_INTERVAL, changes.changed()).await.ok();
@@ -126,48 +129,55 @@ impl Member {
     }
 
     fn review_peers(&self) {
-        let steady = |standing| Standing {
+        let steady = |state| MemberState {
             voted: Ballot::default(),
             last: Default::default(),
             applied: 0,
-            ..standing
+            ..state
         };
-        let (own, mut view) = (self.dc.id(), self.peers.view.borrow().clone());
-        let before = view.standings.get(own.index()).copied().flatten();
-        let reported = |dc| self.reported_standing(dc).filter(|_| self.dc.reaches(dc)).map(steady);
-        view.standings = self
-            .dc
+        let (own, mut view) = (self.server.id(), self.peers.view.borrow().clone());
+        let before = view.states.get(own.index()).copied().flatten();
+        let reported = |server| {
+            self.reported_state(server).filter(|_| self.server.links.reaches(server)).map(steady)
+        };
+        view.states = self
+            .server
             .layout()
-            .ids()
-            .map(|dc| if dc == own { before } else { reported(dc) })
+            .servers()
+            .map(|server| if server == own { before } else { reported(server) })
             .collect();
         self.peers.view.set(view.clone());
-        // This member's own standing rests on those just published.
-        let standing = steady(self.standing());
-        view.standings[own.index()] = Some(standing);
-        let leads = view.standings.iter().flatten().filter_map(|standing| standing.lead);
-        view.lead = leads.filter(|lead| !self.dc.reaches(lead.dc())).chain(standing.lead).max();
+        // This member's own state rests on those just published.
+        let state = steady(self.state());
+        view.states[own.index()] = Some(state);
+        let leads = view.states.iter().flatten().filter_map(|state| state.lead);
+        view.lead =
+            leads.filter(|lead| !self.server.links.reaches(lead.server())).chain(state.lead).max();
         self.peers.view.set(view);
-        if before != Some(standing) {
-            self.dc.announce_change();
+        if before != Some(state) {
+            self.server.links.announce_change();
         }
     }
 
     /// The peer to which a question for `to` goes first.
-    pub(crate) fn next_hop(&self, to: DcId) -> Option<DcId> {
-        if self.dc.reaches(to) {
+    pub(crate) fn next_hop(&self, to: ServerId) -> Option<ServerId> {
+        if self.server.links.reaches(to) {
             return Some(to);
         }
         let relays =
-            |&peer: &DcId| self.standing_of(peer).is_some_and(|own| own.reaches >> to.0 & 1 == 1);
-        self.dc.others().filter(relays).min_by_key(|&peer| self.dc.round_trip(peer))
+            |&peer: &ServerId| self.state_of(peer).is_some_and(|own| own.reaches >> to.0 & 1 == 1);
+        self.server
+            .membership
+            .others()
+            .filter(relays)
+            .min_by_key(|&peer| self.server.links.round_trip(peer))
     }
 
-    /// Asks another data centre, through a third if need be. A failure of [`Question::Submit`] is
+    /// Asks another server, through a third if need be. A failure of [`Question::Submit`] is
     /// "not applied" only if the question was never acted on and never will be.
     pub(crate) async fn ask<T: DeserializeOwned>(
         &self,
-        to: DcId,
+        to: ServerId,
         lane: Lane,
         question: &Question,
         patience: Duration,
@@ -186,19 +196,19 @@ impl Member {
 
     async fn send(
         &self,
-        peer: DcId,
+        peer: ServerId,
         lane: Lane,
         question: Bytes,
         once: bool,
         patience: Duration,
     ) -> Result<Bytes, Failure> {
-        let Some(standing) = self.standing_of(peer) else {
-            let (name, why) = (self.dc.layout().name(peer), self.dc.link_problem(peer));
+        let Some(state) = self.state_of(peer) else {
+            let (name, why) = (self.server.layout().name(peer), self.server.links.problem(peer));
             return Err(Failure::new(Reason::NoMajority, format!("{name} is unreachable ({why})")));
         };
         let question = if once {
             encode(&Question::Once {
-                to_session: standing.session,
+                to_session: state.session,
                 from_session: self.options.seed,
                 number: self.peers.asked[peer.index()].fetch_add(1, Relaxed),
                 question,
@@ -206,19 +216,21 @@ impl Member {
         } else {
             question
         };
-        self.dc.call_consensus(peer, lane, question, patience).await.map_err(|mut failure| {
-            // A peer that is starting can't know what it did with the same question before.
-            let doubt = failure.reason == Reason::NotReady;
-            if doubt || failure.reason == Reason::TooFewCopies {
-                failure.reason = Reason::NoMajority;
-            }
-            if doubt { failure.unknown() } else { failure }
-        })
+        self.server.links.call_consensus(peer, lane, question, patience).await.map_err(
+            |mut failure| {
+                // A peer that is starting can't know what it did with the same question before.
+                let doubt = failure.reason == Reason::NotReady;
+                if doubt || failure.reason == Reason::TooFewCopies {
+                    failure.reason = Reason::NoMajority;
+                }
+                if doubt { failure.unknown() } else { failure }
+            },
+        )
     }
 
     pub(crate) fn answer_peer(
         self: Arc<Self>,
-        from: DcId,
+        from: ServerId,
         question: &[u8],
     ) -> BoxFuture<'static, Result<Bytes, Failure>> {
         match decode(question) {
@@ -231,11 +243,11 @@ impl Member {
                 Box::pin(async move { Ok(encode(&self.accept_forwarded(works).await)) })
             }
             Ok(Question::Spread(version)) => Box::pin(async move {
-                self.dc.spread_catalog(version, Instant::now() + SPREAD_PATIENCE).await;
+                self.server.catalog.spread(version, Instant::now() + SPREAD_PATIENCE).await;
                 Ok(encode(&()))
             }),
             Ok(Question::Relay { to, question, once, patience_ms }) => Box::pin(async move {
-                if to.index() >= self.dc.layout().dcs().len() || to == self.dc.id() {
+                if to.index() >= self.server.layout().servers().len() || to == self.server.id() {
                     return Err(garbled());
                 }
                 let patience = Duration::from_millis(patience_ms).min(limits::LONGEST_DEADLINE);
@@ -257,10 +269,6 @@ impl Member {
             }
         }
     }
-}
-
-pub(crate) fn garbled() -> Failure {
-    Failure::new(Reason::Internal, "a peer's message makes no sense here").unknown()
 }
 
 #[cfg(test)]

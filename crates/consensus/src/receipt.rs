@@ -14,7 +14,7 @@ use quorate_storage::node::RECEIPTS;
 use quorate_storage::{decode, encode};
 use serde::{Deserialize, Serialize};
 
-use crate::{Committed, RowId};
+use crate::transaction::{Committed, RowId};
 
 pub(crate) const LIFETIME: Duration = Duration::from_secs(3600);
 /// How far ahead a client's clock may be.
@@ -129,7 +129,7 @@ impl Claim {
 pub(crate) fn relation(layout: &Layout) -> Result<Relation, Failure> {
     let key = vec![Column { name: "id".to_owned(), kind: ColumnType::Bytes }];
     let mut spec = RelationSpec::new("request_ids", Schema { key, value: Vec::new() });
-    let fewest_nodes = layout.dcs().iter().map(|dc| u32::from(dc.nodes)).min().unwrap_or(1);
+    let fewest_nodes = layout.dcs().map(|dc| layout.nodes_in(dc).count() as u32).min().unwrap_or(1);
     spec.replicas = Some(3_u32.div_ceil(layout.dcs().len() as u32).min(fewest_nodes));
     Relation::new(RECEIPTS, &spec, layout)
 }

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use quorate_model::{Catalog, DcId, Micros, Timestamp};
+use quorate_model::{Catalog, Micros, ServerId, Timestamp};
 use quorate_storage::node::{Effects, Position};
 use serde::{Deserialize, Serialize};
 
-use crate::RequestId;
+use crate::receipt::RequestId;
 
-/// A term, and the data centre that stands for it. Of two, the greater prevails.
+/// A term, and the server that stands for it. Of two, the greater prevails.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Ballot {
     pub term: u64,
@@ -18,8 +18,8 @@ pub(crate) struct Ballot {
 }
 
 impl Ballot {
-    pub fn dc(self) -> DcId {
-        DcId(self.member as u8)
+    pub fn server(self) -> ServerId {
+        ServerId(self.member as u16)
     }
 
     /// For a checkpoint that stands in for entries which only nodes still had. No leader has it, and
@@ -131,7 +131,7 @@ impl fmt::Debug for Step {
     }
 }
 
-/// Raft's state machine at one index, except for the catalog, which the data centre keeps.
+/// Raft's state machine at one index, except for the catalog, which the server keeps.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Checkpoint {
     pub last: Option<EntryId>,

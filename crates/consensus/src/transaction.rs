@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 
 use quorate_model::predicate::Predicate;
 use quorate_model::{
-    Catalog, Failure, Guarantee, Key, Mutation, Reason, Record, Relation, RelationId, Timestamp,
-    limits,
+    Catalog, Failure, Guarantee, Key, Mutation, Record, Relation, RelationId, Timestamp, limits,
 };
 use serde::{Deserialize, Serialize};
+
+use crate::failure::dropped;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RowId {
@@ -119,8 +120,4 @@ impl Transaction {
 
 pub(crate) fn find(catalog: &Catalog, id: RelationId) -> Result<&Relation, Failure> {
     catalog.by_id(id).map(|relation| &**relation).ok_or_else(dropped)
-}
-
-pub(crate) fn dropped() -> Failure {
-    Failure::new(Reason::UnknownRelation, "a relation that the request names has been dropped")
 }

@@ -8,13 +8,13 @@ use tokio::sync::{Notify, watch};
 pub(crate) struct Sender<T> {
     value: watch::Sender<T>,
     /// Dropped after the value's sender, so that those it wakes find the channel closed.
-    bell: Bell,
+    notifier: Notifier,
 }
 
 #[derive(Clone, Default)]
-struct Bell(Arc<Notify>);
+struct Notifier(Arc<Notify>);
 
-impl Drop for Bell {
+impl Drop for Notifier {
     fn drop(&mut self) {
         self.0.notify_waiters();
     }
@@ -22,24 +22,24 @@ impl Drop for Bell {
 
 pub(crate) struct Receiver<T> {
     value: watch::Receiver<T>,
-    bell: Arc<Notify>,
+    notifier: Arc<Notify>,
 }
 
 impl<T> Clone for Sender<T> {
     fn clone(&self) -> Self {
-        Self { value: self.value.clone(), bell: self.bell.clone() }
+        Self { value: self.value.clone(), notifier: self.notifier.clone() }
     }
 }
 
 impl<T> Clone for Receiver<T> {
     fn clone(&self) -> Self {
-        Self { value: self.value.clone(), bell: Arc::clone(&self.bell) }
+        Self { value: self.value.clone(), notifier: Arc::clone(&self.notifier) }
     }
 }
 
 impl<T> Sender<T> {
     pub fn new(value: T) -> Self {
-        Self { value: watch::Sender::new(value), bell: Bell::default() }
+        Self { value: watch::Sender::new(value), notifier: Notifier::default() }
     }
 
     pub fn borrow(&self) -> watch::Ref<'_, T> {
@@ -54,7 +54,7 @@ impl<T> Sender<T> {
     pub fn modify(&self, change: impl FnOnce(&mut T) -> bool) -> bool {
         let changed = self.value.send_if_modified(change);
         if changed {
-            self.bell.0.notify_waiters();
+            self.notifier.0.notify_waiters();
         }
         changed
     }
@@ -67,7 +67,7 @@ impl<T> Sender<T> {
     }
 
     pub fn subscribe(&self) -> Receiver<T> {
-        Receiver { value: self.value.subscribe(), bell: Arc::clone(&self.bell.0) }
+        Receiver { value: self.value.subscribe(), notifier: Arc::clone(&self.notifier.0) }
     }
 
     pub async fn wait_for(&self, condition: impl Fn(&T) -> bool) {
@@ -88,13 +88,13 @@ impl<T> Receiver<T> {
     /// Waits for a value that has not been seen. False if none can come any more.
     pub async fn changed(&mut self) -> bool {
         loop {
-            let rung = self.bell.notified();
+            let notified = self.notifier.notified();
             let closed = self.value.has_changed().is_err();
             let changed = self.value.borrow_and_update().has_changed();
             if changed || closed {
                 return changed;
             }
-            rung.await;
+            notified.await;
         }
     }
 }

@@ -1,9 +1,9 @@
-//! The data centres of a cluster and their nodes. Addresses are no part of it.
+//! The data centres of a cluster, their servers, and the servers' nodes.
 
 use serde::{Deserialize, Serialize};
 
 use crate::failure::excerpt;
-use crate::{Failure, limits, suggest};
+use crate::{Failure, StampId, limits, suggest};
 
 /// A data centre's place in the [`Layout`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -15,110 +15,215 @@ impl DcId {
     }
 }
 
+/// A server's place in the [`Layout`], which is never given to another. Below 128 it is encoded as
+/// format 1 encodes the id of a data centre.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ServerId(pub u16);
+
+impl ServerId {
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
 /// A node. Users count nodes from 1, and `index` from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NodeId {
-    pub dc: DcId,
+    #[serde(alias = "dc")]
+    pub server: ServerId,
     pub index: u8,
 }
 
+/// A server, as a user describes it.
+#[derive(Clone, Copy, Debug)]
+pub struct ServerSpec<'a> {
+    pub name: &'a str,
+    pub dc: &'a str,
+    pub nodes: usize,
+    pub address: &'a str,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DcLayout {
+pub struct ServerLayout {
     pub name: String,
+    pub dc: DcId,
     pub nodes: u8,
+    pub stamp_id: StampId,
+    /// Two servers may reach a third differently, so layouts are compared without it.
+    pub address: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
     pub epoch: u64,
-    dcs: Vec<DcLayout>,
+    dcs: Vec<String>,
+    servers: Vec<ServerLayout>,
 }
 
 impl Layout {
-    /// The first layout of a cluster. Ids follow the names' order, whatever the order of a file.
+    /// Data centres of one server each, from their names and numbers of nodes.
     pub fn new<'a>(dcs: impl IntoIterator<Item = (&'a str, usize)>) -> Result<Self, Failure> {
-        let mut checked: Vec<DcLayout> = Vec::new();
-        for (name, nodes) in dcs {
-            check_name("data centre", name)?;
-            limits::NODES.check(nodes)?;
-            if nodes == 0 {
-                return Err(Failure::bad_input(format!(
-                    "data centre {name} needs at least one node"
-                )));
-            }
-            if checked.iter().any(|dc| dc.name.eq_ignore_ascii_case(name)) {
-                return Err(Failure::bad_input(format!("data centre {name} is named twice")));
-            }
-            checked.push(DcLayout { name: name.to_owned(), nodes: nodes as u8 });
+        let lone = |(name, nodes)| ServerSpec { name, dc: name, nodes, address: "" };
+        Self::of_servers(dcs.into_iter().map(lone))
+    }
+
+    /// The first layout of a cluster. Ids follow the names' order, whatever the order of a file.
+    pub fn of_servers<'a>(
+        servers: impl IntoIterator<Item = ServerSpec<'a>>,
+    ) -> Result<Self, Failure> {
+        let mut specs: Vec<ServerSpec<'_>> = Vec::new();
+        for spec in servers {
+            spec.check()?;
+            specs.iter().try_for_each(|earlier| spec.check_beside(earlier))?;
+            specs.push(spec);
+            limits::SERVERS.check(specs.len())?;
         }
-        if checked.is_empty() {
+        if specs.is_empty() {
             return Err(Failure::bad_input("a cluster needs at least one data centre"));
         }
-        limits::DATA_CENTRES.check(checked.len())?;
-        checked.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(Self { epoch: 1, dcs: checked })
+
+        specs.sort_by_key(|spec| (spec.dc, spec.name));
+        let mut dcs: Vec<String> = specs.iter().map(|spec| spec.dc.to_owned()).collect();
+        dcs.dedup();
+        limits::DATA_CENTRES.check(dcs.len())?;
+
+        let server = |(spec, place): (&ServerSpec<'_>, u8)| ServerLayout {
+            name: spec.name.to_owned(),
+            dc: DcId(dcs.partition_point(|dc| dc.as_str() < spec.dc) as u8),
+            nodes: spec.nodes as u8,
+            stamp_id: StampId(place),
+            address: spec.address.to_owned(),
+        };
+        let servers = specs.iter().zip(0..).map(server).collect();
+        Ok(Self { epoch: 1, dcs, servers })
     }
 
-    pub fn dcs(&self) -> &[DcLayout] {
-        &self.dcs
-    }
-
-    pub fn ids(&self) -> impl Iterator<Item = DcId> + use<> {
+    pub fn dcs(&self) -> impl ExactSizeIterator<Item = DcId> + Clone + use<> {
         (0..self.dcs.len() as u8).map(DcId)
     }
 
-    pub fn nodes(&self, dc: DcId) -> impl Iterator<Item = NodeId> + use<> {
-        (0..self.dcs[dc.index()].nodes).map(move |index| NodeId { dc, index })
+    pub fn servers(&self) -> impl ExactSizeIterator<Item = ServerId> + Clone + use<> {
+        (0..self.servers.len() as u16).map(ServerId)
+    }
+
+    pub fn servers_in(&self, dc: DcId) -> impl Iterator<Item = ServerId> + Clone {
+        self.servers().filter(move |&server| self.dc_of(server) == dc)
+    }
+
+    pub fn server(&self, server: ServerId) -> &ServerLayout {
+        &self.servers[server.index()]
+    }
+
+    pub fn dc_of(&self, server: ServerId) -> DcId {
+        self.server(server).dc
+    }
+
+    pub fn nodes(&self, server: ServerId) -> impl ExactSizeIterator<Item = NodeId> + use<> {
+        (0..self.server(server).nodes).map(move |index| NodeId { server, index })
+    }
+
+    pub fn nodes_in(&self, dc: DcId) -> impl Iterator<Item = NodeId> {
+        self.servers_in(dc).flat_map(|server| self.nodes(server))
+    }
+
+    pub fn all_nodes(&self) -> impl Iterator<Item = NodeId> {
+        self.servers().flat_map(|server| self.nodes(server))
+    }
+
+    pub fn has_server(&self, server: ServerId) -> bool {
+        server.index() < self.servers.len()
     }
 
     pub fn contains(&self, node: NodeId) -> bool {
-        self.dcs.get(node.dc.index()).is_some_and(|dc| node.index < dc.nodes)
+        self.has_server(node.server) && node.index < self.server(node.server).nodes
     }
 
-    pub fn name(&self, dc: DcId) -> &str {
-        self.dcs.get(dc.index()).map_or("?", |dc| &dc.name)
+    pub fn dc_name(&self, dc: DcId) -> &str {
+        self.dcs.get(dc.index()).map_or("?", String::as_str)
+    }
+
+    pub fn name(&self, server: ServerId) -> &str {
+        self.servers.get(server.index()).map_or("?", |server| &server.name)
+    }
+
+    /// The name of a server's data centre.
+    pub fn home_name(&self, server: ServerId) -> &str {
+        self.dc_name(self.dc_of(server))
     }
 
     /// A node as users write it, such as `eu/2`.
     pub fn node_name(&self, node: NodeId) -> String {
-        format!("{}/{}", self.name(node.dc), u32::from(node.index) + 1)
+        format!("{}/{}", self.name(node.server), u32::from(node.index) + 1)
     }
 
-    pub fn find(&self, name: &str) -> Result<DcId, Failure> {
-        self.ids().find(|&dc| self.name(dc).eq_ignore_ascii_case(name)).ok_or_else(|| {
-            let hint = suggest(name, self.dcs.iter().map(|dc| dc.name.as_str()));
+    pub fn find_dc(&self, name: &str) -> Result<DcId, Failure> {
+        self.dcs().find(|&dc| self.dc_name(dc).eq_ignore_ascii_case(name)).ok_or_else(|| {
+            let hint = suggest(name, self.dcs.iter().map(String::as_str));
             Failure::bad_input(format!("no data centre is named {}; {hint}", excerpt(name)))
         })
     }
 
-    /// The node that users know as `dc/number`.
-    pub fn find_node(&self, dc: &str, number: u32) -> Result<NodeId, Failure> {
-        let dc = self.find(dc)?;
-        self.nodes(dc).find(|node| u32::from(node.index) + 1 == number).ok_or_else(|| {
-            let DcLayout { name, nodes } = &self.dcs[dc.index()];
+    pub fn find_server(&self, name: &str) -> Result<ServerId, Failure> {
+        self.servers().find(|&own| self.name(own).eq_ignore_ascii_case(name)).ok_or_else(|| {
+            let hint = suggest(name, self.servers.iter().map(|server| server.name.as_str()));
+            Failure::bad_input(format!("no server is named {}; {hint}", excerpt(name)))
+        })
+    }
+
+    /// The server of a data centre that has only one.
+    pub fn find_only_server(&self, dc: &str) -> Result<ServerId, Failure> {
+        let dc = self.find_dc(dc)?;
+        match self.servers_in(dc).collect::<Vec<_>>()[..] {
+            [only] => Ok(only),
+            ref several => {
+                let names: Vec<&str> = several.iter().map(|&server| self.name(server)).collect();
+                Err(Failure::bad_input(format!(
+                    "data centre {} has several servers; name one of {}",
+                    self.dc_name(dc),
+                    names.join(", ")
+                )))
+            }
+        }
+    }
+
+    /// The node that users know as `server/number`.
+    pub fn find_node(&self, server: ServerId, number: u32) -> Result<NodeId, Failure> {
+        self.nodes(server).find(|node| u32::from(node.index) + 1 == number).ok_or_else(|| {
+            let ServerLayout { name, nodes, .. } = self.server(server);
             Failure::bad_input(format!(
                 "{name} has no node {number}; its nodes are numbered 1 to {nodes}"
             ))
         })
     }
 
+    pub fn specs(&self) -> impl Iterator<Item = ServerSpec<'_>> {
+        self.servers.iter().map(|ServerLayout { name, dc, nodes, address, .. }| ServerSpec {
+            name,
+            dc: self.dc_name(*dc),
+            nodes: (*nodes).into(),
+            address,
+        })
+    }
+
     /// How `other` differs from this layout, in words, if it does.
     pub fn difference(&self, other: &Self) -> Option<String> {
         let mut changes = Vec::new();
-        for DcLayout { name, nodes } in &self.dcs {
-            match other.dcs.iter().find(|dc| dc.name == *name) {
-                None => changes.push(format!("data centre {name} is missing")),
-                Some(dc) if dc.nodes != *nodes => {
-                    changes.push(format!(
-                        "data centre {name} has {} nodes instead of {nodes}",
-                        dc.nodes
-                    ));
+        for own in self.specs() {
+            match other.specs().find(|spec| spec.name == own.name) {
+                None => changes.push(format!("{} is missing", own.title())),
+                Some(ServerSpec { dc, .. }) if dc != own.dc => {
+                    changes.push(format!("server {} is in {dc} instead of {}", own.name, own.dc));
+                }
+                Some(ServerSpec { nodes, .. }) if nodes != own.nodes => {
+                    let (title, before) = (own.title(), own.nodes);
+                    changes.push(format!("{title} has {nodes} nodes instead of {before}"));
                 }
                 Some(_) => {}
             }
         }
-        let added = other.dcs.iter().filter(|dc| self.dcs.iter().all(|own| own.name != dc.name));
-        changes.extend(added.map(|dc| format!("data centre {} is new", dc.name)));
+
+        let added = other.specs().filter(|spec| self.specs().all(|own| own.name != spec.name));
+        changes.extend(added.map(|spec| format!("{} is new", spec.title())));
         if self.epoch != other.epoch {
             changes.push(format!("the epoch is {} instead of {}", other.epoch, self.epoch));
         }
@@ -126,7 +231,46 @@ impl Layout {
     }
 }
 
-/// Names of data centres and relations are safe in paths, policies and metric labels.
+impl ServerSpec<'_> {
+    /// Users know a server that has its data centre's name as that data centre.
+    pub fn title(&self) -> String {
+        format!("{} {}", if self.name == self.dc { "data centre" } else { "server" }, self.name)
+    }
+
+    fn check(&self) -> Result<(), Failure> {
+        check_name("data centre", self.dc)?;
+        check_name("server", self.name)?;
+        limits::NODES.check(self.nodes)?;
+        if self.nodes == 0 {
+            return Err(Failure::bad_input(format!("{} needs at least one node", self.title())));
+        }
+        Ok(())
+    }
+
+    fn check_beside(&self, earlier: &Self) -> Result<(), Failure> {
+        let (Self { name, dc, .. }, same) = (self, str::eq_ignore_ascii_case);
+        let why = if same(name, earlier.name) && same(dc, earlier.dc) {
+            format!("{} is named twice", self.title())
+        } else if same(name, earlier.name) {
+            format!("server {name} is in two data centres, {} and {dc}", earlier.dc)
+        } else if same(dc, earlier.dc) && *dc != earlier.dc {
+            format!("data centre {dc} is also written {}; write it one way", earlier.dc)
+        } else if let Some((server, other)) = [(self, earlier), (earlier, self)]
+            .into_iter()
+            .find(|(server, other)| same(server.name, other.dc) && server.dc != other.dc)
+        {
+            format!(
+                "server {} of {} has the name of data centre {}",
+                server.name, server.dc, other.dc
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Failure::bad_input(why))
+    }
+}
+
+/// Names of data centres, servers and relations are safe in paths, policies and metric labels.
 pub(crate) fn check_name(kind: &str, name: &str) -> Result<(), Failure> {
     limits::NAME_BYTES.check(name.len())?;
     let starts_well = name.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_');

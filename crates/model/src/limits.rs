@@ -52,7 +52,9 @@ pub const RELATIONS: Limit = limit(1_000, "the relations of a cluster");
 pub const FRAGMENTS: Limit = limit(4_096, "the fragments of a relation");
 pub const COPIES: Limit = limit(128, "the copies of a fragment");
 pub const DATA_CENTRES: Limit = limit(32, "the data centres of a cluster");
-pub const NODES: Limit = limit(64, "the nodes of a data centre");
+/// Each needs a stamping id, which is one byte.
+pub const SERVERS: Limit = limit(250, "the servers of a cluster");
+pub const NODES: Limit = limit(64, "the nodes of a server");
 pub const TOKENS: Limit = limit(1_000, "the tokens of a cluster");
 pub const NAME_BYTES: Limit = limit(128, "the bytes of a name");
 

@@ -115,10 +115,10 @@ impl Placement {
         let mut shards: Vec<Shard> = Vec::new();
         for fragment in 0..fragments {
             let in_dc = |&dc: &DcId| {
-                let nodes = u32::from(layout.dcs()[dc.index()].nodes);
+                let ring: Vec<NodeId> = layout.nodes_in(dc).collect();
+                let nodes = ring.len() as u32;
                 let first = fragment * nodes / fragments + turn % nodes;
-                (0..u32::from(replicas))
-                    .map(move |k| NodeId { dc, index: ((first + k) % nodes) as u8 })
+                (0..u32::from(replicas)).map(move |k| ring[((first + k) % nodes) as usize])
             };
             let copies: Vec<NodeId> = dcs.iter().flat_map(in_dc).collect();
             if shards.last().is_none_or(|shard| shard.copies != copies) {

@@ -82,27 +82,25 @@ impl RelationSpec {
 
     fn place(&self, id: RelationId, layout: &Layout) -> Result<Placement, Failure> {
         let mut dcs: Vec<DcId> =
-            self.dcs.iter().map(|name| layout.find(name)).collect::<Result<_, _>>()?;
+            self.dcs.iter().map(|name| layout.find_dc(name)).collect::<Result<_, _>>()?;
         dcs.sort();
         if let Some(pair) = dcs.windows(2).find(|pair| pair[0] == pair[1]) {
             return Err(Failure::bad_input(format!(
                 "data centre {} is listed twice",
-                layout.name(pair[0])
+                layout.dc_name(pair[0])
             )));
         }
         if dcs.is_empty() {
-            dcs = layout.ids().collect();
+            dcs = layout.dcs().collect();
         }
         let (replicas, fragments) = (self.replicas.unwrap_or(1), self.fragments.unwrap_or(64));
         if replicas == 0 || fragments == 0 {
             return Err(Failure::bad_input("replicas and fragments must each be at least 1"));
         }
-        if let Some(dc) =
-            dcs.iter().map(|dc| &layout.dcs()[dc.index()]).find(|dc| u32::from(dc.nodes) < replicas)
-        {
+        let sizes = dcs.iter().map(|&dc| (layout.dc_name(dc), layout.nodes_in(dc).count()));
+        if let Some((dc, nodes)) = sizes.into_iter().find(|(_, nodes)| *nodes < replicas as usize) {
             return Err(Failure::bad_input(format!(
-                "{replicas} replicas need as many nodes in each data centre, and {} has {}",
-                dc.name, dc.nodes
+                "{replicas} replicas need as many nodes in each data centre, and {dc} has {nodes}"
             )));
         }
         limits::FRAGMENTS.check(fragments as usize)?;

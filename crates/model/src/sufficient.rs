@@ -36,12 +36,12 @@ impl Requirement {
     ) -> Result<Self, Failure> {
         let (all, replicas) = (placement.all(), placement.replicas());
         let local = |name: &Option<String>| {
-            let dc = name.as_deref().map_or(Ok(home), |name| layout.find(name))?;
+            let dc = name.as_deref().map_or(Ok(home), |name| layout.find_dc(name))?;
             Some(placement.within(dc)).filter(|copies| !copies.is_empty()).ok_or_else(|| {
-                let holders: Vec<&str> = placement.dcs().iter().map(|&dc| layout.name(dc)).collect();
+                let holders: Vec<&str> = placement.dcs().iter().map(|&dc| layout.dc_name(dc)).collect();
                 Failure::bad_input(format!(
                     "{policy} can never be met: the relation has no copy in {}; add @ and one of {}",
-                    layout.name(dc),
+                    layout.dc_name(dc),
                     holders.join(", ")
                 ))
             })

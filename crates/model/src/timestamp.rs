@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::DcId;
-
 /// Microseconds since the Unix epoch.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -29,7 +27,11 @@ impl Micros {
     }
 }
 
-/// A hybrid clock reading in the upper 56 bits, and the stamping data centre in the lower 8.
+/// Tells one server's stamps from another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct StampId(pub u8);
+
+/// A hybrid clock reading in the upper 56 bits, and a [`StampId`] in the lower 8.
 ///
 /// The logical part of the clock is folded into the microseconds: two stamps in one microsecond
 /// borrow the next.
@@ -42,20 +44,20 @@ impl Timestamp {
     /// Below every stamp: the paper's minus infinity.
     pub const ZERO: Self = Self(0);
 
-    pub fn new(time: Micros, dc: DcId) -> Self {
-        Self(time.0.min(u64::MAX >> 8) << 8 | u64::from(dc.0))
+    pub fn new(time: Micros, id: StampId) -> Self {
+        Self(time.0.min(u64::MAX >> 8) << 8 | u64::from(id.0))
     }
 
-    /// The greatest stamp that any data centre can make at `time`.
+    /// The greatest stamp that any server can make at `time`.
     pub fn last_at(time: Micros) -> Self {
-        Self::new(time, DcId(u8::MAX))
+        Self::new(time, StampId(u8::MAX))
     }
 
     pub fn time(self) -> Micros {
         Micros(self.0 >> 8)
     }
 
-    pub fn dc(self) -> DcId {
-        DcId(self.0 as u8)
+    pub fn stamp_id(self) -> StampId {
+        StampId(self.0 as u8)
     }
 }

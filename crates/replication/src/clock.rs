@@ -1,6 +1,6 @@
 //! The hybrid logical clock, and the guard that keeps a wrong wall clock out of it.
 //!
-//! No two stamps of a data centre are equal, across restarts too: a ceiling is persisted ahead of
+//! No two stamps of a server are equal, across restarts too: a ceiling is persisted ahead of
 //! use, and a start goes on from it. A wall clock that jumps against the monotonic clock, or that
 //! most of the cluster disagrees with, stamps nothing and purges nothing.
 
@@ -9,16 +9,17 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_model::{DcId, Failure, Micros, Reason, Timestamp};
+use quorate_model::{Failure, Micros, Reason, StampId, Timestamp};
 use quorate_storage::node::Moment;
+use quorate_storage::{Ledger, Table};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::{DataCentre, Signal, Table, books};
+use crate::{Signal, ledger};
 
 /// How far ahead of use the ceiling is persisted, and so the longest that a start waits.
 const LEAD: Duration = Duration::from_millis(300);
-/// An idle ceiling follows the clock this closely, so that any data centre notices a clock set back.
+/// An idle ceiling follows the clock this closely, so that any server notices a clock set back.
 const IDLE_LAG: Duration = Duration::from_secs(2);
 /// A peer's reading counts until its link is down, and may be of a clock that has been mended since.
 /// So a majority must stand for longer than that, or two jumps in a row would confirm each other.
@@ -29,11 +30,11 @@ pub trait Time: Send + Sync {
     fn wall(&self) -> Micros;
 }
 
-/// A wall clock, as its distance in microseconds from this data centre's monotonic clock.
+/// A wall clock, as its distance in microseconds from this server's monotonic clock.
 pub(crate) type Offset = i64;
 
 pub struct Clock {
-    dc: DcId,
+    stamp_id: StampId,
     time: Arc<dyn Time>,
     max_skew: Duration,
     origin: Instant,
@@ -57,9 +58,14 @@ pub struct Clock {
 }
 
 impl Clock {
-    pub(crate) fn new(dc: DcId, time: Arc<dyn Time>, max_skew: Duration, ceiling: Micros) -> Self {
+    pub(crate) fn new(
+        stamp_id: StampId,
+        time: Arc<dyn Time>,
+        max_skew: Duration,
+        ceiling: Micros,
+    ) -> Self {
         Self {
-            dc,
+            stamp_id,
             max_skew,
             origin: Instant::now(),
             last: ceiling.0.into(),
@@ -74,6 +80,10 @@ impl Clock {
             majority_since: Mutex::new(None),
             time,
         }
+    }
+
+    pub fn stamp_id(&self) -> StampId {
+        self.stamp_id
     }
 
     pub(crate) fn wall(&self) -> Micros {
@@ -142,10 +152,10 @@ impl Clock {
             let how = match (wall.since(guess), guess.since(wall)) {
                 (ahead, _) if ahead > self.max_skew => format!("is {} s ahead of where it should be", ahead.as_secs()),
                 (_, behind) if behind > self.max_skew => format!("is {} s behind where it should be", behind.as_secs()),
-                _ => "disagrees with another data centre's by more than max_skew".to_owned(),
+                _ => "disagrees with another server's by more than max_skew".to_owned(),
             };
             let advice = "set the clock right; a clock that is right counts again once a majority confirms it, or after a restart";
-            Failure::new(Reason::Clock, format!("this data centre's wall clock {how}\n  {advice}"))
+            Failure::new(Reason::Clock, format!("this server's wall clock {how}\n  {advice}"))
         })
     }
 
@@ -178,7 +188,7 @@ impl Clock {
         Err(Failure::new(
             Reason::Clock,
             format!(
-                "this data centre's clock has gone back: it has already been {} s later than now\n  \
+                "this server's clock has gone back: it has already been {} s later than now\n  \
                  set the clock right or wait; if it was the earlier time that was wrong, restart with --reset-clock",
                 ahead.as_secs()
             ),
@@ -191,11 +201,11 @@ impl Clock {
             self.check()?;
             let ahead = after.time().since(self.now()).as_secs();
             let why = format!(
-                "the write must follow a stamp that is {ahead} s ahead of this data centre's clock"
+                "the write must follow a stamp that is {ahead} s ahead of this server's clock"
             );
             return Err(Failure::new(
                 Reason::Clock,
-                format!("{why}\n  check the clocks of all data centres"),
+                format!("{why}\n  check the clocks of all servers"),
             ));
         }
         Ok(())
@@ -233,7 +243,7 @@ impl Clock {
             };
             Box::pin(timeout_at(deadline, ready)).await.map_err(|_| late())??;
         }
-        Ok((Timestamp::new(time, self.dc), now))
+        Ok((Timestamp::new(time, self.stamp_id), now))
     }
 
     async fn covered(&self, time: Micros) -> Result<(), Failure> {
@@ -294,30 +304,27 @@ impl Clock {
         *held = earlier.or(majority.map(|time| (time, now)));
         held.is_some_and(|(_, since)| now.since(since) >= CONFIRMATION)
     }
-}
 
-impl DataCentre {
-    pub(crate) async fn keep_ceiling(self: Arc<Self>) {
-        let clock = &self.clock;
+    pub(crate) async fn keep_ceiling(self: Arc<Self>, ledger: Arc<Ledger>) {
         loop {
-            let wanted = timeout(IDLE_LAG, clock.ceiling_wanted.notified()).await.is_ok();
-            let mut ceiling = Micros(clock.last.load(SeqCst));
+            let wanted = timeout(IDLE_LAG, self.ceiling_wanted.notified()).await.is_ok();
+            let mut ceiling = Micros(self.last.load(SeqCst));
             if wanted {
-                ceiling = clock.check().map_or(ceiling, |_| ceiling.plus(LEAD));
-            } else if !clock.confirmed.load(SeqCst) {
+                ceiling = self.check().map_or(ceiling, |_| ceiling.plus(LEAD));
+            } else if !self.confirmed.load(SeqCst) {
                 continue;
             }
-            let raise = ceiling > clock.ceiling();
+            let raise = ceiling > self.ceiling();
             let result = if raise {
-                self.commit(vec![books::entry(Table::Ceiling, &ceiling)]).await
+                ledger::commit(&ledger, vec![ledger::entry(Table::Ceiling, &ceiling)]).await
             } else {
                 Ok(())
             };
             if result.is_ok() {
-                clock.ceiling.fetch_max(ceiling.0, SeqCst);
+                self.ceiling.fetch_max(ceiling.0, SeqCst);
             }
-            *clock.persisted.lock() = result;
-            clock.tried.raise();
+            *self.persisted.lock() = result;
+            self.tried.raise();
         }
     }
 }

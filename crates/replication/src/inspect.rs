@@ -2,25 +2,24 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures::future::join_all;
-use quorate_model::{DcId, Failure, Key, Micros, NodeId, Record, Relation, ShardId, Timestamp};
+use quorate_model::{Failure, Key, Micros, NodeId, Record, Relation, ServerId, ShardId, Timestamp};
 use quorate_storage::node::{Answer, Health, Op, Refusal};
 use tokio::time::{Instant, timeout_at};
 
 use crate::message::{Call, Details, Lane, NodeAction, Report, Return, ShardHealth};
-use crate::{DataCentre, HealedRows, Table, books};
+use crate::{Server, ledger};
 
 /// A frozen peer must not hold up the status that would show it.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
 
-/// The cluster as one data centre sees it, by data centre.
-pub struct Survey(pub Vec<DcSurvey>);
+/// The cluster as one server sees it, by server.
+pub struct Survey(pub Vec<ServerSurvey>);
 
-pub struct DcSurvey {
-    /// Why there are none, if the data centre did not answer.
+pub struct ServerSurvey {
+    /// Why there are none, if the server did not answer.
     pub details: Result<Details, String>,
     /// Its latest report, however old. A superseded node shows as lost.
     pub report: Option<Report>,
@@ -41,10 +40,10 @@ pub type CopyHolds = (NodeId, Result<Option<Record>, Refusal>);
 
 impl Survey {
     pub fn details(&self) -> impl Iterator<Item = &Details> {
-        self.0.iter().filter_map(|dc| dc.details.as_ref().ok())
+        self.0.iter().filter_map(|server| server.details.as_ref().ok())
     }
 
-    /// The latest that any data centre knows of each shard.
+    /// The latest that any server knows of each shard.
     pub fn shards(&self) -> BTreeMap<ShardId, ShardHealth> {
         let mut shards: BTreeMap<ShardId, ShardHealth> = BTreeMap::new();
         for (shard, health) in self.details().flat_map(|details| &details.shards) {
@@ -81,11 +80,28 @@ impl RelationHealth {
     }
 }
 
-impl DataCentre {
-    /// This data centre alone.
+impl Server {
+    pub(crate) fn report(&self) -> Report {
+        let stalled = self.layout().nodes(self.id()).filter(|&node| self.watchdog.is_stalled(node));
+        Report {
+            wall: self.clock.wall(),
+            wall_jumped: self.clock.has_jumped(),
+            leaving: self.heartbeat.is_leaving(),
+            catalog_version: self.catalog.stored_version(),
+            catalog_in_use: self.catalog.current().version(),
+            ledger_full: !self.ledger.has_room(),
+            nodes: self.local.reports(),
+            disabled: self.local.disabled_bits(),
+            stalled: stalled.fold(0, |bits, node| bits | 1 << node.index),
+            consensus: self.consensus.get().map(|own| own.state()).unwrap_or_default(),
+        }
+    }
+
+    /// This server alone.
     pub fn details(&self) -> Details {
         let clock = self.clock.check().err().map(|why| why.to_string());
-        let ledger = self.ledger.trouble().map(books::failure).or_else(|| self.ledger_stall());
+        let ledger =
+            self.ledger.trouble().map(ledger::failure).or_else(|| self.watchdog.ledger_stall());
         let own = ledger.map(|why| why.to_string()).into_iter();
         let own = own.chain(self.problem_source.get().and_then(|source| source()));
         let consensus = self.consensus.get().map(|own| own.problems()).unwrap_or_default();
@@ -93,74 +109,47 @@ impl DataCentre {
             report: self.report(),
             problems: clock.into_iter().chain(own).chain(consensus).collect(),
             links: self
-                .layout
-                .ids()
-                .map(|dc| self.reaches(dc).then(|| self.round_trip(dc).as_micros() as u64))
+                .layout()
+                .servers()
+                .map(|server| {
+                    self.links
+                        .reaches(server)
+                        .then(|| self.links.round_trip(server).as_micros() as u64)
+                })
                 .collect(),
-            hints: self.healing.hints.backlogs().filter(|(_, bytes)| *bytes > 0).collect(),
-            rebuild_notes: self
-                .healing
-                .rebuilds
-                .iter()
-                .map(|rebuild| rebuild.lock().waits_for.clone())
-                .collect(),
-            shards: self
-                .healing
-                .shards
-                .lock()
-                .iter()
-                .map(|(shard, health)| (*shard, health.clone()))
-                .collect(),
+            hints: self.hints.backlogs().filter(|(_, bytes)| *bytes > 0).collect(),
+            rebuild_notes: self.rebuilds.notes(),
+            shards: self.repair.health(),
         }
     }
 
-    /// When it returns, this data centre's requests go by reports that are as fresh as the survey.
+    /// When it returns, this server's requests go by reports that are as fresh as the survey.
     pub async fn survey(self: &Arc<Self>) -> Survey {
-        Survey(join_all(self.layout.ids().map(|dc| self.survey_one(dc))).await)
+        Survey(join_all(self.layout().servers().map(|server| self.survey_one(server))).await)
     }
 
-    async fn survey_one(self: &Arc<Self>, dc: DcId) -> DcSurvey {
-        let patience = SURVEY_PATIENCE + self.round_trip(dc);
-        let (details, _) = tokio::join!(biased; self.call_any(dc, Lane::Control, Call::Details, patience), self.refresh(dc, Instant::now() + patience));
+    async fn survey_one(self: &Arc<Self>, server: ServerId) -> ServerSurvey {
+        let patience = SURVEY_PATIENCE + self.links.round_trip(server);
+        let (details, _) = tokio::join!(biased; self.call_any(server, Lane::Control, Call::Details, patience), self.links.refresh(server, Instant::now() + patience));
         let details = match details {
             Ok(Return::Details(details)) if !details.report.leaving => Ok(*details),
-            _ => Err(self.link_problem(dc)),
+            _ => Err(self.links.problem(server)),
         };
-        let mut report =
-            if dc == self.id { Some(self.report()) } else { self.with_report(dc, Report::clone) };
+        let mut report = if server == self.id() {
+            Some(self.report())
+        } else {
+            self.links.with_report(server, Report::clone)
+        };
         for (node, own) in
-            self.layout.nodes(dc).zip(report.iter_mut().flat_map(|report| &mut report.nodes))
+            self.layout().nodes(server).zip(report.iter_mut().flat_map(|report| &mut report.nodes))
         {
-            if own.health != Health::Failed && self.is_superseded(node, own.incarnation) {
+            if own.health != Health::Failed
+                && self.incarnations.is_superseded(node, own.incarnation)
+            {
                 (own.health, own.rebuilt) = (Health::Lost, Vec::new());
             }
         }
-        DcSurvey { details, report, clock_offset_us: self.clock_offset_us(dc) }
-    }
-
-    /// How far a peer's wall clock is ahead of this one. Zero if it has never answered.
-    pub fn clock_offset_us(&self, peer: DcId) -> i64 {
-        let known = self.with_report(peer, |_| ()).is_some();
-        if known { self.link(peer).contact.lock().wall - self.clock.offset() } else { 0 }
-    }
-
-    pub fn healed_rows(&self) -> &HealedRows {
-        &self.healing.rows
-    }
-
-    /// The shards of a relation that this data centre looks after now, and has checked.
-    pub fn tended_shards(&self, relation: &Relation) -> Vec<ShardHealth> {
-        let own: Vec<_> =
-            relation.shards().filter(|&shard| self.looks_after(relation, shard)).collect();
-        let shards = self.healing.shards.lock();
-        own.iter().filter_map(|shard| shards.get(shard).cloned()).collect()
-    }
-
-    /// For the shards that consensus compares.
-    pub fn note_agreement(&self, shard: ShardId, at: Micros) {
-        let mut shards = self.healing.shards.lock();
-        let health = shards.entry(shard).or_default();
-        (health.checked_at, health.agreed_at) = (at, Some(at));
+        ServerSurvey { details, report, clock_offset_us: self.links.clock_offset_us(server) }
     }
 
     /// Asks every copy, and mends none.
@@ -172,7 +161,7 @@ impl DataCentre {
     ) -> Vec<CopyHolds> {
         let shard = relation.shard_of(key);
         let holds = |&node| async move {
-            let get = self.ask(
+            let get = self.replicas.ask(
                 node,
                 shard,
                 Op::Get { keys: [key.clone()].into(), bytes: 0 },
@@ -190,7 +179,7 @@ impl DataCentre {
         join_all(relation.placement.copies(shard.index).iter().map(holds)).await
     }
 
-    /// Acts on a node in any data centre. When it returns, this home goes by the change.
+    /// Acts on a node in any server. When it returns, this home goes by the change.
     pub async fn change_node(
         self: &Arc<Self>,
         node: NodeId,
@@ -199,13 +188,13 @@ impl DataCentre {
     ) -> Result<(), Failure> {
         let patience = deadline.saturating_duration_since(Instant::now());
         self.call_any(
-            node.dc,
+            node.server,
             Lane::Control,
             Call::ChangeNode { node: node.index, action },
             patience,
         )
         .await?;
-        self.refresh(node.dc, deadline).await;
+        self.links.refresh(node.server, deadline).await;
         Ok(())
     }
 
@@ -215,19 +204,15 @@ impl DataCentre {
         action: NodeAction,
     ) -> Result<(), Failure> {
         if action == NodeAction::AcceptLoss {
-            return self.accept_loss(node).await;
+            return self.rebuilds.accept_loss(node).await;
         }
-        let _switching = self.switching_node.lock().await;
-        let disabled = self.disabled.load(SeqCst) & !(1 << node.index)
-            | u64::from(action == NodeAction::Disable) << node.index;
-        self.commit(vec![books::entry(Table::Disabled, &disabled)]).await?;
-        self.disabled.store(disabled, SeqCst);
+        self.local.set_disabled(node, action == NodeAction::Disable).await?;
         tracing::info!(
             "{} is {}",
-            self.layout.node_name(node),
-            if self.is_disabled(node) { "disabled" } else { "enabled" }
+            self.layout().node_name(node),
+            if self.local.is_disabled(node) { "disabled" } else { "enabled" }
         );
-        self.announce_change();
+        self.links.announce_change();
         Ok(())
     }
 }

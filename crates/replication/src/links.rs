@@ -1,45 +1,44 @@
-//! What a data centre believes of its peers, and so which copies a request can count on.
+//! A server's links to its peers: which are up, what each last reported, and calls over them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use quorate_model::{CopySet, DcId, Micros, NodeId, Relation, RelationId, ShardId};
-use quorate_storage::node::Refusal;
+use quorate_model::{Failure, Micros, Reason, ServerId};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::clock::Offset;
-use crate::message::{Lane, Message, Report};
-use crate::{Budget, DataCentre};
+use crate::message::{Call, Lane, Message, Report, Return};
+use crate::pending::{Event, Pending, unexpected};
+use crate::{Budget, Changes, Clock, Membership, Signal, Tasks, TraceId};
 
-/// The way to the other data centres. It may lose, repeat and reorder messages.
+/// The way to the other servers. It may lose, repeat and reorder messages.
 ///
-/// It sends each batch with a fresh [`DataCentre::header`], and hands what arrives to
-/// [`DataCentre::receive`]. It tells of connections through [`DataCentre::connected`] and
-/// [`DataCentre::disconnected`], which only makes failures quicker to notice.
+/// It sends each batch with a fresh [`Server::header`](crate::Server::header), and hands what arrives to
+/// [`Server::receive`](crate::Server::receive). It tells of connections through [`Links::connected`] and
+/// [`Links::disconnected`], which only makes failures quicker to notice.
 pub trait Peers: Send + Sync {
     /// Never blocks.
-    fn send(&self, to: DcId, lane: Lane, message: Message);
+    fn send(&self, to: ServerId, lane: Lane, message: Message);
 
     /// The bytes of responses that wait to be sent.
-    fn backlog_bytes(&self, to: DcId, lane: Lane) -> usize;
+    fn backlog_bytes(&self, to: ServerId, lane: Lane) -> usize;
 
     /// The peer has gone silent, so its connections may be dead without knowing it.
-    fn reconnect(&self, peer: DcId);
+    fn reconnect(&self, peer: ServerId);
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Access {
-    Read,
-    Write,
-    Delete,
-}
-
-impl Access {
-    /// For a write, from whether each of its rows is a delete.
-    pub fn of(mut deletes: impl Iterator<Item = bool>) -> Self {
-        if deletes.all(|is_delete| is_delete) { Self::Delete } else { Self::Write }
-    }
+pub struct Links {
+    membership: Arc<Membership>,
+    clock: Arc<Clock>,
+    tasks: Arc<Tasks>,
+    pub(crate) peers: Arc<dyn Peers>,
+    /// By server. The entry for this one is unused.
+    links: Vec<Link>,
+    pub(crate) pending: Pending,
+    pub(crate) changed: Signal,
 }
 
 pub(crate) struct Link {
@@ -82,96 +81,40 @@ impl Link {
     }
 }
 
-impl DataCentre {
-    pub(crate) fn link(&self, peer: DcId) -> &Link {
+impl Links {
+    pub(crate) fn new(
+        membership: Arc<Membership>,
+        clock: Arc<Clock>,
+        tasks: Arc<Tasks>,
+        peers: Arc<dyn Peers>,
+        unanswered_bytes: usize,
+        nonce: u64,
+    ) -> Self {
+        let links = membership.layout().servers().map(|_| Link::new(unanswered_bytes)).collect();
+        let (pending, changed) = (Pending::new(nonce), Signal::default());
+        Self { membership, clock, tasks, peers, links, pending, changed }
+    }
+
+    pub(crate) fn link(&self, peer: ServerId) -> &Link {
         &self.links[peer.index()]
     }
 
-    pub fn reaches(&self, dc: DcId) -> bool {
-        dc == self.id || self.link(dc).up.load(SeqCst)
+    pub fn reaches(&self, server: ServerId) -> bool {
+        server == self.membership.id() || self.link(server).up.load(SeqCst)
     }
 
-    /// Zero for this data centre.
-    pub fn round_trip(&self, dc: DcId) -> Duration {
-        Duration::from_micros(self.link(dc).round_trip_us.load(SeqCst))
+    /// Zero for this server.
+    pub fn round_trip(&self, server: ServerId) -> Duration {
+        Duration::from_micros(self.link(server).round_trip_us.load(SeqCst))
     }
 
     /// Reads a peer's latest report, if it has ever sent one.
-    pub fn with_report<T>(&self, peer: DcId, read: impl FnOnce(&Report) -> T) -> Option<T> {
+    pub fn with_report<T>(&self, peer: ServerId, read: impl FnOnce(&Report) -> T) -> Option<T> {
         self.link(peer).report.read().as_ref().map(read)
     }
 
-    pub fn is_disabled(&self, own: NodeId) -> bool {
-        self.disabled.load(SeqCst) >> own.index & 1 == 1
-    }
-
-    /// The paper's `alive`: whether a copy would take part in a request, as far as is known here.
-    pub fn alive(&self, node: NodeId, shard: ShardId, writing: bool) -> Result<(), Refusal> {
-        if node.dc == self.id {
-            return if self.is_disabled(node) {
-                Err(Refusal::Disabled)
-            } else if writing && self.is_stalled(node) {
-                Err(Refusal::Stalled)
-            } else if self.stored_catalog_version() < shard.relation.0 {
-                Err(Refusal::UnknownRelation)
-            } else {
-                self.node(node).admits(shard, writing)
-            };
-        }
-        let link = self.link(node.dc);
-        let report = link.report.read();
-        let report = report
-            .as_ref()
-            .filter(|report| link.up.load(SeqCst) && !report.leaving)
-            .ok_or(Refusal::Unreachable)?;
-        let own = report.nodes.get(usize::from(node.index)).ok_or(Refusal::Unreachable)?;
-        if report.disabled >> node.index & 1 == 1 {
-            return Err(Refusal::Disabled);
-        }
-        if writing && report.stalled >> node.index & 1 == 1 {
-            return Err(Refusal::Stalled);
-        }
-        own.admits(shard, writing)?;
-        if self.is_superseded(node, own.incarnation) {
-            Err(Refusal::Rebuilding)
-        } else if report.catalog_version < shard.relation.0 {
-            Err(Refusal::UnknownRelation)
-        } else if !link.unanswered.has_room() {
-            Err(Refusal::Busy)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// The same, for any access. A full disk still takes deletes, since those are how room is made.
-    pub(crate) fn alive_for(
-        &self,
-        node: NodeId,
-        shard: ShardId,
-        access: Access,
-    ) -> Result<(), Refusal> {
-        match self.alive(node, shard, access != Access::Read) {
-            Err(Refusal::Full) if access == Access::Delete => self.alive(node, shard, false),
-            other => other,
-        }
-    }
-
-    /// Whether a node would take a write to any of its shards.
-    pub fn node_alive(&self, node: NodeId) -> Result<(), Refusal> {
-        // No relation has this id, so only a node that is ready as a whole admits it.
-        self.alive(node, ShardId { relation: RelationId(0), index: 0 }, true)
-    }
-
-    pub fn alive_copies(&self, relation: &Relation, shard: ShardId, writing: bool) -> CopySet {
-        let copies = relation.placement.copies(shard.index).iter().enumerate();
-        copies
-            .filter(|(_, node)| self.alive(**node, shard, writing).is_ok())
-            .map(|(copy, _)| copy)
-            .collect()
-    }
-
     /// Why a peer is not reached, in words.
-    pub fn link_problem(&self, peer: DcId) -> String {
+    pub fn problem(&self, peer: ServerId) -> String {
         if self.reaches(peer) && self.with_report(peer, |report| report.leaving) == Some(true) {
             return "it is stopping".to_owned();
         }
@@ -185,5 +128,148 @@ impl DataCentre {
             .problem
             .as_ref()
             .map_or_else(|| silence.clone(), |problem| format!("{silence}: {problem}"))
+    }
+
+    /// How far a peer's wall clock is ahead of this one. Zero if it has never answered.
+    pub fn clock_offset_us(&self, peer: ServerId) -> i64 {
+        let known = self.with_report(peer, |_| ()).is_some();
+        if known { self.link(peer).contact.lock().wall - self.clock.offset() } else { 0 }
+    }
+
+    pub(crate) fn ping(&self, peer: ServerId) {
+        self.peers.send(
+            peer,
+            Lane::Control,
+            Message::Ping { nonce: self.pending.nonce, sent: self.clock.monotonic() },
+        );
+    }
+
+    /// There is a connection to `peer` now.
+    pub fn connected(&self, peer: ServerId) {
+        self.ping(peer);
+    }
+
+    /// The connection to `peer` has broken, or could not be made.
+    pub fn disconnected(&self, peer: ServerId, problem: String) {
+        let mut contact = self.link(peer).contact.lock();
+        if contact.problem.as_ref() != Some(&problem) {
+            tracing::info!("no link to {}: {problem}", self.membership.layout().name(peer));
+        }
+        (contact.problem, contact.broken) = (Some(problem), self.clock.monotonic());
+        drop(contact);
+        self.link_down(peer);
+        self.changed.raise();
+    }
+
+    pub(crate) fn link_down(&self, peer: ServerId) {
+        if self.link(peer).up.swap(false, SeqCst) {
+            if !self.tasks.are_stopped() {
+                tracing::warn!("{} is unreachable", self.membership.layout().name(peer));
+            }
+            self.pending.abandon(peer);
+            self.changed.raise();
+        }
+    }
+
+    /// Has the peers fetch a new report now, rather than at their next beat.
+    pub fn announce_change(&self) {
+        self.membership
+            .others()
+            .for_each(|peer| self.peers.send(peer, Lane::Control, Message::Poke));
+        self.changed.raise();
+    }
+
+    /// Signals whenever a link, a peer's report, an incarnation or the catalog may have changed.
+    pub fn changes(&self) -> Changes {
+        self.changed.subscribe()
+    }
+
+    /// Waits until `condition` holds, trying it at every change. Says whether it did in time.
+    pub async fn wait_until(&self, deadline: Instant, condition: impl Fn() -> bool) -> bool {
+        let mut changes = self.changes();
+        while !condition() {
+            if timeout_at(deadline, changes.changed()).await.is_err() {
+                return condition();
+            }
+        }
+        true
+    }
+
+    /// Waits until each peer has answered or failed once. Until then a fresh server would refuse
+    /// what it could serve, and could not know that its clock is wrong, its disks rolled back or its
+    /// catalog out of date. Once a majority has answered, the others have only until `enough`.
+    pub async fn first_contact(&self, enough: Instant, deadline: Instant) {
+        let tried = |peer| self.reaches(peer) || self.link(peer).contact.lock().problem.is_some();
+        let majority = || {
+            2 * self.membership.layout().servers().filter(|&server| self.reaches(server)).count()
+                > self.links.len()
+        };
+        self.wait_until(enough, || self.membership.others().all(tried)).await;
+        self.wait_until(deadline, || self.membership.others().all(tried) || majority()).await;
+    }
+
+    /// Waits for a report that `peer` made after this call. Says whether one came.
+    pub async fn refresh(&self, peer: ServerId, deadline: Instant) -> bool {
+        if peer == self.membership.id() {
+            return true;
+        }
+        let since = self.clock.monotonic();
+        let fresh = || self.link(peer).contact.lock().asked >= since;
+        self.ping(peer);
+        self.wait_until(deadline, || !self.reaches(peer) || fresh()).await;
+        self.reaches(peer) && fresh()
+    }
+
+    /// Asks a peer itself. The failure is "not applied" only if the question never left.
+    pub(crate) async fn call(
+        &self,
+        peer: ServerId,
+        lane: Lane,
+        call: Call,
+        patience: Duration,
+    ) -> Result<Return, Failure> {
+        let registration = self.pending.register();
+        let unreachable = || {
+            let message = format!(
+                "{} is unreachable ({})",
+                self.membership.layout().name(peer),
+                self.problem(peer)
+            );
+            Failure::new(Reason::TooFewCopies, message)
+        };
+        if !self.reaches(peer) {
+            return Err(unreachable());
+        }
+        let (request, trace_id) = (registration.request, TraceId::current());
+        self.peers.send(peer, lane, Message::Call { request, call, trace_id });
+        match timeout(patience, registration.answer_from(peer)).await {
+            Ok(Event::Return(result)) => *result,
+            Ok(_) => Err(unreachable().unknown()),
+            Err(_) => Err(Failure::new(
+                Reason::Timeout,
+                format!("{} did not answer in time", self.membership.layout().name(peer)),
+            )
+            .unknown()),
+        }
+    }
+
+    /// Puts a question to a peer's [`Consensus`](crate::Consensus). The failure is "not applied" only
+    /// if the question never left, or the peer says so. The peer may get the question twice.
+    pub async fn call_consensus(
+        &self,
+        peer: ServerId,
+        lane: Lane,
+        question: Bytes,
+        patience: Duration,
+    ) -> Result<Bytes, Failure> {
+        match self.call(peer, lane, Call::Consensus(question), patience).await? {
+            Return::Consensus(answer) => Ok(answer),
+            _ => Err(unexpected()),
+        }
+    }
+
+    /// Whether no request or healing step is waiting for an answer.
+    pub fn is_quiet(&self) -> bool {
+        self.pending.is_empty()
     }
 }

@@ -1,4 +1,4 @@
-//! What data centres say to each other. The order of fields and variants is the peer protocol.
+//! What servers say to each other. The order of fields and variants is the peer protocol.
 
 use bytes::Bytes;
 use quorate_model::{Catalog, Failure, Key, Micros, NodeId, ShardId, Timestamp};
@@ -52,7 +52,7 @@ pub enum Message {
         node: u8,
         reply: Reply,
     },
-    /// For the data centre itself.
+    /// For the server itself.
     Call {
         request: u64,
         call: Call,
@@ -143,17 +143,17 @@ pub struct Report {
     pub disabled: u64,
     /// The same, for those whose disks hang.
     pub stalled: u64,
-    /// See [`Consensus::standing`](crate::Consensus::standing). Empty until consensus has started.
+    /// See [`Consensus::state`](crate::Consensus::state). Empty until consensus has started.
     pub consensus: Bytes,
 }
 
-/// What only people need to know of a data centre. It comes on request.
+/// What only people need to know of a server. It comes on request.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Details {
     pub report: Report,
     /// What is wrong with its clock, its ledger or its part in consensus.
     pub problems: Vec<String>,
-    /// By data centre: the round trip in microseconds, if the link is up.
+    /// By server: the round trip in microseconds, if the link is up.
     pub links: Vec<Option<u64>>,
     /// The bytes of hints that it keeps for each node.
     pub hints: Vec<(NodeId, u64)>,

@@ -1,4 +1,4 @@
-//! The id by which one request is followed through the logs of every data centre.
+//! The id by which one request is followed through the logs of every server.
 
 use std::fmt;
 

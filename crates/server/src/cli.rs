@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use quorate_model::DcId;
+use quorate_model::ServerId;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::Config;
 use crate::descriptors::{self, Needs};
 use crate::init::{NewDc, init};
+use crate::lifecycle::{Listeners, Options, Process};
 use crate::listen::listen;
 use crate::log::{self, start_log};
-use crate::server::{Listeners, Options, Server};
 use crate::{DevCluster, Error, huge_pages, recover};
 
 const EXAMPLES: &str = "Examples:
@@ -118,10 +118,12 @@ struct Member {
 }
 
 impl Member {
-    fn load(&self) -> Result<(Config, DcId), Error> {
+    fn load(&self) -> Result<(Config, ServerId), Error> {
         let config = Config::load(&self.config)?;
-        let dc =
-            config.layout.find(&self.dc).map_err(|why| Error::Refused(format!("--dc: {why}")))?;
+        let dc = config
+            .layout
+            .find_only_server(&self.dc)
+            .map_err(|why| Error::Refused(format!("--dc: {why}")))?;
         Ok((config, dc))
     }
 }
@@ -243,14 +245,14 @@ async fn run_serve(serve: &Serve) -> Result<(), Error> {
     let Serve { data, rebuild, reset_clock, .. } = serve;
     let options = Options {
         config,
-        dc,
+        server: dc,
         data: data.clone(),
         rebuild: *rebuild,
         reset_clock: *reset_clock,
         latency: Duration::ZERO,
         slow_request: serve.slow_request,
     };
-    Server::new(options, Listeners { grpc, http })?.run(stop).await
+    Process::new(options, Listeners { grpc, http })?.run(stop).await
 }
 
 async fn run_dev(dev: &Dev) -> Result<(), Error> {

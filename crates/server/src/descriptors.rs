@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use quorate_model::DcId;
+use quorate_model::ServerId;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::Error;
@@ -33,7 +33,7 @@ const LEAST_CONNECTIONS: usize = 4;
 /// The limit is the process's, and `quorate dev` runs several.
 static DATA_CENTRES: AtomicUsize = AtomicUsize::new(1);
 
-/// What a data centre needs files for, besides clients.
+/// What a server needs files for, besides clients.
 #[derive(Clone, Copy)]
 pub struct Needs {
     pub nodes: usize,
@@ -41,8 +41,8 @@ pub struct Needs {
 }
 
 impl Needs {
-    pub fn of(config: &Config, dc: DcId) -> Self {
-        Self { nodes: config.layout.nodes(dc).count(), peers: config.sites.len() - 1 }
+    pub fn of(config: &Config, server: ServerId) -> Self {
+        Self { nodes: config.layout.nodes(server).count(), peers: config.sites.len() - 1 }
     }
 
     /// The ledger is one too.
@@ -70,7 +70,7 @@ impl Needs {
     }
 }
 
-/// Takes all the files that the process may have, for so many data centres. It refuses only a limit
+/// Takes all the files that the process may have, for so many servers. It refuses only a limit
 /// under which they could not even idle.
 pub fn claim(data_centres: usize, needs: Needs) -> Result<(), Error> {
     // The usual soft limit is low, for the sake of programs that use `select`.
@@ -94,7 +94,7 @@ fn process_limit() -> usize {
     limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
 }
 
-/// One data centre's shares.
+/// One server's shares.
 #[derive(Clone, Copy, Debug)]
 pub struct Descriptors {
     /// How many of its tables each store, a node or the ledger, may keep open.

@@ -11,9 +11,9 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Error;
 use crate::config::{Config, KV_RELATION};
+use crate::lifecycle::{Listeners, Options, Process};
 use crate::listen::listen;
-use crate::server::{Listeners, Options, Server};
-use crate::service::Front;
+use crate::service::Frontend;
 
 const NAMES: [&str; 3] = ["eu", "us", "asia"];
 const PAGE_PORT_OFFSET: u16 = 100;
@@ -80,11 +80,14 @@ impl DevCluster {
         listeners[0].http = Some(http);
         let config = Config::parse(&file, data).map_err(Error::Broken)?;
         let server = |(name, listener)| {
-            let dc = config.layout.find(name).map_err(|why| Error::Broken(why.to_string()))?;
-            Server::new(
+            let dc = config
+                .layout
+                .find_only_server(name)
+                .map_err(|why| Error::Broken(why.to_string()))?;
+            Process::new(
                 Options {
                     config: config.clone(),
-                    dc,
+                    server: dc,
                     data: data.join(name),
                     rebuild: false,
                     reset_clock: false,
@@ -94,10 +97,10 @@ impl DevCluster {
                 listener,
             )
         };
-        let checked: Vec<Server> =
+        let checked: Vec<Process> =
             NAMES.into_iter().zip(listeners).map(server).collect::<Result<_, _>>()?;
-        let fronts: Vec<Arc<Front>> =
-            checked.iter().map(|server| Arc::clone(&server.front)).collect();
+        let fronts: Vec<Arc<Frontend>> =
+            checked.iter().map(|server| Arc::clone(&server.frontend)).collect();
         let stop = CancellationToken::new();
         let mut servers: JoinSet<_> =
             checked.into_iter().map(|server| server.run(stop.clone().cancelled_owned())).collect();
@@ -144,11 +147,11 @@ impl DevCluster {
     }
 }
 
-async fn ready(fronts: &[Arc<Front>]) {
+async fn ready(fronts: &[Arc<Frontend>]) {
     let deadline = Instant::now() + READY_PATIENCE;
-    for front in fronts {
-        while !front.status().await.waiting_for.is_empty()
-            && (Instant::now() < deadline || !front.is_ready())
+    for frontend in fronts {
+        while !frontend.status().await.waiting_for.is_empty()
+            && (Instant::now() < deadline || !frontend.is_ready())
         {
             sleep(Duration::from_millis(10)).await;
         }

@@ -14,15 +14,15 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use quorate_model::{DcId, Layout};
+use quorate_model::{Layout, ServerId};
 use quorate_storage::engine::{FileDisk, Opened, create_private};
 use quorate_storage::{Disk, StoreError};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Error;
 use crate::checked_file::{Contents, FORMAT, overwrite, read, write};
 use crate::config::Config;
-use crate::formation::{ClusterId, Membership};
+use crate::formation::{ClusterId, FormationRecord};
 
 const IDENTITY: &str = "identity.json";
 const IDENTITY_COPY: &str = "identity.copy";
@@ -32,8 +32,29 @@ const OWNERS: [&str; 2] = ["owner.json", "db/owner.json"];
 struct Identity {
     format: u32,
     dc: String,
+    #[serde(deserialize_with = "layout_of_any_format")]
     layout: Layout,
-    membership: Membership,
+    membership: FormationRecord,
+}
+
+/// Format 1 lists data centres, each of which is one server.
+fn layout_of_any_format<'de, D: Deserializer<'de>>(input: D) -> Result<Layout, D::Error> {
+    #[derive(Deserialize)]
+    struct Dc {
+        name: String,
+        nodes: usize,
+    }
+    #[derive(Deserialize)]
+    #[serde(untagged)]
+    enum Stored {
+        Servers(Layout),
+        Dcs { dcs: Vec<Dc> },
+    }
+    match Stored::deserialize(input)? {
+        Stored::Servers(layout) => Ok(layout),
+        Stored::Dcs { dcs } => Layout::new(dcs.iter().map(|dc| (dc.name.as_str(), dc.nodes)))
+            .map_err(serde::de::Error::custom),
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,14 +85,14 @@ struct Store {
 
 /// What the directories say of the cluster.
 pub struct Found {
-    pub membership: Option<Membership>,
+    pub membership: Option<FormationRecord>,
     /// The cluster whose data a store holds.
     pub data_of: Option<ClusterId>,
 }
 
 impl Directory {
     /// Refuses what belongs to someone else. A node's disk that fails is left for the node to report.
-    pub fn claim(path: &Path, config: &Config, dc: DcId) -> Result<(Self, Found), Error> {
+    pub fn claim(path: &Path, config: &Config, dc: ServerId) -> Result<(Self, Found), Error> {
         let (layout, name) = (&config.layout, config.layout.name(dc));
         create_private(path).map_err(|error| {
             Error::Refused(format!("{} can't be the data directory: {error}", path.display()))
@@ -88,7 +109,7 @@ impl Directory {
                 layout.node_name(node),
             )
         });
-        let mut data_of = membership.as_ref().and_then(Membership::cluster);
+        let mut data_of = membership.as_ref().and_then(FormationRecord::cluster);
         let mut stores: Vec<Store> = Vec::new();
         for (path, name) in
             [(path.join("ledger"), format!("{name}/ledger"))].into_iter().chain(nodes)
@@ -122,19 +143,19 @@ impl Directory {
         self.stores.iter().skip(1).map(|store| store.path.clone()).collect()
     }
 
-    fn identity(&self, membership: &Membership) -> Identity {
+    fn identity(&self, membership: &FormationRecord) -> Identity {
         let (dc, layout) = (self.dc.clone(), self.layout.clone());
         Identity { format: FORMAT, dc, layout, membership: membership.clone() }
     }
 
-    pub fn record(&self, membership: &Membership) -> Result<(), Error> {
+    pub fn record(&self, membership: &FormationRecord) -> Result<(), Error> {
         let identity = self.identity(membership);
         let paths = [IDENTITY_COPY, IDENTITY].map(|name| self.path.join(name));
         paths.iter().try_for_each(|path| write(path, &identity).map_err(Error::file(path)))
     }
 
     /// It comes before any store is opened, so that an earlier release refuses what is then written.
-    pub fn upgrade(&self, membership: &Membership) -> Result<(), Error> {
+    pub fn upgrade(&self, membership: &FormationRecord) -> Result<(), Error> {
         if !self.stale || self.record(membership).is_ok() {
             return Ok(());
         }

@@ -8,10 +8,10 @@ pub enum Error {
     /// The flags, the cluster file or the directory are wrong. Nothing was changed.
     #[error("{0}")]
     Refused(String),
-    /// A running data centre was needed, and nothing was changed.
+    /// A running server was needed, and nothing was changed.
     #[error("{0}")]
     Unavailable(String),
-    /// A running data centre may have made the change.
+    /// A running server may have made the change.
     #[error("{0}")]
     Unknown(String),
     /// A local file failed.

@@ -1,6 +1,6 @@
-//! How a cluster forms, once, and how a wiped data centre gets back into it.
+//! How a cluster forms, once, and how a wiped server gets back into it.
 //!
-//! Each data centre keeps greeting the others. The first proposes a random cluster id when it has
+//! Each server keeps greeting the others. The first proposes a random cluster id when it has
 //! met them all with empty directories. All record the proposal, and then all commit it, so a crash
 //! at any point resumes. A directory that the proposal does not name is a replacement, and rebuilds.
 
@@ -8,7 +8,7 @@ use std::fmt;
 use std::time::Duration;
 
 use futures::future::join_all;
-use quorate_model::{Catalog, DcId};
+use quorate_model::{Catalog, ServerId};
 use serde::{Deserialize, Serialize};
 
 use crate::directory::{Directory, Found};
@@ -28,9 +28,9 @@ impl fmt::Display for ClusterId {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Charter {
+pub struct Founding {
     pub cluster: ClusterId,
-    /// The birth mark of each founder's directory, by data centre.
+    /// The birth mark of each founder's directory, by server.
     births: Vec<u64>,
     pub catalog: Catalog,
 }
@@ -45,33 +45,33 @@ pub enum Stage {
     Started,
 }
 
-/// Stored in a data centre's directory.
+/// Stored in a server's directory.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Membership {
+pub struct FormationRecord {
     birth: u64,
     pub stage: Stage,
-    pub charter: Charter,
+    pub charter: Founding,
 }
 
-impl Membership {
+impl FormationRecord {
     pub fn cluster(&self) -> Option<ClusterId> {
         (self.stage != Stage::Proposed).then_some(self.charter.cluster)
     }
 }
 
-/// What a data centre says of itself in a greeting.
+/// What a server says of itself in a greeting.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Card {
-    /// Random, and tells this directory from any other of the same data centre.
+pub struct FormationState {
+    /// Random, and tells this directory from any other of the same server.
     birth: u64,
     /// The cluster whose data it holds, if its own record of that is lost.
     data_of: Option<ClusterId>,
     /// From its cluster file.
     catalog: Catalog,
-    pub membership: Option<Membership>,
+    pub membership: Option<FormationRecord>,
 }
 
-impl Card {
+impl FormationState {
     pub fn new(Found { membership, data_of }: Found, catalog: Catalog) -> Self {
         Self {
             birth: membership.as_ref().map_or_else(random, |membership| membership.birth),
@@ -82,38 +82,39 @@ impl Card {
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {
-        self.membership.as_ref().and_then(Membership::cluster).or(self.data_of)
+        self.membership.as_ref().and_then(FormationRecord::cluster).or(self.data_of)
     }
 
-    fn charter(&self) -> Option<&Charter> {
+    fn charter(&self) -> Option<&Founding> {
         self.membership.as_ref().map(|membership| &membership.charter)
     }
 
-    fn committed(&self) -> Option<&Membership> {
+    fn committed(&self) -> Option<&FormationRecord> {
         self.membership.as_ref().filter(|membership| membership.stage != Stage::Proposed)
     }
 }
 
-/// Returns once this data centre is a member. `waiting` is told whatever holds that up.
+/// Returns once this server is a member. `waiting` is told whatever holds that up.
 pub async fn form(
     network: &Network,
     directory: &Directory,
     waiting: impl Fn(Vec<String>),
-) -> Result<Membership, Error> {
+) -> Result<FormationRecord, Error> {
     let mut interval = GREETING_INTERVAL;
     loop {
-        let own = network.card();
+        let own = network.formation();
         if let Some(membership) = own.committed() {
             return Ok(membership.clone());
         }
-        let greet =
-            async |dc| if dc == network.id { Ok(own.clone()) } else { network.greet(dc).await };
-        let cards = join_all(network.layout.ids().map(greet)).await;
-        match next_step(network, &own, &cards) {
+        let greet = async |server| {
+            if server == network.id { Ok(own.clone()) } else { network.greet(server).await }
+        };
+        let states = join_all(network.layout.servers().map(greet)).await;
+        match next_step(network, &own, &states) {
             Ok((stage, charter)) => {
-                let membership = Membership { birth: own.birth, stage, charter };
+                let membership = FormationRecord { birth: own.birth, stage, charter };
                 directory.record(&membership)?;
-                network.set_card(Card { membership: Some(membership), ..own });
+                network.set_formation(FormationState { membership: Some(membership), ..own });
                 interval = GREETING_INTERVAL;
             }
             Err(reasons) => {
@@ -128,14 +129,14 @@ pub async fn form(
 /// What to record next, or why there is nothing to record yet.
 fn next_step(
     network: &Network,
-    own: &Card,
-    cards: &[Result<Card, String>],
-) -> Result<(Stage, Charter), Vec<String>> {
-    let name = |index: usize| network.layout.name(DcId(index as u8));
-    let names_me = |charter: &Charter| charter.births.get(network.id.index()) == Some(&own.birth);
+    own: &FormationState,
+    states: &[Result<FormationState, String>],
+) -> Result<(Stage, Founding), Vec<String>> {
+    let name = |index: usize| network.layout.name(ServerId(index as u16));
+    let names_me = |charter: &Founding| charter.births.get(network.id.index()) == Some(&own.birth);
     let mut reasons = Vec::new();
-    for (index, card) in cards.iter().enumerate() {
-        match card.as_ref().map(|card| (card, card.committed())) {
+    for (index, formation) in states.iter().enumerate() {
+        match formation.as_ref().map(|formation| (formation, formation.committed())) {
             Ok((_, Some(member))) if names_me(&member.charter) => {
                 return Ok((Stage::Founding, member.charter.clone()));
             }
@@ -149,14 +150,14 @@ fn next_step(
                 member.charter.cluster,
                 name(network.id.index())
             )),
-            Ok((Card { data_of: Some(cluster), .. }, None)) => {
+            Ok((FormationState { data_of: Some(cluster), .. }, None)) => {
                 reasons.push(format!(
                     "{} holds data of cluster {cluster}, and can only rejoin that one",
                     name(index)
                 ));
             }
-            Ok((card, None)) if card.catalog != own.catalog => {
-                let relations = differing(&card.catalog, &own.catalog).join(", ");
+            Ok((formation, None)) if formation.catalog != own.catalog => {
+                let relations = differing(&formation.catalog, &own.catalog).join(", ");
                 let what = if relations.is_empty() { "admin_token_sha256" } else { &relations };
                 reasons.push(format!("the cluster file of {} differs in {what}", name(index)));
             }
@@ -167,24 +168,24 @@ fn next_step(
     if !reasons.is_empty() {
         return Err(reasons);
     }
-    let cards: Vec<&Card> = cards.iter().flatten().collect();
-    let births: Vec<u64> = cards.iter().map(|card| card.birth).collect();
-    let proposal = cards[0]
+    let states: Vec<&FormationState> = states.iter().flatten().collect();
+    let births: Vec<u64> = states.iter().map(|formation| formation.birth).collect();
+    let proposal = states[0]
         .charter()
         .filter(|charter| charter.births == births && charter.catalog == own.catalog);
     match (proposal, network.id.index() == 0) {
         (None, true) => {
             let cluster =
                 ClusterId((u128::from(random()) << 64 | u128::from(random())).to_be_bytes());
-            Ok((Stage::Proposed, Charter { cluster, births, catalog: own.catalog.clone() }))
+            Ok((Stage::Proposed, Founding { cluster, births, catalog: own.catalog.clone() }))
         }
-        (Some(charter), true) if cards.iter().all(|card| card.charter() == proposal) => {
+        (Some(charter), true) if states.iter().all(|formation| formation.charter() == proposal) => {
             Ok((Stage::Founding, charter.clone()))
         }
         (Some(charter), false) if own.charter() != proposal => {
             Ok((Stage::Proposed, charter.clone()))
         }
-        _ => Err(vec!["all data centres to record the cluster's id".to_owned()]),
+        _ => Err(vec!["all servers to record the cluster's id".to_owned()]),
     }
 }
 

@@ -16,7 +16,7 @@ use tonic_health::server::{HealthReporter, HealthService};
 use crate::Error;
 use crate::listen::{Accepted, Acceptor, http2};
 use crate::peer::PeerService;
-use crate::service::{Front, Gate, Service};
+use crate::service::{Auth, Frontend, Service};
 use crate::tls::Protocol;
 
 const SERVICES: [&str; 5] = [
@@ -29,25 +29,26 @@ const SERVICES: [&str; 5] = [
 
 pub fn serve(
     listener: TcpListener,
-    front: &Arc<Front>,
+    frontend: &Arc<Frontend>,
     health: &HealthReporter,
     closing: CancellationToken,
 ) -> Result<impl Future<Output = ()> + use<>, Error> {
-    let network = &front.network;
+    let network = &frontend.network;
     if let Ok(address) = listener.local_addr() {
         let how = if network.tls.is_some() { "with TLS" } else { "without TLS or tokens" };
         tracing::info!("{} listens on {address}, {how}", network.layout.name(network.id));
     }
-    let service = Service(Arc::clone(front));
+    let service = Service(Arc::clone(frontend));
     let store =
         store_server::StoreServer::new(service).max_decoding_message_size(limits::MESSAGE_BYTES);
-    let gate = Arc::new(Gate { front: Arc::clone(front), store, routes: routes(front, health)? });
+    let auth =
+        Arc::new(Auth { frontend: Arc::clone(frontend), store, routes: routes(frontend, health)? });
     let tls = network.tls.clone().map(|tls| (tls, Protocol::Grpc));
-    let mut acceptor = Acceptor::new(listener, tls, Arc::clone(&front.door));
+    let mut acceptor = Acceptor::new(listener, tls, Arc::clone(&frontend.limiter));
     Ok(async move {
         let connections = TaskTracker::new();
         while let Some(accepted) = closing.run_until_cancelled(acceptor.next()).await {
-            connections.spawn(converse(accepted, Arc::clone(&gate), closing.clone()));
+            connections.spawn(converse(accepted, Arc::clone(&auth), closing.clone()));
         }
         drop(acceptor);
         connections.close();
@@ -56,23 +57,24 @@ pub fn serve(
 }
 
 /// tonic's own server would put several layers around every call, which a small read would feel.
-async fn converse(accepted: Accepted, gate: Arc<Gate>, closing: CancellationToken) {
+async fn converse(accepted: Accepted, auth: Arc<Auth>, closing: CancellationToken) {
     let connection = Arc::clone(&accepted.connection);
-    let handle = |request| Arc::clone(&gate).pass(request, Arc::clone(&connection));
+    let handle = |request| Arc::clone(&auth).handle(request, Arc::clone(&connection));
     if let Err(error) = http2::serve(accepted, closing, handle).await {
         tracing::debug!("a connection from {} has failed: {error}", connection.from);
     }
 }
 
 /// Every service but the store.
-fn routes(front: &Arc<Front>, health: &HealthReporter) -> Result<Routes, Error> {
+fn routes(frontend: &Arc<Frontend>, health: &HealthReporter) -> Result<Routes, Error> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(quorate_wire::v1::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let broken = |error| Error::Broken(format!("the API's descriptors are unusable: {error}"));
-    let (service, peers) = (Service(Arc::clone(front)), PeerService(Arc::clone(&front.network)));
+    let (service, peers) =
+        (Service(Arc::clone(frontend)), PeerService(Arc::clone(&frontend.network)));
     let health = HealthServer::new(HealthService::from_health_reporter(health.clone()));
     let routes = Routes::new(catalog_server::CatalogServer::new(service.clone()))
         .add_service(tokens_server::TokensServer::new(service.clone()))

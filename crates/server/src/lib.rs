@@ -5,6 +5,7 @@
 mod checked_file;
 mod cli;
 mod config;
+mod consensus;
 mod descriptors;
 mod dev;
 mod directory;
@@ -14,15 +15,14 @@ mod grpc;
 mod http;
 mod huge_pages;
 mod init;
+mod lifecycle;
 mod listen;
 mod log;
 mod metrics;
 mod peer;
 mod recover;
 mod secret;
-mod server;
 mod service;
-mod strong;
 mod tls;
 
 pub use cli::main;

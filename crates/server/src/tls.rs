@@ -1,6 +1,6 @@
-//! A data centre's certificates, which are read again whenever their files change.
+//! A server's certificates, which are read again whenever their files change.
 //!
-//! A certificate proves which data centre its holder is by the DNS name [`identity`]. Addresses
+//! A certificate proves which server its holder is by the DNS name [`identity`]. Addresses
 //! play no part in that, so peers may be reached through any name or proxy.
 
 use std::fmt::Display;
@@ -22,23 +22,23 @@ use crate::Error;
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The name that a data centre's certificate must have among its subject alternative names.
-pub fn identity(dc: &str) -> String {
-    format!("{dc}.dc.quorate.internal")
+/// The name that a server's certificate must have among its subject alternative names.
+pub fn identity(server: &str) -> String {
+    format!("{server}.dc.quorate.internal")
 }
 
-pub fn server_name(dc: &str) -> Result<ServerName<'static>, String> {
-    ServerName::try_from(identity(dc)).map_err(|_| {
+pub fn server_name(server: &str) -> Result<ServerName<'static>, String> {
+    ServerName::try_from(identity(server)).map_err(|_| {
         format!(
-            "no certificate can name data centre {dc}, since {} is not a DNS name",
-            identity(dc)
+            "no certificate can name server {server}, since {} is not a DNS name",
+            identity(server)
         )
     })
 }
 
-/// Whether a certificate that a handshake has verified is that of `dc`.
-pub fn names(certificate: &CertificateDer<'_>, dc: &str) -> bool {
-    let parsed = ParsedCertificate::try_from(certificate).ok().zip(server_name(dc).ok());
+/// Whether a certificate that a handshake has verified is that of `server`.
+pub fn names(certificate: &CertificateDer<'_>, server: &str) -> bool {
+    let parsed = ParsedCertificate::try_from(certificate).ok().zip(server_name(server).ok());
     parsed.is_some_and(|(parsed, name)| verify_server_name(&parsed, &name).is_ok())
 }
 
@@ -81,16 +81,16 @@ struct Loaded {
 }
 
 pub struct Tls {
-    dc: String,
+    server: String,
     files: Files,
     loaded: ArcSwap<Loaded>,
 }
 
 impl Tls {
-    pub fn load(files: Files, dc: &str) -> Result<Arc<Self>, Error> {
-        let loaded = files.read().and_then(|pems| Loaded::new(pems, &files, dc));
+    pub fn load(files: Files, server: &str) -> Result<Arc<Self>, Error> {
+        let loaded = files.read().and_then(|pems| Loaded::new(pems, &files, server));
         let loaded = ArcSwap::from_pointee(loaded.map_err(Error::Refused)?);
-        Ok(Arc::new(Self { dc: dc.to_owned(), files, loaded }))
+        Ok(Arc::new(Self { server: server.to_owned(), files, loaded }))
     }
 
     pub fn acceptor(&self, protocol: Protocol) -> TlsAcceptor {
@@ -100,13 +100,17 @@ impl Tls {
         }
     }
 
-    /// Shows this data centre's certificate at `address`, and accepts only that of `dc`.
-    pub fn endpoint(&self, dc: &str, address: &str) -> Result<Endpoint, tonic::transport::Error> {
+    /// Shows this server's certificate at `address`, and accepts only that of `server`.
+    pub fn endpoint(
+        &self,
+        server: &str,
+        address: &str,
+    ) -> Result<Endpoint, tonic::transport::Error> {
         let Pems { ca, certificate, key } = &self.loaded.load().pems;
         let config = ClientTlsConfig::new()
             .ca_certificate(Certificate::from_pem(ca))
             .identity(Identity::from_pem(certificate, key))
-            .domain_name(identity(dc));
+            .domain_name(identity(server));
         Endpoint::from_shared(format!("https://{address}"))?.tls_config(config)
     }
 
@@ -133,7 +137,7 @@ impl Tls {
     fn reload(&self) -> Result<(), String> {
         let pems = self.files.read()?;
         if pems != self.loaded.load().pems {
-            self.loaded.store(Arc::new(Loaded::new(pems, &self.files, &self.dc)?));
+            self.loaded.store(Arc::new(Loaded::new(pems, &self.files, &self.server)?));
             tracing::info!("new connections use the renewed certificates");
         }
         Ok(())
@@ -142,12 +146,12 @@ impl Tls {
 
 impl Loaded {
     /// Makes every check that a peer will, so that a mistake shows here and with its file.
-    fn new(pems: Pems, files: &Files, dc: &str) -> Result<Self, String> {
+    fn new(pems: Pems, files: &Files, server: &str) -> Result<Self, String> {
         let mut roots = RootCertStore::empty();
         for root in certificates(&pems.ca, &files.ca)? {
             roots.add(root).map_err(|why| blame(&files.ca, why))?;
         }
-        let (roots, name) = (Arc::new(roots), server_name(dc)?);
+        let (roots, name) = (Arc::new(roots), server_name(server)?);
         let chain = certificates(&pems.certificate, &files.certificate)?;
         let key = PrivateKeyDer::from_pem_slice(&pems.key)
             .map_err(|_| blame(&files.key, "it holds no unencrypted private key in PEM"))?;
@@ -161,7 +165,7 @@ impl Loaded {
         let verify_at = |time| servers.verify_server_cert(&chain[0], &chain[1..], &name, &[], time);
         verify_at(UnixTime::now())
             .and_then(|_| clients.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()))
-            .map_err(|why| blame(&files.certificate, unfit(&why, files, dc)))?;
+            .map_err(|why| blame(&files.certificate, unfit(&why, files, server)))?;
         // The verifier tells when a certificate ends only by refusing it at a later time.
         let expires = match verify_at(UnixTime::since_unix_epoch(Duration::from_secs(1 << 40))) {
             Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
@@ -205,11 +209,11 @@ fn certificates(pem: &[u8], path: &Path) -> Result<Vec<CertificateDer<'static>>,
         .ok_or_else(|| blame(path, "it holds no certificate in PEM"))
 }
 
-fn unfit(why: &rustls::Error, files: &Files, dc: &str) -> String {
+fn unfit(why: &rustls::Error, files: &Files, server: &str) -> String {
     format!(
-        "{why}\n  a certificate for {dc} must be valid now, be signed by {}, have the DNS name {}, and allow both serverAuth and clientAuth",
+        "{why}\n  a certificate for {server} must be valid now, be signed by {}, have the DNS name {}, and allow both serverAuth and clientAuth",
         files.ca.display(),
-        identity(dc)
+        identity(server)
     )
 }
 

@@ -54,19 +54,23 @@ pub fn judge(world: &World, history: &History) -> Result<(), String> {
 /// A node rebuilds only if some node has lost something.
 pub fn no_false_alarm(world: &World) -> Result<(), String> {
     let rebuilt = world.nodes().filter(|_| world.spy.losses().is_empty()).find(|&node| {
-        world.home(node.dc).is_some_and(|home| home.dc.node(node).report().incarnation.0 > 0)
+        world
+            .home(node.server)
+            .is_some_and(|home| home.server.local.node(node).report().incarnation.0 > 0)
     });
     let name = rebuilt.map(|node| world.scenario.layout.node_name(node));
     name.map_or(Ok(()), |name| Err(format!("{name} was rebuilt, and nothing had been lost")))
 }
 
-/// A data centre that lost its ledger has lost its ceiling too, so only its clock keeps stamps apart.
+/// A server that lost its ledger has lost its ceiling too, so only its clock keeps stamps apart.
 fn stamps_are_unique(world: &World, writes: &[Wrote]) -> Result<(), String> {
     let (mut stamps, losses) = (BTreeSet::new(), world.spy.losses());
     for write in writes {
         if let Fate::Acknowledged(stamp, _) = write.fate
             && !stamps.insert(stamp)
-            && losses.iter().all(|loss| loss.node.dc != stamp.dc())
+            && losses.iter().all(|loss| {
+                world.scenario.layout.server(loss.node.server).stamp_id != stamp.stamp_id()
+            })
         {
             return Err(format!("two writes share the stamp {stamp:?}"));
         }

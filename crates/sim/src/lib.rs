@@ -7,8 +7,8 @@
 mod campaign;
 pub mod dice;
 mod drills;
-pub mod gate;
 mod history;
+pub mod interceptor;
 mod judge;
 mod nemesis;
 pub mod network;

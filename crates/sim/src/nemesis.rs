@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use quorate_model::{DcId, NodeId};
+use quorate_model::{NodeId, ServerId};
 use quorate_replication::message::NodeAction;
 use quorate_storage::engine::{Fault, MemoryDisk, Room};
 use tokio::time::{Instant, sleep, timeout};
@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::network::Weather;
 use crate::world::{Disks, World};
 
-/// Long enough for every data centre to have seen, and saved, how far each node has got.
+/// Long enough for every server to have seen, and saved, how far each node has got.
 const NOTICE: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug)]
@@ -20,14 +20,14 @@ enum Kind {
     Weather,
     Isolate,
     CutOneWay,
-    /// Some links of a data centre break, and others stay.
+    /// Some links of a server break, and others stay.
     CutSome,
     Mend,
     Crash,
     Bounce,
     Restart,
     WipeNode,
-    WipeDc,
+    WipeServer,
     WipeLedger,
     /// A leader is cut off, and the majority that goes on without it then loses its logs.
     Fork,
@@ -50,7 +50,7 @@ const KINDS: [Kind; 18] = [
     Kind::Crash,
     Kind::Bounce,
     Kind::WipeNode,
-    Kind::WipeDc,
+    Kind::WipeServer,
     Kind::WipeLedger,
     Kind::Fork,
     Kind::Restore,
@@ -84,8 +84,8 @@ pub async fn run(world: &World) {
 /// Takes away every fault that lasts.
 pub async fn relent(world: &World) {
     mend(world);
-    for dc in world.scenario.layout.ids() {
-        world.restart(dc).await;
+    for server in world.scenario.layout.servers() {
+        world.restart(server).await;
     }
     for node in world.nodes() {
         switch(world, node, NodeAction::Enable).await;
@@ -95,8 +95,8 @@ pub async fn relent(world: &World) {
 fn mend(world: &World) {
     world.network.mend();
     world.network.set_weather(Weather::default());
-    for dc in world.scenario.layout.ids() {
-        let machine = world.machine(dc);
+    for server in world.scenario.layout.servers() {
+        let machine = world.machine(server);
         machine.clock.jump_us.store(0, Relaxed);
         for disk in machine.disks.all() {
             disk.inject(None);
@@ -108,71 +108,75 @@ fn mend(world: &World) {
 
 async fn switch(world: &World, node: NodeId, action: NodeAction) {
     if let Some(home) = world
-        .home(node.dc)
-        .filter(|home| home.dc.is_disabled(node) != (action == NodeAction::Disable))
+        .home(node.server)
+        .filter(|home| home.server.local.is_disabled(node) != (action == NodeAction::Disable))
     {
         // It fails if the ledger does, and a later turn tries again.
-        timeout(NOTICE, home.dc.change_node(node, action, Instant::now() + NOTICE)).await.ok();
+        timeout(NOTICE, home.server.change_node(node, action, Instant::now() + NOTICE)).await.ok();
     }
 }
 
 struct Nemesis<'a> {
     world: &'a World,
-    backups: BTreeMap<DcId, Disks>,
+    backups: BTreeMap<ServerId, Disks>,
 }
 
 impl Nemesis<'_> {
     async fn strike(&mut self, kind: Kind, node: NodeId) {
-        let (world, dice, dc) = (self.world, &self.world.dice, node.dc);
+        let (world, dice, server) = (self.world, &self.world.dice, node.server);
         let (layout, network, index) =
             (&world.scenario.layout, &world.network, usize::from(node.index));
-        let some_disk = || dice.pick(world.machine(dc).disks.all().cloned());
+        let some_disk = || dice.pick(world.machine(server).disks.all().cloned());
         match kind {
             Kind::Weather => {
                 let [loss, repeat, straggle] = [(); 3].map(|()| dice.pick([0, 5, 30]));
                 network.set_weather(Weather { loss, repeat, straggle });
             }
-            Kind::Isolate => network.isolate(dc, layout.ids()),
-            Kind::CutOneWay => network.cut(dc, dice.pick(layout.ids())),
+            Kind::Isolate => network.isolate(server, layout.servers()),
+            Kind::CutOneWay => network.cut(server, dice.pick(layout.servers())),
             Kind::CutSome => {
-                let cut: Vec<DcId> = layout.ids().filter(|_| !dice.one_in(3)).collect();
-                network.isolate(dc, cut.into_iter());
+                let cut: Vec<ServerId> = layout.servers().filter(|_| !dice.one_in(3)).collect();
+                network.isolate(server, cut.into_iter());
             }
             Kind::Mend if dice.one_in(2) => relent(world).await,
             Kind::Mend => network.mend(),
-            Kind::Crash => self.crash(dc),
-            Kind::Bounce => self.bounce(dc, || {}).await,
-            Kind::Restart => self.restart(dc).await,
-            Kind::WipeNode => self.bounce(dc, || self.replace(node, MemoryDisk::default())).await,
-            // Alone, it would have nothing to rejoin.
-            Kind::WipeDc | Kind::WipeLedger | Kind::Fork if layout.dcs().len() == 1 => {}
-            Kind::WipeLedger => self.wipe_ledger(dc).await,
-            Kind::Fork => self.fork(dc).await,
-            Kind::WipeDc => {
-                self.bounce(dc, || self.replace_all(dc, Disks::empty(layout.nodes(dc).count())))
-                    .await
+            Kind::Crash => self.crash(server),
+            Kind::Bounce => self.bounce(server, || {}).await,
+            Kind::Restart => self.restart(server).await,
+            Kind::WipeNode => {
+                self.bounce(server, || self.replace(node, MemoryDisk::default())).await
             }
-            Kind::BackUp => drop(self.backups.insert(dc, world.machine(dc).disks.copy())),
+            // Alone, it would have nothing to rejoin.
+            Kind::WipeServer | Kind::WipeLedger | Kind::Fork if layout.servers().len() == 1 => {}
+            Kind::WipeLedger => self.wipe_ledger(server).await,
+            Kind::Fork => self.fork(server).await,
+            Kind::WipeServer => {
+                self.bounce(server, || {
+                    self.replace_all(server, Disks::empty(layout.nodes(server).count()))
+                })
+                .await
+            }
+            Kind::BackUp => drop(self.backups.insert(server, world.machine(server).disks.copy())),
             Kind::Restore => {
-                let Some(backup) = self.backups.get(&dc).map(Disks::copy) else { return };
-                self.bounce(dc, || {
-                    (self.replace_all(dc, backup), world.machine(dc).restored = true).0
+                let Some(backup) = self.backups.get(&server).map(Disks::copy) else { return };
+                self.bounce(server, || {
+                    (self.replace_all(server, backup), world.machine(server).restored = true).0
                 })
                 .await;
             }
             Kind::RestoreUnannounced => {
-                let Some(backup) = self.backups.get(&dc).map(Disks::copy) else { return };
+                let Some(backup) = self.backups.get(&server).map(Disks::copy) else { return };
                 // A rollback is noticed only by whoever saw later progress, so there must be such a one.
-                let _clients_out = world.door.write().await;
+                let _clients_out = world.client_lock.write().await;
                 relent(world).await;
                 sleep(2 * NOTICE).await;
                 if !world.is_whole() {
                     return;
                 }
-                if layout.dcs().len() == 1 || dice.one_in(2) {
-                    self.bounce(dc, || self.replace(node, backup.nodes[index].clone())).await;
+                if layout.servers().len() == 1 || dice.one_in(2) {
+                    self.bounce(server, || self.replace(node, backup.nodes[index].clone())).await;
                 } else {
-                    self.bounce(dc, || self.replace_all(dc, backup)).await;
+                    self.bounce(server, || self.replace_all(server, backup)).await;
                 }
                 sleep(NOTICE).await;
             }
@@ -186,64 +190,66 @@ impl Nemesis<'_> {
             }
             Kind::Skew => {
                 let most_us = world.scenario.settings.max_skew.as_micros() as u64 * 2 / 5;
-                world.machine(dc).clock.skew_us.store(dice.number(..=most_us) as i64, Relaxed);
+                world.machine(server).clock.skew_us.store(dice.number(..=most_us) as i64, Relaxed);
             }
             Kind::Jump => {
                 // Only a minority's clock can be known to be wrong.
-                layout.ids().for_each(|dc| world.machine(dc).clock.jump_us.store(0, Relaxed));
+                layout
+                    .servers()
+                    .for_each(|server| world.machine(server).clock.jump_us.store(0, Relaxed));
                 let jump_us = dice.pick([-86_400, -600, 20, 31_536_000]) * 1_000_000;
-                world.machine(dc).clock.jump_us.store(jump_us, Relaxed);
+                world.machine(server).clock.jump_us.store(jump_us, Relaxed);
             }
         }
     }
 
-    fn crash(&self, dc: DcId) {
-        self.world.crash(dc);
+    fn crash(&self, server: ServerId) {
+        self.world.crash(server);
         if self.world.dice.one_in(2) {
-            self.world.reset_connections(dc);
+            self.world.reset_connections(server);
         }
     }
 
-    /// A data centre that starts alone with a wrong clock can't know it, so the clock is mended first.
-    async fn restart(&self, dc: DcId) {
-        if self.world.home(dc).is_none() {
-            self.world.machine(dc).clock.jump_us.store(0, Relaxed);
-            self.world.restart(dc).await;
+    /// A server that starts alone with a wrong clock can't know it, so the clock is mended first.
+    async fn restart(&self, server: ServerId) {
+        if self.world.home(server).is_none() {
+            self.world.machine(server).clock.jump_us.store(0, Relaxed);
+            self.world.restart(server).await;
         }
     }
 
-    async fn bounce(&self, dc: DcId, while_down: impl FnOnce()) {
-        self.crash(dc);
+    async fn bounce(&self, server: ServerId, while_down: impl FnOnce()) {
+        self.crash(server);
         while_down();
-        self.restart(dc).await;
+        self.restart(server).await;
     }
 
-    async fn wipe_ledger(&self, dc: DcId) {
+    async fn wipe_ledger(&self, server: ServerId) {
         let ledger = MemoryDisk::default();
-        let disks = Disks { ledger, ..self.world.machine(dc).disks.clone() };
-        self.bounce(dc, || self.replace_all(dc, disks)).await;
+        let disks = Disks { ledger, ..self.world.machine(server).disks.clone() };
+        self.bounce(server, || self.replace_all(server, disks)).await;
     }
 
-    async fn fork(&self, asked: DcId) {
+    async fn fork(&self, asked: ServerId) {
         let (world, layout) = (self.world, &self.world.scenario.layout);
         let home = world.home(asked).filter(|_| world.scenario.consensus.is_some());
         let Some(leader) = home.and_then(|home| home.member().leader()) else { return };
-        world.network.isolate(leader, layout.ids());
+        world.network.isolate(leader, layout.servers());
         sleep(world.dice.millis(1000..3000)).await;
-        let others: Vec<DcId> = layout.ids().filter(|&dc| dc != leader).collect();
-        others.iter().for_each(|&dc| self.crash(dc));
-        for dc in others {
-            self.wipe_ledger(dc).await;
+        let others: Vec<ServerId> = layout.servers().filter(|&server| server != leader).collect();
+        others.iter().for_each(|&server| self.crash(server));
+        for server in others {
+            self.wipe_ledger(server).await;
         }
     }
 
     fn replace(&self, node: NodeId, disk: MemoryDisk) {
-        self.world.machine(node.dc).disks.nodes[usize::from(node.index)] = disk;
+        self.world.machine(node.server).disks.nodes[usize::from(node.index)] = disk;
         self.world.spy.lose(node);
     }
 
-    fn replace_all(&self, dc: DcId, disks: Disks) {
-        self.world.machine(dc).disks = disks;
-        self.world.scenario.layout.nodes(dc).for_each(|node| self.world.spy.lose(node));
+    fn replace_all(&self, server: ServerId, disks: Disks) {
+        self.world.machine(server).disks = disks;
+        self.world.scenario.layout.nodes(server).for_each(|node| self.world.spy.lose(node));
     }
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_model::DcId;
+use quorate_model::ServerId;
 use quorate_replication::message::{Header, Lane, Message};
-use quorate_replication::{DataCentre, Peers};
+use quorate_replication::{Peers, Server};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -32,8 +32,8 @@ pub struct Weather {
 /// A message on its way.
 #[derive(Clone)]
 pub struct Packet {
-    pub from: DcId,
-    pub to: DcId,
+    pub from: ServerId,
+    pub to: ServerId,
     pub lane: Lane,
     pub message: Message,
     header: Header,
@@ -51,13 +51,13 @@ pub struct Network {
 
 #[derive(Default)]
 struct State {
-    running: BTreeMap<DcId, Arc<DataCentre>>,
-    cut: BTreeSet<(DcId, DcId)>,
+    running: BTreeMap<ServerId, Arc<Server>>,
+    cut: BTreeSet<(ServerId, ServerId)>,
     weather: Weather,
     holding: Option<Rule>,
     held: Vec<Packet>,
     /// The responses under way, by sender, receiver and lane.
-    backlogs: BTreeMap<(DcId, DcId, u8), usize>,
+    backlogs: BTreeMap<(ServerId, ServerId, u8), usize>,
     trace: u64,
 }
 
@@ -73,22 +73,22 @@ impl Network {
         })
     }
 
-    pub(crate) fn plug(&self, id: DcId, dc: Option<Arc<DataCentre>>) {
+    pub(crate) fn plug(&self, id: ServerId, server: Option<Arc<Server>>) {
         let mut state = self.state.lock();
-        match dc {
-            Some(dc) => state.running.insert(id, dc),
+        match server {
+            Some(server) => state.running.insert(id, server),
             None => state.running.remove(&id),
         };
     }
 
-    /// Loses everything from one data centre to another.
-    pub fn cut(&self, from: DcId, to: DcId) {
+    /// Loses everything from one server to another.
+    pub fn cut(&self, from: ServerId, to: ServerId) {
         self.state.lock().cut.insert((from, to));
     }
 
-    /// Cuts both ways between a data centre and each of the others.
-    pub fn isolate(&self, dc: DcId, others: impl Iterator<Item = DcId>) {
-        self.state.lock().cut.extend(others.flat_map(|other| [(dc, other), (other, dc)]));
+    /// Cuts both ways between a server and each of the others.
+    pub fn isolate(&self, server: ServerId, others: impl Iterator<Item = ServerId>) {
+        self.state.lock().cut.extend(others.flat_map(|other| [(server, other), (other, server)]));
     }
 
     pub fn mend(&self) {
@@ -135,8 +135,9 @@ impl Network {
             ((packet.from, packet.to, packet.lane as u8), packet.message.is_response());
         if counts && straggle > 0 && state.backlogs.get(&route) >= Some(&self.most_responses) {
             let asker = state.running.get(&packet.to).cloned();
-            let broken =
-                async move { asker.inspect(|dc| dc.disconnected(packet.from, "overrun".into())) };
+            let broken = async move {
+                asker.inspect(|server| server.links.disconnected(packet.from, "overrun".into()))
+            };
             return drop(tokio::spawn(broken));
         }
         for packet in std::iter::repeat_n(packet, 1 + usize::from(self.dice.one_in(repeat))) {
@@ -153,21 +154,21 @@ impl Network {
     }
 
     fn deliver(&self, Packet { from, to, lane, message, header }: Packet) {
-        let Some(dc) = self.state.lock().running.get(&to).cloned() else { return };
-        self.note(&[from.0, to.0, lane as u8, message.is_response().into()]);
-        dc.receive(from, lane, &header, [message]);
+        let Some(server) = self.state.lock().running.get(&to).cloned() else { return };
+        self.note(&[from.0 as u8, to.0 as u8, lane as u8, message.is_response().into()]);
+        server.receive(from, lane, &header, [message]);
     }
 }
 
-/// One start of one data centre, as the network knows it.
+/// One start of one server, as the network knows it.
 pub(crate) struct Port {
     pub network: Arc<Network>,
-    pub id: DcId,
+    pub id: ServerId,
     pub crashed: CancellationToken,
 }
 
 impl Peers for Port {
-    fn send(&self, to: DcId, lane: Lane, message: Message) {
+    fn send(&self, to: ServerId, lane: Lane, message: Message) {
         let sender = self.network.state.lock().running.get(&self.id).cloned();
         if let Some(sender) = sender.filter(|_| !self.crashed.is_cancelled()) {
             self.network.carry(Packet {
@@ -180,11 +181,11 @@ impl Peers for Port {
         }
     }
 
-    fn backlog_bytes(&self, to: DcId, lane: Lane) -> usize {
+    fn backlog_bytes(&self, to: ServerId, lane: Lane) -> usize {
         let state = self.network.state.lock();
         RESPONSE_BYTES * state.backlogs.get(&(self.id, to, lane as u8)).unwrap_or(&0)
     }
 
     /// There are no connections here to go stale.
-    fn reconnect(&self, _peer: DcId) {}
+    fn reconnect(&self, _peer: ServerId) {}
 }

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use quorate_model::{CopySet, DcId, Layout, Relation};
+use quorate_model::{CopySet, Layout, Relation, ServerId};
 
 use crate::world::key;
 
@@ -38,12 +38,12 @@ impl Cm0 {
 }
 
 /// A whole number, and the data centre that breaks ties.
-type Stamp = (u64, DcId);
+type Stamp = (u64, ServerId);
 
 /// A request, and what CM1 may choose for it.
 #[derive(Clone, Debug)]
 pub struct Move {
-    pub home: DcId,
+    pub home: ServerId,
     pub request: Request,
     /// The paper's G, for each fragment. The caller sees to it that they comply with its policy.
     pub chosen: Vec<CopySet>,
@@ -59,11 +59,11 @@ pub struct Cm1 {
 
 impl Cm1 {
     pub fn new(layout: &Layout) -> Self {
-        Self { replicas: BTreeMap::new(), clocks: vec![0; layout.dcs().len()] }
+        Self { replicas: BTreeMap::new(), clocks: vec![0; layout.servers().len()] }
     }
 
     /// The paper says that a clock advances, but not when.
-    pub fn tick(&mut self, dc: DcId) {
+    pub fn tick(&mut self, dc: ServerId) {
         self.clocks[dc.index()] += 1;
     }
 
@@ -107,12 +107,12 @@ impl Cm1 {
                 self.replicas.insert((k, copy), new);
             }
             // Every fragment has its copies in the same data centres.
-            self.adjust_clock(relation.placement.copies(0)[copy].dc, new.0);
+            self.adjust_clock(relation.placement.copies(0)[copy].server, new.0);
         }
     }
 
     /// To the least stamp of `dc` that is not below `stamp`.
-    fn adjust_clock(&mut self, dc: DcId, stamp: Stamp) {
+    fn adjust_clock(&mut self, dc: ServerId, stamp: Stamp) {
         let clock = &mut self.clocks[dc.index()];
         *clock = (*clock).max(stamp.0 + u64::from(dc < stamp.1));
     }

@@ -26,9 +26,9 @@ pub struct Tasks {
     pub span: tracing::Span,
 }
 
-struct Bell(Notify);
+struct Notifier(Notify);
 
-impl Wake for Bell {
+impl Wake for Notifier {
     fn wake(self: Arc<Self>) {
         self.0.notify_one();
     }
@@ -36,15 +36,15 @@ impl Wake for Bell {
 
 impl Runner for Tasks {
     fn start(&self, name: String, mut work: Box<dyn Work>) -> Waker {
-        let bell = Arc::new(Bell(Notify::new()));
+        let notifier = Arc::new(Notifier(Notify::new()));
         let (waker, dice, usual_ms) =
-            (Arc::clone(&bell).into(), self.dice.clone(), self.usual_delay.as_millis() as u64);
+            (Arc::clone(&notifier).into(), self.dice.clone(), self.usual_delay.as_millis() as u64);
         // Look-ups go on from memory while a real disk hangs.
         let disk = (!name.ends_with(" get")).then(|| self.disk.clone());
         let run = async move {
             let mut tick = Instant::now() + TICK;
             loop {
-                if timeout_at(tick, bell.0.notified()).await.is_ok() {
+                if timeout_at(tick, notifier.0.notified()).await.is_ok() {
                     let stalls = usual_ms > 0 && dice.one_in(200);
                     sleep(dice.millis(..=if stalls { 700 } else { usual_ms })).await;
                 }
@@ -52,7 +52,7 @@ impl Runner for Tasks {
                     sleep(HANG_POLL).await;
                 }
                 match work.step() {
-                    Step::Busy => bell.0.notify_one(),
+                    Step::Busy => notifier.0.notify_one(),
                     Step::Idle => {}
                     Step::Stopped => return,
                 }

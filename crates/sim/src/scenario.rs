@@ -115,7 +115,8 @@ impl Scenario {
     }
 
     fn random_relation(&self, dice: &Dice, name: &str) -> RelationSpec {
-        let mut dcs: Vec<String> = self.layout.dcs().iter().map(|dc| dc.name.clone()).collect();
+        let mut dcs: Vec<String> =
+            self.layout.dcs().map(|dc| self.layout.dc_name(dc).to_owned()).collect();
         if dice.one_in(3) {
             dcs.remove(dice.number(..dcs.len() as u64) as usize);
         }
@@ -134,7 +135,8 @@ impl Scenario {
     /// It may be one that a relation can never meet.
     pub(crate) fn random_policy(&self, dice: &Dice) -> Policy {
         let q = || Fraction::new(dice.number(1..=3), dice.number(3..=6)).unwrap_or(Fraction::HALF);
-        let dc = || dice.one_in(2).then(|| dice.pick(self.layout.dcs()).name.clone());
+        let dc =
+            || dice.one_in(2).then(|| self.layout.dc_name(dice.pick(self.layout.dcs())).to_owned());
         match dice.pick(Policy::PLAIN) {
             Policy::Quorum(_) => Policy::Quorum(q()),
             Policy::EachQuorum(_) => Policy::EachQuorum(q()),
@@ -150,10 +152,7 @@ impl fmt::Display for Scenario {
         writeln!(
             f,
             "{:?}\n{:?}\n{} keys for {:?}",
-            self.layout.dcs(),
-            self.settings,
-            self.keys,
-            self.duration
+            self.layout, self.settings, self.keys, self.duration
         )?;
         writeln!(f, "{:?}", self.consensus)?;
         for relation in self.catalog.relations() {

@@ -31,47 +31,54 @@ pub async fn run(world: &World) -> Result<(), String> {
 async fn accept_losses(world: &World) {
     let for_consensus = ordered::losses_to_accept(world);
     for node in world.nodes() {
-        let Some(home) = world.home(node.dc) else { return };
+        let Some(home) = world.home(node.server) else { return };
         let sources_answer = world.nodes().all(|other| {
-            world.home(other.dc).is_some_and(|there| {
-                home.dc.reaches(other.dc) && there.dc.node(other).report().trouble.is_empty()
+            world.home(other.server).is_some_and(|there| {
+                home.server.links.reaches(other.server)
+                    && there.server.local.node(other).report().trouble.is_empty()
             })
         });
-        let asks = home.dc.details().rebuild_notes[usize::from(node.index)].contains("accept-loss");
+        let asks =
+            home.server.details().rebuild_notes[usize::from(node.index)].contains("accept-loss");
         if sources_answer && (asks || for_consensus.contains(&node)) {
             if ordered::has_lost_majority(world) {
                 world.spy.accept_loss();
             }
             tracing::info!("the loss of {} is accepted", world.scenario.layout.node_name(node));
-            home.dc.change_node(node, NodeAction::AcceptLoss, Instant::now() + PATIENCE).await.ok();
+            home.server
+                .change_node(node, NodeAction::AcceptLoss, Instant::now() + PATIENCE)
+                .await
+                .ok();
         }
     }
 }
 
 fn unsettled(world: &World) -> Option<String> {
     let layout = &world.scenario.layout;
-    let details = || layout.ids().filter_map(|dc| world.home(dc)).map(|home| home.dc.details());
+    let details = || {
+        layout.servers().filter_map(|server| world.home(server)).map(|home| home.server.details())
+    };
     if !world.is_whole() {
         return Some(format!(
             "some node is not ready: {:?}",
-            details().map(|dc| (dc.rebuild_notes, dc.problems)).collect::<Vec<_>>()
+            details().map(|server| (server.rebuild_notes, server.problems)).collect::<Vec<_>>()
         ));
     }
-    if details().any(|dc| !dc.hints.is_empty()) {
+    if details().any(|server| !server.hints.is_empty()) {
         return Some("hints are left".into());
     }
-    let homes: Vec<_> = layout.ids().filter_map(|dc| world.home(dc)).collect();
-    let catalog = homes[0].dc.catalog();
-    if homes.iter().any(|home| **home.dc.catalog() != **catalog) {
+    let homes: Vec<_> = layout.servers().filter_map(|server| world.home(server)).collect();
+    let catalog = homes[0].server.catalog.current();
+    if homes.iter().any(|home| **home.server.catalog.current() != **catalog) {
         return Some("the catalogs differ".into());
     }
     for node in world.nodes() {
-        let held = homes[node.dc.index()].dc.node(node).relations();
+        let held = homes[node.server.index()].server.local.node(node).relations();
         if let Some(dropped) = held.into_iter().find(|&id| catalog.has_dropped(id)) {
             return Some(format!("{} still holds {dropped:?}", layout.node_name(node)));
         }
     }
-    let problems: Vec<String> = details().flat_map(|dc| dc.problems).collect();
+    let problems: Vec<String> = details().flat_map(|server| server.problems).collect();
     if world.scenario.consensus.is_some() && !problems.is_empty() {
         return Some(problems.join("; "));
     }

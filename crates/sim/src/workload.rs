@@ -37,8 +37,8 @@ async fn run_team(world: &World, mut team: Vec<Client<'_>>, until: Instant) {
     let (pause_ms, deletes_one_in) = (dice.pick([60, 200, 1000]), dice.pick([2, 3, 8]));
     while Instant::now() < until {
         sleep(dice.millis(1..pause_ms * team.len() as u64)).await;
-        let _inside = world.door.read().await;
-        let Some(home) = &world.home(dice.pick(scenario.layout.ids())) else { continue };
+        let _inside = world.client_lock.read().await;
+        let Some(home) = &world.home(dice.pick(scenario.layout.servers())) else { continue };
         let relation = dice.pick(scenario.leaderless());
         let policy = &(relation.guarantee == Guarantee::Tunable && dice.one_in(2))
             .then(|| scenario.random_policy(dice));
@@ -66,7 +66,7 @@ async fn run_team(world: &World, mut team: Vec<Client<'_>>, until: Instant) {
 pub async fn read_everything(world: &World, history: &History) -> Result<(), String> {
     let client = Client::new(0, world, history);
     for relation in world.scenario.leaderless() {
-        let home = world.home(relation.placement.dcs()[0]).ok_or("a data centre is down")?;
+        let home = world.home(relation.placement.copies(0)[0].server).ok_or("a server is down")?;
         let policy = (relation.guarantee == Guarantee::Tunable).then_some(Policy::All);
         let keys: Vec<i64> = (0..world.scenario.keys).collect();
         let selector = Selector::Where(Arc::new(Plan::new(relation, Predicate::EVERYTHING)));
@@ -151,7 +151,7 @@ impl<'a> Client<'a> {
         policy: &Policy,
         called: Instant,
     ) -> Call {
-        let policy = policy.pinned_to(home.dc.layout().name(home.dc.id()));
+        let policy = policy.pinned_to(home.server.layout().home_name(home.server.id()));
         Call {
             client: self.id,
             relation: Arc::clone(relation),
@@ -202,7 +202,8 @@ impl<'a> Client<'a> {
             deadline,
             trace: true,
         };
-        let fate = match home.crashed.run_until_cancelled(home.dc.write(write)).await {
+        let fate = match home.crashed.run_until_cancelled(home.server.delegates.write(write)).await
+        {
             Some(Ok(Written { stamp, trace })) => {
                 if stamp <= after {
                     self.history.complaints.lock().push(format!(
@@ -212,8 +213,11 @@ impl<'a> Client<'a> {
                 self.after = self.after.max(stamp);
                 let replies =
                     trace.into_iter().flat_map(|trace| trace.replies).filter(|reply| reply.counted);
-                let node = |dc: &str, number| {
-                    layout.find_node(dc, number).expect("a trace names real nodes")
+                let node = |server: &str, number| {
+                    layout
+                        .find_server(server)
+                        .and_then(|server| layout.find_node(server, number))
+                        .expect("a trace names real nodes")
                 };
                 Fate::Acknowledged(
                     stamp,
@@ -239,7 +243,9 @@ impl<'a> Client<'a> {
         loop {
             let called = Instant::now();
             let (sender, receiver) = oneshot::channel();
-            home.dc.start_read(read.clone(), TraceId::default(), |page| drop(sender.send(page)));
+            home.server
+                .delegates
+                .start_read(read.clone(), TraceId::default(), |page| drop(sender.send(page)));
             let answer =
                 home.crashed.run_until_cancelled(receiver).await.ok_or("its home crashed")?;
             let answer = answer.expect("a delegate answers");
@@ -282,7 +288,8 @@ impl<'a> Client<'a> {
 
     fn log(&self, call: &Call, home: &Home, what: &str) {
         self.world.network.note(what.as_bytes());
-        let (home, called) = (home.dc.layout().name(home.dc.id()), call.called - self.world.began);
+        let (home, called) =
+            (home.server.layout().name(home.server.id()), call.called - self.world.began);
         tracing::info!(
             "client {} at {home} since {called:?}, {} {}: {what}",
             self.id,

@@ -8,10 +8,10 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use quorate_consensus::{Member, Options, RequestId};
 use quorate_model::predicate::{Plan, Predicate};
 use quorate_model::{
-    DcId, Entry, Key, KeyRange, Lifetime, Micros, Mutation, NodeId, Relation, Selector, ShardId,
-    Value,
+    Entry, Key, KeyRange, Lifetime, Micros, Mutation, NodeId, Relation, Selector, ServerId,
+    ShardId, Value,
 };
-use quorate_replication::{DataCentre, Parts, Start, Time};
+use quorate_replication::{Parts, Server, Start, Time};
 use quorate_storage::engine::MemoryDisk;
 use quorate_storage::node::{Health, NodeOptions, entries};
 use quorate_storage::{Ledger, LocalNode};
@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::dice::Dice;
-use crate::gate::Gate;
+use crate::interceptor::Interceptor;
 use crate::network::{Network, Port};
 use crate::runner::Tasks;
 use crate::scenario::Scenario;
@@ -73,10 +73,10 @@ impl Disks {
     }
 }
 
-/// A running data centre.
+/// A running server.
 #[derive(Clone)]
 pub struct Home {
-    pub dc: Arc<DataCentre>,
+    pub server: Arc<Server>,
     pub crashed: CancellationToken,
     member: Option<Arc<Member>>,
 }
@@ -99,11 +99,11 @@ pub struct World {
     pub scenario: Scenario,
     pub dice: Dice,
     pub network: Arc<Network>,
-    pub gate: Arc<Gate>,
+    pub interceptor: Arc<Interceptor>,
     pub(crate) spy: Arc<Spy>,
     pub began: Instant,
     /// Clients wait for it, so holding it keeps them out.
-    pub(crate) door: tokio::sync::RwLock<()>,
+    pub(crate) client_lock: tokio::sync::RwLock<()>,
     machines: Mutex<Vec<Machine>>,
 }
 
@@ -111,8 +111,8 @@ impl World {
     /// Forms a cluster, and waits until it is whole.
     pub async fn start(scenario: Scenario, dice: Dice) -> Arc<Self> {
         let began = Instant::now();
-        let machines = scenario.layout.dcs().iter().map(|dc| Machine {
-            disks: Disks::empty(dc.nodes.into()),
+        let machines = scenario.layout.servers().map(|server| Machine {
+            disks: Disks::empty(scenario.layout.nodes(server).len()),
             clock: Arc::new(WallClock { began, skew_us: 0.into(), jump_us: 0.into() }),
             restored: false,
             home: None,
@@ -125,14 +125,14 @@ impl World {
             scenario,
             dice,
             network,
-            gate: Arc::default(),
+            interceptor: Arc::default(),
             spy: Arc::default(),
             began,
-            door: Default::default(),
+            client_lock: Default::default(),
             machines,
         });
-        for dc in world.scenario.layout.ids() {
-            world.boot(dc, Start { founding: true, ..Start::default() }).await;
+        for server in world.scenario.layout.servers() {
+            world.boot(server, Start { founding: true, ..Start::default() }).await;
         }
         assert!(
             world.within(Duration::from_secs(10), || world.is_whole()).await,
@@ -152,31 +152,31 @@ impl World {
     }
 
     /// Hold it across no `await`.
-    pub fn machine(&self, dc: DcId) -> MappedMutexGuard<'_, Machine> {
-        MutexGuard::map(self.machines.lock(), |machines| &mut machines[dc.index()])
+    pub fn machine(&self, server: ServerId) -> MappedMutexGuard<'_, Machine> {
+        MutexGuard::map(self.machines.lock(), |machines| &mut machines[server.index()])
     }
 
-    pub fn home(&self, dc: DcId) -> Option<Home> {
-        self.machine(dc).home.clone()
+    pub fn home(&self, server: ServerId) -> Option<Home> {
+        self.machine(server).home.clone()
     }
 
-    /// Starts a data centre that is down. It stays down if its disks don't allow that.
-    pub async fn restart(&self, dc: DcId) {
-        if self.home(dc).is_none() {
-            let rebuild = self.machine(dc).restored;
-            self.boot(dc, Start { rebuild, ..Start::default() }).await;
+    /// Starts a server that is down. It stays down if its disks don't allow that.
+    pub async fn restart(&self, server: ServerId) {
+        if self.home(server).is_none() {
+            let rebuild = self.machine(server).restored;
+            self.boot(server, Start { rebuild, ..Start::default() }).await;
         }
     }
 
-    /// Starts a data centre that is down, in a way of the caller's choosing.
-    pub async fn boot(&self, id: DcId, start: Start) {
+    /// Starts a server that is down, in a way of the caller's choosing.
+    pub async fn boot(&self, id: ServerId, start: Start) {
         let Scenario { layout, catalog, settings, disk_delay, .. } = &self.scenario;
         let (disks, time) = {
             let machine = self.machine(id);
             (machine.disks.clone(), Arc::clone(&machine.clock))
         };
         let (crashed, name) = (CancellationToken::new(), layout.name(id));
-        let span = tracing::info_span!("disk", dc = name);
+        let span = tracing::info_span!("disk", server = name);
         disks.all().for_each(|disk| disk.set_hung(false));
         let runner = |disk: &MemoryDisk| Tasks {
             disk: disk.clone(),
@@ -196,7 +196,7 @@ impl World {
                 nonce,
                 on_commit: Box::new(drop),
             };
-            self.gate.guard(id, LocalNode::open(options, Box::new(disk), &runner), &self.spy)
+            self.interceptor.guard(id, LocalNode::open(options, Box::new(disk), &runner), &self.spy)
         };
         let parts = Parts {
             id,
@@ -215,16 +215,17 @@ impl World {
             start,
             nonce: self.dice.number(..),
         };
-        let with_member = |dc: Arc<DataCentre>| {
+        let with_member = |server: Arc<Server>| {
             let options = |options| Options { seed: self.dice.number(..), ..options };
-            let member = self.scenario.consensus.map(|given| Member::start(&dc, options(given)));
-            Ok((member.transpose().inspect_err(|_| dc.stop())?, dc))
+            let member =
+                self.scenario.consensus.map(|given| Member::start(&server, options(given)));
+            Ok((member.transpose().inspect_err(|_| server.stop())?, server))
         };
-        match DataCentre::start(parts).await.and_then(with_member) {
-            Ok((member, dc)) => {
-                self.network.plug(id, Some(Arc::clone(&dc)));
+        match Server::start(parts).await.and_then(with_member) {
+            Ok((member, server)) => {
+                self.network.plug(id, Some(Arc::clone(&server)));
                 let mut machine = self.machine(id);
-                (machine.home, machine.restored) = (Some(Home { dc, crashed, member }), false);
+                (machine.home, machine.restored) = (Some(Home { server, crashed, member }), false);
             }
             Err(why) => {
                 tracing::info!("{name} does not start: {why}");
@@ -233,43 +234,44 @@ impl World {
         }
     }
 
-    /// Stops a data centre dead. What its disks had not synced is gone.
-    pub fn crash(&self, dc: DcId) {
-        let Some(home) = self.machine(dc).home.take() else { return };
+    /// Stops a server dead. What its disks had not synced is gone.
+    pub fn crash(&self, server: ServerId) {
+        let Some(home) = self.machine(server).home.take() else { return };
         home.crashed.cancel();
-        home.dc.stop();
-        self.network.plug(dc, None);
+        home.server.stop();
+        self.network.plug(server, None);
     }
 
-    /// Has the others notice at once that a data centre is gone, as a closed socket would.
-    pub fn reset_connections(&self, dc: DcId) {
+    /// Has the others notice at once that a server is gone, as a closed socket would.
+    pub fn reset_connections(&self, server: ServerId) {
         let others = self
             .scenario
             .layout
-            .ids()
-            .filter(|&other| other != dc)
+            .servers()
+            .filter(|&other| other != server)
             .filter_map(|other| self.home(other));
-        others.for_each(|home| home.dc.disconnected(dc, "connection reset".into()));
+        others.for_each(|home| home.server.links.disconnected(server, "connection reset".into()));
     }
 
     pub fn shut_down(&self) {
-        self.scenario.layout.ids().for_each(|dc| self.crash(dc));
+        self.scenario.layout.servers().for_each(|server| self.crash(server));
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.scenario.layout.ids().flat_map(|dc| self.scenario.layout.nodes(dc))
+        self.scenario.layout.all_nodes()
     }
 
-    /// Whether all data centres reach each other, and all know every node to be ready.
+    /// Whether all servers reach each other, and all know every node to be ready.
     pub fn is_whole(&self) -> bool {
-        let homes: Option<Vec<Home>> = self.scenario.layout.ids().map(|dc| self.home(dc)).collect();
+        let homes: Option<Vec<Home>> =
+            self.scenario.layout.servers().map(|server| self.home(server)).collect();
         homes.is_some_and(|homes| {
-            homes.iter().all(|home| home.dc.ledger().has_room())
+            homes.iter().all(|home| home.server.ledger.has_room())
                 && self.nodes().all(|node| {
-                    let report = homes[node.dc.index()].dc.node(node).report();
+                    let report = homes[node.server.index()].server.local.node(node).report();
                     let believed = |home: &Home| {
-                        home.dc.node_alive(node).is_ok()
-                            && !home.dc.is_superseded(node, report.incarnation)
+                        home.server.replicas.node_alive(node).is_ok()
+                            && !home.server.incarnations.is_superseded(node, report.incarnation)
                     };
                     report.health == Health::Ready
                         && (report.position.is_whole() || self.scenario.consensus.is_none())
@@ -291,7 +293,7 @@ impl World {
     }
 
     pub fn disk(&self, node: NodeId) -> MemoryDisk {
-        self.machine(node.dc).disks.nodes[usize::from(node.index)].clone()
+        self.machine(node.server).disks.nodes[usize::from(node.index)].clone()
     }
 
     /// What a node's disk holds of a shard.

@@ -1,4 +1,4 @@
-//! A data centre's own store: its clock's ceiling, the catalog, hints and the Raft log.
+//! A server's own store: its clock's ceiling, the catalog, hints and the Raft log.
 
 mod salvage;
 
@@ -18,15 +18,15 @@ const COMMIT_BYTES: usize = 4 * MIB;
 /// The first byte of a key in the ledger. This is a stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
-    /// Present once the data centre has started. Without it, the ledger is new or has lost something.
+    /// Present once the server has started. Without it, the ledger is new or has lost something.
     Started = 1,
-    /// Set when the data centre may have forgotten what it once promised, until consensus clears it.
+    /// Set when the server may have forgotten what it once promised, until consensus clears it.
     MemoryLost = 2,
     Ceiling = 3,
     Catalog = 4,
     Disabled = 5,
-    Roster = 6,
-    /// Followed by the data centre, the node and a sequence number.
+    Incarnations = 6,
+    /// Followed by the server, the node and a sequence number.
     Hints = 7,
     /// Followed by whatever consensus chooses.
     Consensus = 8,
@@ -147,7 +147,7 @@ fn size(batch: &Batch) -> usize {
 }
 
 fn closed() -> StoreError {
-    StoreError::Failed("the data centre's own store is closed or overrun".into())
+    StoreError::Failed("the server's own store is closed or overrun".into())
 }
 
 struct Writer {

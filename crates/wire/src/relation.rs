@@ -67,7 +67,7 @@ impl v1::Relation {
             key: relation.schema.key.iter().map(Into::into).collect(),
             value: relation.schema.value.iter().map(Into::into).collect(),
             guarantee: v1::Guarantee::from(relation.guarantee).into(),
-            dcs: placement.dcs().iter().map(|&dc| layout.name(dc).to_owned()).collect(),
+            dcs: placement.dcs().iter().map(|&dc| layout.dc_name(dc).to_owned()).collect(),
             replicas: placement.replicas(),
             fragments: placement.fragments(),
             hash_columns: relation.hash_columns,

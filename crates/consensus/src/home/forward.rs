@@ -11,7 +11,8 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::Member;
-use crate::leader::{Job, PATIENCE, lost_track};
+use crate::failure::lost_track;
+use crate::job::{Job, PATIENCE};
 use crate::message::{Question, Verdict, Work};
 use crate::pace::Pace;
 use crate::step::Ballot;
@@ -98,11 +99,11 @@ impl Member {
     }
 
     async fn ask_leader(&self, lead: Ballot, works: Vec<Work>, patience: Duration) -> Vec<Verdict> {
-        if lead.dc() == self.dc.id() {
+        if lead.server() == self.server.id() {
             return self.accept_forwarded(works).await;
         }
         let count = works.len();
-        match self.ask(lead.dc(), Lane::Requests, &Question::Submit(works), patience).await {
+        match self.ask(lead.server(), Lane::Requests, &Question::Submit(works), patience).await {
             Ok(verdicts) => verdicts,
             Err(why) if why.reason == quorate_model::Reason::Timeout => Vec::new(),
             Err(why) => vec![Err(why); count],
@@ -112,6 +113,6 @@ impl Member {
     /// Returns a little after a later leader is known.
     async fn replaced(&self, lead: Ballot) {
         self.peers.view.wait_for(|view| view.lead > Some(lead)).await;
-        sleep(GRACE + 2 * self.dc.round_trip(lead.dc())).await;
+        sleep(GRACE + 2 * self.server.links.round_trip(lead.server())).await;
     }
 }

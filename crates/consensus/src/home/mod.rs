@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
-use quorate_model::{DcId, Failure, Outcome, Reason, Relation, limits};
+use quorate_model::{Failure, Outcome, Reason, Relation, ServerId, limits};
 use quorate_replication::Permit;
 use quorate_replication::message::Lane;
 use quorate_storage::{encode, encoded_size};
@@ -17,17 +17,15 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::leader::{Job, lost_track, overloaded};
-use crate::message::{Done, Question, Submission, Verdict, Work};
-use crate::peers::garbled;
+use crate::failure::{garbled, lost_track, overloaded};
+use crate::job::Job;
+use crate::message::{Done, Question, SPREAD_PATIENCE, Submission, Verdict, Work};
 use crate::receipt::Claim;
 use crate::step::Ballot;
 use crate::{Change, Committed, Member, RequestId, Transaction};
 
 /// Before another try, unless there is news of the leader sooner.
 const RETRY: Duration = Duration::from_millis(25);
-/// Long enough for the link to a frozen peer to go down, so that the change need not wait for it.
-pub(crate) const SPREAD_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A queue for each kind of work, so that none waits for an answer to another. They are bounded by
 /// the budget for waiting requests.
@@ -44,7 +42,9 @@ impl State {
 
 impl Member {
     pub(crate) fn start_home(self: &Arc<Self>, outboxes: Outboxes) {
-        outboxes.into_iter().for_each(|outbox| self.dc.spawn(Arc::clone(self).forward(outbox)));
+        outboxes
+            .into_iter()
+            .for_each(|outbox| self.server.tasks.spawn(Arc::clone(self).forward(outbox)));
     }
 
     /// Runs a transaction. With an id it runs at most once, however often it is sent within an hour.
@@ -55,7 +55,7 @@ impl Member {
         id: Option<RequestId>,
         deadline: Instant,
     ) -> Result<Committed, Failure> {
-        transaction.check(&self.dc.catalog())?;
+        transaction.check(&self.server.catalog.current())?;
         let (bytes, claim) = match id {
             None => (encoded_size(&transaction), None),
             Some(id) => {
@@ -76,7 +76,7 @@ impl Member {
         }
     }
 
-    /// Changes the catalog, and waits a while for every data centre that this one reaches to go by
+    /// Changes the catalog, and waits a while for every server that this one reaches to go by
     /// the result. It gives the relation that was made or removed, if the change is about one.
     pub async fn change(
         &self,
@@ -86,14 +86,14 @@ impl Member {
         self.change_reporting(change, deadline).await.map(|(relation, _)| relation)
     }
 
-    /// The same, and also gives the data centres that have not confirmed the change.
+    /// The same, and also gives the servers that have not confirmed the change.
     pub async fn change_reporting(
         &self,
         change: Change,
         deadline: Instant,
-    ) -> Result<(Option<Arc<Relation>>, Vec<DcId>), Failure> {
+    ) -> Result<(Option<Arc<Relation>>, Vec<ServerId>), Failure> {
         // What is wrong whatever the catalog holds needs no majority to say so.
-        match change.apply(&mut Default::default(), self.dc.layout()) {
+        match change.apply(&mut Default::default(), self.server.layout()) {
             Err(_) if matches!(change, Change::RevokeToken(_)) => {}
             Err(why) if matches!(why.reason, Reason::BadInput | Reason::LimitExceeded) => {
                 return Err(why);
@@ -109,22 +109,29 @@ impl Member {
     }
 
     /// This one may be among them: the leader's answer is no proof that it has the version itself.
-    fn not_known_to_have(&self, version: u32) -> Vec<DcId> {
-        let version_at = |dc| match dc == self.dc.id() {
-            true => Some(self.dc.stored_catalog_version()),
-            false => self.dc.with_report(dc, |report| report.catalog_version),
+    fn not_known_to_have(&self, version: u32) -> Vec<ServerId> {
+        let version_at = |server| match server == self.server.id() {
+            true => Some(self.server.catalog.stored_version()),
+            false => self.server.links.with_report(server, |report| report.catalog_version),
         };
-        self.dc.layout().ids().filter(|&dc| version_at(dc) < Some(version)).collect()
+        self.server
+            .layout()
+            .servers()
+            .filter(|&server| version_at(server) < Some(version))
+            .collect()
     }
 
-    /// A home counts on a copy only once it has heard that the copy's data centre knows the relation.
+    /// A home counts on a copy only once it has heard that the copy's server knows the relation.
     /// So each must have the version, and have heard that the others do.
     async fn spread(&self, version: u32, deadline: Instant) {
         let (question, patience) =
             (Question::Spread(version), deadline.saturating_duration_since(Instant::now()));
-        let others =
-            self.dc.others().map(|peer| self.ask::<()>(peer, Lane::Control, &question, patience));
-        join(self.dc.spread_catalog(version, deadline), join_all(others)).await;
+        let others = self
+            .server
+            .membership
+            .others()
+            .map(|peer| self.ask::<()>(peer, Lane::Control, &question, patience));
+        join(self.server.catalog.spread(version, deadline), join_all(others)).await;
     }
 
     async fn read_index(&self, deadline: Instant) -> Result<u64, Failure> {
@@ -175,8 +182,10 @@ impl Member {
         let (answer, verdict) = oneshot::channel();
         let job = Job { work: work.clone(), answer, room: Arc::clone(room) };
         let outbox = match work {
-            Work::Transact(_) => Some(0).filter(|_| lead.dc() != self.dc.id()),
-            Work::Change(_) | Work::ForgetExpiries => Some(1).filter(|_| lead.dc() != self.dc.id()),
+            Work::Transact(_) => Some(0).filter(|_| lead.server() != self.server.id()),
+            Work::Change(_) | Work::ForgetExpiries => {
+                Some(1).filter(|_| lead.server() != self.server.id())
+            }
             Work::ReadIndex => Some(2),
         };
         match outbox {
@@ -184,7 +193,7 @@ impl Member {
             None => self.enqueue(job),
         }
         let verdict = timeout_at(deadline, verdict).await.map_err(|_| {
-            let leader = self.dc.layout().name(lead.dc());
+            let leader = self.server.layout().name(lead.server());
             let message =
                 format!("the deadline passed before the leader, {leader}, had a majority's answer");
             Failure::new(Reason::Timeout, message).unknown()
@@ -211,26 +220,26 @@ impl Member {
 
     fn may_find_leader(&self) -> bool {
         let connected = |peer| {
-            self.standing_of(peer)
+            self.state_of(peer)
                 .is_some_and(|own| own.reaches.count_ones() as usize >= self.majority())
         };
-        self.reaches_majority() || self.dc.others().any(connected)
+        self.reaches_majority() || self.server.membership.others().any(connected)
     }
 
     fn no_majority(&self) -> Failure {
-        let layout = self.dc.layout();
-        let state = |dc| {
-            let state = match self.standing_of(dc) {
-                _ if !self.dc.reaches(dc) => {
-                    format!("is unreachable ({})", self.dc.link_problem(dc))
+        let layout = self.server.layout();
+        let state = |server| {
+            let state = match self.state_of(server) {
+                _ if !self.server.links.reaches(server) => {
+                    format!("is unreachable ({})", self.server.links.problem(server))
                 }
-                Some(standing) if standing.intact => "is reachable".to_owned(),
+                Some(state) if state.intact => "is reachable".to_owned(),
                 Some(_) => "has lost its log".to_owned(),
                 None => "is starting".to_owned(),
             };
-            format!("{} {state}", layout.name(dc))
+            format!("{} {state}", layout.name(server))
         };
-        let states: Vec<String> = layout.ids().map(state).collect();
+        let states: Vec<String> = layout.servers().map(state).collect();
         Failure::new(
             Reason::NoMajority,
             format!(
@@ -245,5 +254,5 @@ impl Member {
 }
 
 fn stopping() -> Failure {
-    Failure::new(Reason::NotReady, "this data centre is stopping; try another")
+    Failure::new(Reason::NotReady, "this server is stopping; try another")
 }

@@ -1,6 +1,6 @@
 //! One state of some relations, across their nodes, for as long as a read needs it.
 //!
-//! A node is chosen for each shard, and all are pinned at the same index. Within one data centre that
+//! A node is chosen for each shard, and all are pinned at the same index. Within one server that
 //! takes one question. Across several, each first holds its nodes still and says where they are.
 
 use std::collections::BTreeMap;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join_all, try_join_all};
-use quorate_model::{DcId, Failure, NodeId, Query, Reason, Relation, Rows, Selector, ShardId};
+use quorate_model::{Failure, NodeId, Query, Reason, Relation, Rows, Selector, ServerId, ShardId};
 use quorate_replication::message::Lane;
 use quorate_replication::plan_page;
 use quorate_storage::node::{At, Pin, Refusal};
@@ -16,9 +16,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::read::merge;
 use crate::Member;
+use crate::failure::dropped;
 use crate::message::{NodeAnswer, NodeQuestion};
 use crate::nodes::{RETRY, Refusals};
-use crate::transaction::dropped;
 
 /// For the first choice of nodes, with two round trips on top. It doubles with every try.
 const FIRST_PATIENCE: Duration = Duration::from_millis(200);
@@ -104,12 +104,12 @@ impl Member {
 }
 
 impl Snapshot {
-    /// A bit for each chosen node, by data centre.
-    fn nodes(&self) -> BTreeMap<DcId, u64> {
+    /// A bit for each chosen node, by server.
+    fn nodes(&self) -> BTreeMap<ServerId, u64> {
         let mut nodes = BTreeMap::new();
         self.sources
             .values()
-            .for_each(|node| *nodes.entry(node.dc).or_default() |= 1 << node.index);
+            .for_each(|node| *nodes.entry(node.server).or_default() |= 1 << node.index);
         nodes
     }
 
@@ -150,20 +150,26 @@ impl Snapshot {
         deadline: Instant,
     ) -> Result<Vec<u64>, (Refusal, Vec<NodeId>)> {
         let member = &self.member;
-        let ask = |(dc, nodes): (DcId, u64)| {
+        let ask = |(server, nodes): (ServerId, u64)| {
             let question = question(nodes);
             async move {
-                let deadline = deadline.min(Instant::now() + patience + 2 * member.distance(dc));
-                let (why, of) = match member.ask_nodes(dc, question, Lane::Requests, deadline).await
-                {
-                    Ok(NodeAnswer::Index(index)) => return Ok(index),
-                    Ok(_) => (Refusal::Interrupted, nodes),
-                    Err(refusal) => refusal,
-                };
+                let deadline =
+                    deadline.min(Instant::now() + patience + 2 * member.distance(server));
+                let (why, of) =
+                    match member.ask_nodes(server, question, Lane::Requests, deadline).await {
+                        Ok(NodeAnswer::Index(index)) => return Ok(index),
+                        Ok(_) => (Refusal::Interrupted, nodes),
+                        Err(refusal) => refusal,
+                    };
                 let of = if of & nodes == 0 { nodes } else { of & nodes };
                 Err((
                     why,
-                    member.dc.layout().nodes(dc).filter(|node| of >> node.index & 1 == 1).collect(),
+                    member
+                        .server
+                        .layout()
+                        .nodes(server)
+                        .filter(|node| of >> node.index & 1 == 1)
+                        .collect(),
                 ))
             }
         };
@@ -200,7 +206,7 @@ impl Snapshot {
                 if matches!(why, Refusal::Interrupted | Refusal::Evicted)
                     || Instant::now() + RETRY >= deadline
                 {
-                    let mut failure = self.member.dc.node_failure(node, why);
+                    let mut failure = self.member.server.membership.node_failure(node, why);
                     failure.message = format!(
                         "the read has lost its snapshot, so it must start again: {}",
                         failure.message

@@ -7,7 +7,7 @@ use quorate_model::{Catalog, Entry, ShardId};
 use quorate_storage::encoded_size;
 use tokio::sync::oneshot;
 
-use super::not_leading;
+use crate::failure::not_leading;
 use crate::message::Verdict;
 use crate::step::{Step, Tip};
 

@@ -79,7 +79,7 @@ impl Frontier {
             let relation = find(&catalog, row.relation)?;
             Ok::<_, Failure>((
                 relation,
-                self.look_up(row, fetched).ok_or_else(crate::peers::garbled)??,
+                self.look_up(row, fetched).ok_or_else(crate::failure::garbled)??,
             ))
         };
         let mut succeeded = true;
@@ -112,7 +112,7 @@ impl Frontier {
 
     fn next_stamp(&mut self) -> Timestamp {
         let last = self.tip.stamp;
-        self.tip.stamp = Timestamp::new(Micros(last.time().0 + 1), last.dc());
+        self.tip.stamp = Timestamp::new(Micros(last.time().0 + 1), last.stamp_id());
         self.tip.stamp
     }
 

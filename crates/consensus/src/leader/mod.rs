@@ -17,62 +17,35 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::RwLock;
-use quorate_model::{Failure, Micros, Reason};
+use quorate_model::Micros;
 use quorate_replication::Permit;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
 use self::sequencer::Sequencer;
 use crate::Member;
+use crate::failure::{lost_track, not_leading, overloaded};
+use crate::job::{Job, PATIENCE};
 use crate::message::{Done, Verdict, Work};
 use crate::raft::Raft;
 use crate::step::Ballot;
 
 /// The longest that a read may show a row after it has expired.
 const EXPIRY_SLACK: Duration = Duration::from_millis(25);
-/// A forwarded request that is still open after this has an unknown outcome.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 pub(crate) struct State {
-    office: RwLock<Option<Office>>,
+    leadership: RwLock<Option<Leadership>>,
     /// The last expiry among all that it has decided, whether or not that has committed yet.
     last_expiry: AtomicU64,
 }
 
-struct Office {
+struct Leadership {
     ballot: Ballot,
     elected: Instant,
     /// Bounded by the budget for waiting requests, from which every job holds a permit.
     inbox: mpsc::UnboundedSender<Job>,
-}
-
-pub(crate) struct Job {
-    pub work: Work,
-    /// Dropping it says that the outcome is unknown.
-    pub answer: oneshot::Sender<Verdict>,
-    /// A job can outlast its caller's deadline, and takes its memory until it is dropped.
-    pub room: Arc<Permit>,
-}
-
-impl Job {
-    /// Says that it was not applied, and that another try may succeed.
-    pub fn turn_away(self) {
-        self.answer.send(Err(not_leading())).ok();
-    }
-}
-
-fn not_leading() -> Failure {
-    Failure::new(Reason::NoMajority, "the lead has changed, or the leader has no majority")
-}
-
-pub(crate) fn lost_track() -> Failure {
-    Failure::new(Reason::NoMajority, "the lead changed while the request was under way").unknown()
-}
-
-pub(crate) fn overloaded() -> Failure {
-    Failure::new(Reason::Overloaded, "too many transactions are waiting; try again later")
 }
 
 /// Turns away what is still waiting when a term ends.
@@ -91,9 +64,9 @@ impl Inbox<'_> {
 
 impl Drop for Inbox<'_> {
     fn drop(&mut self) {
-        self.member.leader.office.write().take();
+        self.member.leader.leadership.write().take();
         self.clear();
-        self.member.dc.announce_change();
+        self.member.server.links.announce_change();
     }
 }
 
@@ -101,7 +74,7 @@ impl Member {
     /// This member's ballot, if it leads and can expect to commit.
     pub(crate) fn own_lead(&self) -> Option<Ballot> {
         let (ballot, elected) =
-            self.leader.office.read().as_ref().map(|own| (own.ballot, own.elected))?;
+            self.leader.leadership.read().as_ref().map(|own| (own.ballot, own.elected))?;
         (self.reaches_majority() && self.running()?.holds_lease(elected)).then_some(ballot)
     }
 
@@ -109,15 +82,15 @@ impl Member {
     pub(crate) async fn lead_term(self: &Arc<Self>, raft: &Raft, ballot: Ballot) {
         let (sender, jobs) = mpsc::unbounded_channel();
         let mut inbox = Inbox { member: self, jobs };
-        *self.leader.office.write() =
-            Some(Office { ballot, elected: Instant::now(), inbox: sender });
-        self.dc.announce_change();
+        *self.leader.leadership.write() =
+            Some(Leadership { ballot, elected: Instant::now(), inbox: sender });
+        self.server.links.announce_change();
         let mut progress = self.progress.subscribe();
         loop {
             // With the whole log applied, the state machine and the nodes are all there is to know.
             let (applied, tip) = raft.log.applied();
             // After an accepted loss, a peer may have a catalog that is in no log.
-            let informed = self.dc.peer_with_later_catalog().is_none();
+            let informed = self.server.catalog.peer_with_later_catalog().is_none();
             if applied.ballot == ballot && applied == raft.log.memory().1 && informed {
                 Sequencer::new(self, raft, applied, tip).run(&mut inbox.jobs).await;
                 sleep(RETRY).await;
@@ -129,8 +102,10 @@ impl Member {
     }
 
     pub(crate) fn enqueue(&self, job: Job) {
-        match &*self.leader.office.read() {
-            Some(office) => office.inbox.send(job).unwrap_or_else(|refused| refused.0.turn_away()),
+        match &*self.leader.leadership.read() {
+            Some(leadership) => {
+                leadership.inbox.send(job).unwrap_or_else(|refused| refused.0.turn_away())
+            }
             None => job.turn_away(),
         }
     }
@@ -161,7 +136,7 @@ impl Member {
         let (applied, tip) = raft.log.applied();
         // What commits during the round can be read too.
         let last_expiry = tip.last_expiry.max(Micros(self.leader.last_expiry.load(SeqCst)));
-        let late = last_expiry > tip.time && tip.time.plus(EXPIRY_SLACK) < self.dc.clock().now();
+        let late = last_expiry > tip.time && tip.time.plus(EXPIRY_SLACK) < self.server.clock.now();
         if applied.ballot != ballot || late {
             let room = self.room_for(&[Work::ReadIndex]).ok_or_else(overloaded)?;
             return timeout(PATIENCE, self.decide(Work::ReadIndex, room))
@@ -169,16 +144,5 @@ impl Member {
                 .map_err(|_| not_leading())?;
         }
         raft.read_index().await.map(Done::Index).ok_or_else(not_leading)
-    }
-}
-
-impl Work {
-    /// Roughly what it takes in memory, to count against a bound.
-    pub(crate) fn size(&self) -> usize {
-        512 + match self {
-            Self::Transact(submission) => submission.bytes as usize,
-            Self::Change(change) => quorate_storage::encoded_size(change) as usize,
-            Self::ReadIndex | Self::ForgetExpiries => 0,
-        }
     }
 }

@@ -21,8 +21,9 @@ use super::draft::Draft;
 use super::evaluate::Frontier;
 use super::fetch::{Fetched, Wanted};
 use super::overlay::Overlay;
-use super::{Job, not_leading};
 use crate::Member;
+use crate::failure::not_leading;
+use crate::job::Job;
 use crate::message::{Done, Submission, Verdict, Work};
 use crate::pace::Pace;
 use crate::raft::Raft;
@@ -103,7 +104,7 @@ impl<'a> Sequencer<'a> {
         let frontier = Frontier {
             index: last.index + 1,
             tip,
-            catalog: Arc::clone(&member.dc.catalog()),
+            catalog: Arc::clone(&member.server.catalog.current()),
             receipts: Arc::clone(&member.receipts),
             overlay: Overlay::new(last.index, tip.last_id),
             draft: Draft::default(),
@@ -147,7 +148,8 @@ impl<'a> Sequencer<'a> {
 
     /// Does all that can be done now. Says when there may be more, if no event will.
     async fn advance(&mut self, jobs: &mut Vec<Job>) -> Result<Option<Instant>, Broken> {
-        let outdated = self.member.dc.catalog().version() > self.frontier.catalog.version();
+        let outdated =
+            self.member.server.catalog.current().version() > self.frontier.catalog.version();
         if outdated || (!jobs.is_empty() && self.member.own_lead().is_none()) {
             jobs.drain(..).for_each(Job::turn_away);
         }
@@ -181,7 +183,7 @@ impl<'a> Sequencer<'a> {
                 let queue = if blind { &mut self.blind } else { &mut self.unfetched };
                 return queue.push_back(Waiting { submission, answer: Some(answer), _room: room });
             }
-            Work::Change(change) => self.frontier.change(&change, self.member.dc.layout()),
+            Work::Change(change) => self.frontier.change(&change, self.member.server.layout()),
             Work::ReadIndex => {
                 self.pass_time();
                 Done::Index(self.frontier.index)
@@ -198,7 +200,7 @@ impl<'a> Sequencer<'a> {
 
     /// Says whether the log's time has moved. A wall clock that is in doubt has no part in that.
     fn pass_time(&mut self) -> bool {
-        let (before, now) = (self.frontier.tip.time, self.member.dc.clock().now());
+        let (before, now) = (self.frontier.tip.time, self.member.server.clock.now());
         self.frontier.tip.time = before.max(now);
         self.frontier.tip.time > before
     }
@@ -289,7 +291,7 @@ impl<'a> Sequencer<'a> {
         {
             self.decide_one(waiting, &nothing, room).await?;
         }
-        self.member.dc.clock().adjust_clock(self.frontier.tip.stamp.time());
+        self.member.server.clock.adjust_clock(self.frontier.tip.stamp.time());
         Ok(())
     }
 
@@ -330,7 +332,7 @@ impl<'a> Sequencer<'a> {
 
     /// Moves the tip's stamp and time up to the clock, unless the clock is in doubt.
     async fn read_clock(&mut self) -> Result<Result<(), Failure>, Broken> {
-        let (clock, tip) = (self.member.dc.clock(), self.frontier.tip);
+        let (clock, tip) = (&self.member.server.clock, self.frontier.tip);
         let latest = tip.time.max(tip.stamp.time());
         if let Ok(now) = clock.check()
             && !clock.adjust_clock(latest.minus(REWIND_MARGIN))
@@ -344,7 +346,7 @@ impl<'a> Sequencer<'a> {
             self.propose().await?;
             self.frontier.tip = Tip {
                 time: now,
-                stamp: Timestamp::new(now, self.member.dc.id()),
+                stamp: Timestamp::new(now, clock.stamp_id()),
                 ids_since: now,
                 ..tip
             };

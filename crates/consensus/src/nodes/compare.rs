@@ -49,19 +49,19 @@ impl Member {
     /// Returns once all the copies of a serializable shard have been seen to agree.
     pub async fn repair(&self, relation: &Arc<Relation>, shard: ShardId) -> Result<(), Failure> {
         let mut since = Instant::now();
-        while self.dc.catalog().by_id(relation.id).is_some() {
-            let began = self.dc.clock().now();
+        while self.server.catalog.current().by_id(relation.id).is_some() {
+            let began = self.server.clock.now();
             let comparison = self.compare(vec![(Arc::clone(relation), shard)]).await;
             let failure = match comparison.finding(relation, shard) {
                 Finding::Agreed => {
-                    self.dc.note_agreement(shard, began);
+                    self.server.repair.note_agreement(shard, began);
                     break;
                 }
                 Finding::Absent(node, why) => {
                     if why == Refusal::Indexing || self.is_copying_soundly(node) {
                         since = Instant::now();
                     }
-                    self.dc.node_failure(node, why).within("a copy took no part")
+                    self.server.membership.node_failure(node, why).within("a copy took no part")
                 }
                 Finding::Wrong(_) | Finding::Undecided => {
                     self.compare_and_mend().await;
@@ -77,7 +77,11 @@ impl Member {
     }
 
     fn reaches_all_of(&self, relation: &Relation, shard: ShardId) -> bool {
-        relation.placement.copies(shard.index).iter().all(|node| self.next_hop(node.dc).is_some())
+        relation
+            .placement
+            .copies(shard.index)
+            .iter()
+            .all(|node| self.next_hop(node.server).is_some())
     }
 
     /// Whether a node copies its rows, and every shard has a source.
@@ -86,31 +90,33 @@ impl Member {
             !self.candidates(relation, *shard, &mut Default::default()).is_empty()
         };
         let copying = self.node_report(node).is_some_and(|report| report.position.is_copying());
-        copying && self.dc.node_alive(node).is_ok() && self.shards_of(node).iter().all(has_source)
+        copying
+            && self.server.replicas.node_alive(node).is_ok()
+            && self.shards_of(node).iter().all(has_source)
     }
 
     async fn compare_and_mend(&self) {
         let mut shards = self.ordered_shards();
         shards.retain(|(relation, _)| relation.id != RECEIPTS);
-        let (began, comparison) = (self.dc.clock().now(), self.compare(shards).await);
+        let (began, comparison) = (self.server.clock.now(), self.compare(shards).await);
         let (mut mending, mut problem) = (false, None);
         for (relation, shard) in &comparison.shards {
             match comparison.finding(relation, *shard) {
                 Finding::Agreed => {
-                    self.dc.note_agreement(*shard, began);
+                    self.server.repair.note_agreement(*shard, began);
                     self.nodes.compared.lock().agreed.insert(*shard, comparison.index);
                 }
                 Finding::Wrong(nodes) if !mending && comparison.can_spare(&nodes) => {
                     mending = true;
                     for node in nodes {
-                        let name = self.dc.layout().node_name(node);
+                        let name = self.server.layout().node_name(node);
                         tracing::error!(
                             "{name} differs from the other copies of {}",
                             relation.name
                         );
                         let again =
                             NodeQuestion::CopyAgain { node: node.index, index: comparison.index };
-                        self.ask_nodes(node.dc, again, Lane::Bulk, Instant::now() + PATIENCE)
+                        self.ask_nodes(node.server, again, Lane::Bulk, Instant::now() + PATIENCE)
                             .await
                             .ok();
                     }
@@ -118,7 +124,7 @@ impl Member {
                 Finding::Wrong(_) | Finding::Undecided => {
                     let copies = relation.placement.copies(shard.index).iter();
                     let names: Vec<_> =
-                        copies.map(|&node| self.dc.layout().node_name(node)).collect();
+                        copies.map(|&node| self.server.layout().node_name(node)).collect();
                     let (name, names) = (&relation.name, names.join(", "));
                     problem = Some(format!(
                         "the copies of {name} differ among {names}, and none can safely be replaced"
@@ -168,7 +174,7 @@ impl Member {
     ) -> Result<Digests, Refusal> {
         let id = self.new_pin_id();
         let question = NodeQuestion::Digest { id, node: node.index, shards: shards.into(), index };
-        match self.ask_nodes(node.dc, question, Lane::Bulk, Instant::now() + PATIENCE).await {
+        match self.ask_nodes(node.server, question, Lane::Bulk, Instant::now() + PATIENCE).await {
             Ok(NodeAnswer::Digests(digests, copied_at)) => {
                 Ok(Digests { shards: shards.iter().copied().zip(digests).collect(), copied_at })
             }
@@ -197,16 +203,17 @@ impl Member {
             _ if shards.iter().any(|shard| self.is_dropped(shard.relation)) => {
                 Err(Refusal::Interrupted)
             }
-            Answer::Digests(digests) => {
-                Ok(NodeAnswer::Digests(digests, self.dc.node(node).report().position.whole_from))
-            }
+            Answer::Digests(digests) => Ok(NodeAnswer::Digests(
+                digests,
+                self.server.local.node(node).report().position.whole_from,
+            )),
             _ => Err(Refusal::Interrupted),
         }
     }
 
     /// A question that comes late is about rows that have been copied since.
     pub(super) async fn copy_again(&self, node: NodeId, index: u64) -> Result<NodeAnswer, Refusal> {
-        if self.dc.node(node).report().position.whole_from <= index {
+        if self.server.local.node(node).report().position.whole_from <= index {
             self.tell(node, Ordered::BeginCopy).await?;
             self.progress.raise();
         }

@@ -97,14 +97,14 @@ impl Comparison {
 
 #[cfg(test)]
 mod tests {
-    use quorate_model::{DcId, RelationId};
+    use quorate_model::{RelationId, ServerId};
 
     use super::*;
 
     const SHARD: ShardId = ShardId { relation: RelationId(1), index: 0 };
 
-    fn node(dc: usize) -> NodeId {
-        NodeId { dc: DcId(dc as u8), index: 0 }
+    fn node(server: usize) -> NodeId {
+        NodeId { server: ServerId(server as u16), index: 0 }
     }
 
     /// Each copy is its rows, its digest and the index of its last copying. All agreed at 10.

@@ -56,11 +56,11 @@ impl Member {
         if !report.position.is_copying() {
             tracing::info!(
                 "{} is behind the log, and copies its serializable rows",
-                self.dc.layout().node_name(node)
+                self.server.layout().node_name(node)
             );
         }
         let position = Position { whole_from: applied.index, ..applied.position(tip.time) };
-        let receipts_matter = tip.last_id.expiry() > self.dc.clock().now();
+        let receipts_matter = tip.last_id.expiry() > self.server.clock.now();
         let incarnation = report.incarnation;
         let mut copy = Copy { node, incarnation, position, receipts_matter };
         for (relation, shard) in self.shards_of(node) {
@@ -80,13 +80,13 @@ impl Member {
     pub(crate) async fn void_copy(&self, node: NodeId) -> bool {
         let (question, deadline) =
             (NodeQuestion::VoidCopy(node.index), Instant::now() + VOID_PATIENCE);
-        self.ask_nodes(node.dc, question, Lane::Control, deadline).await.is_ok()
+        self.ask_nodes(node.server, question, Lane::Control, deadline).await.is_ok()
     }
 
     pub(super) fn void_own_copy(&self, node: NodeId) -> bool {
         self.with_feed(node, |feed| {
-            let open =
-                feed.copy != Stage::Ending && self.dc.node(node).report().position.is_copying();
+            let open = feed.copy != Stage::Ending
+                && self.server.local.node(node).report().position.is_copying();
             if open {
                 feed.copy = Stage::Void;
             }
@@ -101,7 +101,8 @@ impl Member {
         shard: ShardId,
     ) -> Result<(), Refusal> {
         let (mut next, mut progressed) = (Some(Key::new()), Instant::now());
-        while let Some(start) = next.clone().filter(|_| !self.dc.catalog().has_dropped(relation.id))
+        while let Some(start) =
+            next.clone().filter(|_| !self.server.catalog.current().has_dropped(relation.id))
         {
             let began = Instant::now();
             let ranges = [KeyRange { start: start.clone(), end: None }].into();
@@ -124,7 +125,7 @@ impl Member {
                         _ => end,
                     };
                     self.with_feed(copy.node, |feed| feed.problem = None);
-                    self.dc.pace(began).await;
+                    self.server.throttle.pace(began).await;
                     progressed = Instant::now();
                 }
                 Err(why) => {
@@ -134,11 +135,11 @@ impl Member {
                     };
                     let problem = format!(
                         "{} can't copy {}: {what}",
-                        self.dc.layout().node_name(copy.node),
+                        self.server.layout().node_name(copy.node),
                         relation.name
                     );
                     self.with_feed(copy.node, |feed| feed.problem = Some(problem));
-                    let report = self.dc.node(copy.node).report();
+                    let report = self.server.local.node(copy.node).report();
                     if progressed.elapsed() > SOURCE_PATIENCE
                         || report.incarnation != copy.incarnation
                     {
@@ -188,7 +189,7 @@ impl Member {
         shard: ShardId,
         why: &str,
     ) -> Result<(), String> {
-        let (dc, copies) = (&self.dc, relation.placement.copies(shard.index));
+        let (server, copies) = (&self.server, relation.placement.copies(shard.index));
         let mut ranks = Vec::new();
         for &node in copies {
             let stranded = |report: &NodeReport| {
@@ -196,7 +197,7 @@ impl Member {
                     && matches!(report.health, Health::Ready | Health::Rebuilding)
             };
             if !self.node_report(node).is_some_and(|report| stranded(&report))
-                || !dc.refresh(node.dc, Instant::now() + PAGE_PATIENCE).await
+                || !server.links.refresh(node.server, Instant::now() + PAGE_PATIENCE).await
             {
                 return Err(why.to_owned());
             }
@@ -208,7 +209,9 @@ impl Member {
             return Ok(());
         }
         let in_log = self.log().start_of(relation.id).filter(|_| relation.id != RECEIPTS);
-        if best == copy.node && (in_log.is_some() || dc.loss_accepted(best, copy.incarnation)) {
+        if best == copy.node
+            && (in_log.is_some() || server.rebuilds.loss_accepted(best, copy.incarnation))
+        {
             // Another may have copied this shard while it still had a source.
             for &other in copies.iter().filter(|&&other| other != best) {
                 if !self.void_copy(other).await {
@@ -223,15 +226,15 @@ impl Member {
             tracing::warn!(
                 "no copy of a part of {} is up to date, so {} goes on with what it has",
                 relation.name,
-                dc.layout().node_name(best)
+                server.layout().node_name(best)
             );
             return Ok(());
         }
-        let report = dc.node(copy.node).report();
+        let report = server.local.node(copy.node).report();
         if best == copy.node && report.health == Health::Ready && !report.possible_loss {
-            dc.command(best, Command::SetPossibleLoss(true)).await.ok();
+            server.local.command(best, Command::SetPossibleLoss(true)).await.ok();
         }
-        let best = dc.layout().node_name(best);
+        let best = server.layout().node_name(best);
         Err(format!(
             "no copy is up to date; `kvctl node accept-loss {best}` goes on with what is left"
         ))

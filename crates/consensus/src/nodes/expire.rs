@@ -18,7 +18,7 @@ impl Member {
         let mut swept = None;
         loop {
             sleep(INTERVAL).await;
-            let report = self.dc.node(node).report();
+            let report = self.server.local.node(node).report();
             // A copy or a replay can bring back rows that had been swept.
             let (life, time) =
                 ((report.incarnation, report.position.whole_from), report.position.time);
@@ -39,7 +39,7 @@ impl Member {
     ) -> Result<(), Refusal> {
         let (applied, tip) = self.log().applied();
         // After a start, a node can be ahead of the state machine.
-        let current = applied.index >= self.dc.node(node).report().position.index;
+        let current = applied.index >= self.server.local.node(node).report().position.index;
         for (_, shard) in self.shards_of(node) {
             let mut next = match since {
                 // What earlier sweeps removed is still in the engine's way.
@@ -55,7 +55,7 @@ impl Member {
                     self.tell(node, Ordered::Expire(shard, from, time)).await?
                 {
                     next = Some(resume);
-                    self.dc.pace(began).await;
+                    self.server.throttle.pace(began).await;
                 }
             }
         }

@@ -28,7 +28,7 @@ impl Member {
         let mut progress = self.progress.subscribe();
         let (mut sync_at, mut rebuilt_at, mut verified) = (Instant::now(), None, None);
         loop {
-            let (report, sync) = (self.dc.node(node).report(), Instant::now() >= sync_at);
+            let (report, sync) = (self.server.local.node(node).report(), Instant::now() >= sync_at);
             if sync {
                 sync_at = Instant::now() + SYNC_INTERVAL;
                 self.declare_rebuilt(node, &report, &mut rebuilt_at).await;
@@ -59,7 +59,7 @@ impl Member {
     ) -> Result<bool, Refusal> {
         let position = report.position;
         match report.health {
-            _ if self.dc.is_disabled(node) => return Err(Refusal::Disabled),
+            _ if self.server.local.is_disabled(node) => return Err(Refusal::Disabled),
             Health::Failed => return Err(report.failure()),
             Health::Lost => return Err(Refusal::Rebuilding),
             _ if position.is_copying() => return self.copy(node, report).await.map(|()| true),
@@ -76,7 +76,7 @@ impl Member {
                 return Ok(false);
             }
             Ok(Lineage::Forked) => {
-                let name = self.dc.layout().node_name(node);
+                let name = self.server.layout().node_name(node);
                 tracing::warn!("{name} has applied entries that the log no longer has");
                 Err(Unread::Compacted)
             }
@@ -143,7 +143,7 @@ impl Member {
         self.tell(node, request).await.map(|_| to)
     }
 
-    /// Whether some shard of a full node has room in too few data centres to do without it.
+    /// Whether some shard of a full node has room in too few servers to do without it.
     fn is_needed(&self, node: NodeId) -> bool {
         let (room, shards) = (self.room(), self.shards_of(node));
         shards.iter().any(|(relation, shard)| {
@@ -153,7 +153,7 @@ impl Member {
 
     /// The catalog here is no older than the entry, so a relation that it lacks has been dropped.
     fn held_by(&self, node: NodeId, effects: &[Effects]) -> Vec<Effects> {
-        let catalog = self.dc.catalog();
+        let catalog = self.server.catalog.current();
         let held = |(shard, _): &&Effects| {
             let relation = if shard.relation == RECEIPTS {
                 Some(&self.receipts)
@@ -181,7 +181,7 @@ impl Member {
             if shard.relation != RECEIPTS && report.admits(shard, false).is_err() {
                 let incarnation = report.incarnation;
                 let ready = Op::Adopt { floors: Floors::default(), finished: true, incarnation };
-                if self.dc.ask(node, shard, ready, Lane::Bulk).await.is_err() {
+                if self.server.replicas.ask(node, shard, ready, Lane::Bulk).await.is_err() {
                     return;
                 }
             }

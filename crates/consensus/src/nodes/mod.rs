@@ -17,8 +17,8 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_model::{DcId, Guarantee, NodeId, Relation, ShardId};
-use quorate_replication::DataCentre;
+use quorate_model::{Guarantee, NodeId, Relation, ServerId, ShardId};
+use quorate_replication::Server;
 use quorate_storage::node::{Answer, NodeReport, Ordered, Refusal, Request};
 pub(crate) use replicas::Refusals;
 use tokio::sync::oneshot;
@@ -38,8 +38,8 @@ pub(crate) struct State {
     readable: Vec<watch::Sender<Result<u64, Refusal>>>,
     feeds: Mutex<Vec<Feed>>,
     pins: Arc<Mutex<BTreeMap<u64, pins::Pinned>>>,
-    /// This home's snapshots that have nodes in other data centres.
-    renewing: Mutex<BTreeMap<u64, Vec<DcId>>>,
+    /// This home's snapshots that have nodes in other servers.
+    renewing: Mutex<BTreeMap<u64, Vec<ServerId>>>,
     next_pin: AtomicU64,
     compared: Mutex<compare::Compared>,
 }
@@ -59,8 +59,8 @@ struct Feed {
 }
 
 impl State {
-    pub fn new(dc: &DataCentre, seed: u64) -> Self {
-        let nodes = || dc.layout().nodes(dc.id());
+    pub fn new(server: &Server, seed: u64) -> Self {
+        let nodes = || server.membership.own_nodes();
         Self {
             readable: nodes().map(|_| watch::Sender::new(Ok(0))).collect(),
             feeds: Mutex::new(nodes().map(|_| Feed::default()).collect()),
@@ -74,17 +74,17 @@ impl State {
 
 impl Member {
     pub(crate) fn start_nodes(self: &Arc<Self>) {
-        for node in self.dc.layout().nodes(self.dc.id()) {
-            self.dc.spawn(Arc::clone(self).feed(node));
-            self.dc.spawn(Arc::clone(self).expire(node));
+        for node in self.server.membership.own_nodes() {
+            self.server.tasks.spawn(Arc::clone(self).feed(node));
+            self.server.tasks.spawn(Arc::clone(self).expire(node));
         }
-        self.dc.spawn(Arc::clone(self).keep_pins());
-        self.dc.spawn(Arc::clone(self).keep_comparing());
+        self.server.tasks.spawn(Arc::clone(self).keep_pins());
+        self.server.tasks.spawn(Arc::clone(self).keep_comparing());
     }
 
     /// Every shard that follows the log.
     pub(crate) fn ordered_shards(&self) -> Vec<(Arc<Relation>, ShardId)> {
-        let catalog = self.dc.catalog();
+        let catalog = self.server.catalog.current();
         let ordered = catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable);
         let relations = ordered.chain([&self.receipts]);
         relations.flat_map(|own| own.shards().map(|shard| (Arc::clone(own), shard))).collect()
@@ -96,12 +96,14 @@ impl Member {
         shards
     }
 
-    /// The latest that is known of a node in any data centre, however old.
+    /// The latest that is known of a node in any server, however old.
     pub(crate) fn node_report(&self, node: NodeId) -> Option<NodeReport> {
-        if node.dc == self.dc.id() {
-            return Some(self.dc.node(node).report());
+        if node.server == self.server.id() {
+            return Some(self.server.local.node(node).report());
         }
-        self.dc.with_report(node.dc, |report| report.nodes.get(usize::from(node.index)).cloned())?
+        self.server
+            .links
+            .with_report(node.server, |report| report.nodes.get(usize::from(node.index)).cloned())?
     }
 
     /// The least index of the nodes here that work, and are not far behind `index`.
@@ -127,13 +129,14 @@ impl Member {
         change(&mut self.nodes.feeds.lock()[usize::from(node.index)])
     }
 
-    /// Tells one of this data centre's own nodes, unless it is disabled.
+    /// Tells one of this server's own nodes, unless it is disabled.
     async fn tell(&self, node: NodeId, request: Ordered) -> Result<Answer, Refusal> {
-        if self.dc.is_disabled(node) {
+        if self.server.local.is_disabled(node) {
             return Err(Refusal::Disabled);
         }
         let (sender, receiver) = oneshot::channel();
-        self.dc
+        self.server
+            .local
             .node(node)
             .submit(Request::Ordered(request), Box::new(|reply| drop(sender.send(reply))));
         receiver.await.map_or(Err(Refusal::Failed), |reply| reply.result)

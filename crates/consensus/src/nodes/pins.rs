@@ -1,12 +1,12 @@
-//! What a data centre does with its nodes for readers, whether here or elsewhere.
+//! What a server does with its nodes for readers, whether here or elsewhere.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join_all;
-use quorate_model::{DcId, NodeId, RelationId};
-use quorate_replication::DataCentre;
+use quorate_model::{NodeId, RelationId, ServerId};
+use quorate_replication::Server;
 use quorate_replication::message::Lane;
 use quorate_storage::node::{Answer, At, Ordered, Pin, Refusal, Reply, Request};
 use tokio::sync::oneshot;
@@ -17,7 +17,7 @@ use crate::message::{NodeAnswer, NodeQuestion, NodeReply};
 
 /// The longest that a reader may stop a node from applying the log, or waits for it to catch up.
 const HOLD: Duration = Duration::from_secs(2);
-/// How long a pin outlives the last word from a reader in another data centre.
+/// How long a pin outlives the last word from a reader in another server.
 const LEASE: Duration = Duration::from_secs(30);
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -27,16 +27,17 @@ pub(super) struct Pinned {
     until: Option<Instant>,
 }
 
-fn unpin(dc: &DataCentre, node: NodeId, pin: Pin) {
-    dc.node(node).submit(Request::Ordered(Ordered::Unpin(pin)), Box::new(drop));
+fn unpin(server: &Server, node: NodeId, pin: Pin) {
+    server.local.node(node).submit(Request::Ordered(Ordered::Unpin(pin)), Box::new(drop));
 }
 
 impl Member {
     pub(crate) async fn answer_for_nodes(&self, question: NodeQuestion, remote: bool) -> NodeReply {
         let of_all = |why| (why, u64::MAX);
         let own = |index| {
-            let node = Some(NodeId { dc: self.dc.id(), index });
-            node.filter(|&node| self.dc.layout().contains(node)).ok_or(of_all(Refusal::Unreachable))
+            let node = Some(NodeId { server: self.server.id(), index });
+            node.filter(|&node| self.server.layout().contains(node))
+                .ok_or(of_all(Refusal::Unreachable))
         };
         match question {
             NodeQuestion::Read { node, shard, op, at } => {
@@ -98,11 +99,11 @@ impl Member {
 
     /// A dropped relation is cleared off a node at any moment, so what was read of it may be a part.
     pub(super) fn is_dropped(&self, relation: RelationId) -> bool {
-        self.dc.catalog().has_dropped(relation)
+        self.server.catalog.current().has_dropped(relation)
     }
 
     fn own_nodes(&self, bits: u64) -> impl Iterator<Item = NodeId> + use<> {
-        self.dc.layout().nodes(self.dc.id()).filter(move |node| bits >> node.index & 1 == 1)
+        self.server.membership.own_nodes().filter(move |node| bits >> node.index & 1 == 1)
     }
 
     pub(super) async fn await_index(&self, node: NodeId, index: u64) -> Result<(), Refusal> {
@@ -141,16 +142,16 @@ impl Member {
         // A pin that nobody remembered would stay for good, so it is noted before it is made.
         let fresh = || Pinned { pins: Vec::new(), until: remote.then(|| Instant::now() + LEASE) };
         self.nodes.pins.lock().entry(pin.id).or_insert_with(fresh).pins.push((node, pin));
-        let (dc, pins) = (Arc::clone(&self.dc), Arc::clone(&self.nodes.pins));
+        let (server, pins) = (Arc::clone(&self.server), Arc::clone(&self.nodes.pins));
         let (sender, receiver) = oneshot::channel();
         let made = move |reply: Reply| {
             // Its reader may have given up while it waited in the node's queue.
             if pins.lock().get(&pin.id).is_none_or(|wanted| !wanted.pins.contains(&(node, pin))) {
-                unpin(&dc, node, pin);
+                unpin(&server, node, pin);
             }
             sender.send(reply.result.map(drop)).ok();
         };
-        self.dc.node(node).submit(Request::Ordered(Ordered::Pin(pin)), Box::new(made));
+        self.server.local.node(node).submit(Request::Ordered(Ordered::Pin(pin)), Box::new(made));
         receiver.await.unwrap_or(Err(Refusal::Failed))
     }
 
@@ -158,7 +159,7 @@ impl Member {
         self.own_nodes(u64::MAX).for_each(|node| self.let_go(node, id));
         let pinned = self.nodes.pins.lock().remove(&id);
         for (node, pin) in pinned.into_iter().flat_map(|pinned| pinned.pins) {
-            unpin(&self.dc, node, pin);
+            unpin(&self.server, node, pin);
         }
     }
 
@@ -166,8 +167,8 @@ impl Member {
         self.nodes.next_pin.fetch_add(1, Relaxed)
     }
 
-    pub(crate) fn keep_renewing(&self, id: u64, dcs: impl Iterator<Item = DcId>) {
-        let others: Vec<DcId> = dcs.filter(|&dc| dc != self.dc.id()).collect();
+    pub(crate) fn keep_renewing(&self, id: u64, servers: impl Iterator<Item = ServerId>) {
+        let others: Vec<ServerId> = servers.filter(|&server| server != self.server.id()).collect();
         if !others.is_empty() {
             self.nodes.renewing.lock().insert(id, others);
         }
@@ -176,15 +177,18 @@ impl Member {
     pub(crate) fn release_everywhere(self: &Arc<Self>, id: u64) {
         self.release(id);
         let others = self.nodes.renewing.lock().remove(&id);
-        others.into_iter().flatten().for_each(|dc| self.notify(dc, NodeQuestion::Release(id)));
+        others
+            .into_iter()
+            .flatten()
+            .for_each(|server| self.notify(server, NodeQuestion::Release(id)));
     }
 
     /// If it is lost, the lease covers for it.
-    fn notify(self: &Arc<Self>, dc: DcId, question: NodeQuestion) {
+    fn notify(self: &Arc<Self>, server: ServerId, question: NodeQuestion) {
         let member = Arc::clone(self);
-        self.dc.spawn(async move {
+        self.server.tasks.spawn(async move {
             member
-                .ask_nodes(dc, question, Lane::Requests, Instant::now() + RENEWAL_INTERVAL)
+                .ask_nodes(server, question, Lane::Requests, Instant::now() + RENEWAL_INTERVAL)
                 .await
                 .ok();
         });
@@ -193,15 +197,15 @@ impl Member {
     pub(super) async fn keep_pins(self: Arc<Self>) {
         loop {
             sleep(RENEWAL_INTERVAL).await;
-            for dc in self.dc.others() {
+            for server in self.server.membership.others() {
                 let renewing = self.nodes.renewing.lock();
                 let ids: Vec<u64> = renewing
                     .iter()
-                    .filter(|(_, dcs)| dcs.contains(&dc))
+                    .filter(|(_, servers)| servers.contains(&server))
                     .map(|(id, _)| *id)
                     .collect();
                 if !ids.is_empty() {
-                    self.notify(dc, NodeQuestion::Renew(ids));
+                    self.notify(server, NodeQuestion::Renew(ids));
                 }
             }
             let lapsed = |(id, pinned): (&u64, &Pinned)| {

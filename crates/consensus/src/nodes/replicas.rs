@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use quorate_model::{DcId, Failure, NodeId, Page, Reason, Relation, ShardId};
+use quorate_model::{Failure, NodeId, Page, Reason, Relation, ServerId, ShardId};
 use quorate_replication::message::Lane;
 use quorate_storage::node::{At, Health, NodeReport, Op, Position, Refusal};
 use smallvec::SmallVec;
@@ -13,8 +13,8 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::RETRY;
 use crate::Member;
+use crate::failure::dropped;
 use crate::message::{NodeAnswer, NodeQuestion, NodeReply, Question};
-use crate::transaction::dropped;
 
 /// How much longer than its round trip a replica may take, before the next is asked too.
 const HEDGE: Duration = Duration::from_millis(100);
@@ -24,10 +24,10 @@ const BULK_HEDGE: Duration = Duration::from_secs(3);
 pub(crate) type Refusals = BTreeMap<NodeId, Refusal>;
 
 impl Member {
-    /// The round trip to a data centre. Through a third, it is a guess.
-    pub(crate) fn distance(&self, dc: DcId) -> Duration {
-        let hop = self.next_hop(dc).unwrap_or(dc);
-        self.dc.round_trip(hop) * if hop == dc { 1 } else { 2 }
+    /// The round trip to a server. Through a third, it is a guess.
+    pub(crate) fn distance(&self, server: ServerId) -> Duration {
+        let hop = self.next_hop(server).unwrap_or(server);
+        self.server.links.round_trip(hop) * if hop == server { 1 } else { 2 }
     }
 
     /// The copies that are worth asking, best first. Why the others are not goes into `refusals`.
@@ -41,8 +41,8 @@ impl Member {
         copies.retain(|node| {
             self.may_serve(*node).map_err(|why| refusals.insert(*node, why)).is_ok()
         });
-        let following = |dc| self.standing_of(dc).is_some_and(|standing| standing.following);
-        copies.sort_by_key(|node| (!following(node.dc), self.distance(node.dc)));
+        let following = |server| self.state_of(server).is_some_and(|state| state.following);
+        copies.sort_by_key(|node| (!following(node.server), self.distance(node.server)));
         copies
     }
 
@@ -55,19 +55,19 @@ impl Member {
             _ if report.position.is_copying() => Err(Refusal::Behind),
             _ => Ok(()),
         };
-        if node.dc == self.dc.id() {
+        if node.server == self.server.id() {
             let readable = self.nodes.readable[usize::from(node.index)].borrow().is_ok();
-            let disabled = self.dc.is_disabled(node);
+            let disabled = self.server.local.is_disabled(node);
             return if readable && !disabled {
                 Ok(())
             } else {
-                judge(&self.dc.node(node).report(), disabled)
+                judge(&self.server.local.node(node).report(), disabled)
             };
         }
-        if !self.dc.reaches(node.dc) {
-            return self.next_hop(node.dc).map(drop).ok_or(Refusal::Unreachable);
+        if !self.server.links.reaches(node.server) {
+            return self.next_hop(node.server).map(drop).ok_or(Refusal::Unreachable);
         }
-        let verdict = self.dc.with_report(node.dc, |report| {
+        let verdict = self.server.links.with_report(node.server, |report| {
             let disabled = report.disabled >> node.index & 1 == 1;
             report.nodes.get(usize::from(node.index)).map(|own| judge(own, disabled))
         });
@@ -76,17 +76,17 @@ impl Member {
 
     pub(crate) async fn ask_nodes(
         &self,
-        dc: DcId,
+        server: ServerId,
         question: NodeQuestion,
         lane: Lane,
         deadline: Instant,
     ) -> NodeReply {
-        if dc == self.dc.id() {
+        if server == self.server.id() {
             let answer = timeout_at(deadline, self.answer_for_nodes(question, false)).await;
             return answer.unwrap_or(Err((Refusal::Silent, u64::MAX)));
         }
         let patience = deadline.saturating_duration_since(Instant::now());
-        Box::pin(self.ask(dc, lane, &Question::Nodes(question), patience)).await.unwrap_or_else(
+        Box::pin(self.ask(server, lane, &Question::Nodes(question), patience)).await.unwrap_or_else(
             |why| match why.reason {
                 Reason::Timeout => Err((Refusal::Silent, u64::MAX)),
                 Reason::Overloaded => Err((Refusal::Backlogged, u64::MAX)),
@@ -105,7 +105,7 @@ impl Member {
         deadline: Instant,
     ) -> Result<(Page, Position), Refusal> {
         let question = NodeQuestion::Read { node: node.index, shard, op, at };
-        match self.ask_nodes(node.dc, question, lane, deadline).await {
+        match self.ask_nodes(node.server, question, lane, deadline).await {
             Ok(NodeAnswer::Page(page, position)) => Ok((page, position)),
             Ok(_) => Err(Refusal::Interrupted),
             Err((why, _)) => Err(why),
@@ -133,7 +133,7 @@ impl Member {
                     let read = self.read_node(node, shard, op.clone(), at, lane, deadline);
                     asked.push(async move { (node, read.await) });
                     refusals.insert(node, Refusal::Silent);
-                    next_at = Instant::now() + hedge + self.distance(node.dc);
+                    next_at = Instant::now() + hedge + self.distance(node.server);
                 }
                 let answer = if rest.len() == 0 {
                     Ok(asked.next().await)
@@ -168,7 +168,7 @@ impl Member {
             refused.iter().any(|(_, why)| matches!(why, Refusal::Busy | Refusal::Backlogged));
         let notes: Vec<String> = refused
             .into_iter()
-            .map(|(node, why)| self.dc.node_failure(node, why).to_string())
+            .map(|(node, why)| self.server.membership.node_failure(node, why).to_string())
             .collect();
         Failure::new(
             if busy { Reason::Overloaded } else { Reason::TooFewCopies },

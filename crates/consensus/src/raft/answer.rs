@@ -8,21 +8,22 @@ use futures::future::{BoxFuture, ready};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
 };
-use quorate_model::{DcId, Failure};
+use quorate_model::{Failure, ServerId};
 use quorate_storage::encode;
 use quorate_storage::node::RECEIPTS;
 use tokio::time::Instant;
 
 use super::types::Types;
-use super::{Heard, Raft, stopped};
+use super::{Heard, Raft};
 use crate::Member;
+use crate::failure::stopped;
 use crate::message::{RaftAnswer, RaftQuestion, VoteKind};
 use crate::step::{EntryId, LogEntry, Vote};
 
 impl Member {
     pub(crate) fn answer_raft(
         self: Arc<Self>,
-        from: DcId,
+        from: ServerId,
         question: RaftQuestion,
     ) -> BoxFuture<'static, Result<Bytes, Failure>> {
         let mut answer = Box::pin(async move {
@@ -40,14 +41,14 @@ impl Member {
     async fn put_to(
         &self,
         raft: &Raft,
-        from: DcId,
+        from: ServerId,
         question: RaftQuestion,
     ) -> Result<RaftAnswer, Failure> {
         match question {
             RaftQuestion::Append { vote, after, entries, commit } => {
                 self.hear(raft, vote);
                 // It keeps its reserve for deletes, as long as the others can commit without it.
-                let full = !self.dc.ledger().has_room();
+                let full = !self.server.ledger.has_room();
                 if full && entries.iter().any(takes_room) && self.room().ledgers_suffice() {
                     return Err(stopped("the disk is full there"));
                 }
@@ -99,13 +100,13 @@ impl Member {
     async fn vote(
         &self,
         raft: &Raft,
-        from: DcId,
+        from: ServerId,
         vote: Vote,
         last: Option<EntryId>,
         kind: VoteKind,
     ) -> Result<RaftAnswer, Failure> {
         // Until its report has been seen, nothing shows whether a candidate has been rolled back.
-        if !self.dc.reaches(from) || !self.may_vote_for(last.unwrap_or_default()) {
+        if !self.server.links.reaches(from) || !self.may_vote_for(last.unwrap_or_default()) {
             return Err(stopped("it can't vote for that candidate yet"));
         }
         // A leader that asks for votes has restarted.

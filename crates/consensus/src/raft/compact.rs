@@ -1,6 +1,6 @@
 //! Cutting the log short.
 //!
-//! An entry goes only once, for every shard, nodes in a majority of the data centres have it synced.
+//! An entry goes only once, for every shard, nodes in a majority of the servers have it synced.
 //! Until then the log is what makes it durable. A snapshot stands in for the entries before it, so it
 //! is of that same index and no later.
 
@@ -9,8 +9,9 @@ use std::collections::{BTreeMap, VecDeque};
 use quorate_model::{Failure, NodeId};
 use tokio::time::sleep;
 
-use super::{Raft, stopped};
+use super::Raft;
 use crate::Member;
+use crate::failure::stopped;
 use crate::step::Checkpoint;
 
 const CANDIDATES: usize = 256;
@@ -38,7 +39,7 @@ impl Member {
             let (by_majority, by_all) = self.synced_indexes();
             let limit = by_majority.min(self.log_needed_after());
             let kept_bytes =
-                if self.dc.ledger().has_room() { self.options.kept_log_bytes } else { 0 };
+                if self.server.ledger.has_room() { self.options.kept_log_bytes } else { 0 };
             let may_go = |(checkpoint, then): &(Checkpoint, u64)| {
                 let spare = checkpoint.index() <= by_all || bytes - then >= kept_bytes;
                 checkpoint.index() <= limit && spare
@@ -51,23 +52,22 @@ impl Member {
         }
     }
 
-    /// The index that every shard has reached in a majority of the data centres, and at all its copies.
+    /// The index that every shard has reached in a majority of the servers, and at all its copies.
     fn synced_indexes(&self) -> (u64, u64) {
-        let layout = self.dc.layout();
+        let layout = self.server.layout();
         let synced = |node| {
             let report = self.node_report(node).filter(|report| report.position.is_whole());
             (node, report.map_or(0, |report| report.synced_index))
         };
-        let synced: BTreeMap<NodeId, u64> =
-            layout.ids().flat_map(|dc| layout.nodes(dc)).map(synced).collect();
+        let synced: BTreeMap<NodeId, u64> = layout.all_nodes().map(synced).collect();
         let (mut by_majority, mut by_all) = (u64::MAX, u64::MAX);
         for (relation, shard) in self.ordered_shards() {
             let copies = relation.placement.copies(shard.index);
             let best_of = |copies: &[NodeId]| copies.iter().map(|node| synced[node]).max();
-            let mut by_dc: Vec<u64> =
-                copies.chunk_by(|a, b| a.dc == b.dc).filter_map(best_of).collect();
-            by_dc.sort_unstable();
-            by_majority = by_majority.min(by_dc[by_dc.len() - self.majority()]);
+            let mut by_server: Vec<u64> =
+                copies.chunk_by(|a, b| a.server == b.server).filter_map(best_of).collect();
+            by_server.sort_unstable();
+            by_majority = by_majority.min(by_server[by_server.len() - self.majority()]);
             by_all = copies.iter().map(|node| synced[node]).fold(by_all, u64::min);
         }
         (by_majority, by_all)

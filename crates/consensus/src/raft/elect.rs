@@ -9,11 +9,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use openraft::raft::TransferLeaderRequest;
-use quorate_model::{DcId, Failure};
+use quorate_model::{Failure, ServerId};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Heard, LEASE, Raft, stopped};
+use super::{Heard, LEASE, Raft};
 use crate::Member;
+use crate::failure::stopped;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(200);
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
@@ -26,25 +27,25 @@ const LAST_RETRY: Duration = Duration::from_millis(800);
 const UNFIT_DELAY: Duration = Duration::from_millis(500);
 
 /// A spell without a leader.
-struct Vacancy {
+struct Campaign {
     campaign_at: Instant,
     retry: Duration,
 }
 
 impl Member {
     /// The other member that leads, if this one hears from it.
-    pub(super) fn live_leader(&self) -> Option<DcId> {
+    pub(super) fn live_leader(&self) -> Option<ServerId> {
         let Heard { ballot, first, last } = (*self.raft.heard.lock())?;
-        let (leader, round_trip) = (ballot.dc(), self.dc.round_trip(ballot.dc()));
+        let (leader, round_trip) = (ballot.server(), self.server.links.round_trip(ballot.server()));
         let silent = last.elapsed() > SILENCE + round_trip;
         // A leader with a minority goes on sending, and would keep it from voting with the others.
-        let claims = self.standing_of(leader).is_some_and(|own| own.lead == Some(ballot));
+        let claims = self.state_of(leader).is_some_and(|own| own.lead == Some(ballot));
         let fresh = first.elapsed() < LEASE + 2 * round_trip;
-        (self.dc.reaches(leader) && !silent && (claims || fresh)).then_some(leader)
+        (self.server.links.reaches(leader) && !silent && (claims || fresh)).then_some(leader)
     }
 
     pub(crate) fn is_following(&self) -> bool {
-        self.own_lead().is_some() || (self.live_leader().is_some() && self.dc.ledger().has_room())
+        self.own_lead().is_some() || (self.live_leader().is_some() && self.server.ledger.has_room())
     }
 
     pub(super) async fn hold_elections(
@@ -52,10 +53,10 @@ impl Member {
         raft: &Raft,
         mut random: fastrand::Rng,
     ) -> Result<(), Failure> {
-        let (mut changes, mut vacancy) = (self.dc.changes(), None);
+        let (mut changes, mut campaign) = (self.server.links.changes(), None);
         loop {
             if raft.leading().is_some() {
-                vacancy = None;
+                campaign = None;
                 raft.inner.trigger().heartbeat().await.map_err(stopped)?;
                 if !self.is_fit()
                     && let Some(successor) = self.successor()
@@ -68,15 +69,15 @@ impl Member {
                 continue;
             }
             if self.live_leader().is_some() || !self.is_intact() || !self.reaches_majority() {
-                vacancy = None;
+                campaign = None;
             } else {
                 let delay = if self.is_fit() || self.successor().is_none() {
                     Duration::ZERO
                 } else {
                     UNFIT_DELAY
                 };
-                let first = || Vacancy { campaign_at: Instant::now() + delay, retry: FIRST_RETRY };
-                self.campaign_if_due(raft, vacancy.get_or_insert_with(first), &mut random).await?;
+                let first = || Campaign { campaign_at: Instant::now() + delay, retry: FIRST_RETRY };
+                self.campaign_if_due(raft, campaign.get_or_insert_with(first), &mut random).await?;
             }
             timeout(WATCH_INTERVAL, changes.changed()).await.ok();
         }
@@ -85,40 +86,46 @@ impl Member {
     async fn campaign_if_due(
         &self,
         raft: &Raft,
-        vacancy: &mut Vacancy,
+        campaign: &mut Campaign,
         random: &mut fastrand::Rng,
     ) -> Result<(), Failure> {
-        let reached = self.dc.others().filter(|&peer| self.dc.reaches(peer));
-        let round_trip = reached.map(|peer| self.dc.round_trip(peer)).max().unwrap_or_default();
-        let pause = vacancy.retry + 2 * round_trip;
+        let reached =
+            self.server.membership.others().filter(|&peer| self.server.links.reaches(peer));
+        let round_trip =
+            reached.map(|peer| self.server.links.round_trip(peer)).max().unwrap_or_default();
+        let pause = campaign.retry + 2 * round_trip;
         let just_voted = self.raft.voted.lock().is_some_and(|when| when.elapsed() < pause);
-        if Instant::now() < vacancy.campaign_at || just_voted {
+        if Instant::now() < campaign.campaign_at || just_voted {
             return Ok(());
         }
-        vacancy.campaign_at = Instant::now() + pause.mul_f64(1.0 + random.f64() / 2.0);
-        vacancy.retry = (2 * vacancy.retry).min(LAST_RETRY);
+        campaign.campaign_at = Instant::now() + pause.mul_f64(1.0 + random.f64() / 2.0);
+        campaign.retry = (2 * campaign.retry).min(LAST_RETRY);
         raft.end_lease().await?;
         raft.inner.trigger().elect(true).await.map_err(stopped)
     }
 
     /// The best of the other members that could lead.
-    pub(crate) fn successor(&self) -> Option<DcId> {
-        let fit = |peer| self.standing_of(peer).is_some_and(|standing| standing.fit);
-        let rank = |&peer: &DcId| {
-            let standing = self.reported_standing(peer).unwrap_or_default();
-            (standing.following, standing.reaches.count_ones(), standing.last)
+    pub(crate) fn successor(&self) -> Option<ServerId> {
+        let fit = |peer| self.state_of(peer).is_some_and(|state| state.fit);
+        let rank = |&peer: &ServerId| {
+            let state = self.reported_state(peer).unwrap_or_default();
+            (state.following, state.reaches.count_ones(), state.last)
         };
-        self.dc.others().filter(|&peer| fit(peer)).max_by_key(rank)
+        self.server.membership.others().filter(|&peer| fit(peer)).max_by_key(rank)
     }
 
     /// Whether no peer would still send its requests here.
     fn successor_is_known(&self) -> bool {
         let elsewhere = |peer| {
-            self.reported_standing(peer)
+            self.reported_state(peer)
                 .and_then(|own| own.lead)
-                .is_some_and(|lead| lead.dc() != self.dc.id())
+                .is_some_and(|lead| lead.server() != self.server.id())
         };
-        self.dc.others().filter(|&peer| self.dc.reaches(peer)).all(elsewhere)
+        self.server
+            .membership
+            .others()
+            .filter(|&peer| self.server.links.reaches(peer))
+            .all(elsewhere)
     }
 
     /// Makes sure that this member does not lead, if another can, so that its stopping costs no election.
@@ -130,7 +137,7 @@ impl Member {
             // What this member had proposed is settled by the successor's first entry.
             let settled =
                 || raft.log.inner.lock().proposals.is_empty() && self.successor_is_known();
-            self.dc.wait_until(Instant::now() + LEASE, settled).await;
+            self.server.links.wait_until(Instant::now() + LEASE, settled).await;
         }
     }
 }
@@ -149,7 +156,7 @@ impl Raft {
     }
 
     /// Says whether the member no longer leads.
-    async fn hand_over(&self, successor: DcId) -> Result<bool, Failure> {
+    async fn hand_over(&self, successor: ServerId) -> Result<bool, Failure> {
         let mut roles = self.inner.server_metrics();
         self.inner.trigger().transfer_leader(successor.0.into()).await.map_err(stopped)?;
         let deposed = async { while self.leading().is_some() && roles.changed().await {} };

@@ -1,4 +1,4 @@
-//! The log, the vote and the last checkpoint, in the data centre's ledger.
+//! The log, the vote and the last checkpoint, in the server's ledger.
 //!
 //! | Key, after the table's byte | Value |
 //! |---|---|
@@ -6,7 +6,7 @@
 //! | `02` | the [`Checkpoint`] that the log goes on from |
 //! | `03`, the index in 8 big-endian bytes | a [`LogEntry`] |
 //!
-//! With no checkpoint, the log goes on from index 0, at which every data centre is a voter.
+//! With no checkpoint, the log goes on from index 0, at which every server is a voter.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -18,7 +18,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use quorate_model::limits::MIB;
 use quorate_model::{Failure, KeyRange, Reason, RelationId};
-use quorate_replication::{DataCentre, Signal, Table};
+use quorate_replication::{Server, Signal, Table};
 use quorate_storage::node::Position;
 use quorate_storage::{Batch, StoreError, View, decode, encode};
 
@@ -34,7 +34,7 @@ type Settle = Box<dyn FnOnce(bool) + Send>;
 
 /// It belongs to one run of Raft. The next run loads its own from the ledger.
 pub(crate) struct Log {
-    pub(super) dc: Arc<DataCentre>,
+    pub(super) server: Arc<Server>,
     pub(super) inner: Mutex<Inner>,
     disk: Arc<Disk>,
     saving_checkpoint: tokio::sync::Mutex<()>,
@@ -147,20 +147,20 @@ impl Inner {
 
 impl Log {
     /// It writes nothing, so it works on a full disk.
-    pub(super) fn load(dc: &Arc<DataCentre>, progress: &Signal) -> Result<Arc<Self>, Failure> {
-        let voters = vec![dc.layout().ids().map(|dc| dc.0.into()).collect()];
+    pub(super) fn load(server: &Arc<Server>, progress: &Signal) -> Result<Arc<Self>, Failure> {
+        let voters = vec![server.layout().servers().map(|server| server.0.into()).collect()];
         let founders = Members { voters, ..Members::default() };
-        let inner = dc.ledger().view().and_then(|view| Inner::load(&*view, founders));
+        let inner = server.ledger.view().and_then(|view| Inner::load(&*view, founders));
         let unreadable =
             |why| Failure::new(Reason::Internal, format!("the Raft log can't be read: {why}"));
-        Ok(Self::new(dc, inner.map_err(unreadable)?, progress))
+        Ok(Self::new(server, inner.map_err(unreadable)?, progress))
     }
 
-    pub(super) fn new(dc: &Arc<DataCentre>, inner: Inner, progress: &Signal) -> Arc<Self> {
+    pub(super) fn new(server: &Arc<Server>, inner: Inner, progress: &Signal) -> Arc<Self> {
         let disk =
             Arc::new(Disk { synced_to: next_index(inner.last).into(), closed: false.into() });
         Arc::new(Self {
-            dc: Arc::clone(dc),
+            server: Arc::clone(server),
             inner: Mutex::new(inner),
             disk,
             saving_checkpoint: tokio::sync::Mutex::new(()),
@@ -184,7 +184,7 @@ impl Log {
         if disk.closed.load(SeqCst) {
             return done(Err(closed()));
         }
-        self.dc.ledger().commit(batch, move |result| {
+        self.server.ledger.commit(batch, move |result| {
             // The ledger may recover by itself, but what follows a lost commit must not count.
             let was_closed = disk.closed.fetch_or(result.is_err(), SeqCst);
             let result = result.map_err(io::Error::other);
@@ -281,7 +281,7 @@ impl Log {
         let stored = if older.is_empty() {
             None
         } else {
-            let view = self.dc.ledger().view().map_err(io::Error::other)?;
+            let view = self.server.ledger.view().map_err(io::Error::other)?;
             Some(view.range(&KeyRange { start: key(older.start), end: Some(key(older.end)) }))
         };
         let stored = stored.into_iter().flatten().map(|pair| decode::<LogEntry>(&pair?.1));
@@ -359,7 +359,7 @@ impl Log {
     }
 
     pub(super) fn is_alone(&self) -> bool {
-        self.dc.others().next().is_none()
+        self.server.membership.others().next().is_none()
     }
 
     pub(super) fn expect(&self, id: EntryId, settle: Settle) {

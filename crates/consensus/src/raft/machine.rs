@@ -1,7 +1,7 @@
 //! Raft's state machine: the catalog and the log's tip.
 //!
 //! Only its checkpoints are stored, and a start replays the log from the last. The catalog is the
-//! data centre's own durable copy, which never goes back and may be ahead.
+//! server's own durable copy, which never goes back and may be ahead.
 
 use std::io;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ pub(super) struct Machine(pub Arc<Log>);
 
 impl Machine {
     async fn install(&self, catalog: &Catalog) -> io::Result<()> {
-        self.0.dc.install_catalog(catalog.clone()).await.map_err(io::Error::other)
+        self.0.server.catalog.install(catalog.clone()).await.map_err(io::Error::other)
     }
 
     fn record(&self, entry: &LogEntry) {
@@ -44,7 +44,7 @@ impl Machine {
     }
 
     fn snapshot(&self, checkpoint: &Checkpoint) -> Snapshot {
-        checkpoint.snapshot(Arc::clone(&self.0.dc.catalog()))
+        checkpoint.snapshot(Arc::clone(&self.0.server.catalog.current()))
     }
 }
 

@@ -24,8 +24,8 @@ use std::time::Duration;
 pub(crate) use log::{Lineage, Log, Unread};
 use openraft::{Config, ReadPolicy, SnapshotPolicy};
 use parking_lot::Mutex;
-use quorate_model::{Failure, Reason};
-use quorate_replication::{DataCentre, Signal};
+use quorate_model::Failure;
+use quorate_replication::{Server, Signal};
 use tokio::time::{Instant, sleep};
 
 use self::machine::Machine;
@@ -35,6 +35,7 @@ use self::runtime::Runtime;
 use self::store::Store;
 use self::types::Types;
 use crate::Member;
+use crate::failure::stopped;
 use crate::step::{Ballot, EntryId, Step};
 
 const RESTART_DELAY: Duration = Duration::from_millis(250);
@@ -63,10 +64,10 @@ struct Heard {
 }
 
 impl State {
-    pub fn load(dc: &Arc<DataCentre>, progress: &Signal) -> Result<Self, Failure> {
-        let log = Log::load(dc, progress)?;
+    pub fn load(server: &Arc<Server>, progress: &Signal) -> Result<Self, Failure> {
+        let log = Log::load(server, progress)?;
         Ok(Self {
-            memory: Mutex::new(Memory::load(dc, &log)?),
+            memory: Mutex::new(Memory::load(server, &log)?),
             log: Mutex::new(log),
             running: Mutex::new(None),
             heard: Mutex::new(None),
@@ -117,10 +118,6 @@ fn config() -> Result<Config, Failure> {
     config.validate().map_err(stopped)
 }
 
-fn stopped(why: impl std::fmt::Display) -> Failure {
-    Failure::new(Reason::NoMajority, why.to_string())
-}
-
 impl Member {
     pub(crate) fn log(&self) -> Arc<Log> {
         Arc::clone(&self.raft.log.lock())
@@ -134,9 +131,9 @@ impl Member {
         self.raft.running.lock().is_some()
             && self.is_intact()
             && !self.raft.leaving.load(SeqCst)
-            && self.dc.ledger().has_room()
-            && !self.dc.ledger_is_slow()
-            && self.dc.clock().check().is_ok()
+            && self.server.ledger.has_room()
+            && !self.server.watchdog.ledger_is_slow()
+            && self.server.clock.check().is_ok()
     }
 
     pub(crate) fn raft_problem(&self) -> Option<String> {
@@ -163,16 +160,16 @@ impl Member {
 
     /// Returns when Raft must be started anew.
     async fn run_raft(self: &Arc<Self>, random: fastrand::Rng) -> Result<(), Failure> {
-        let ledger_losses = self.dc.ledger_losses();
+        let ledger_losses = self.server.incarnations.ledger_losses();
         // This waits out what the last run left in the ledger's queue, too.
         self.record_lost_memory().await?;
         self.raft.trouble.lock().take();
-        let log = Log::load(&self.dc, &self.progress)?;
+        let log = Log::load(&self.server, &self.progress)?;
         *self.raft.log.lock() = Arc::clone(&log);
         let run = Run(&self.raft, Arc::clone(&log));
         log.tidy().await.map_err(stopped)?;
         self.recall(&log, ledger_losses).await?;
-        let (id, network) = (self.dc.id().0.into(), Network(Arc::clone(&self.dc)));
+        let (id, network) = (self.server.id().0.into(), Network(Arc::clone(&self.server.links)));
         let (store, machine) = (Store(Arc::clone(&log)), Machine(Arc::clone(&log)));
         let inner = openraft::Raft::new(id, config()?.into(), network, store, machine).await;
         let raft = Raft { inner: inner.map_err(stopped)?, log };
@@ -194,7 +191,7 @@ impl Member {
         loop {
             roles.borrow_and_update();
             if let Some(ballot) = raft.leading() {
-                tracing::info!("this data centre leads, in term {}", ballot.term);
+                tracing::info!("this server leads, in term {}", ballot.term);
                 let deposed =
                     async { while roles.changed().await && raft.leading() == Some(ballot) {} };
                 tokio::select! { biased;

@@ -15,15 +15,15 @@ use openraft::raft::{
 use openraft::type_config::alias::VoteOf;
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use quorate_model::limits::MIB;
-use quorate_model::{DcId, Failure};
-use quorate_replication::DataCentre;
+use quorate_model::{Failure, ServerId};
+use quorate_replication::Links;
 use quorate_replication::message::Lane;
 use quorate_storage::{decode, encode};
 use tokio::time::Instant;
 
 use super::types::{Image, Snapshot, Types};
+use crate::failure::garbled;
 use crate::message::{Question, RaftAnswer, RaftQuestion, VoteKind};
-use crate::peers::garbled;
 use crate::step::{Checkpoint, LogEntry};
 
 /// What may be on its way to one follower.
@@ -37,12 +37,12 @@ const HEARTBEAT_PATIENCE: Duration = Duration::from_millis(400);
 
 type Sent<T> = Result<T, RPCError<Types>>;
 
-pub(super) struct Network(pub Arc<DataCentre>);
+pub(super) struct Network(pub Arc<Links>);
 
 #[derive(Clone)]
 pub(super) struct Link {
-    dc: Arc<DataCentre>,
-    peer: DcId,
+    links: Arc<Links>,
+    peer: ServerId,
     /// Of its appends.
     lane: Lane,
 }
@@ -51,7 +51,7 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Link {
-        Link { dc: Arc::clone(&self.0), peer: DcId(target as u8), lane: Lane::Requests }
+        Link { links: Arc::clone(&self.0), peer: ServerId(target as u16), lane: Lane::Requests }
     }
 
     async fn new_heartbeat_client(&mut self, target: u64, node: &EmptyNode) -> Link {
@@ -70,10 +70,10 @@ impl Link {
         question: RaftQuestion,
         patience: Duration,
     ) -> Result<RaftAnswer, Unreachable<Types>> {
-        let Self { dc, peer, .. } = self;
-        let patience = patience + 2 * dc.round_trip(*peer);
+        let Self { links, peer, .. } = self;
+        let patience = patience + 2 * links.round_trip(*peer);
         let answer =
-            dc.call_consensus(*peer, lane, encode(&Question::Raft(question)), patience).await;
+            links.call_consensus(*peer, lane, encode(&Question::Raft(question)), patience).await;
         answer.and_then(|answer| decode(&answer).map_err(|_| garbled())).map_err(unreachable)
     }
 
@@ -189,9 +189,9 @@ impl RaftNetworkV2<Types> for Link {
         let pipeline = Pipeline { link, requests, under_way: FuturesOrdered::new(), bytes: 0 };
         let answers = stream::unfold(pipeline, |mut pipeline| async move {
             // Otherwise the log is read again and again for a follower that is down.
-            let Link { dc, peer, .. } = &pipeline.link;
-            if pipeline.under_way.is_empty() && !dc.reaches(*peer) {
-                dc.wait_until(Instant::now() + PATIENCE, || dc.reaches(*peer)).await;
+            let Link { links, peer, .. } = &pipeline.link;
+            if pipeline.under_way.is_empty() && !links.reaches(*peer) {
+                links.wait_until(Instant::now() + PATIENCE, || links.reaches(*peer)).await;
             }
             pipeline.next().await.map(|answer| (answer, pipeline))
         });

@@ -11,13 +11,14 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use quorate_model::{DcId, Failure, Micros, NodeId, Reason};
-use quorate_replication::{DataCentre, Table};
+use quorate_model::{Failure, Micros, NodeId, Reason, ServerId};
+use quorate_replication::{Server, Table, ledger};
 use quorate_storage::encode;
 use quorate_storage::node::{Command, Health, NodeReport};
 use tokio::time::{Instant, sleep};
 
-use super::{Log, stopped};
+use super::Log;
+use crate::failure::stopped;
 use crate::step::{Ballot, Checkpoint, EntryId, Tip, Vote};
 use crate::{Member, RequestId};
 
@@ -27,7 +28,7 @@ const POLL_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct Memory {
     lost: bool,
-    /// How many of the data centre's own findings of a loss have been acted on.
+    /// How many of the server's own findings of a loss have been acted on.
     losses_noted: u32,
     /// A log that is this up to date has all that this member may have acknowledged.
     bar: Option<EntryId>,
@@ -36,13 +37,13 @@ pub(super) struct Memory {
 }
 
 impl Memory {
-    pub fn load(dc: &DataCentre, log: &Log) -> Result<Self, Failure> {
-        let marked = dc.ledger().view().and_then(|view| view.get(MARK));
+    pub fn load(server: &Server, log: &Log) -> Result<Self, Failure> {
+        let marked = server.ledger.view().and_then(|view| view.get(MARK));
         let marked =
             marked.map_err(|why| Failure::new(Reason::Internal, why.to_string()))?.is_some();
         // With no peer to tell, only a node that is ahead of the log shows that the log went back.
-        let ahead = |node| dc.node(node).report().position.index > log.memory().1.index;
-        let lost = marked || (log.is_alone() && dc.layout().nodes(dc.id()).any(ahead));
+        let ahead = |node| server.local.node(node).report().position.index > log.memory().1.index;
+        let lost = marked || (log.is_alone() && server.membership.own_nodes().any(ahead));
         Ok(Self { lost, losses_noted: 0, bar: None, waits_for: None })
     }
 
@@ -53,7 +54,7 @@ impl Memory {
 }
 
 /// The most that any member remembers.
-struct Recollection {
+struct Poll {
     voted: Ballot,
     last: EntryId,
     /// Of any node: its index, and the log's time.
@@ -68,7 +69,7 @@ struct Recollection {
     lossy: bool,
 }
 
-impl Recollection {
+impl Poll {
     /// Whether nodes have applied entries that no log has. A log can be longer than their history, and
     /// yet be a deposed leader's that never committed.
     fn must_skip(&self) -> bool {
@@ -82,7 +83,7 @@ impl Member {
     }
 
     pub(super) fn has_unrecorded_loss(&self) -> bool {
-        self.dc.memory_losses() > self.raft.memory.lock().losses_noted
+        self.server.incarnations.memory_losses() > self.raft.memory.lock().losses_noted
     }
 
     pub(super) fn may_vote_for(&self, last: EntryId) -> bool {
@@ -93,12 +94,16 @@ impl Member {
     pub(super) async fn record_lost_memory(&self) -> Result<(), Failure> {
         let lost = {
             let mut memory = self.raft.memory.lock();
-            let losses = self.dc.memory_losses();
+            let losses = self.server.incarnations.memory_losses();
             memory.lost |= std::mem::replace(&mut memory.losses_noted, losses) < losses;
             memory.bar = None;
             memory.lost
         };
-        self.dc.commit(lost.then(|| (MARK.into(), Some(encode(&())))).into_iter().collect()).await
+        ledger::commit(
+            &self.server.ledger,
+            lost.then(|| (MARK.into(), Some(encode(&())))).into_iter().collect(),
+        )
+        .await
     }
 
     /// Returns when Raft may start, which is at once for a member that remembers.
@@ -129,8 +134,8 @@ impl Member {
         }
         // A rollback that was told of meanwhile has been dealt with too. A ledger that was replaced has not.
         let mut memory = self.raft.memory.lock();
-        if self.dc.ledger_losses() == ledger_losses {
-            memory.losses_noted = self.dc.memory_losses();
+        if self.server.incarnations.ledger_losses() == ledger_losses {
+            memory.losses_noted = self.server.incarnations.memory_losses();
         }
         (memory.bar, memory.waits_for) = (Some(known.last), None);
         Ok(())
@@ -143,7 +148,7 @@ impl Member {
             time,
             last_expiry: Micros(u64::MAX),
             last_id: RequestId::beyond(time),
-            catalog_version: self.dc.catalog().version(),
+            catalog_version: self.server.catalog.current().version(),
             ..before.tip
         };
         let checkpoint = Checkpoint { last: Some(last), tip, ..before };
@@ -162,7 +167,7 @@ impl Member {
                 log.commit(vec![(MARK.into(), None)]).await.map_err(stopped)?;
                 let mut memory = self.raft.memory.lock();
                 (memory.lost, memory.bar) = (false, None);
-                tracing::info!("this data centre counts toward a majority again");
+                tracing::info!("this server counts toward a majority again");
                 break;
             }
             sleep(POLL_INTERVAL).await;
@@ -178,11 +183,11 @@ impl Member {
             }
             memory.waits_for = polled.and_then(Result::err);
         }
-        let mut changes = self.dc.changes();
+        let mut changes = self.server.links.changes();
         while !self.has_unrecorded_loss() {
             changes.changed().await;
         }
-        tracing::warn!("this data centre's directory is out of date, so its Raft log is too");
+        tracing::warn!("this server's directory is out of date, so its Raft log is too");
         Ok(())
     }
 
@@ -191,31 +196,34 @@ impl Member {
     }
 
     /// The failure says what it waits for.
-    async fn poll(&self, log: &Log) -> Result<Recollection, String> {
-        let (dc, deadline) = (&self.dc, Instant::now() + POLL_PATIENCE);
-        let name = |peer: DcId| dc.layout().name(peer).to_owned();
-        let fresh = join_all(dc.others().map(|peer| dc.refresh(peer, deadline))).await;
+    async fn poll(&self, log: &Log) -> Result<Poll, String> {
+        let (server, deadline) = (&self.server, Instant::now() + POLL_PATIENCE);
+        let name = |peer: ServerId| server.layout().name(peer).to_owned();
+        let fresh =
+            join_all(server.membership.others().map(|peer| server.links.refresh(peer, deadline)))
+                .await;
         // Nodes come before logs, so that a node is not taken to be ahead for having been seen later.
-        let nodes = dc.layout().ids().flat_map(|id| dc.layout().nodes(id));
+        let nodes = server.layout().servers().flat_map(|id| server.layout().nodes(id));
         let nodes: Vec<_> = nodes.map(|node| (node, self.node_report(node))).collect();
         let ((mut voted, mut last), mut intact, mut committed) =
             (log.memory(), 0, log.applied_index());
-        for (peer, fresh) in dc.others().zip(fresh) {
-            let standing =
-                self.reported_standing(peer).filter(|_| fresh).ok_or_else(|| name(peer))?;
-            (voted, last) = (voted.max(standing.voted), last.max(standing.last));
-            committed = committed.max(standing.applied);
-            intact += usize::from(standing.intact);
+        for (peer, fresh) in server.membership.others().zip(fresh) {
+            let state = self.reported_state(peer).filter(|_| fresh).ok_or_else(|| name(peer))?;
+            (voted, last) = (voted.max(state.voted), last.max(state.last));
+            committed = committed.max(state.applied);
+            intact += usize::from(state.intact);
         }
         let (applied, newest, forked, lossy) = Default::default();
-        let mut known = Recollection { voted, last, applied, newest, forked, committed, lossy };
-        if intact > dc.layout().dcs().len() - self.majority() {
+        let mut known = Poll { voted, last, applied, newest, forked, committed, lossy };
+        if intact > server.layout().servers().len() - self.majority() {
             return Ok(known);
         }
         known.lossy = true;
         self.await_operator().await?;
-        for peer in dc.others() {
-            if dc.with_report(peer, |report| report.catalog_in_use) > Some(dc.catalog().version()) {
+        for peer in server.membership.others() {
+            if server.links.with_report(peer, |report| report.catalog_in_use)
+                > Some(server.catalog.current().version())
+            {
                 return Err(format!("the catalog of {}", name(peer)));
             }
         }
@@ -223,11 +231,11 @@ impl Member {
         for (node, report) in nodes {
             let working = |report: &NodeReport| report.health != Health::Failed;
             let Some(NodeReport { position, .. }) = report.filter(working) else {
-                return Err(format!("{} to be mended or emptied", dc.layout().node_name(node)));
+                return Err(format!("{} to be mended or emptied", server.layout().node_name(node)));
             };
             // A node that has copied rows holds effects from beyond its own index.
             if position.is_copying() && !self.void_copy(node).await {
-                return Err(format!("an answer from {}", dc.layout().node_name(node)));
+                return Err(format!("an answer from {}", server.layout().node_name(node)));
             }
             let copied_to = if position.is_copying() { 0 } else { position.whole_from };
             known.applied = known.applied.max((position.index.max(copied_to), position.time));
@@ -241,21 +249,23 @@ impl Member {
     }
 
     async fn await_operator(&self) -> Result<(), String> {
-        let dc = &self.dc;
-        let accepted = |node| dc.loss_accepted(node, dc.node(node).report().incarnation);
-        if dc.layout().nodes(dc.id()).any(accepted) {
+        let server = &self.server;
+        let accepted = |node| {
+            server.rebuilds.loss_accepted(node, server.local.node(node).report().incarnation)
+        };
+        if server.membership.own_nodes().any(accepted) {
             return Ok(());
         }
         // A node that has nothing to rebuild would otherwise have no loss to accept.
-        let first = NodeId { dc: dc.id(), index: 0 };
-        let report = dc.node(first).report();
+        let first = NodeId { server: server.id(), index: 0 };
+        let report = server.local.node(first).report();
         if report.health == Health::Ready && !report.possible_loss {
-            dc.command(first, Command::SetPossibleLoss(true)).await.ok();
+            server.local.command(first, Command::SetPossibleLoss(true)).await.ok();
         }
         Err(format!(
-            "`kvctl node accept-loss {}`: too few data centres have kept theirs, so the latest \
+            "`kvctl node accept-loss {}`: too few servers have kept theirs, so the latest \
              transactions and changes to the catalog may be gone",
-            dc.layout().node_name(first)
+            server.layout().node_name(first)
         ))
     }
 }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
-use quorate_model::{Catalog, DcId, Layout, Micros};
+use quorate_model::{Catalog, Layout, Micros, ServerId};
 use quorate_replication::message::{Lane, Message};
-use quorate_replication::{DataCentre, Parts, Peers, Settings, Signal, Start, Time};
+use quorate_replication::{Parts, Peers, Server, Settings, Signal, Start, Time};
 use quorate_storage::engine::MemoryDisk;
 use quorate_storage::node::NodeOptions;
 use quorate_storage::{Ledger, LocalNode, Threads};
@@ -16,7 +16,7 @@ use super::runtime::Runtime;
 use super::types::Types;
 use super::{Log, Machine, Store};
 
-/// A data centre's surroundings, in which nothing happens.
+/// A server's surroundings, in which nothing happens.
 struct Still;
 
 impl Time for Still {
@@ -26,13 +26,13 @@ impl Time for Still {
 }
 
 impl Peers for Still {
-    fn send(&self, _: DcId, _: Lane, _: Message) {}
+    fn send(&self, _: ServerId, _: Lane, _: Message) {}
 
-    fn backlog_bytes(&self, _: DcId, _: Lane) -> usize {
+    fn backlog_bytes(&self, _: ServerId, _: Lane) -> usize {
         0
     }
 
-    fn reconnect(&self, _: DcId) {}
+    fn reconnect(&self, _: ServerId) {}
 }
 
 impl StoreBuilder<Types, Store, Machine> for Still {
@@ -46,7 +46,7 @@ impl StoreBuilder<Types, Store, Machine> for Still {
             on_commit: Box::new(drop),
         };
         let parts = Parts {
-            id: DcId(0),
+            id: ServerId(0),
             layout: Layout::new([("a", 1)]).unwrap(),
             first_catalog: Catalog::default(),
             settings: Settings::default(),
@@ -57,9 +57,9 @@ impl StoreBuilder<Types, Store, Machine> for Still {
             start: Start { founding: true, ..Start::default() },
             nonce: 1,
         };
-        let dc = DataCentre::start(parts).await.unwrap();
-        dc.stop();
-        let log = Log::new(&dc, Inner::default(), &Signal::default());
+        let server = Server::start(parts).await.unwrap();
+        server.stop();
+        let log = Log::new(&server, Inner::default(), &Signal::default());
         Ok(((), Store(Arc::clone(&log)), Machine(log)))
     }
 }

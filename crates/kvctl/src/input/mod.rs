@@ -4,6 +4,7 @@
 //! `rows` reads each record by the types of a relation's columns.
 
 mod csv;
+mod csv_rows;
 mod encoding;
 mod header;
 pub mod infer;
@@ -12,7 +13,6 @@ mod numbers;
 mod omissions;
 mod rows;
 mod shape;
-mod sheet;
 #[cfg(test)]
 mod tests;
 mod text;

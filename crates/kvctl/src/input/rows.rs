@@ -6,9 +6,9 @@ use quorate_client::{Column, Mutation, Relation, Value};
 use quorate_model::{self as model, limits};
 
 use super::csv::Field;
+use super::csv_rows::CsvRows;
 use super::json::Object;
 use super::shape::Shape;
-use super::sheet::Sheet;
 use super::text::{Line, Text, as_str};
 use super::{Decimal, Dialect, Omissions, Source, header, same_name};
 use crate::failure::{Failure, Result};
@@ -83,7 +83,7 @@ pub struct RowReader {
     pub text: Text,
     shape: Shape,
     /// `None` for JSON Lines.
-    sheet: Option<Sheet>,
+    csv_rows: Option<CsvRows>,
     omissions: Omissions,
     /// The names in `--skip-columns` that the file has not had so far.
     unmet_skips: Vec<String>,
@@ -106,26 +106,37 @@ impl RowReader {
         for name in header.iter().flat_map(|header| &header.names) {
             unmet_skips.retain(|skipped| !same_name(skipped, name));
         }
-        let sheet = header.map(|header| Sheet::new(header, &shape, &mut text, dialect));
-        let (has_all_names, omissions) = (sheet.is_some(), Omissions::default());
-        Ok(Self { sheet: sheet.transpose()?, text, shape, omissions, unmet_skips, has_all_names })
+        let csv_rows = header.map(|header| CsvRows::new(header, &shape, &mut text, dialect));
+        let (has_all_names, omissions) = (csv_rows.is_some(), Omissions::default());
+        Ok(Self {
+            csv_rows: csv_rows.transpose()?,
+            text,
+            shape,
+            omissions,
+            unmet_skips,
+            has_all_names,
+        })
     }
 
     /// The header of a CSV file, as it was written.
     pub fn header(&self) -> Option<&Line> {
-        self.sheet.as_ref()?.header.line.as_ref()
+        self.csv_rows.as_ref()?.header.line.as_ref()
     }
 
     /// The next row that is not empty. An error means that the file can't be read any further.
     pub fn next_record(&mut self) -> Result<Option<Record>> {
         while let Some(mut line) = self.text.next_line()? {
-            let row = match &mut self.sheet {
+            let row = match &mut self.csv_rows {
                 None if line.bytes.trim_ascii().is_empty() => continue,
                 None => self.read_json(&line),
-                Some(sheet) => match sheet.header.syntax.complete(&mut line, &mut self.text)? {
-                    Ok(fields) if fields.iter().all(Field::is_blank) => continue,
-                    fields => fields.and_then(|fields| sheet.read(&self.shape, &line, &fields)),
-                },
+                Some(csv_rows) => {
+                    match csv_rows.header.syntax.complete(&mut line, &mut self.text)? {
+                        Ok(fields) if fields.iter().all(Field::is_blank) => continue,
+                        fields => {
+                            fields.and_then(|fields| csv_rows.read(&self.shape, &line, &fields))
+                        }
+                    }
+                }
             };
             let row = row.map_err(|why| self.text.refuse(line.number, why));
             return Ok(Some(Record { line, row }));
@@ -145,7 +156,7 @@ impl RowReader {
 
     /// The decimal mark that the file's numbers have been read with, if they show one.
     pub fn decimal(&self) -> Option<Decimal> {
-        self.sheet.as_ref()?.decimal()
+        self.csv_rows.as_ref()?.decimal()
     }
 
     /// What was read in a way that the user may not expect.
@@ -154,7 +165,7 @@ impl RowReader {
         let unmet = self.unmet_skips.iter().filter(|_| self.has_all_names).map(|name| {
             format!("--skip-columns {name:?} does nothing: {} has no such column", self.text.name)
         });
-        self.sheet.iter().flat_map(Sheet::warnings).chain(omitted).chain(unmet)
+        self.csv_rows.iter().flat_map(CsvRows::warnings).chain(omitted).chain(unmet)
     }
 }
 

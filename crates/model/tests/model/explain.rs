@@ -24,7 +24,7 @@ impl Small {
     /// The relation is in the first `dcs` data centres.
     fn new(nodes: &[usize], dcs: usize, replicas: u32) -> Self {
         let layout = layout(nodes);
-        let dcs = layout.dcs()[..dcs].iter().map(|dc| dc.name.clone()).collect();
+        let dcs = layout.dcs().take(dcs).map(|dc| layout.dc_name(dc).to_owned()).collect();
         let spec = RelationSpec { dcs, replicas: Some(replicas), ..spec(&["k:int"], &[]) };
         Self { relation: Relation::new(RelationId(1), &spec, &layout).unwrap(), layout, spec }
     }
@@ -90,17 +90,20 @@ impl Small {
                 met((0..copies.len()).filter(|&copy| !lost(copies[copy])).collect())
             })
         };
-        let nodes: Vec<NodeId> = self.layout.ids().flat_map(|dc| self.layout.nodes(dc)).collect();
+        let nodes: Vec<NodeId> = self.layout.all_nodes().collect();
         let dcs = self.layout.dcs().len();
         let without_nodes =
             |lost: CopySet| survives(&|node| lost.iter().any(|at| nodes[at] == node));
-        let without_dcs = |lost: CopySet| survives(&|node| lost.contains(node.dc.index()));
+        let without_dcs =
+            |lost: CopySet| survives(&|node| lost.contains(self.layout.dc_of(node.server).index()));
         Demand {
             copies: smallest(placement.all().count() as usize, met),
-            dcs: smallest(dcs, |kept| survives(&|node| !kept.contains(node.dc.index()))),
+            dcs: smallest(dcs, |kept| {
+                survives(&|node| !kept.contains(self.layout.dc_of(node.server).index()))
+            }),
             depends_on: self
                 .layout
-                .ids()
+                .dcs()
                 .filter(|dc| !without_dcs(CopySet::only(dc.index())))
                 .collect(),
             survives_nodes: smallest(nodes.len(), |lost| !without_nodes(lost)) - 1,

@@ -26,8 +26,8 @@ proptest! {
             prop_assert_eq!(copies.len(), nodes.len() * replicas as usize);
             copies.into_iter().for_each(|node| *load.entry(*node).or_insert(0) += 1);
         }
-        for dc in layout.ids() {
-            let loads: Vec<u32> = layout.nodes(dc).map(|node| load.get(&node).copied().unwrap_or(0)).collect();
+        for dc in layout.dcs() {
+            let loads: Vec<u32> = layout.nodes_in(dc).map(|node| load.get(&node).copied().unwrap_or(0)).collect();
             prop_assert!(loads.iter().max().unwrap() - loads.iter().min().unwrap() <= 1, "{:?}", loads);
         }
     }

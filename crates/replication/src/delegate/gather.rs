@@ -1,6 +1,6 @@
 //! Requests for single rows that arrive together, and share one delegate.
 //!
-//! To the other data centres they are one bulk request, which costs far less than a round for each.
+//! To the other servers they are one bulk request, which costs far less than a round for each.
 //! Only those join that would get the same verdict alone: they have one shard and one policy, and
 //! nearly one deadline. A request waits for no other, only for the tasks that are ready to run.
 
@@ -11,9 +11,10 @@ use parking_lot::Mutex;
 use quorate_model::{Failure, Policy, Rows, ShardId, Trace};
 use tokio::time::Instant;
 
+use super::Delegates;
 use super::{Read, Write, Written};
-use crate::links::Access;
-use crate::{DataCentre, TraceId};
+use crate::TraceId;
+use crate::replicas::Access;
 
 const MOST_MEMBERS: usize = 64;
 /// How many of the latest groups a request may join, so that looking for one stays cheap.
@@ -51,7 +52,7 @@ pub(super) struct Group<M> {
 /// The groups whose delegates have not begun.
 struct Open<M>(Mutex<BTreeMap<u64, Group<M>>>);
 
-pub(crate) struct Gathering {
+pub(super) struct Gathering {
     reads: Open<Reader>,
     writes: Open<Writer>,
 }
@@ -89,7 +90,7 @@ impl<M> Open<M> {
     }
 }
 
-impl DataCentre {
+impl Delegates {
     /// Has a delegate read one page, in a task of its own.
     pub fn start_read(
         self: &Arc<Self>,
@@ -107,14 +108,14 @@ impl DataCentre {
         let (deadline, respond) = (request.deadline, Box::new(respond));
         let member = Member { request, trace_id, respond };
         let Some(terms) = terms else {
-            let dc = Arc::clone(self);
-            return trace_id.spawn(async move { dc.read_alone(member).await });
+            let this = Arc::clone(self);
+            return trace_id.spawn(async move { this.read_alone(member).await });
         };
         if let Some(number) = self.gathering.reads.join(member, terms, deadline) {
-            let dc = Arc::clone(self);
-            trace_id.spawn(
-                async move { dc.read_jointly(dc.gathering.reads.close(number).await).await },
-            );
+            let this = Arc::clone(self);
+            trace_id.spawn(async move {
+                this.read_jointly(this.gathering.reads.close(number).await).await
+            });
         }
     }
 
@@ -132,15 +133,15 @@ impl DataCentre {
             access: Access::of([row.is_delete()].into_iter()),
         });
         let Some(terms) = terms else {
-            let dc = Arc::clone(self);
-            return trace_id.spawn(async move { dc.delegate_write(request, respond).await });
+            let this = Arc::clone(self);
+            return trace_id.spawn(async move { this.delegate_write(request, respond).await });
         };
         let (deadline, respond) = (request.deadline, Box::new(respond));
         let member = Member { request, trace_id, respond };
         if let Some(number) = self.gathering.writes.join(member, terms, deadline) {
-            let dc = Arc::clone(self);
+            let this = Arc::clone(self);
             trace_id.spawn(async move {
-                dc.write_jointly(dc.gathering.writes.close(number).await).await
+                this.write_jointly(this.gathering.writes.close(number).await).await
             });
         }
     }

@@ -9,12 +9,12 @@ use quorate_model::{
 };
 use quorate_storage::node::Op;
 
+use super::Delegates;
 use super::gather::{Group, Member, Reader, Terms, Writer};
 use super::round::{Goal, Part, Round};
-use super::write::{greatest_stamp, replicate, see_through, store};
+use super::write::{greatest_stamp, hint_stragglers, replicate, store};
 use super::{Read, Written};
-use crate::DataCentre;
-use crate::links::Access;
+use crate::replicas::Access;
 
 /// The peers log only the trace id of the group's first member.
 fn log_joining<R, T>(members: &[Member<R, T>]) {
@@ -28,7 +28,7 @@ fn fail<R, T>(members: &mut Vec<Member<R, T>>, failure: &Failure) {
     members.drain(..).for_each(|member| (member.respond)(Err(failure.clone())));
 }
 
-impl DataCentre {
+impl Delegates {
     pub(super) async fn read_alone(&self, member: Reader) {
         (member.respond)(self.read(&member.request).await);
     }
@@ -97,8 +97,10 @@ impl DataCentre {
         let (relation, shard) = (Arc::clone(&members[0].request.relation), *shard);
         relation.check_override(policy.as_ref())?;
         let policy = policy.as_ref().unwrap_or(&relation.write);
-        let requirement = &relation.requirement(policy, &self.layout, self.id)?;
-        let goal = Goal { dc: self, relation: &relation, policy, requirement, deadline: *deadline };
+        let requirement =
+            &relation.requirement(policy, self.membership.layout(), self.membership.home())?;
+        let goal =
+            Goal { home: self, relation: &relation, policy, requirement, deadline: *deadline };
         let stamps = stamp_each(goal, (shard, *access), members).await?;
         goal.check_sendable([(shard, *access)].into_iter())?;
 
@@ -123,7 +125,7 @@ impl DataCentre {
                 verdict => respond(verdict.clone().map(|trace| Written { stamp, trace })),
             }
         }
-        join(see_through(&mut round), join_all(again)).await;
+        join(hint_stragglers(&mut round), join_all(again)).await;
         Ok(())
     }
 }
@@ -144,7 +146,7 @@ async fn stamp_each(
     }
     let mut stamps = Vec::with_capacity(members.len());
     for _ in 0..members.len() {
-        stamps.push(goal.dc.clock.stamp(after, goal.deadline).await?);
+        stamps.push(goal.home.clock.stamp(after, goal.deadline).await?);
     }
     Ok(stamps)
 }

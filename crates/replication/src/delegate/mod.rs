@@ -2,6 +2,10 @@
 //!
 //! It serves `tunable` relations in one [`Round`](round::Round), and `linearizable` ones with the
 //! two extra steps of the ABD register (Attiya, Bar-Noy and Dolev).
+//!
+//! An acknowledged write is synced on as many copies as its policy asks for, and a read returns the
+//! greatest version among as many as its own does. A write is "not applied" only if nothing was sent.
+//! It leaves out any order between keys: a write of several rows is not atomic.
 
 mod gather;
 mod joint;
@@ -12,13 +16,58 @@ mod write;
 
 use std::sync::Arc;
 
-pub(crate) use gather::Gathering;
 use quorate_model::{Key, Mutation, Policy, Query, Relation, Selector, Timestamp, Trace};
 pub use read::plan_page;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
+
+use self::gather::Gathering;
+use crate::heal::{Hints, ReadRepair};
+use crate::{Clock, Incarnations, Links, LocalNodes, Membership, Replicas, Settings, Throttle};
 
 /// A group of these still makes a modest message.
 const SMALL_ROW_BYTES: usize = 8 << 10;
+
+pub struct Delegates {
+    membership: Arc<Membership>,
+    clock: Arc<Clock>,
+    links: Arc<Links>,
+    incarnations: Arc<Incarnations>,
+    local: Arc<LocalNodes>,
+    replicas: Arc<Replicas>,
+    throttle: Arc<Throttle>,
+    hints: Arc<Hints>,
+    read_repair: ReadRepair,
+    settings: Settings,
+    gathering: Gathering,
+    /// A permit for each byte of the large pages that delegates hold.
+    page_room: Semaphore,
+}
+
+impl Delegates {
+    pub(crate) fn new(
+        replicas: &Arc<Replicas>,
+        throttle: Arc<Throttle>,
+        hints: Arc<Hints>,
+        read_repair: ReadRepair,
+        settings: &Settings,
+    ) -> Self {
+        Self {
+            membership: Arc::clone(&replicas.membership),
+            clock: Arc::clone(&replicas.clock),
+            links: Arc::clone(&replicas.links),
+            incarnations: Arc::clone(&replicas.incarnations),
+            local: Arc::clone(&replicas.local),
+            replicas: Arc::clone(replicas),
+            throttle,
+            hints,
+            read_repair,
+            settings: settings.clone(),
+            gathering: Gathering::default(),
+            page_room: Semaphore::new(settings.page_room_bytes() as usize),
+        }
+    }
+}
 
 pub struct Write {
     pub relation: Arc<Relation>,

@@ -11,10 +11,10 @@ use quorate_storage::node::{Op, Purpose};
 use smallvec::SmallVec;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::Delegates;
 use super::Read;
 use super::round::{Goal, Part, Round, no_room_for_pages};
 use super::write::by_shard;
-use crate::DataCentre;
 
 /// How much longer than its round trip a copy may take, before others are asked too.
 pub(super) const KEY_PATIENCE: Duration = Duration::from_millis(20);
@@ -35,18 +35,25 @@ struct Merge {
     disputed: bool,
 }
 
-impl DataCentre {
+impl Delegates {
     /// The delegate of a read. It may be dropped at any point.
     pub async fn read(&self, read: &Read) -> Result<(Rows, Option<Box<Trace>>), Failure> {
         let Read { relation, query, policy, deadline, trace } = read;
         relation.check_override(policy.as_ref())?;
         let policy = policy.as_ref().unwrap_or(&relation.read);
-        let requirement = relation.requirement(policy, &self.layout, self.id)?;
+        let requirement =
+            relation.requirement(policy, self.membership.layout(), self.membership.home())?;
         let goal =
-            Goal { dc: self, relation, policy, requirement: &requirement, deadline: *deadline };
+            Goal { home: self, relation, policy, requirement: &requirement, deadline: *deadline };
         let linearizable = relation.guarantee == Guarantee::Linearizable;
         let settled = linearizable
-            .then(|| relation.requirement(&relation.write, &self.layout, self.id))
+            .then(|| {
+                relation.requirement(
+                    &relation.write,
+                    self.membership.layout(),
+                    self.membership.home(),
+                )
+            })
             .transpose()?;
         for _ in 0..ATTEMPTS {
             let (mut round, asked_to) =
@@ -110,7 +117,7 @@ impl DataCentre {
                 }
             });
             if !stale.is_empty() {
-                self.read_repair(relation, part.shard, &stale);
+                self.read_repair.send(relation, part.shard, &stale);
             }
             if !behind.is_empty() {
                 unsettled.push(Part::new(
@@ -152,7 +159,7 @@ async fn collect_pages<'a>(
         drop(round);
         let room = async {
             sleep(ROOM_PAUSE).await;
-            goal.dc.page_room.acquire_many(bytes).await.ok()
+            goal.home.page_room.acquire_many(bytes).await.ok()
         };
         let room = Box::pin(timeout_at(goal.deadline, room)).await.ok().flatten();
         page_room = Some(room.ok_or_else(no_room_for_pages)?);

@@ -6,18 +6,19 @@ use std::time::Duration;
 
 use futures::future::{Either, select};
 use quorate_model::{
-    CopySet, DcId, Entry, Failure, NodeId, Page, Policy, Reason, Relation, Requirement, ShardId,
-    Tally, Timestamp, Trace, TraceReply, Verdict, limits, sufficient,
+    CopySet, Entry, Failure, NodeId, Page, Policy, Reason, Relation, Requirement, ServerId,
+    ShardId, Tally, Timestamp, Trace, TraceReply, Verdict, limits, sufficient,
 };
 use quorate_storage::node::{Answer, Incarnation, Op, Refusal, Reply};
 use smallvec::SmallVec;
 use tokio::sync::SemaphorePermit;
 use tokio::time::{Instant, sleep_until};
 
-use crate::exchange::{Letter, Ticket};
-use crate::links::Access;
+use super::Delegates;
 use crate::message::{Lane, Message, Tag};
-use crate::{DataCentre, Permit, TraceId};
+use crate::pending::{Event, Registration};
+use crate::replicas::Access;
+use crate::{Permit, TraceId};
 
 /// What a waiting delegate takes in memory, besides its request.
 const DELEGATE_BYTES: usize = 2048;
@@ -33,7 +34,7 @@ pub(super) struct Part {
     pub refusals: Vec<(usize, Refusal)>,
     pub pages: Vec<(usize, Page)>,
     /// One for each peer that still owes an answer.
-    permits: SmallVec<[(DcId, Permit); 2]>,
+    permits: SmallVec<[(ServerId, Permit); 2]>,
 }
 
 impl Part {
@@ -60,7 +61,7 @@ impl Part {
 /// What a request must reach, and by when.
 #[derive(Clone, Copy)]
 pub(super) struct Goal<'a> {
-    pub dc: &'a DataCentre,
+    pub home: &'a Delegates,
     pub relation: &'a Relation,
     pub policy: &'a Policy,
     pub requirement: &'a Requirement,
@@ -84,7 +85,7 @@ pub(super) struct Round<'a> {
     pub wants_room: Option<u32>,
     /// The room to come back with, if it can't do without a peer whose link was backlogged.
     backlogged: Option<u32>,
-    ticket: Ticket<'a>,
+    registration: Registration<'a>,
     trace: Option<Box<(Instant, Vec<TraceReply>)>>,
 }
 
@@ -101,7 +102,7 @@ impl<'a> Round<'a> {
             page_room: None,
             wants_room: None,
             backlogged: None,
-            ticket: goal.dc.exchange.ticket(),
+            registration: goal.home.links.pending.register(),
             trace,
         }
     }
@@ -127,7 +128,7 @@ impl<'a> Round<'a> {
         wish: Option<&'a Requirement>,
         patience: Duration,
     ) -> Result<(), Failure> {
-        let Goal { dc, relation, requirement, .. } = self.goal;
+        let Goal { home, relation, requirement, .. } = self.goal;
         let useful =
             requirement.clauses().iter().chain(wish.iter().flat_map(|wish| wish.clauses()));
         let useful = useful.fold(CopySet::NONE, |all, (among, _)| all | *among);
@@ -142,7 +143,7 @@ impl<'a> Round<'a> {
             let copies = relation.placement.copies(self.parts[part].shard.index);
             furthest = asked
                 .iter()
-                .map(|copy| dc.round_trip(copies[copy].dc))
+                .map(|copy| home.links.round_trip(copies[copy].server))
                 .fold(furthest, Duration::max);
         }
         self.hedge = Some(Instant::now() + furthest * 3 / 2 + patience);
@@ -151,10 +152,10 @@ impl<'a> Round<'a> {
 
     /// Asks as few more of the spare copies as make the part's goal reachable.
     fn ask_more(&mut self, part: usize) -> CopySet {
-        let (dc, copies) = (self.goal.dc, self.copies(part));
+        let (home, copies) = (self.goal.home, self.copies(part));
         let Part { tally, spare, .. } = self.parts[part];
         let mut candidates: SmallVec<[usize; 16]> = spare.iter().collect();
-        candidates.sort_by_key(|&copy| dc.round_trip(copies[copy].dc));
+        candidates.sort_by_key(|&copy| home.links.round_trip(copies[copy].server));
         let counted_on = tally.took_part | (tally.awaited - spare);
         let mut chosen = counted_on;
         for copy in candidates {
@@ -168,33 +169,37 @@ impl<'a> Round<'a> {
         chosen - counted_on
     }
 
+    fn copies_at(&self, part: usize, server: ServerId) -> CopySet {
+        let copies = self.copies(part).iter().enumerate();
+        copies.filter(|(_, node)| node.server == server).map(|(copy, _)| copy).collect()
+    }
+
     fn ask(&mut self, part: usize, chosen: CopySet) {
         self.parts[part].spare = self.parts[part].spare - chosen;
         self.forward_to_others(part, chosen);
-        self.handle_locally(part, chosen & self.goal.relation.placement.within(self.goal.dc.id));
+        self.handle_locally(part, chosen & self.copies_at(part, self.goal.home.membership.id()));
     }
 
-    /// Sends the request once to each other data centre, however many of its copies are asked.
+    /// Sends the request once to each other server, however many of its copies are asked.
     fn forward_to_others(&mut self, index: usize, chosen: CopySet) {
-        let (dc, placement, copies) =
-            (self.goal.dc, &self.goal.relation.placement, self.copies(index));
-        let tag = Tag { request: self.ticket.request, part: index as u16 };
-        let part = &mut self.parts[index];
-        for &peer in placement.dcs().iter().filter(|&&peer| peer != dc.id) {
-            let asked = chosen & placement.within(peer);
-            if asked.is_empty() {
-                continue;
-            }
-            let (budget, bytes) = (&dc.link(peer).unanswered, part.op.size() + DELEGATE_BYTES);
+        let (home, copies) = (self.goal.home, self.copies(index));
+        let tag = Tag { request: self.registration.request, part: index as u16 };
+        let mut rest = chosen - self.copies_at(index, home.membership.id());
+        while let Some(peer) = rest.iter().next().map(|copy| copies[copy].server) {
+            let asked = rest & self.copies_at(index, peer);
+            rest = rest - asked;
+            let part = &mut self.parts[index];
+            let (budget, bytes) =
+                (&home.links.link(peer).unanswered, part.op.size() + DELEGATE_BYTES);
             self.admitted |= u64::from(budget.has_room()) << peer.0;
             let admitted = self.admitted >> peer.0 & 1 == 1;
             let permit = admitted.then(|| budget.overdraw(bytes)).ok_or(Refusal::Busy);
-            match if dc.reaches(peer) { permit } else { Err(Refusal::Unreachable) } {
+            match if home.links.reaches(peer) { permit } else { Err(Refusal::Unreachable) } {
                 Ok(permit) => {
                     part.permits.push((peer, permit));
                     let nodes = asked.iter().fold(0, |nodes, copy| nodes | 1 << copies[copy].index);
                     let (op, trace_id) = (part.op.clone(), TraceId::current());
-                    dc.peers.send(
+                    home.links.peers.send(
                         peer,
                         Lane::Requests,
                         Message::Ask { tag, nodes, shard: part.shard, op, trace_id },
@@ -206,12 +211,18 @@ impl<'a> Round<'a> {
     }
 
     fn handle_locally(&self, index: usize, chosen: CopySet) {
-        let (dc, part) = (self.goal.dc, &self.parts[index]);
-        dc.note_traffic(Lane::Requests);
+        let (home, part) = (self.goal.home, &self.parts[index]);
+        home.throttle.note_traffic(Lane::Requests);
         for node in chosen.iter().map(|copy| self.copies(index)[copy]) {
-            let mailbox = Arc::clone(&self.ticket.mailbox);
-            let post = move |reply| mailbox.post(Letter::Reply { part: index as u16, node, reply });
-            dc.handle_locally(node, part.shard, part.op.clone(), dc.clock.moment(), Box::new(post));
+            let mailbox = Arc::clone(&self.registration.mailbox);
+            let post = move |reply| mailbox.post(Event::Reply { part: index as u16, node, reply });
+            home.local.handle_locally(
+                node,
+                part.shard,
+                part.op.clone(),
+                home.clock.moment(),
+                Box::new(post),
+            );
         }
     }
 
@@ -232,12 +243,12 @@ impl<'a> Round<'a> {
                 Verdict::Impossible => return Err(self.shortfall(false)),
                 Verdict::Pending => {}
             }
-            let letter = match select(self.ticket.mailbox.next(), timer.as_mut()).await {
-                Either::Left((letter, _)) => Some(letter),
+            let event = match select(self.registration.mailbox.next(), timer.as_mut()).await {
+                Either::Left((event, _)) => Some(event),
                 Either::Right(_) => None,
             };
-            match letter {
-                Some(letter) => self.open(letter),
+            match event {
+                Some(event) => self.open(event),
                 None if self.hedge.take().is_some_and(|hedge| hedge < deadline) => {
                     (0..self.parts.len()).for_each(|part| self.ask(part, self.parts[part].spare));
                     timer.as_mut().reset(deadline);
@@ -260,11 +271,11 @@ impl<'a> Round<'a> {
     pub async fn collect_the_rest(&mut self, until: Instant) {
         let mut timer = pin!(sleep_until(until));
         while self.parts.iter().any(|part| !part.tally.awaited.is_empty()) {
-            let letter = match select(self.ticket.mailbox.next(), timer.as_mut()).await {
-                Either::Left((letter, _)) => letter,
+            let event = match select(self.registration.mailbox.next(), timer.as_mut()).await {
+                Either::Left((event, _)) => event,
                 Either::Right(_) => break,
             };
-            self.open(letter);
+            self.open(event);
         }
         self.parts.iter_mut().for_each(|part| part.refuse(part.tally.awaited, Refusal::Silent));
     }
@@ -283,19 +294,19 @@ impl<'a> Round<'a> {
         })
     }
 
-    fn open(&mut self, letter: Letter) {
-        match letter {
-            Letter::Reply { part, node, reply } if usize::from(part) < self.parts.len() => {
+    fn open(&mut self, event: Event) {
+        match event {
+            Event::Reply { part, node, reply } if usize::from(part) < self.parts.len() => {
                 self.count(part.into(), node, reply)
             }
-            Letter::LinkDown(peer) => {
+            Event::LinkDown(peer) => {
                 for part in 0..self.parts.len() {
-                    self.parts[part]
-                        .refuse(self.goal.relation.placement.within(peer), Refusal::Unreachable);
+                    let lost = self.copies_at(part, peer);
+                    self.parts[part].refuse(lost, Refusal::Unreachable);
                     self.settle(part, peer);
                 }
             }
-            Letter::Reply { .. } | Letter::Return(_) => {}
+            Event::Reply { .. } | Event::Return(_) => {}
         }
     }
 
@@ -306,7 +317,7 @@ impl<'a> Round<'a> {
         let Some(copy) = copy.filter(|&copy| part.tally.awaited.contains(copy)) else { return };
         tracing::debug!(
             "{} replied: {}",
-            self.goal.dc.layout.node_name(node),
+            self.goal.home.membership.layout().node_name(node),
             super::shortfall::describe(&result)
         );
         let note = self.trace.is_some().then(|| super::shortfall::describe(&result));
@@ -325,12 +336,12 @@ impl<'a> Round<'a> {
             }
             Err(why) => {
                 if let Refusal::Fenced(fence) = why {
-                    self.goal.dc.clock.adjust_clock(fence.time());
+                    self.goal.home.clock.adjust_clock(fence.time());
                 }
                 part.refuse(CopySet::only(copy), why);
             }
         }
-        self.settle(index, node.dc);
+        self.settle(index, node.server);
         if let Some(note) = note {
             self.record(index, copy, note);
         }
@@ -338,31 +349,30 @@ impl<'a> Round<'a> {
 
     /// The first large page takes room for all that are likely to follow.
     fn find_room_for(&mut self, result: &Result<Answer, Refusal>) {
-        let (dc, bytes) = match result {
+        let (home, bytes) = match result {
             Ok(Answer::Page(page)) if self.page_room.is_none() => {
-                (self.goal.dc, page.entries.iter().map(Entry::size).sum())
+                (self.goal.home, page.entries.iter().map(Entry::size).sum())
             }
-            Err(Refusal::Backlogged) => (self.goal.dc, limits::RECORD_BYTES.max),
+            Err(Refusal::Backlogged) => (self.goal.home, limits::RECORD_BYTES.max),
             _ => return,
         };
-        if bytes > dc.settings.large_answer_bytes() {
+        if bytes > home.settings.large_answer_bytes() {
             let wanted = bytes * self.parts.len() * self.goal.needed() as usize;
-            let wanted = wanted.min(dc.settings.page_room_bytes() as usize) as u32;
+            let wanted = wanted.min(home.settings.page_room_bytes() as usize) as u32;
             if result.is_err() {
                 self.backlogged = Some(wanted);
             } else {
-                self.page_room = dc.page_room.try_acquire_many(wanted).ok();
+                self.page_room = home.page_room.try_acquire_many(wanted).ok();
                 self.wants_room = self.page_room.is_none().then_some(wanted);
             }
         }
     }
 
-    /// Follows up on an answer from `dc`, or on its loss.
-    fn settle(&mut self, index: usize, dc: DcId) {
-        let part = &mut self.parts[index];
-        if ((part.tally.awaited - part.spare) & self.goal.relation.placement.within(dc)).is_empty()
-        {
-            part.permits.retain(|(peer, _)| *peer != dc);
+    /// Follows up on an answer from `server`, or on its loss.
+    fn settle(&mut self, index: usize, server: ServerId) {
+        let (there, part) = (self.copies_at(index, server), &mut self.parts[index]);
+        if ((part.tally.awaited - part.spare) & there).is_empty() {
+            part.permits.retain(|(peer, _)| *peer != server);
         }
         if !part.refusals.is_empty() && !part.spare.is_empty() {
             self.ask_more(index);
@@ -373,9 +383,9 @@ impl<'a> Round<'a> {
     pub fn drop_superseded(&mut self) -> bool {
         let mut any = false;
         for index in 0..self.parts.len() {
-            let (dc, copies, part) = (self.goal.dc, self.copies(index), &mut self.parts[index]);
+            let (home, copies, part) = (self.goal.home, self.copies(index), &mut self.parts[index]);
             let void = part.counted.iter().filter(|(copy, incarnation)| {
-                dc.is_superseded(copies[usize::from(*copy)], *incarnation)
+                home.incarnations.is_superseded(copies[usize::from(*copy)], *incarnation)
             });
             let void = void.map(|(copy, _)| usize::from(*copy)).collect::<CopySet>()
                 & part.tally.took_part;
@@ -394,7 +404,7 @@ impl<'a> Round<'a> {
         let (node, verdict, part) = (self.copies(index)[copy], self.verdict(), &self.parts[index]);
         if let Some((started, replies)) = self.trace.as_deref_mut() {
             replies.push(TraceReply {
-                dc: self.goal.dc.layout.name(node.dc).to_owned(),
+                dc: self.goal.home.membership.layout().home_name(node.server).to_owned(),
                 node: u32::from(node.index) + 1,
                 fragments: self.goal.relation.placement.fragments_in(part.shard.index),
                 elapsed: started.elapsed(),

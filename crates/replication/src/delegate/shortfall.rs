@@ -1,13 +1,10 @@
 //! Says why a policy was not met, and what could be.
 
-use quorate_model::{
-    CopyCount, CopySet, Failure, Guarantee, Policy, Reason, Relation, ShardId, Verdict, sufficient,
-};
+use quorate_model::{CopyCount, CopySet, Failure, Guarantee, Reason, ShardId, Verdict, sufficient};
 use quorate_storage::node::{Answer, Op, Refusal};
 
 use super::round::{Goal, Round};
-use crate::DataCentre;
-use crate::links::Access;
+use crate::replicas::Access;
 
 impl Goal<'_> {
     /// The alive copies of a shard, unless they are too few for the policy.
@@ -29,7 +26,9 @@ impl Goal<'_> {
     fn dead_copies(&self, shard: ShardId, access: Access) -> Vec<(usize, Refusal)> {
         let copies = self.relation.placement.copies(shard.index).iter().enumerate();
         copies
-            .filter_map(|(copy, &node)| Some((copy, self.dc.alive_for(node, shard, access).err()?)))
+            .filter_map(|(copy, &node)| {
+                Some((copy, self.home.replicas.alive_for(node, shard, access).err()?))
+            })
             .collect()
     }
 
@@ -43,23 +42,21 @@ impl Goal<'_> {
         reached: CopySet,
         refusals: &[(usize, Refusal)],
     ) -> Vec<CopyCount> {
-        let (layout, placement) = (&self.dc.layout, &self.relation.placement);
+        let (layout, placement) = (self.home.membership.layout(), &self.relation.placement);
         let count = |&dc| {
             let within = placement.within(dc);
             let notes =
                 refusals.iter().filter(|(copy, _)| within.contains(*copy)).map(|(copy, why)| {
+                    let node = placement.copies(shard.index)[*copy];
                     match why {
-                        Refusal::Unreachable => self.dc.link_problem(dc),
-                        why => format!(
-                            "{}: {why}",
-                            layout.node_name(placement.copies(shard.index)[*copy])
-                        ),
+                        Refusal::Unreachable => self.home.links.problem(node.server),
+                        why => format!("{}: {why}", layout.node_name(node)),
                     }
                 });
             let mut notes: Vec<String> = notes.collect();
             notes.dedup();
             CopyCount {
-                dc: layout.name(dc).to_owned(),
+                dc: layout.dc_name(dc).to_owned(),
                 copies: within.count(),
                 needed: self.requirement.needed_within(within),
                 reached: (reached & within).count(),
@@ -107,7 +104,7 @@ impl Goal<'_> {
             message += "\n  check the clocks; if tombstones were purged while they all ran ahead, \
                         back the relation up, drop it and restore it";
         } else if self.relation.guarantee == Guarantee::Tunable {
-            let mut others = self.dc.policies_met(self.relation, writing);
+            let mut others = self.home.replicas.policies_met(self.relation, writing);
             others.retain(|policy| policy != self.policy);
             match &others[..] {
                 [] => {}
@@ -166,20 +163,6 @@ impl Round<'_> {
             failure.reason = Reason::Timeout;
         }
         failure
-    }
-}
-
-impl DataCentre {
-    /// The plain policies that could be met now for every fragment, from the most demanding down.
-    pub fn policies_met(&self, relation: &Relation, writing: bool) -> Vec<Policy> {
-        let alive: Vec<CopySet> =
-            relation.shards().map(|shard| self.alive_copies(relation, shard, writing)).collect();
-        let met = |policy: &Policy| {
-            relation
-                .requirement(policy, &self.layout, self.id)
-                .is_ok_and(|need| alive.iter().all(|&copies| need.met_by(copies)))
-        };
-        Policy::PLAIN.into_iter().filter(met).collect()
     }
 }
 

@@ -9,11 +9,12 @@ use smallvec::{SmallVec, smallvec};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use super::Delegates;
 use super::read::KEY_PATIENCE;
 use super::round::{Goal, Part, Round};
 use super::{Write, Written};
-use crate::links::Access;
-use crate::{DataCentre, TraceId};
+use crate::TraceId;
+use crate::replicas::Access;
 
 /// How long the copies that the policy did not need have to answer, before they get a hint.
 const STRAGGLER_PATIENCE: Duration = Duration::from_secs(5);
@@ -37,7 +38,7 @@ pub(super) fn by_shard<T>(
     groups
 }
 
-impl DataCentre {
+impl Delegates {
     /// Spawns a delegate for a write. Dropping the future does not stop it.
     pub async fn write(self: &Arc<Self>, write: Write) -> Result<Written, Failure> {
         let (sender, receiver) = oneshot::channel();
@@ -57,13 +58,14 @@ impl DataCentre {
         let Write { relation, mutations, policy, after, deadline, trace } = write;
         let allowed = relation.check_override(policy.as_ref());
         let policy = policy.as_ref().unwrap_or(&relation.write);
-        let requirement =
-            match allowed.and_then(|()| relation.requirement(policy, &self.layout, self.id)) {
-                Ok(requirement) => requirement,
-                Err(failure) => return respond(Err(failure)),
-            };
+        let requirement = match allowed.and_then(|()| {
+            relation.requirement(policy, self.membership.layout(), self.membership.home())
+        }) {
+            Ok(requirement) => requirement,
+            Err(failure) => return respond(Err(failure)),
+        };
         let goal =
-            Goal { dc: self, relation: &relation, policy, requirement: &requirement, deadline };
+            Goal { home: self, relation: &relation, policy, requirement: &requirement, deadline };
         match prepare(goal, mutations, after).await {
             Ok((stamp, parts)) => replicate(goal, stamp, parts, trace, respond).await,
             Err(failure) => respond(Err(failure)),
@@ -87,18 +89,22 @@ pub(super) async fn replicate(
     round.ask_all();
     let result = round.collect().await.map_err(Failure::unknown);
     respond(result.map(|()| Written { stamp, trace: round.take_trace() }));
-    see_through(&mut round).await;
+    hint_stragglers(&mut round).await;
 }
 
 /// Goes on after the response, until every copy has the write or a hint.
-pub(super) async fn see_through(round: &mut Round<'_>) {
+pub(super) async fn hint_stragglers(round: &mut Round<'_>) {
     round.collect_the_rest(Instant::now() + STRAGGLER_PATIENCE).await;
-    let Goal { dc, relation, .. } = round.goal;
+    let Goal { home, relation, .. } = round.goal;
     for part in &round.parts {
         let Op::Store { entries, .. } = &part.op else { continue };
         for &(copy, why) in &part.refusals {
             if !matches!(why, Refusal::StoredWhileRebuilding | Refusal::Fenced(_)) {
-                dc.hint(relation.placement.copies(part.shard.index)[copy], part.shard, entries);
+                home.hints.keep(
+                    relation.placement.copies(part.shard.index)[copy],
+                    part.shard,
+                    entries,
+                );
             }
         }
     }
@@ -140,7 +146,7 @@ async fn prepare(
         });
         after = after.max(Box::pin(greatest_stamp(goal, parts.collect())).await?);
     }
-    let (stamp, now) = goal.dc.clock.stamp(after, goal.deadline).await?;
+    let (stamp, now) = goal.home.clock.stamp(after, goal.deadline).await?;
     goal.check_sendable(shards())?;
     let parts = groups.into_iter().map(|(shard, mutations)| {
         store(shard, mutations.into_iter().map(|mutation| mutation.stamp(stamp, now)).collect())
@@ -151,7 +157,11 @@ async fn prepare(
 /// The first step of a linearizable write: whatever has been acknowledged is at or below this.
 pub(super) async fn greatest_stamp(goal: Goal<'_>, parts: Vec<Part>) -> Result<Timestamp, Failure> {
     let policy = &goal.relation.read;
-    let requirement = goal.relation.requirement(policy, &goal.dc.layout, goal.dc.id)?;
+    let requirement = goal.relation.requirement(
+        policy,
+        goal.home.membership.layout(),
+        goal.home.membership.home(),
+    )?;
     let mut round = Round::new(Goal { policy, requirement: &requirement, ..goal }, parts, false);
     round.ask_nearest(None, KEY_PATIENCE)?;
     round.collect().await?;

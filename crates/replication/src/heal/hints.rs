@@ -12,13 +12,14 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use quorate_model::key::successor;
 use quorate_model::limits::MIB;
-use quorate_model::{DcId, Entry, Failure, KeyRange, Layout, NodeId, ShardId};
+use quorate_model::{Entry, Failure, KeyRange, NodeId, ServerId, ShardId};
 use quorate_storage::node::{Op, Purpose, Refusal};
-use quorate_storage::{Ledger, StoreError, decode, encode};
+use quorate_storage::{Ledger, StoreError, Table, decode, encode};
 use tokio::time::{Instant, sleep};
 
+use super::{HealedRows, Repair};
 use crate::message::Lane;
-use crate::{Budget, DataCentre, Table, books};
+use crate::{Budget, CatalogCopy, Links, Membership, Replicas, Settings, Throttle, ledger};
 
 const POLL: Duration = Duration::from_millis(200);
 const REPLAY_BYTES: u64 = 512 << 10;
@@ -33,44 +34,19 @@ struct Backlog {
 }
 
 pub(crate) struct Hints {
+    membership: Arc<Membership>,
+    links: Arc<Links>,
+    catalog: Arc<CatalogCopy>,
+    replicas: Arc<Replicas>,
+    throttle: Arc<Throttle>,
+    repair: Arc<Repair>,
+    rows: Arc<HealedRows>,
+    ledger: Arc<Ledger>,
+    settings: Settings,
     backlogs: BTreeMap<NodeId, Backlog>,
     /// Held while a hint is queued, so that hints reach the disk in the order of their numbers.
     next_number: Mutex<u64>,
     unsynced: Arc<Budget>,
-}
-
-fn prefix(node: NodeId) -> [u8; 3] {
-    [Table::Hints as u8, node.dc.0, node.index]
-}
-
-fn size(key: &[u8], value: &[u8]) -> u64 {
-    (key.len() + value.len()) as u64
-}
-
-impl Hints {
-    pub fn load(ledger: &Ledger, layout: &Layout) -> Result<Self, Failure> {
-        let view = ledger.view().map_err(books::failure)?;
-        let (mut backlogs, mut next_number) = (BTreeMap::new(), 0);
-        for node in layout.ids().flat_map(|dc| layout.nodes(dc)) {
-            let mut bytes = 0;
-            for pair in view.range(&KeyRange::prefixed(&prefix(node))) {
-                let (key, value) = pair.map_err(books::failure)?;
-                bytes += size(&key, &value);
-                next_number = next_number
-                    .max(key.last_chunk().map_or(0, |number| u64::from_be_bytes(*number) + 1));
-            }
-            backlogs.insert(node, Backlog { bytes: bytes.into(), ..Backlog::default() });
-        }
-        Ok(Self {
-            backlogs,
-            next_number: Mutex::new(next_number),
-            unsynced: Budget::new(UNSYNCED_BYTES),
-        })
-    }
-
-    pub fn backlogs(&self) -> impl Iterator<Item = (NodeId, u64)> {
-        self.backlogs.iter().map(|(&node, backlog)| (node, backlog.bytes.load(SeqCst)))
-    }
 }
 
 /// The next hints for one node.
@@ -81,30 +57,75 @@ struct Replay {
     shards: BTreeMap<ShardId, Vec<Entry>>,
 }
 
-impl DataCentre {
+fn prefix(node: NodeId) -> Bytes {
+    encode(&(Table::Hints as u8, node))
+}
+
+fn size(key: &[u8], value: &[u8]) -> u64 {
+    (key.len() + value.len()) as u64
+}
+
+impl Hints {
+    pub fn load(
+        repair: &Arc<Repair>,
+        ledger: &Arc<Ledger>,
+        settings: &Settings,
+    ) -> Result<Self, Failure> {
+        let view = ledger.view().map_err(ledger::failure)?;
+        let (mut backlogs, mut next_number) = (BTreeMap::new(), 0);
+        for node in repair.membership.layout().all_nodes() {
+            let mut bytes = 0;
+            for pair in view.range(&KeyRange::prefixed(&prefix(node))) {
+                let (key, value) = pair.map_err(ledger::failure)?;
+                bytes += size(&key, &value);
+                next_number = next_number
+                    .max(key.last_chunk().map_or(0, |number| u64::from_be_bytes(*number) + 1));
+            }
+            backlogs.insert(node, Backlog { bytes: bytes.into(), ..Backlog::default() });
+        }
+        Ok(Self {
+            membership: Arc::clone(&repair.membership),
+            links: Arc::clone(&repair.links),
+            catalog: Arc::clone(&repair.catalog),
+            replicas: Arc::clone(&repair.replicas),
+            throttle: Arc::clone(&repair.throttle),
+            rows: Arc::clone(&repair.rows),
+            repair: Arc::clone(repair),
+            ledger: Arc::clone(ledger),
+            settings: settings.clone(),
+            backlogs,
+            next_number: Mutex::new(next_number),
+            unsynced: Budget::new(UNSYNCED_BYTES),
+        })
+    }
+
+    pub fn backlogs(&self) -> impl Iterator<Item = (NodeId, u64)> {
+        self.backlogs.iter().map(|(&node, backlog)| (node, backlog.bytes.load(SeqCst)))
+    }
+
     /// Never waits, and never fails the write.
-    pub(crate) fn hint(&self, node: NodeId, shard: ShardId, entries: &[Entry]) {
+    pub fn keep(self: &Arc<Self>, node: NodeId, shard: ShardId, entries: &[Entry]) {
         if !self.settings.hints {
             return;
         }
-        let hints = Arc::clone(&self.healing.hints);
+        let hints = Arc::clone(self);
         let kept = hints.backlogs().map(|(_, bytes)| bytes).sum::<u64>()
             + hints.unsynced.used_bytes() as u64;
         let bytes = entries.iter().map(Entry::size).sum::<usize>();
         let fits = kept + bytes as u64 <= self.settings.hint_bytes && self.ledger.has_room();
         let Some(permit) = fits.then(|| hints.unsynced.take(bytes)).flatten() else {
-            self.healing.rows.not_hinted.fetch_add(entries.len() as u64, SeqCst);
+            self.rows.not_hinted.fetch_add(entries.len() as u64, SeqCst);
             if !hints.backlogs[&node].overflowed.swap(true, SeqCst) {
                 tracing::warn!(
                     "no room for more hints for {}; it will be repaired instead",
-                    self.layout.node_name(node)
+                    self.membership.layout().node_name(node)
                 );
             }
             return;
         };
-        self.healing.rows.hinted.fetch_add(entries.len() as u64, SeqCst);
+        self.rows.hinted.fetch_add(entries.len() as u64, SeqCst);
         let value = encode(&(shard, entries));
-        let mut number = self.healing.hints.next_number.lock();
+        let mut number = self.next_number.lock();
         let key = Bytes::from([&prefix(node)[..], &number.to_be_bytes()].concat());
         *number += 1;
         let bytes = size(&key, &value);
@@ -118,20 +139,24 @@ impl DataCentre {
         });
     }
 
-    pub(super) async fn replay_hints(self: Arc<Self>, dc: DcId) {
+    pub async fn replay(self: Arc<Self>, server: ServerId) {
         // Replayed hints linger in the engine as deletions, so each scan starts where the last ended.
-        let mut unread: Vec<_> =
-            self.layout.nodes(dc).map(|node| (node, KeyRange::prefixed(&prefix(node)))).collect();
+        let mut unread: Vec<_> = self
+            .membership
+            .layout()
+            .nodes(server)
+            .map(|node| (node, KeyRange::prefixed(&prefix(node))))
+            .collect();
         loop {
             let (began, mut replayed_bytes) = (Instant::now(), 0);
-            for (node, range) in unread.iter_mut().filter(|_| self.reaches(dc)) {
+            for (node, range) in unread.iter_mut().filter(|_| self.links.reaches(server)) {
                 match self.replay_some(*node, range).await {
                     Ok(bytes) => replayed_bytes += bytes,
                     Err(why) => tracing::debug!("hints wait: {why}"),
                 }
             }
             if replayed_bytes > 0 {
-                self.pace(began).await;
+                self.throttle.pace(began).await;
             } else {
                 sleep(POLL).await;
             }
@@ -139,18 +164,14 @@ impl DataCentre {
     }
 
     /// Gives the bytes that it replayed.
-    async fn replay_some(
-        self: &Arc<Self>,
-        node: NodeId,
-        unread: &mut KeyRange,
-    ) -> Result<u64, Failure> {
-        let backlog = &self.healing.hints.backlogs[&node];
+    async fn replay_some(&self, node: NodeId, unread: &mut KeyRange) -> Result<u64, Failure> {
+        let backlog = &self.backlogs[&node];
         let counted = backlog.bytes.load(SeqCst);
         if counted == 0 {
             return self.repair_after_overflow(node, backlog).await.map(|()| 0);
         }
-        self.node_alive(node).map_err(|why| self.node_failure(node, why))?;
-        let Replay { keys, bytes, shards } = self.next_hints(unread).map_err(books::failure)?;
+        self.replicas.node_alive(node).map_err(|why| self.membership.node_failure(node, why))?;
+        let Replay { keys, bytes, shards } = self.next_hints(unread).map_err(ledger::failure)?;
         let Some(last) = keys.last().map(|key| successor(key)) else {
             // A commit that failed and landed all the same leaves the count too high, as does damage.
             backlog.overflowed.store(true, SeqCst);
@@ -159,6 +180,7 @@ impl DataCentre {
         };
         for (shard, entries) in shards {
             match self
+                .replicas
                 .ask(
                     node,
                     shard,
@@ -168,13 +190,13 @@ impl DataCentre {
                 .await
             {
                 Ok(_) | Err(Refusal::StoredWhileRebuilding | Refusal::Fenced(_)) => {}
-                Err(_) if self.catalog().has_dropped(shard.relation) => {}
+                Err(_) if self.catalog.current().has_dropped(shard.relation) => {}
                 // A stamp from the future would hold up every hint behind it.
                 Err(Refusal::Clock) => backlog.overflowed.store(true, SeqCst),
-                Err(why) => return Err(self.node_failure(node, why)),
+                Err(why) => return Err(self.membership.node_failure(node, why)),
             }
         }
-        self.commit(keys.into_iter().map(|key| (key, None)).collect()).await?;
+        ledger::commit(&self.ledger, keys.into_iter().map(|key| (key, None)).collect()).await?;
         backlog.bytes.fetch_update(SeqCst, SeqCst, |left| Some(left.saturating_sub(bytes))).ok();
         unread.start = last;
         Ok(bytes)
@@ -196,23 +218,20 @@ impl DataCentre {
     }
 
     /// Continuous anti-entropy needs no asking.
-    async fn repair_after_overflow(
-        self: &Arc<Self>,
-        node: NodeId,
-        backlog: &Backlog,
-    ) -> Result<(), Failure> {
-        if self.node_alive(node).is_err()
+    async fn repair_after_overflow(&self, node: NodeId, backlog: &Backlog) -> Result<(), Failure> {
+        if self.replicas.node_alive(node).is_err()
             || !backlog.overflowed.swap(false, SeqCst)
             || self.settings.anti_entropy
         {
             return Ok(());
         }
         for (relation, shard) in self
+            .repair
             .leaderless_shards()
             .into_iter()
             .filter(|(relation, shard)| relation.placement.copies(shard.index).contains(&node))
         {
-            if let Err(why) = self.repair(&relation, shard, &mut drop).await {
+            if let Err(why) = self.repair.run(&relation, shard, &mut drop).await {
                 backlog.overflowed.store(true, SeqCst);
                 return Err(why);
             }

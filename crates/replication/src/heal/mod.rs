@@ -2,7 +2,12 @@
 //!
 //! Hints and read repair make replicas agree sooner. Anti-entropy alone makes sure that they do.
 //! Rebuild restores a lost node, and purge removes tombstones once no replica can need them.
+//!
+//! Together they guarantee that once faults stop, every copy of a leaderless shard gets the latest
+//! version that any surviving copy has, and that no deleted row comes back, however long a copy was
+//! away. They leave out serializable relations, whose copies follow the Raft log instead.
 
+mod anti_entropy;
 mod dispute;
 mod hints;
 mod pull;
@@ -11,22 +16,15 @@ mod read_repair;
 mod rebuild;
 mod repair;
 
-use std::collections::BTreeMap;
 use std::ops::AddAssign;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 
-use parking_lot::Mutex;
-use quorate_model::{DcId, Failure, Layout, ShardId};
-use quorate_storage::Ledger;
+pub use anti_entropy::AntiEntropy;
+pub(crate) use hints::Hints;
+pub(crate) use read_repair::ReadRepair;
+pub use rebuild::Rebuilds;
+pub use repair::Repair;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
-
-use crate::message::ShardHealth;
-use crate::{Budget, DataCentre};
-
-/// Read repairs that are under way, at one home.
-const READ_REPAIR_BYTES: usize = 8 << 20;
 
 /// What a repair did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,42 +55,4 @@ pub struct HealedRows {
     pub not_hinted: AtomicU64,
     pub read_repaired: AtomicU64,
     pub repaired: AtomicU64,
-}
-
-pub(crate) struct Healing {
-    pub rows: HealedRows,
-    pub hints: Arc<hints::Hints>,
-    pub rebuilds: Vec<Mutex<rebuild::Rebuild>>,
-    pub shards: Mutex<BTreeMap<ShardId, ShardHealth>>,
-    read_repairs: Arc<Budget>,
-}
-
-impl Healing {
-    pub fn load(ledger: &Ledger, layout: &Layout, own: DcId) -> Result<Self, Failure> {
-        Ok(Self {
-            rows: HealedRows::default(),
-            hints: Arc::new(hints::Hints::load(ledger, layout)?),
-            rebuilds: layout.nodes(own).map(|_| Mutex::default()).collect(),
-            shards: Mutex::default(),
-            read_repairs: Budget::new(READ_REPAIR_BYTES),
-        })
-    }
-}
-
-impl DataCentre {
-    pub(crate) fn start_healing(self: &Arc<Self>) {
-        self.layout.ids().for_each(|dc| self.spawn(Arc::clone(self).replay_hints(dc)));
-        for node in self.layout.nodes(self.id) {
-            self.spawn(Arc::clone(self).watch_node(node));
-            self.spawn(Arc::clone(self).tend_node(node));
-        }
-        self.spawn(Arc::clone(self).anti_entropy());
-    }
-
-    /// Rests for as long as a step took, if clients have been at work meanwhile.
-    pub async fn pace(&self, step_began: Instant) {
-        if self.busy.swap(false, Relaxed) {
-            sleep(step_began.elapsed().min(std::time::Duration::from_millis(500))).await;
-        }
-    }
 }

@@ -4,7 +4,6 @@
 //! again, until they are small enough to list. So the cost follows the difference, not the data.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join;
@@ -16,15 +15,14 @@ use quorate_storage::node::{
 };
 use tokio::time::Instant;
 
-use super::Moved;
-use crate::DataCentre;
-use crate::exchange::unexpected;
+use super::{Moved, Repair};
 use crate::message::Lane;
+use crate::pending::unexpected;
 
 /// The ranges dealt with in one round trip, and the most that the puller holds in them.
 const WINDOW_RANGES: usize = 128;
 const WINDOW_BYTES: u64 = 4 * MIB as u64;
-/// A pull for another data centre reports back this often.
+/// A pull for another server reports back this often.
 const WHILE: Duration = Duration::from_secs(1);
 
 /// What a pull does with a row of its own that the source lacks, although it has sealed the row's stamp.
@@ -40,7 +38,7 @@ pub(super) enum Mode {
 }
 
 pub(super) struct Pull<'a> {
-    dc: &'a Arc<DataCentre>,
+    repair: &'a Repair,
     node: NodeId,
     incarnation: Incarnation,
     source: NodeId,
@@ -56,7 +54,7 @@ pub(super) struct Pull<'a> {
 
 impl<'a> Pull<'a> {
     pub fn new(
-        dc: &'a Arc<DataCentre>,
+        repair: &'a Repair,
         (node, incarnation): (NodeId, Incarnation),
         source: NodeId,
         shard: ShardId,
@@ -66,7 +64,7 @@ impl<'a> Pull<'a> {
         let all =
             Part { range: KeyRange { start: from, end: None }, digest: 0, bytes: 0, leaf: false };
         Self {
-            dc,
+            repair,
             node,
             incarnation,
             source,
@@ -158,7 +156,7 @@ impl<'a> Pull<'a> {
             next = following?;
             // Until a rebuild ends the shard is a copy short, so it does not rest for the clients.
             if more && self.mode == Mode::Repair {
-                self.dc.pace(began).await;
+                self.repair.throttle.pace(began).await;
             }
         }
         Ok(())
@@ -185,14 +183,14 @@ impl<'a> Pull<'a> {
             let unexplained = |own: &mut Listed| own.purgeable_at.is_none_or(|at| at > dropped);
             let disputed: Vec<Key> =
                 lacking.extract_if(.., unexplained).map(|own| own.key).collect();
-            moved.disputed = self.dc.settle_dispute(self.shard, &disputed).await? as u64;
+            moved.disputed = self.repair.settle_dispute(self.shard, &disputed).await? as u64;
         }
         if !lacking.is_empty() && self.mode != Mode::Restore {
             self.ask_own(Op::Discard { listed: lacking, dropped, incarnation: self.incarnation })
                 .await?;
         }
 
-        let (fetched_rows, horizon) = (entries.len(), self.dc.clock.moment().horizon);
+        let (fetched_rows, horizon) = (entries.len(), self.repair.clock.moment().horizon);
         entries.retain(|entry| self.mode != Mode::Repair || entry.record.stamp() <= horizon);
         moved.refused = (fetched_rows - entries.len()) as u64;
         if !entries.is_empty() {
@@ -212,19 +210,19 @@ impl<'a> Pull<'a> {
         if own.sealed >= source.dropped {
             return Ok(());
         }
-        Err(self.dc.condemn_for_missed_purge(self.node, self.incarnation))
+        Err(self.repair.supersede_for_missed_purge(self.node, self.incarnation))
     }
 
     async fn ask_own(&self, op: Op) -> Result<Answer, Failure> {
-        self.dc.insist(self.node, self.shard, op).await
+        self.repair.replicas.ask_or_fail(self.node, self.shard, op).await
     }
 
     /// Also gives the bytes that it took on the wire.
     async fn ask_source(&self, op: Op) -> Result<(Answer, u64), Failure> {
         let asked_bytes = encoded_size(&op);
-        let answer = self.dc.ask(self.source, self.shard, op, Lane::Bulk).await;
+        let answer = self.repair.replicas.ask(self.source, self.shard, op, Lane::Bulk).await;
         let bytes = asked_bytes + encoded_size(&answer);
-        Ok((answer.map_err(|why| self.dc.node_failure(self.source, why))?, bytes))
+        Ok((answer.map_err(|why| self.repair.membership.node_failure(self.source, why))?, bytes))
     }
 }
 
@@ -241,31 +239,34 @@ fn lacking<'a>(fetched: &Fetched, own: impl Iterator<Item = &'a Listed>) -> Vec<
     lacking.cloned().collect()
 }
 
-impl DataCentre {
-    pub(super) fn condemn_for_missed_purge(
+impl Repair {
+    pub(super) fn supersede_for_missed_purge(
         &self,
         node: NodeId,
         incarnation: Incarnation,
     ) -> Failure {
-        tracing::warn!("{} has missed a purge, and must rebuild", self.layout.node_name(node));
-        self.condemn(node, incarnation);
-        self.node_failure(node, Refusal::Rebuilding)
+        tracing::warn!(
+            "{} has missed a purge, and must rebuild",
+            self.membership.layout().node_name(node)
+        );
+        self.incarnations.supersede(node, incarnation);
+        self.membership.node_failure(node, Refusal::Rebuilding)
     }
 
-    /// Has one of this data centre's nodes pull for a short while.
+    /// Has one of this server's nodes pull for a short while.
     pub(crate) async fn pull_awhile(
-        self: &Arc<Self>,
+        &self,
         node: NodeId,
         source: NodeId,
         shard: ShardId,
         from: Key,
     ) -> Result<(Moved, Option<Key>), Failure> {
-        if !self.layout.contains(source) {
+        if !self.membership.layout().contains(source) {
             return Err(unexpected());
         }
         let mut pull = Pull::new(
             self,
-            (node, self.node(node).report().incarnation),
+            (node, self.local.node(node).report().incarnation),
             source,
             shard,
             from,

@@ -4,29 +4,50 @@
 //! holds the floor back, for as long as it takes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::try_join_all;
 use quorate_model::{Failure, Key, Micros, NodeId, Relation, ShardId, Timestamp};
 use quorate_storage::node::{Answer, Op, Refusal, Session};
 use tokio::time::Instant;
 
+use super::Repair;
 use super::repair::Summaries;
-use crate::DataCentre;
-use crate::exchange::unexpected;
-use crate::message::Lane;
+use crate::pending::unexpected;
+use crate::{Clock, Membership, Replicas, Settings, Throttle};
 
-impl DataCentre {
-    /// The floor to purge to, and since when that has been due, if any replica has something below it.
-    pub(super) fn purge_due(&self, summaries: &Summaries) -> Option<(Timestamp, Micros)> {
-        let trail = self.settings.tombstone_grace + self.settings.max_skew;
-        let floor = Timestamp::last_at(self.clock.trusted_now().ok()?.minus(trail));
-        let oldest =
-            summaries.present.iter().filter_map(|(_, summary)| summary.purgeable_at).min()?;
-        (oldest <= floor).then(|| (floor, oldest.time().plus(trail)))
+pub(super) struct Purge {
+    membership: Arc<Membership>,
+    clock: Arc<Clock>,
+    replicas: Arc<Replicas>,
+    throttle: Arc<Throttle>,
+    repair: Arc<Repair>,
+    /// How far the floor stays behind the clock.
+    trail: Duration,
+}
+
+impl Purge {
+    pub(super) fn new(repair: &Arc<Repair>, settings: &Settings) -> Self {
+        Self {
+            membership: Arc::clone(&repair.membership),
+            clock: Arc::clone(&repair.clock),
+            replicas: Arc::clone(&repair.replicas),
+            throttle: Arc::clone(&repair.throttle),
+            repair: Arc::clone(repair),
+            trail: settings.tombstone_grace + settings.max_skew,
+        }
     }
 
-    pub(super) async fn purge(
-        self: &Arc<Self>,
+    /// The floor to purge to, and since when that has been due, if any replica has something below it.
+    pub(super) fn due(&self, summaries: &Summaries) -> Option<(Timestamp, Micros)> {
+        let floor = Timestamp::last_at(self.clock.trusted_now().ok()?.minus(self.trail));
+        let oldest =
+            summaries.present.iter().filter_map(|(_, summary)| summary.purgeable_at).min()?;
+        (oldest <= floor).then(|| (floor, oldest.time().plus(self.trail)))
+    }
+
+    pub(super) async fn run(
+        &self,
         relation: &Relation,
         shard: ShardId,
         floor: Timestamp,
@@ -34,23 +55,20 @@ impl DataCentre {
         let copies = relation.placement.copies(shard.index);
         let sessions = self.sessions(copies, shard, Op::Fence(floor)).await?;
 
-        let summaries = self.summarize(relation, shard).await;
+        let summaries = self.repair.summarize(relation, shard).await;
         if let Some(&(node, why)) = summaries.absent.first() {
-            return Err(self.node_failure(node, why));
+            return Err(self.membership.node_failure(node, why));
         }
-        self.agree(&summaries, &mut drop).await?;
+        self.repair.agree(&summaries, &mut drop).await?;
         // A replica that restarted meanwhile may have been rolled back, and misled the others.
         let afterwards = self.sessions(copies, shard, Op::Floors).await?;
         if let Some(changed) = (0..copies.len()).find(|&copy| sessions[copy] != afterwards[copy]) {
-            return Err(self.node_failure(copies[changed], Refusal::Interrupted));
+            return Err(self.membership.node_failure(copies[changed], Refusal::Interrupted));
         }
 
-        try_join_all(
-            copies
-                .iter()
-                .zip(sessions)
-                .map(|(&node, session)| self.insist(node, shard, Op::Seal(floor, session))),
-        )
+        try_join_all(copies.iter().zip(sessions).map(|(&node, session)| {
+            self.replicas.ask_or_fail(node, shard, Op::Seal(floor, session))
+        }))
         .await?;
 
         try_join_all(copies.iter().map(|&node| self.drop_tombstones(node, shard, floor)))
@@ -64,8 +82,10 @@ impl DataCentre {
         shard: ShardId,
         op: Op,
     ) -> Result<Vec<Session>, Failure> {
-        let answers =
-            try_join_all(copies.iter().map(|&node| self.insist(node, shard, op.clone()))).await?;
+        let answers = try_join_all(
+            copies.iter().map(|&node| self.replicas.ask_or_fail(node, shard, op.clone())),
+        )
+        .await?;
         let session = |answer| {
             if let Answer::Floors(_, session) = answer { Ok(session) } else { Err(unexpected()) }
         };
@@ -81,23 +101,14 @@ impl DataCentre {
         let mut next = Some(Key::new());
         while let Some(from) = next {
             let began = Instant::now();
-            let Answer::Resume(resume) = self.insist(node, shard, Op::Drop(floor, from)).await?
+            let Answer::Resume(resume) =
+                self.replicas.ask_or_fail(node, shard, Op::Drop(floor, from)).await?
             else {
                 return Err(unexpected());
             };
             next = resume;
-            self.pace(began).await;
+            self.throttle.pace(began).await;
         }
         Ok(())
-    }
-
-    /// Asks a node whose refusal is a failure.
-    pub(super) async fn insist(
-        &self,
-        node: NodeId,
-        shard: ShardId,
-        op: Op,
-    ) -> Result<Answer, Failure> {
-        self.ask(node, shard, op, Lane::Bulk).await.map_err(|why| self.node_failure(node, why))
     }
 }

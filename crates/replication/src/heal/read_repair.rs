@@ -6,19 +6,28 @@ use std::sync::atomic::Ordering::Relaxed;
 use quorate_model::{CopySet, Entry, Relation, ShardId};
 use quorate_storage::node::{Op, Purpose};
 
-use crate::DataCentre;
+use super::HealedRows;
 use crate::message::Lane;
+use crate::{Budget, Replicas, Tasks};
 
-impl DataCentre {
+/// Of the read repairs that are under way, at one server.
+const UNDER_WAY_BYTES: usize = 8 << 20;
+
+pub(crate) struct ReadRepair {
+    replicas: Arc<Replicas>,
+    tasks: Arc<Tasks>,
+    rows: Arc<HealedRows>,
+    under_way: Arc<Budget>,
+}
+
+impl ReadRepair {
+    pub fn new(replicas: Arc<Replicas>, tasks: Arc<Tasks>, rows: Arc<HealedRows>) -> Self {
+        Self { replicas, tasks, rows, under_way: Budget::new(UNDER_WAY_BYTES) }
+    }
+
     /// Sends each winner to the copies that lacked it. It goes as a write, so a fence stops one that
     /// comes too late. When too many are under way it is left to anti-entropy.
-    pub(crate) fn read_repair(
-        &self,
-        relation: &Relation,
-        shard: ShardId,
-        stale: &[(CopySet, Entry)],
-    ) {
-        let Some(dc) = self.this.upgrade() else { return };
+    pub fn send(&self, relation: &Relation, shard: ShardId, stale: &[(CopySet, Entry)]) {
         for copy in stale.iter().fold(CopySet::NONE, |all, (copies, _)| all | *copies).iter() {
             let missed = stale
                 .iter()
@@ -26,14 +35,15 @@ impl DataCentre {
                 .map(|(_, entry)| entry.clone());
             let rows = missed.clone().count() as u64;
             let op = Op::Store { entries: missed.collect(), purpose: Purpose::Write };
-            let Some(permit) = self.healing.read_repairs.take(op.size() + 2048) else { return };
-            self.healing.rows.read_repaired.fetch_add(rows, Relaxed);
-            let (dc, node) = (Arc::clone(&dc), relation.placement.copies(shard.index)[copy]);
-            self.spawn(async move {
-                if let Err(why) = dc.ask(node, shard, op, Lane::Bulk).await {
+            let Some(permit) = self.under_way.take(op.size() + 2048) else { return };
+            self.rows.read_repaired.fetch_add(rows, Relaxed);
+            let (replicas, node) =
+                (Arc::clone(&self.replicas), relation.placement.copies(shard.index)[copy]);
+            self.tasks.spawn(async move {
+                if let Err(why) = replicas.ask(node, shard, op, Lane::Bulk).await {
                     tracing::debug!(
                         "a read repair of {} was refused: {why}",
-                        dc.layout.node_name(node)
+                        replicas.membership.layout().node_name(node)
                     );
                 }
                 drop(permit);

@@ -1,4 +1,4 @@
-//! Looking after one of this data centre's nodes: rebuilding it when it is empty, damaged or rolled
+//! Looking after one of this server's nodes: rebuilding it when it is empty, damaged or rolled
 //! back, and clearing dropped relations from it.
 //!
 //! A rebuild takes a new incarnation, has each source record that durably, adopts the source's fence,
@@ -10,26 +10,44 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_model::{DcId, Failure, Guarantee, Key, NodeId, Reason, Relation, RelationId, ShardId};
+use parking_lot::Mutex;
+use quorate_model::{
+    Failure, Guarantee, Key, NodeId, Reason, Relation, RelationId, ServerId, ShardId,
+};
 use quorate_storage::node::{
     Answer, Command, Floors, Health, Incarnation, NodeReport, Op, Refusal,
 };
 use tokio::time::{Instant, sleep};
 
+use super::Repair;
 use super::pull::{Mode, Pull};
-use crate::DataCentre;
-use crate::exchange::{PATIENCE, unexpected};
 use crate::message::{Call, Lane};
+use crate::pending::{PATIENCE, unexpected};
+use crate::{CatalogCopy, Clock, Incarnations, Links, LocalNodes, Membership, Replicas, Throttle};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 const TEND_INTERVAL: Duration = Duration::from_millis(200);
 /// How long accepting a loss waits for the rebuild to finish, before it leaves it running.
 const ACCEPT_WAIT: Duration = Duration::from_secs(3);
 
+pub struct Rebuilds {
+    membership: Arc<Membership>,
+    clock: Arc<Clock>,
+    links: Arc<Links>,
+    catalog: Arc<CatalogCopy>,
+    incarnations: Arc<Incarnations>,
+    local: Arc<LocalNodes>,
+    replicas: Arc<Replicas>,
+    throttle: Arc<Throttle>,
+    repair: Arc<Repair>,
+    /// By node.
+    states: Vec<Mutex<Rebuild>>,
+}
+
 /// What others may see of a node's rebuild, and do about it.
 #[derive(Default)]
-pub(crate) struct Rebuild {
-    pub waits_for: String,
+struct Rebuild {
+    waits_for: String,
     /// An operator has allowed this incarnation to finish without its absent sources.
     loss_accepted: Option<Incarnation>,
 }
@@ -38,7 +56,7 @@ pub(crate) struct Rebuild {
 struct Attempt {
     node: NodeId,
     incarnation: Incarnation,
-    recorded_by: BTreeSet<DcId>,
+    recorded_by: BTreeSet<ServerId>,
     copied: BTreeMap<ShardId, Copied>,
 }
 
@@ -51,20 +69,41 @@ struct Copied {
     to_restore_from: BTreeSet<NodeId>,
 }
 
-impl DataCentre {
+impl Rebuilds {
+    pub(crate) fn new(repair: &Arc<Repair>) -> Self {
+        Self {
+            membership: Arc::clone(&repair.membership),
+            clock: Arc::clone(&repair.clock),
+            links: Arc::clone(&repair.links),
+            catalog: Arc::clone(&repair.catalog),
+            incarnations: Arc::clone(&repair.incarnations),
+            local: Arc::clone(&repair.local),
+            replicas: Arc::clone(&repair.replicas),
+            throttle: Arc::clone(&repair.throttle),
+            repair: Arc::clone(repair),
+            states: repair.membership.own_nodes().map(|_| Mutex::default()).collect(),
+        }
+    }
+
+    /// By node: what its rebuild waits for.
+    pub(crate) fn notes(&self) -> Vec<String> {
+        self.states.iter().map(|state| state.lock().waits_for.clone()).collect()
+    }
+
     /// Gives a lost node its new incarnation, and tells the peers of any change at once.
-    pub(super) async fn watch_node(self: Arc<Self>, node: NodeId) {
+    pub(crate) async fn watch_node(self: Arc<Self>, node: NodeId) {
         let mut last = None;
         loop {
-            let report = self.observe_own(node);
-            let known = self.roster.incarnation(node);
+            let report = self.local.node(node).report();
+            self.incarnations.observe(node, &report);
+            let known = self.incarnations.incarnation(node);
             if report.health == Health::Lost
                 || (report.health != Health::Failed && known > report.incarnation)
             {
                 // The time makes it greater than any incarnation that has been forgotten here.
                 let incarnation = Incarnation((known.0 + 1).max(self.clock.now().0));
-                if self.command(node, Command::BeginRebuild(incarnation)).await.is_ok() {
-                    tracing::warn!("{} is rebuilding", self.layout.node_name(node));
+                if self.local.command(node, Command::BeginRebuild(incarnation)).await.is_ok() {
+                    tracing::warn!("{} is rebuilding", self.membership.layout().node_name(node));
                     continue;
                 }
             }
@@ -76,18 +115,19 @@ impl DataCentre {
                 report.rebuilt.len(),
             ));
             if std::mem::replace(&mut last, state) != state {
-                self.announce_change();
+                self.links.announce_change();
             }
             sleep(WATCH_INTERVAL).await;
         }
     }
 
-    pub(super) async fn tend_node(self: Arc<Self>, node: NodeId) {
+    pub(crate) async fn maintain_node(self: Arc<Self>, node: NodeId) {
         let mut attempt: Option<Attempt> = None;
         loop {
-            let report = self.node(node).report();
+            let report = self.local.node(node).report();
             let mut waits_for = String::new();
-            if report.health == Health::Rebuilding && !self.is_superseded(node, report.incarnation)
+            if report.health == Health::Rebuilding
+                && !self.incarnations.is_superseded(node, report.incarnation)
             {
                 let incarnation = report.incarnation;
                 attempt.take_if(|attempt| attempt.incarnation != incarnation);
@@ -104,16 +144,19 @@ impl DataCentre {
                     .map(|why| why.to_string())
                     .unwrap_or_default();
             }
-            self.healing.rebuilds[usize::from(node.index)].lock().waits_for = waits_for;
+            self.states[usize::from(node.index)].lock().waits_for = waits_for;
             let began = Instant::now();
             let dropped = self
+                .local
                 .node(node)
                 .relations()
                 .into_iter()
                 .find(|&relation| self.has_stored_drop(relation));
             match dropped {
-                Some(relation) if self.command(node, Command::Forget(relation)).await.is_ok() => {
-                    self.pace(began).await
+                Some(relation)
+                    if self.local.command(node, Command::Forget(relation)).await.is_ok() =>
+                {
+                    self.throttle.pace(began).await
                 }
                 _ => sleep(TEND_INTERVAL).await,
             }
@@ -121,18 +164,14 @@ impl DataCentre {
     }
 
     fn has_stored_drop(&self, relation: RelationId) -> bool {
-        let catalog = self.catalog();
-        catalog.has_dropped(relation) && catalog.version() <= self.stored_catalog_version()
+        let catalog = self.catalog.current();
+        catalog.has_dropped(relation) && catalog.version() <= self.catalog.stored_version()
     }
 
     /// One pass over the shards that are not ready. The failure says what it waits for.
-    async fn rebuild(
-        self: &Arc<Self>,
-        attempt: &mut Attempt,
-        report: &NodeReport,
-    ) -> Result<(), Failure> {
+    async fn rebuild(&self, attempt: &mut Attempt, report: &NodeReport) -> Result<(), Failure> {
         let Attempt { node, incarnation, .. } = *attempt;
-        let catalog = Arc::clone(&self.catalog());
+        let catalog = Arc::clone(&self.catalog.current());
         let mut result = Ok(());
         for relation in catalog.relations() {
             let held = |shard: &ShardId| relation.placement.copies(shard.index).contains(&node);
@@ -154,22 +193,28 @@ impl DataCentre {
         if !self.loss_accepted(node, incarnation) {
             self.confirm_catalog(catalog.version()).await?;
         }
-        self.command(node, Command::FinishRebuild(incarnation))
+        self.local
+            .command(node, Command::FinishRebuild(incarnation))
             .await
-            .map_err(|why| self.node_failure(node, why))?;
-        tracing::info!("{} is rebuilt", self.layout.node_name(node));
-        self.announce_change();
+            .map_err(|why| self.membership.node_failure(node, why))?;
+        tracing::info!("{} is rebuilt", self.membership.layout().node_name(node));
+        self.links.announce_change();
         Ok(())
     }
 
     async fn confirm_catalog(&self, version: u32) -> Result<(), Failure> {
-        for peer in self.others() {
-            let fresh = self.refresh(peer, Instant::now() + PATIENCE).await;
-            if !fresh || self.with_report(peer, |report| report.catalog_version) > Some(version) {
-                return Err(waiting(format!("the catalog of {}", self.layout.name(peer))));
+        for peer in self.membership.others() {
+            let fresh = self.links.refresh(peer, Instant::now() + PATIENCE).await;
+            if !fresh
+                || self.links.with_report(peer, |report| report.catalog_version) > Some(version)
+            {
+                return Err(waiting(format!(
+                    "the catalog of {}",
+                    self.membership.layout().name(peer)
+                )));
             }
         }
-        if self.catalog().version() == version {
+        if self.catalog.current().version() == version {
             Ok(())
         } else {
             Err(waiting("a new relation".to_owned()))
@@ -177,7 +222,7 @@ impl DataCentre {
     }
 
     async fn rebuild_shard(
-        self: &Arc<Self>,
+        &self,
         attempt: &mut Attempt,
         relation: &Relation,
         shard: ShardId,
@@ -202,30 +247,34 @@ impl DataCentre {
                 return Err(why.within("waiting for a source"));
             }
             if no_source {
-                let name = self.layout.node_name(node);
+                let name = self.membership.layout().node_name(node);
                 let message = format!(
                     "no other copy of {} is left; `kvctl node accept-loss {name}` goes on without",
                     relation.name
                 );
                 return Err(Failure::new(Reason::TooFewCopies, message));
             }
-            if others_lost && !self.node(node).report().possible_loss {
-                let (name, relation) = (self.layout.node_name(node), &relation.name);
+            if others_lost && !self.local.node(node).report().possible_loss {
+                let (name, relation) = (self.membership.layout().node_name(node), &relation.name);
                 tracing::warn!(
                     "{name} was lost together with another copy of {relation}, so a write that only they had is gone"
                 );
-                self.command(node, Command::SetPossibleLoss(true))
+                self.local
+                    .command(node, Command::SetPossibleLoss(true))
                     .await
-                    .map_err(|why| self.node_failure(node, why))?;
+                    .map_err(|why| self.membership.node_failure(node, why))?;
             }
         }
         let floors = self.reconcile_sources(attempt, shard).await?;
-        self.insist(node, shard, Op::Adopt { floors, finished: true, incarnation }).await.map(drop)
+        self.replicas
+            .ask_or_fail(node, shard, Op::Adopt { floors, finished: true, incarnation })
+            .await
+            .map(drop)
     }
 
     /// Gives the floors that the node may take, once it has all that any source's seal promises.
     async fn reconcile_sources(
-        self: &Arc<Self>,
+        &self,
         attempt: &mut Attempt,
         shard: ShardId,
     ) -> Result<Floors, Failure> {
@@ -237,18 +286,24 @@ impl DataCentre {
         // Tombstones are dropped only once all have sealed. A source that has not was rolled back,
         // and may have given rows that were deleted.
         if let Some((&source, _)) = sources.iter().find(|(_, own)| own.sealed < floors.dropped) {
-            let known = self.roster.incarnation(source);
-            return Err(match self.insist(source, shard, Op::Floors).await? {
+            let known = self.incarnations.incarnation(source);
+            return Err(match self.replicas.ask_or_fail(source, shard, Op::Floors).await? {
                 Answer::Floors(own, _) if own.sealed < floors.dropped => {
-                    self.condemn_for_missed_purge(source, known)
+                    self.repair.supersede_for_missed_purge(source, known)
                 }
-                _ => self.node_failure(source, Refusal::Interrupted),
+                _ => self.membership.node_failure(source, Refusal::Interrupted),
             });
         }
 
         for source in to_restore_from {
-            let mut pull =
-                Pull::new(self, (node, incarnation), source, shard, Key::new(), Mode::Restore);
+            let mut pull = Pull::new(
+                &self.repair,
+                (node, incarnation),
+                source,
+                shard,
+                Key::new(),
+                Mode::Restore,
+            );
             pull.run(None).await?;
         }
         Ok(floors)
@@ -256,28 +311,36 @@ impl DataCentre {
 
     /// Says whether it copied. A source that is itself rebuilding is passed over.
     async fn copy_from(
-        self: &Arc<Self>,
+        &self,
         attempt: &mut Attempt,
         source: NodeId,
         shard: ShardId,
     ) -> Result<bool, Failure> {
         let Attempt { node, incarnation, .. } = *attempt;
-        if !attempt.recorded_by.contains(&source.dc) {
-            self.roster.learn(&[(node, incarnation)]);
-            self.call_any(source.dc, Lane::Bulk, Call::RecordIncarnations, PATIENCE).await?;
-            attempt.recorded_by.insert(source.dc);
+        if !attempt.recorded_by.contains(&source.server) {
+            self.incarnations.learn(&[(node, incarnation)]);
+            if source.server == self.membership.id() {
+                self.incarnations.save().await?;
+            } else {
+                self.links
+                    .call(source.server, Lane::Bulk, Call::RecordIncarnations, PATIENCE)
+                    .await?;
+            }
+            attempt.recorded_by.insert(source.server);
         }
-        let floors = match self.ask(source, shard, Op::Floors, Lane::Bulk).await {
+        let floors = match self.replicas.ask(source, shard, Op::Floors, Lane::Bulk).await {
             Ok(Answer::Floors(floors, _)) => floors,
             Ok(_) => return Err(unexpected()),
             Err(Refusal::Rebuilding) => return Ok(false),
-            Err(why) => return Err(self.node_failure(source, why)),
+            Err(why) => return Err(self.membership.node_failure(source, why)),
         };
         let fence = Floors { fence: floors.fence, ..Floors::default() };
-        self.insist(node, shard, Op::Adopt { floors: fence, finished: false, incarnation }).await?;
+        self.replicas
+            .ask_or_fail(node, shard, Op::Adopt { floors: fence, finished: false, incarnation })
+            .await?;
 
         let mut pull =
-            Pull::new(self, (node, incarnation), source, shard, Key::new(), Mode::Rebuild);
+            Pull::new(&self.repair, (node, incarnation), source, shard, Key::new(), Mode::Rebuild);
         let pulled = pull.run(None).await;
         let copied = attempt.copied.entry(shard).or_default();
         if pull.discarded {
@@ -290,30 +353,34 @@ impl DataCentre {
 
     /// Whether an operator has allowed a node's rebuild to finish without its absent sources.
     pub fn loss_accepted(&self, node: NodeId, incarnation: Incarnation) -> bool {
-        self.healing.rebuilds[usize::from(node.index)].lock().loss_accepted == Some(incarnation)
+        self.states[usize::from(node.index)].lock().loss_accepted == Some(incarnation)
     }
 
     pub(crate) async fn accept_loss(&self, node: NodeId) -> Result<(), Failure> {
         let deadline = Instant::now() + ACCEPT_WAIT;
         let incarnation = || {
-            Some(self.node(node).report()).filter(|report| {
-                report.health != Health::Lost && !self.is_superseded(node, report.incarnation)
+            Some(self.local.node(node).report()).filter(|report| {
+                report.health != Health::Lost
+                    && !self.incarnations.is_superseded(node, report.incarnation)
             })
         };
-        self.wait_until(deadline, || incarnation().is_some()).await;
-        let report = incarnation().ok_or_else(|| self.node_failure(node, Refusal::Failed))?;
+        self.links.wait_until(deadline, || incarnation().is_some()).await;
+        let report =
+            incarnation().ok_or_else(|| self.membership.node_failure(node, Refusal::Failed))?;
         if report.health == Health::Ready && !report.possible_loss {
             return Err(Failure::bad_input(format!(
                 "{} is ready, and has no loss to accept",
-                self.layout.node_name(node)
+                self.membership.layout().node_name(node)
             )));
         }
-        self.command(node, Command::SetPossibleLoss(false))
+        self.local
+            .command(node, Command::SetPossibleLoss(false))
             .await
-            .map_err(|why| self.node_failure(node, why))?;
-        self.healing.rebuilds[usize::from(node.index)].lock().loss_accepted =
-            Some(report.incarnation);
-        self.wait_until(deadline, || self.node(node).report().health == Health::Ready).await;
+            .map_err(|why| self.membership.node_failure(node, why))?;
+        self.states[usize::from(node.index)].lock().loss_accepted = Some(report.incarnation);
+        self.links
+            .wait_until(deadline, || self.local.node(node).report().health == Health::Ready)
+            .await;
         Ok(())
     }
 }

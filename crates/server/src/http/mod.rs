@@ -16,8 +16,8 @@ use base64::Engine;
 use sha2::{Digest, Sha256};
 use tokio::net::TcpListener;
 
-use crate::listen::{Acceptor, Door, is_loopback};
-use crate::service::Front;
+use crate::listen::{Acceptor, ConnectionLimiter, is_loopback};
+use crate::service::Frontend;
 use crate::tls::Protocol;
 use crate::{metrics, secret};
 
@@ -35,32 +35,37 @@ static PAGE: LazyLock<(String, String)> = LazyLock::new(|| {
     (html, policy)
 });
 
-pub async fn serve(listener: TcpListener, front: Arc<Front>) {
+pub async fn serve(listener: TcpListener, frontend: Arc<Frontend>) {
     let Ok(address) = listener.local_addr() else { return };
-    let tls = front.network.tls.clone().filter(|_| !is_loopback(&address));
+    let tls = frontend.network.tls.clone().filter(|_| !is_loopback(&address));
     let mut router =
         Router::new().route("/metrics", get(scrape)).route("/page.json", get(page_data));
     if tls.is_some() {
-        router = router.route_layer(middleware::from_fn_with_state(Arc::clone(&front), need_token));
+        router =
+            router.route_layer(middleware::from_fn_with_state(Arc::clone(&frontend), need_token));
     }
     let router = router
         .route("/", get(page))
         .route("/livez", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .layer(middleware::map_response(never_cached))
-        .with_state(Arc::clone(&front));
+        .with_state(Arc::clone(&frontend));
     tracing::info!(
         "the status page is at {}://{address}/",
         if tls.is_some() { "https" } else { "http" }
     );
-    let door = Door::new(front.descriptors.http);
-    let acceptor = Acceptor::new(listener, tls.map(|tls| (tls, Protocol::Http)), door);
+    let limiter = ConnectionLimiter::new(frontend.descriptors.http);
+    let acceptor = Acceptor::new(listener, tls.map(|tls| (tls, Protocol::Http)), limiter);
     let serving = axum::serve(acceptor, router).into_future();
-    tokio::join!(serving, Arc::clone(&front.meters).keep_history()).0.ok();
+    tokio::join!(serving, Arc::clone(&frontend.meters).keep_history()).0.ok();
 }
 
-async fn need_token(State(front): State<Arc<Front>>, request: Request, next: Next) -> Response {
-    if secret::of_bearer(request.headers()).is_some_and(|sha256| front.knows_token(&sha256)) {
+async fn need_token(
+    State(frontend): State<Arc<Frontend>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    if secret::of_bearer(request.headers()).is_some_and(|sha256| frontend.knows_token(&sha256)) {
         return next.run(request).await;
     }
     let advice = "send a token of this cluster in an `Authorization: Bearer` header\n";
@@ -78,20 +83,20 @@ async fn page() -> impl IntoResponse {
     ([(header::CONTENT_SECURITY_POLICY, PAGE.1.as_str())], Html(PAGE.0.as_str()))
 }
 
-async fn page_data(State(front): State<Arc<Front>>) -> impl IntoResponse {
-    Json(overview::overview(&front).await)
+async fn page_data(State(frontend): State<Arc<Frontend>>) -> impl IntoResponse {
+    Json(overview::overview(&frontend).await)
 }
 
-async fn readiness(State(front): State<Arc<Front>>) -> impl IntoResponse {
-    if front.is_ready() {
+async fn readiness(State(frontend): State<Arc<Frontend>>) -> impl IntoResponse {
+    if frontend.is_ready() {
         (StatusCode::OK, "ok\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "it is starting or stopping\n")
     }
 }
 
-async fn scrape(State(front): State<Arc<Front>>) -> Response {
-    match tokio::task::spawn_blocking(|| metrics::prometheus_text(front)).await {
+async fn scrape(State(frontend): State<Arc<Frontend>>) -> Response {
+    match tokio::task::spawn_blocking(|| metrics::prometheus_text(frontend)).await {
         Ok(Ok(text)) => {
             ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
                 .into_response()

@@ -1,18 +1,18 @@
 //! What the status page draws. Only the page that the same process serves may rely on its shape.
 
 use quorate_model::{Guarantee, Policy, Relation};
-use quorate_replication::DataCentre;
+use quorate_replication::Server;
 use quorate_wire::v1;
 use serde_json::{Value, json};
 
-use crate::service::Front;
+use crate::service::Frontend;
 
-pub async fn overview(front: &Front) -> Value {
-    let status = front.status().await;
-    let relations = front.opened_home().map(|home| {
-        let catalog = home.dc.catalog();
+pub async fn overview(frontend: &Frontend) -> Value {
+    let status = frontend.status().await;
+    let relations = frontend.opened_home().map(|home| {
+        let catalog = home.server.catalog.current();
         let describe = |health: &v1::RelationStatus| {
-            Some(relation(&home.dc, catalog.find(&health.name).ok()?, health))
+            Some(relation(&home.server, catalog.find(&health.name).ok()?, health))
         };
         status.relations.iter().filter_map(describe).collect::<Vec<_>>()
     });
@@ -21,15 +21,15 @@ pub async fn overview(front: &Front) -> Value {
         "home": status.home,
         "version": status.version,
         "leader": status.leader,
-        "secured": front.network.tls.is_some(),
+        "secured": frontend.network.tls.is_some(),
         "waiting_for": status.waiting_for,
         "dcs": status.dcs.iter().map(data_centre).collect::<Vec<_>>(),
         "relations": relations.unwrap_or_default(),
-        "history": front.meters.history(),
+        "history": frontend.meters.history(),
     })
 }
 
-fn data_centre(dc: &v1::DataCentreStatus) -> Value {
+fn data_centre(server: &v1::DataCentreStatus) -> Value {
     let link = |link: &v1::LinkStatus| json!({"to": link.to, "up": link.up, "round_trip_us": link.round_trip_us});
     let node = |node: &v1::NodeStatus| {
         // The figures of an absent node are zeros, or what it last reported.
@@ -47,21 +47,21 @@ fn data_centre(dc: &v1::DataCentreStatus) -> Value {
         })
     };
     json!({
-        "name": dc.name,
-        "address": dc.address,
-        "reachable": dc.reachable,
-        "problem": dc.problem,
-        "clock_offset_us": dc.clock_offset_us,
-        "links": dc.links.iter().map(link).collect::<Vec<_>>(),
-        "nodes": dc.nodes.iter().map(node).collect::<Vec<_>>(),
+        "name": server.name,
+        "address": server.address,
+        "reachable": server.reachable,
+        "problem": server.problem,
+        "clock_offset_us": server.clock_offset_us,
+        "links": server.links.iter().map(link).collect::<Vec<_>>(),
+        "nodes": server.nodes.iter().map(node).collect::<Vec<_>>(),
     })
 }
 
-fn relation(home: &DataCentre, relation: &Relation, health: &v1::RelationStatus) -> Value {
-    let (layout, placement, now) = (home.layout(), &relation.placement, home.clock().now());
+fn relation(home: &Server, relation: &Relation, health: &v1::RelationStatus) -> Value {
+    let (layout, placement, now) = (home.layout(), &relation.placement, home.clock.now());
     let shards = relation.shards().map(|shard| {
         let copies = placement.copies(shard.index).iter().map(|&node| {
-            let refusal = home.alive(node, shard, true).err().map(|why| why.to_string());
+            let refusal = home.replicas.alive(node, shard, true).err().map(|why| why.to_string());
             json!({"node": layout.node_name(node), "refusal": refusal})
         });
         let fragments = placement.fragments_in(shard.index);
@@ -88,7 +88,7 @@ fn relation(home: &DataCentre, relation: &Relation, health: &v1::RelationStatus)
 }
 
 /// Each policy that a request may use here, and whether a write with it could be met now.
-fn policies(home: &DataCentre, relation: &Relation) -> Vec<Value> {
+fn policies(home: &Server, relation: &Relation) -> Vec<Value> {
     let mut usable = match relation.guarantee {
         Guarantee::Tunable => Policy::PLAIN.to_vec(),
         Guarantee::Linearizable => Vec::new(),
@@ -100,9 +100,10 @@ fn policies(home: &DataCentre, relation: &Relation) -> Vec<Value> {
         }
     }
     let describe = |policy: &Policy| {
-        let need = relation.requirement(policy, home.layout(), home.id()).ok()?;
-        let met =
-            relation.shards().all(|shard| need.met_by(home.alive_copies(relation, shard, true)));
+        let need = relation.requirement(policy, home.layout(), home.membership.home()).ok()?;
+        let met = relation
+            .shards()
+            .all(|shard| need.met_by(home.replicas.alive_copies(relation, shard, true)));
         Some(json!({"name": policy.to_string(), "met": met}))
     };
     usable.iter().filter_map(describe).collect()

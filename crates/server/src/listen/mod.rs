@@ -1,6 +1,6 @@
 //! Listening: which addresses may be bound, and the way from a socket to an open connection.
 
-mod door;
+mod connection_limit;
 pub mod http2;
 mod reads;
 
@@ -19,8 +19,10 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use self::door::Place;
-pub use self::door::{CLOSING_CONNECTIONS, Connection, ConnectionLimits, Door};
+use self::connection_limit::Place;
+pub use self::connection_limit::{
+    CLOSING_CONNECTIONS, Connection, ConnectionLimiter, ConnectionLimits,
+};
 use self::reads::Reads;
 use crate::Error;
 use crate::tls::{Protocol, Tls};
@@ -51,19 +53,23 @@ pub fn is_loopback(address: &SocketAddr) -> bool {
 pub struct Acceptor {
     listener: TcpListener,
     tls: Option<(Arc<Tls>, Protocol)>,
-    door: Arc<Door>,
+    limiter: Arc<ConnectionLimiter>,
     handshakes: JoinSet<Option<Accepted>>,
 }
 
 impl Acceptor {
-    pub fn new(listener: TcpListener, tls: Option<(Arc<Tls>, Protocol)>, door: Arc<Door>) -> Self {
-        Self { listener, tls, door, handshakes: JoinSet::new() }
+    pub fn new(
+        listener: TcpListener,
+        tls: Option<(Arc<Tls>, Protocol)>,
+        limiter: Arc<ConnectionLimiter>,
+    ) -> Self {
+        Self { listener, tls, limiter, handshakes: JoinSet::new() }
     }
 
     pub async fn next(&mut self) -> Accepted {
         loop {
             let accept = async {
-                self.door.room().await;
+                self.limiter.room().await;
                 self.listener.accept().await
             };
             let arrived = tokio::select! {
@@ -84,7 +90,7 @@ impl Acceptor {
 
     fn begin(&mut self, socket: TcpStream, from: SocketAddr) -> io::Result<Option<Accepted>> {
         socket.set_nodelay(true).ok();
-        let place = self.door.enter(&socket, from.ip())?;
+        let place = self.limiter.enter(&socket, from.ip())?;
         let Some((tls, protocol)) = &self.tls else {
             return Ok(Some(Accepted::new(Either::Left(socket), place, None)));
         };

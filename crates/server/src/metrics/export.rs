@@ -1,4 +1,4 @@
-//! `/metrics`. It is made from what this data centre knows already, and asks no peer.
+//! `/metrics`. It is made from what this server knows already, and asks no peer.
 
 use std::fmt::{self, Debug};
 use std::sync::Arc;
@@ -10,27 +10,27 @@ use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, 
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 use quorate_model::{Guarantee, Micros, Timestamp};
-use quorate_replication::DataCentre;
+use quorate_replication::Server;
 use quorate_replication::message::{Details, ShardHealth};
 use quorate_storage::node::{Health, NodeReport};
 
 use super::histogram::{BOUNDS_US, Histogram};
 use super::{Meters, OUTCOMES, REFUSALS, Series};
 use crate::log;
-use crate::service::{Front, Home};
+use crate::service::{Frontend, Home};
 
 const NODE_STATES: [&str; 5] = ["ready", "disabled", "rebuilding", "failed", "full"];
 
 /// It asks the file systems for their free space, so it may block.
-pub fn prometheus_text(front: Arc<Front>) -> Result<String, fmt::Error> {
-    let dc = ("dc".into(), front.network.layout.name(front.network.id).to_owned().into());
-    let mut registry = Registry::with_prefix_and_labels("quorate", [dc].into_iter());
-    registry.register_collector(Box::new(Scrape(front)));
+pub fn prometheus_text(frontend: Arc<Frontend>) -> Result<String, fmt::Error> {
+    let server = ("dc".into(), frontend.network.layout.name(frontend.network.id).to_owned().into());
+    let mut registry = Registry::with_prefix_and_labels("quorate", [server].into_iter());
+    registry.register_collector(Box::new(Scrape(frontend)));
     let mut text = String::new();
     prometheus_text::encode(&mut text, &registry).map(|()| text)
 }
 
-struct Scrape(Arc<Front>);
+struct Scrape(Arc<Frontend>);
 
 impl Debug for Scrape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -40,16 +40,16 @@ impl Debug for Scrape {
 
 impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
-        let (front, out) = (&self.0, &mut Out(encoder));
-        out.front(front)?;
+        let (frontend, out) = (&self.0, &mut Out(encoder));
+        out.frontend(frontend)?;
         out.log()?;
-        let Some(home) = front.opened_home() else { return Ok(()) };
-        let details = home.dc.details();
-        out.requests(&front.meters, &home.dc)?;
-        out.links(&home.dc)?;
-        out.nodes(&front.meters, &home.dc, &details)?;
-        out.healing(&home.dc, &details)?;
-        out.relations(&front.meters, &home.dc)?;
+        let Some(home) = frontend.opened_home() else { return Ok(()) };
+        let details = home.server.details();
+        out.requests(&frontend.meters, &home.server)?;
+        out.links(&home.server)?;
+        out.nodes(&frontend.meters, &home.server, &details)?;
+        out.healing(&home.server, &details)?;
+        out.relations(&frontend.meters, &home.server)?;
         out.consensus(home)
     }
 }
@@ -128,28 +128,28 @@ impl Out<'_> {
         })
     }
 
-    fn front(&mut self, front: &Front) -> fmt::Result {
+    fn frontend(&mut self, frontend: &Frontend) -> fmt::Result {
         let version = label("version", env!("CARGO_PKG_VERSION"));
         self.gauges("build_info", "The release.", [(version, 1.0)])?;
         self.gauge(
             "start_time_seconds",
             "When the process started.",
-            seconds(started(&front.meters).0),
+            seconds(started(&frontend.meters).0),
         )?;
-        self.gauge("ready", "Whether it takes requests.", flag(front.is_ready()))?;
+        self.gauge("ready", "Whether it takes requests.", flag(frontend.is_ready()))?;
         self.gauge(
             "client_connections",
             "Open connections of clients.",
-            front.door.clients() as f64,
+            frontend.limiter.clients() as f64,
         )?;
         let buffered =
-            front.buffered_bytes().map(|(stage, bytes)| (label("stage", stage), bytes as f64));
+            frontend.buffered_bytes().map(|(stage, bytes)| (label("stage", stage), bytes as f64));
         self.gauges("client_buffer_bytes", "Memory held for clients' requests.", buffered)?;
-        let refused = REFUSALS.iter().zip(&front.meters.refused_calls);
+        let refused = REFUSALS.iter().zip(&frontend.meters.refused_calls);
         let refused =
             refused.map(|((_, reason), count)| (label("reason", reason), count.load(Relaxed)));
         self.counters("refused_calls", "gRPC calls refused before they were read.", refused)?;
-        match front.network.tls.as_ref().and_then(|tls| tls.expires()) {
+        match frontend.network.tls.as_ref().and_then(|tls| tls.expires()) {
             Some(time) => self.gauge(
                 "certificate_expiry_time_seconds",
                 "When the certificate in use expires.",
@@ -168,8 +168,8 @@ impl Out<'_> {
             .encode_counter::<NoLabelSet, _, u64>(&log::dropped_lines(), None)
     }
 
-    fn requests(&mut self, meters: &Meters, dc: &DataCentre) -> fmt::Result {
-        let (table, catalog) = (meters.table.load(), dc.catalog());
+    fn requests(&mut self, meters: &Meters, server: &Server) -> fmt::Result {
+        let (table, catalog) = (meters.table.load(), server.catalog.current());
         let live = || {
             let name = |id| catalog.by_id(id).map_or("", |relation| &relation.name);
             let current =
@@ -190,22 +190,25 @@ impl Out<'_> {
         self.histograms("request_duration_seconds", "From admission to the answer.", latencies)
     }
 
-    fn links(&mut self, dc: &DataCentre) -> fmt::Result {
-        let peers = || dc.others().map(|peer| (label("peer", dc.layout().name(peer)), peer));
-        let reached = || peers().filter(|(_, peer)| dc.reaches(*peer));
-        let up = peers().map(|(labels, peer)| (labels, flag(dc.reaches(peer))));
+    fn links(&mut self, server: &Server) -> fmt::Result {
+        let peers = || {
+            server.membership.others().map(|peer| (label("peer", server.layout().name(peer)), peer))
+        };
+        let reached = || peers().filter(|(_, peer)| server.links.reaches(*peer));
+        let up = peers().map(|(labels, peer)| (labels, flag(server.links.reaches(peer))));
         self.gauges("link_up", "Whether the peer answers heartbeats.", up)?;
         let round_trips =
-            reached().map(|(labels, peer)| (labels, dc.round_trip(peer).as_secs_f64()));
+            reached().map(|(labels, peer)| (labels, server.links.round_trip(peer).as_secs_f64()));
         self.gauges("link_round_trip_seconds", "Of heartbeats, smoothed.", round_trips)?;
-        let offsets =
-            reached().map(|(labels, peer)| (labels, dc.clock_offset_us(peer) as f64 / 1e6));
+        let offsets = reached()
+            .map(|(labels, peer)| (labels, server.links.clock_offset_us(peer) as f64 / 1e6));
         self.gauges("clock_offset_seconds", "How far the peer's clock is ahead.", offsets)?;
-        self.gauge("clock_trusted", "Whether it stamps writes.", flag(dc.clock().check().is_ok()))
+        self.gauge("clock_trusted", "Whether it stamps writes.", flag(server.clock.check().is_ok()))
     }
 
-    fn nodes(&mut self, meters: &Meters, dc: &DataCentre, details: &Details) -> fmt::Result {
-        let nodes = || dc.layout().nodes(dc.id()).map(|node| (label("node", node.index + 1), node));
+    fn nodes(&mut self, meters: &Meters, server: &Server, details: &Details) -> fmt::Result {
+        let nodes =
+            || server.layout().nodes(server.id()).map(|node| (label("node", node.index + 1), node));
         let each = |value: fn(&NodeReport) -> f64| {
             nodes()
                 .zip(&details.report.nodes)
@@ -213,7 +216,7 @@ impl Out<'_> {
         };
         let states = nodes().zip(&details.report.nodes).flat_map(|((labels, node), report)| {
             let now = match report.health {
-                _ if dc.is_disabled(node) => "disabled",
+                _ if server.local.is_disabled(node) => "disabled",
                 _ if details.report.stalled >> node.index & 1 == 1 => "failed",
                 Health::Failed => "failed",
                 Health::Lost | Health::Rebuilding => "rebuilding",
@@ -245,21 +248,21 @@ impl Out<'_> {
         self.histograms("node_sync_duration_seconds", "Writing and syncing one batch.", syncs)?;
         self.gauge(
             "ledger_healthy",
-            "Whether the data centre's own store takes writes.",
-            flag(dc.ledger().trouble().is_none() && !dc.ledger_is_slow()),
+            "Whether the server's own store takes writes.",
+            flag(server.ledger.trouble().is_none() && !server.watchdog.ledger_is_slow()),
         )
     }
 
-    fn healing(&mut self, dc: &DataCentre, details: &Details) -> fmt::Result {
-        let backlogs = dc.layout().ids().map(|target| {
-            let own = details.hints.iter().filter(|(node, _)| node.dc == target);
+    fn healing(&mut self, server: &Server, details: &Details) -> fmt::Result {
+        let backlogs = server.layout().servers().map(|target| {
+            let own = details.hints.iter().filter(|(node, _)| node.server == target);
             (
-                label("peer", dc.layout().name(target)),
+                label("peer", server.layout().name(target)),
                 own.map(|(_, bytes)| bytes).sum::<u64>() as f64,
             )
         });
-        self.gauges("hint_bytes", "Hints kept here for a data centre's nodes.", backlogs)?;
-        let rows = dc.healed_rows();
+        self.gauges("hint_bytes", "Hints kept here for a server's nodes.", backlogs)?;
+        let rows = server.healed_rows();
         let hints = [("kept", &rows.hinted), ("dropped", &rows.not_hinted)];
         let hints = hints.map(|(outcome, count)| (label("outcome", outcome), count.load(Relaxed)));
         self.counters("hinted_rows", "Rows that a copy missed.", hints)?;
@@ -268,13 +271,14 @@ impl Out<'_> {
         self.counters("repaired_rows", "Rows sent to a copy that lacked them.", repairs)
     }
 
-    /// Each data centre tells of the fragments that it looks after, so the greatest value counts.
-    fn relations(&mut self, meters: &Meters, dc: &DataCentre) -> fmt::Result {
-        let (catalog, now) = (dc.catalog(), dc.clock().now());
+    /// Each server tells of the fragments that it looks after, so the greatest value counts.
+    fn relations(&mut self, meters: &Meters, server: &Server) -> fmt::Result {
+        let (catalog, now) = (server.catalog.current(), server.clock.now());
         let healed =
             catalog.relations().filter(|relation| relation.guarantee != Guarantee::Serializable);
-        let tended: Vec<_> =
-            healed.map(|relation| (relation, dc.tended_shards(relation))).collect();
+        let tended: Vec<_> = healed
+            .map(|relation| (relation, server.anti_entropy.tended_shards(relation)))
+            .collect();
         let oldest = |time: &dyn Fn(&ShardHealth) -> Option<Micros>| -> Vec<(Labels, f64)> {
             let ages = tended.iter().filter_map(|(relation, shards)| {
                 let oldest = shards.iter().filter_map(time).min()?;
@@ -301,10 +305,10 @@ impl Out<'_> {
     }
 
     fn consensus(&mut self, home: &Home) -> fmt::Result {
-        let leader = home.strong.leader();
+        let leader = home.consensus.leader();
         self.gauge("raft_has_leader", "Whether it knows a leader.", flag(leader.is_some()))?;
-        self.gauge("raft_is_leader", "Whether it leads.", flag(leader == Some(home.dc.id())))?;
-        let (term, last, committed) = home.strong.position();
+        self.gauge("raft_is_leader", "Whether it leads.", flag(leader == Some(home.server.id())))?;
+        let (term, last, committed) = home.consensus.position();
         self.gauge("raft_term", "Rises with each election.", term as f64)?;
         self.gauge("raft_last_index", "The last entry of its log.", last as f64)?;
         self.gauge(

@@ -1,4 +1,4 @@
-//! What a data centre counts of its own work.
+//! What a server counts of its own work.
 //!
 //! A request costs a look-up and three atomic additions. Its labels come from the catalog and from
 //! fixed lists, so no client can make their number grow.

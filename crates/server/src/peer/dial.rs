@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{select_all, try_join_all};
-use quorate_model::{DcId, limits};
+use quorate_model::{ServerId, limits};
 use quorate_replication::message::Lane;
 use quorate_wire::peer::peer_client::PeerClient;
 use quorate_wire::peer::{Frame, Greeting, Hello};
@@ -16,7 +16,7 @@ use tonic::transport::{Channel, Endpoint};
 use super::frames::describe;
 use super::outbox::Drain;
 use super::{Member, Network};
-use crate::formation::Card;
+use crate::formation::FormationState;
 
 const DIAL_PATIENCE: Duration = Duration::from_secs(3);
 const FIRST_BACKOFF: Duration = Duration::from_millis(20);
@@ -27,7 +27,7 @@ const KEEPALIVE_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Network {
     /// Each call makes a new connection, and so resolves the peer's name again.
-    async fn connect(&self, peer: DcId) -> Result<PeerClient<Channel>, String> {
+    async fn connect(&self, peer: ServerId) -> Result<PeerClient<Channel>, String> {
         let endpoint = match &self.tls {
             Some(tls) => tls.endpoint(self.layout.name(peer), self.address(peer)),
             None => Endpoint::from_shared(format!("http://{}", self.address(peer))),
@@ -45,7 +45,7 @@ impl Network {
 
     async fn patiently<T>(
         &self,
-        peer: DcId,
+        peer: ServerId,
         work: impl Future<Output = Result<T, String>>,
     ) -> Result<T, String> {
         let result =
@@ -53,7 +53,7 @@ impl Network {
         result.map_err(|why| format!("{}: {why}", self.address(peer)))
     }
 
-    fn check_answer(&self, peer: DcId, hello: Option<&Hello>) -> Result<(), String> {
+    fn check_answer(&self, peer: ServerId, hello: Option<&Hello>) -> Result<(), String> {
         match self.check_hello(hello.ok_or("it did not say who it is")?)? {
             sender if sender == peer => Ok(()),
             sender => Err(format!(
@@ -64,8 +64,8 @@ impl Network {
         }
     }
 
-    /// Asks a peer for its card.
-    pub async fn greet(&self, peer: DcId) -> Result<Card, String> {
+    /// Asks a peer for its formation.
+    pub async fn greet(&self, peer: ServerId) -> Result<FormationState, String> {
         let greet = async {
             let greeting =
                 Greeting { hello: Some(self.hello(peer, Lane::Control)), ..Greeting::default() };
@@ -78,7 +78,7 @@ impl Network {
                 .into_inner();
             self.check_answer(peer, answer.hello.as_ref())?;
             postcard::from_bytes(&answer.card)
-                .map_err(|error| format!("its card is malformed: {error}"))
+                .map_err(|error| format!("its greeting is malformed: {error}"))
         };
         self.patiently(peer, greet).await
     }
@@ -86,7 +86,7 @@ impl Network {
     async fn open_lane(
         &self,
         member: &Member,
-        peer: DcId,
+        peer: ServerId,
         lane: Lane,
     ) -> Result<(Lane, Drain, Streaming<Frame>), String> {
         let mut client = self.connect(peer).await?;
@@ -100,7 +100,7 @@ impl Network {
     }
 
     /// The lanes stand and fall together, so that a heartbeat vouches for all of them.
-    pub(super) async fn keep_dialling(self: Arc<Self>, member: Member, peer: DcId) {
+    pub(super) async fn keep_dialling(self: Arc<Self>, member: Member, peer: ServerId) {
         let route = &self.routes[peer.index()];
         let mut backoff = FIRST_BACKOFF;
         loop {
@@ -109,7 +109,7 @@ impl Network {
                 Ok(lanes) => {
                     backoff = FIRST_BACKOFF;
                     let silent = route.silent.notified();
-                    member.dc.connected(peer);
+                    member.server.links.connected(peer);
                     let (member, latency) = (&member, self.latency);
                     let readers = lanes.into_iter().map(|(lane, drain, frames)| {
                         Box::pin(async move {
@@ -123,7 +123,7 @@ impl Network {
                 }
                 Err(problem) => problem,
             };
-            member.dc.disconnected(peer, problem);
+            member.server.links.disconnected(peer, problem);
             timeout(backoff, route.alive.notified()).await.ok();
             backoff = (backoff * 2).min(LONGEST_BACKOFF);
         }

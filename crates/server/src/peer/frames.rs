@@ -1,10 +1,10 @@
-//! Frames out of an outbox, and frames into the data centre.
+//! Frames out of an outbox, and frames into the server.
 
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
-use quorate_model::DcId;
+use quorate_model::ServerId;
 use quorate_replication::message::{Header, Lane, Message};
 use quorate_wire::peer::{Frame, Hello};
 use tokio::sync::mpsc;
@@ -21,17 +21,18 @@ const WAKING: Duration = Duration::from_micros(400);
 impl Member {
     pub fn outgoing(
         &self,
-        to: DcId,
+        to: ServerId,
         hello: Hello,
         drain: Drain,
     ) -> impl Stream<Item = Frame> + use<> {
-        let (cluster_id, epoch) = (Bytes::copy_from_slice(&self.cluster.0), self.dc.layout().epoch);
+        let (cluster_id, epoch) =
+            (Bytes::copy_from_slice(&self.cluster.0), self.server.layout().epoch);
         let template = Frame { cluster_id, receiver: to.0.into(), epoch, ..Frame::default() };
         let frames =
             stream::unfold((drain, self.clone(), template), |(drain, member, template)| async {
                 let messages = drain.next().await?.into();
                 let frame = Frame {
-                    header: quorate_storage::encode(&member.dc.header()),
+                    header: quorate_storage::encode(&member.server.header()),
                     messages,
                     ..template.clone()
                 };
@@ -43,7 +44,7 @@ impl Member {
     /// Delivers frames, each after half of `latency`, until the stream ends. Says why it did.
     pub async fn take_in(
         &self,
-        from: DcId,
+        from: ServerId,
         lane: Lane,
         mut frames: Streaming<Frame>,
         latency: Duration,
@@ -74,10 +75,10 @@ impl Member {
         ended.err().unwrap_or_default()
     }
 
-    fn deliver(&self, from: DcId, lane: Lane, frame: &Frame) -> Result<(), String> {
+    fn deliver(&self, from: ServerId, lane: Lane, frame: &Frame) -> Result<(), String> {
         let meant = (&frame.cluster_id[..], frame.receiver, frame.epoch);
-        if meant != (&self.cluster.0[..], self.dc.id().0.into(), self.dc.layout().epoch) {
-            return Err("it sent a frame meant for another cluster, data centre or layout".into());
+        if meant != (&self.cluster.0[..], self.server.id().0.into(), self.server.layout().epoch) {
+            return Err("it sent a frame meant for another cluster, server or layout".into());
         }
         let malformed = |error| format!("it sent a malformed frame: {error}");
         let header: Header = postcard::from_bytes(&frame.header).map_err(malformed)?;
@@ -88,7 +89,7 @@ impl Member {
             rest = after;
             Some(message)
         });
-        self.dc.receive(from, lane, &header, messages);
+        self.server.receive(from, lane, &header, messages);
         result
     }
 }

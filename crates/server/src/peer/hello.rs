@@ -1,6 +1,6 @@
-//! The check that a stream joins the right two data centres, of one cluster, with one layout.
+//! The check that a stream joins the right two servers, of one cluster, with one layout.
 
-use quorate_model::{DcId, Layout};
+use quorate_model::{Layout, ServerId, ServerSpec};
 use quorate_replication::message::{Lane, PROTOCOL_VERSION};
 use quorate_wire::peer::{self, Hello};
 
@@ -18,17 +18,16 @@ pub fn speaks_first_protocol(problem: &str) -> bool {
 }
 
 impl Network {
-    pub(super) fn hello(&self, to: DcId, lane: Lane) -> Hello {
-        let layout = self
-            .layout
-            .dcs()
-            .iter()
-            .map(|dc| peer::DataCentre { name: dc.name.clone(), nodes: dc.nodes.into() });
+    pub(super) fn hello(&self, to: ServerId, lane: Lane) -> Hello {
+        let layout = self.layout.specs().map(|ServerSpec { name, nodes, .. }| peer::DataCentre {
+            name: name.to_owned(),
+            nodes: nodes as u32,
+        });
         Hello {
             oldest_version: PROTOCOL_VERSION,
             newest_version: PROTOCOL_VERSION,
             cluster_id: self
-                .card
+                .formation
                 .lock()
                 .cluster()
                 .map(|cluster| cluster.0.to_vec().into())
@@ -42,7 +41,7 @@ impl Network {
     }
 
     /// Gives the sender. The refusal names both sides, since it is read at both.
-    pub(super) fn check_hello(&self, hello: &Hello) -> Result<DcId, String> {
+    pub(super) fn check_hello(&self, hello: &Hello) -> Result<ServerId, String> {
         let own = self.layout.name(self.id);
         let [sender, receiver] = [&hello.sender, &hello.receiver]
             .map(|name| name.escape_debug().take(128).collect::<String>());
@@ -53,7 +52,7 @@ impl Network {
             ));
         }
         if let Some((theirs, ours)) = cluster_of(hello)
-            .zip(self.card.lock().cluster())
+            .zip(self.formation.lock().cluster())
             .filter(|(theirs, ours)| theirs != ours)
         {
             return Err(format!(
@@ -63,14 +62,18 @@ impl Network {
         if receiver != own {
             return Err(format!("{sender} expected {receiver} at this address, and found {own}"));
         }
-        let mut layout =
-            Layout::new(hello.layout.iter().map(|dc| (dc.name.as_str(), dc.nodes as usize)))
-                .map_err(|why| why.to_string())?;
+        let mut layout = Layout::new(
+            hello.layout.iter().map(|server| (server.name.as_str(), server.nodes as usize)),
+        )
+        .map_err(|why| why.to_string())?;
         layout.epoch = hello.epoch;
         if let Some(difference) = self.layout.difference(&layout) {
             return Err(format!("the layout of {sender} differs from that of {own}: {difference}"));
         }
-        let peer = self.layout.ids().find(|&dc| dc != self.id && self.layout.name(dc) == sender);
+        let peer = self
+            .layout
+            .servers()
+            .find(|&server| server != self.id && self.layout.name(server) == sender);
         peer.ok_or_else(|| format!("{own} has no peer named {sender}"))
     }
 }

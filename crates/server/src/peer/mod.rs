@@ -1,6 +1,6 @@
-//! The links between data centres: long-lived gRPC streams that carry batches of messages.
+//! The links between servers: long-lived gRPC streams that carry batches of messages.
 //!
-//! A data centre dials each peer once for each lane. Its questions go out on the streams that it
+//! A server dials each peer once for each lane. Its questions go out on the streams that it
 //! dialled, and its answers on those that it accepted.
 
 mod dial;
@@ -13,9 +13,9 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_model::{DcId, Layout};
+use quorate_model::{Layout, ServerId};
 use quorate_replication::message::{Lane, Message};
-use quorate_replication::{DataCentre, Peers};
+use quorate_replication::{Peers, Server};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
@@ -25,22 +25,22 @@ pub use self::outbox::OUTBOX_BYTES;
 use self::outbox::Outbox;
 pub use self::service::PeerService;
 use crate::config::Config;
-use crate::formation::{Card, ClusterId};
+use crate::formation::{ClusterId, FormationState};
 use crate::listen::Connection;
 use crate::tls::{self, Tls};
 
 pub struct Network {
-    pub id: DcId,
+    pub id: ServerId,
     pub layout: Layout,
     pub tls: Option<Arc<Tls>>,
     /// Added to each round trip, to try out a cluster that is far apart.
     latency: Duration,
-    /// By data centre.
+    /// By server.
     routes: Vec<Route>,
-    card: Mutex<Card>,
-    /// The latest cluster whose member came looking for this data centre.
+    formation: Mutex<FormationState>,
+    /// The latest cluster whose member came looking for this server.
     dialled_by: Mutex<Option<ClusterId>>,
-    member: OnceLock<(ClusterId, Weak<DataCentre>)>,
+    member: OnceLock<(ClusterId, Weak<Server>)>,
     closing: CancellationToken,
 }
 
@@ -59,8 +59,8 @@ struct Route {
 impl Network {
     pub fn new(
         config: &Config,
-        id: DcId,
-        card: Card,
+        id: ServerId,
+        formation: FormationState,
         tls: Option<Arc<Tls>>,
         latency: Duration,
     ) -> Arc<Self> {
@@ -74,33 +74,33 @@ impl Network {
                 .iter()
                 .map(|site| Route { address: site.address.clone(), ..Route::default() })
                 .collect(),
-            card: Mutex::new(card),
+            formation: Mutex::new(formation),
             dialled_by: Mutex::new(None),
             member: OnceLock::new(),
             closing: CancellationToken::new(),
         })
     }
 
-    pub fn address(&self, dc: DcId) -> &str {
-        &self.routes[dc.index()].address
+    pub fn address(&self, server: ServerId) -> &str {
+        &self.routes[server.index()].address
     }
 
-    /// Whether a connection may speak for `dc`. Without TLS, any may.
-    fn speaks_for(&self, connection: &Connection, dc: DcId) -> bool {
-        let named = |certificate| tls::names(certificate, self.layout.name(dc));
+    /// Whether a connection may speak for `server`. Without TLS, any may.
+    fn speaks_for(&self, connection: &Connection, server: ServerId) -> bool {
+        let named = |certificate| tls::names(certificate, self.layout.name(server));
         self.tls.is_none() || connection.certificate.as_ref().is_some_and(named)
     }
 
     pub fn is_member(&self, connection: &Connection) -> bool {
-        self.layout.ids().any(|dc| self.speaks_for(connection, dc))
+        self.layout.servers().any(|server| self.speaks_for(connection, server))
     }
 
-    pub fn card(&self) -> Card {
-        self.card.lock().clone()
+    pub fn formation(&self) -> FormationState {
+        self.formation.lock().clone()
     }
 
-    pub fn set_card(&self, card: Card) {
-        *self.card.lock() = card;
+    pub fn set_formation(&self, formation: FormationState) {
+        *self.formation.lock() = formation;
     }
 
     pub fn was_dialled_by(&self, cluster: ClusterId) -> bool {
@@ -108,16 +108,19 @@ impl Network {
     }
 
     /// Starts accepting links, and keeps dialling the peers until [`Network::close`].
-    pub fn attach(self: &Arc<Self>, cluster: ClusterId, dc: &Arc<DataCentre>) {
-        self.member.get_or_init(|| (cluster, Arc::downgrade(dc)));
-        for peer in dc.others() {
-            dc.spawn(Arc::clone(self).keep_dialling(Member { cluster, dc: Arc::clone(dc) }, peer));
+    pub fn attach(self: &Arc<Self>, cluster: ClusterId, server: &Arc<Server>) {
+        self.member.get_or_init(|| (cluster, Arc::downgrade(server)));
+        for peer in server.membership.others() {
+            server.tasks.spawn(
+                Arc::clone(self)
+                    .keep_dialling(Member { cluster, server: Arc::clone(server) }, peer),
+            );
         }
     }
 
     fn member(&self) -> Option<Member> {
-        let (cluster, dc) = self.member.get().filter(|_| !self.closing.is_cancelled())?;
-        Some(Member { cluster: *cluster, dc: dc.upgrade()? })
+        let (cluster, server) = self.member.get().filter(|_| !self.closing.is_cancelled())?;
+        Some(Member { cluster: *cluster, server: server.upgrade()? })
     }
 
     pub fn close(&self) {
@@ -125,25 +128,25 @@ impl Network {
     }
 }
 
-/// This data centre, once it belongs to a cluster.
+/// This server, once it belongs to a cluster.
 #[derive(Clone)]
 struct Member {
     cluster: ClusterId,
-    dc: Arc<DataCentre>,
+    server: Arc<Server>,
 }
 
 impl Peers for Network {
-    fn send(&self, to: DcId, lane: Lane, message: Message) {
+    fn send(&self, to: ServerId, lane: Lane, message: Message) {
         let route = &self.routes[to.index()];
         let outboxes = if message.is_response() { &route.accepted } else { &route.dialled };
         outboxes[lane as usize].push(&message);
     }
 
-    fn backlog_bytes(&self, to: DcId, lane: Lane) -> usize {
+    fn backlog_bytes(&self, to: ServerId, lane: Lane) -> usize {
         self.routes[to.index()].accepted[lane as usize].bytes()
     }
 
-    fn reconnect(&self, peer: DcId) {
+    fn reconnect(&self, peer: ServerId) {
         self.routes[peer.index()].silent.notify_waiters();
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use quorate_model::DcId;
+use quorate_model::ServerId;
 use quorate_replication::message::Lane;
 use quorate_wire::peer::peer_server::Peer;
 use quorate_wire::peer::{Frame, Greeting, Hello};
@@ -21,7 +21,7 @@ const HELLO_PATIENCE: Duration = Duration::from_secs(5);
 pub struct PeerService(pub Arc<Network>);
 
 impl PeerService {
-    fn admit(&self, call: &Extensions, hello: Option<&Hello>) -> Result<DcId, Status> {
+    fn admit(&self, call: &Extensions, hello: Option<&Hello>) -> Result<ServerId, Status> {
         let hello =
             hello.ok_or_else(|| Status::invalid_argument("a peer must first say who it is"))?;
         let peer = self.0.check_hello(hello).map_err(Status::failed_precondition)?;
@@ -46,7 +46,7 @@ impl Peer for PeerService {
         let (network, peer) =
             (&self.0, self.admit(request.extensions(), request.get_ref().hello.as_ref())?);
         network.routes[peer.index()].alive.notify_one();
-        let card = quorate_storage::encode(&network.card());
+        let card = quorate_storage::encode(&network.formation());
         Ok(Response::new(Greeting { hello: Some(network.hello(peer, Lane::Control)), card }))
     }
 

@@ -48,8 +48,11 @@ impl Admin for Service {
         request: Request<v1::ChangeNodeRequest>,
     ) -> Result<Response<v1::ChangeNodeResponse>, Status> {
         let (home, request, deadline) = self.enter(request).await?;
-        let node =
-            home.dc.layout().find_node(&request.dc, request.node).map_err(status_from_failure)?;
+        let layout = home.server.layout();
+        let node = layout
+            .find_only_server(&request.dc)
+            .and_then(|own| layout.find_node(own, request.node));
+        let node = node.map_err(status_from_failure)?;
         let action = match request.action() {
             v1::NodeAction::Disable => NodeAction::Disable,
             v1::NodeAction::Enable => NodeAction::Enable,
@@ -59,7 +62,10 @@ impl Admin for Service {
             }
         };
         respond(
-            home.dc.change_node(node, action, deadline).await.map(|()| v1::ChangeNodeResponse {}),
+            home.server
+                .change_node(node, action, deadline)
+                .await
+                .map(|()| v1::ChangeNodeResponse {}),
         )
     }
 
@@ -70,15 +76,15 @@ impl Admin for Service {
         let caller = caller_of(&request);
         let (home, request, deadline) = self.enter(request).await?;
         let relations: Vec<Arc<Relation>> = match request.relation.as_str() {
-            "" => home.dc.catalog().relations().cloned().collect(),
+            "" => home.server.catalog.current().relations().cloned().collect(),
             name => vec![home.relation(name, 0, deadline).await.map_err(status_from_failure)?],
         };
-        let (dc, home, (sender, receiver)) = (&home.dc, Arc::clone(home), mpsc::channel(4));
-        dc.spawn(async move {
+        let (server, home, (sender, receiver)) = (&home.server, Arc::clone(home), mpsc::channel(4));
+        server.tasks.spawn(async move {
             tokio::select! {
                 () = repair(&home, &relations, &sender) => {}
                 () = sender.closed() => {}
-                failure = caller.revoked(&home.dc) => drop(sender.send(Err(status_from_failure(failure))).await),
+                failure = caller.revoked(&home.server) => drop(sender.send(Err(status_from_failure(failure))).await),
             }
         });
         Ok(Response::new(ReceiverStream::new(receiver).boxed()))
@@ -90,19 +96,19 @@ async fn locate(
     request: v1::LocateRequest,
     deadline: Instant,
 ) -> Result<v1::LocateResponse, Failure> {
-    let (dc, relation) = (&home.dc, home.relation(&request.relation, 0, deadline).await?);
+    let (server, relation) = (&home.server, home.relation(&request.relation, 0, deadline).await?);
     let key = decode_key(&relation, request.key)?;
     let mut copies = Vec::new();
-    for (node, holds) in dc.locate(&relation, &key, deadline).await {
+    for (node, holds) in server.locate(&relation, &key, deadline).await {
         let mut copy = v1::Copy {
-            dc: dc.layout().name(node.dc).to_owned(),
+            dc: server.layout().home_name(node.server).to_owned(),
             node: u32::from(node.index) + 1,
             ..Default::default()
         };
         let state = match holds {
             Ok(Some(record)) => {
                 copy.timestamp = record.stamp().0;
-                let live = record.is_live(dc.clock().now());
+                let live = record.is_live(server.clock.now());
                 copy.row = live
                     .then(|| encode_row(&relation, &Entry { key: key.clone(), record }))
                     .transpose()?;
@@ -140,8 +146,8 @@ async fn repair(
         };
         report(Moved::default());
         let repaired = match relation.guarantee {
-            Guarantee::Serializable => home.strong.repair(relation, shard).await,
-            _ => home.dc.repair(relation, shard, &mut report).await,
+            Guarantee::Serializable => home.consensus.repair(relation, shard).await,
+            _ => home.server.repair.run(relation, shard, &mut report).await,
         };
         if repaired.is_ok() {
             progress.fragments_done += relation.placement.fragments_in(shard.index).len() as u32;

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use tonic::Status;
 use tonic::body::Body;
 
-use super::Front;
+use super::Frontend;
 use super::pool::Held;
 use crate::listen::Connection;
 
@@ -51,7 +51,7 @@ impl Framing {
 }
 
 struct Arrival {
-    front: Arc<Front>,
+    frontend: Arc<Frontend>,
     connection: Arc<Connection>,
     body: Body,
     framing: Framing,
@@ -72,7 +72,7 @@ impl Arrival {
         };
         let deadline = Instant::now() + limits::DEFAULT_DEADLINE;
         while Instant::now() < deadline {
-            self.held = self.front.arriving.take(&self.connection.holdings.arriving, bytes);
+            self.held = self.frontend.arriving.take(&self.connection.holdings.arriving, bytes);
             if self.held.is_some() {
                 return Ok(());
             }
@@ -84,8 +84,8 @@ impl Arrival {
 }
 
 /// A request body that is read past the start of a large message only once there is room for it all.
-pub(super) fn paced(front: Arc<Front>, connection: Arc<Connection>, body: Body) -> Body {
-    let arrival = Arrival { front, connection, body, framing: Framing::default(), held: None };
+pub(super) fn paced(frontend: Arc<Frontend>, connection: Arc<Connection>, body: Body) -> Body {
+    let arrival = Arrival { frontend, connection, body, framing: Framing::default(), held: None };
     let frames = stream::try_unfold(arrival, |mut arrival| async {
         let Some(frame) = arrival.body.frame().await.transpose()? else { return Ok(None) };
         if let Some(chunk) = frame.data_ref() {

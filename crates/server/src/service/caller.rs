@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_model::{Catalog, Failure, Reason, Relation, Right, Token};
-use quorate_replication::{DataCentre, TraceId};
+use quorate_replication::{Server, TraceId};
 
 use crate::listen::Connection;
 
@@ -62,10 +62,10 @@ impl Caller {
     }
 
     /// Ends once its token is no longer valid, for a call that makes no further requests.
-    pub async fn revoked(&self, dc: &DataCentre) -> Failure {
+    pub async fn revoked(&self, server: &Server) -> Failure {
         loop {
             tokio::time::sleep(REVOCATION_POLL).await;
-            if let Err(failure) = self.narrow_token(&dc.catalog()) {
+            if let Err(failure) = self.narrow_token(&server.catalog.current()) {
                 return failure;
             }
         }

@@ -17,12 +17,12 @@ impl Catalog for Service {
     ) -> Result<Response<v1::ListRelationsResponse>, Status> {
         let caller = caller_of(&request);
         let (home, _, deadline) = self.enter(request).await?;
-        home.dc.catch_up_with_catalog(deadline).await;
-        let catalog = home.dc.catalog();
+        home.server.catalog.catch_up(deadline).await;
+        let catalog = home.server.catalog.current();
         let relations = catalog
             .relations()
             .filter(|relation| caller.sees(&catalog, relation))
-            .map(|relation| v1::Relation::describe(relation, home.dc.layout()))
+            .map(|relation| v1::Relation::describe(relation, home.server.layout()))
             .collect();
         Ok(Response::new(v1::ListRelationsResponse { relations }))
     }
@@ -34,7 +34,7 @@ impl Catalog for Service {
         let caller = caller_of(&request);
         let (home, request, deadline) = self.enter(request).await?;
         let found = home.relation(&request.name, 0, deadline).await;
-        let catalog = home.dc.catalog();
+        let catalog = home.server.catalog.current();
         let found = match caller.narrow_token(&catalog).map_err(status_from_failure)? {
             Some(token) => found
                 .ok()
@@ -42,7 +42,7 @@ impl Catalog for Service {
                 .ok_or_else(|| denied(token, "use", &request.name)),
             None => found,
         };
-        respond(found.map(|relation| v1::Relation::describe(&relation, home.dc.layout())))
+        respond(found.map(|relation| v1::Relation::describe(&relation, home.server.layout())))
     }
 
     async fn create_relation(
@@ -52,10 +52,10 @@ impl Catalog for Service {
         let (home, request, deadline) = self.enter(request).await?;
         let spec = request.relation.unwrap_or_default().try_into().map_err(status_from_failure)?;
         respond(
-            home.strong
+            home.consensus
                 .create_relation(spec, deadline)
                 .await
-                .map(|relation| v1::Relation::describe(&relation, home.dc.layout())),
+                .map(|relation| v1::Relation::describe(&relation, home.server.layout())),
         )
     }
 
@@ -65,7 +65,7 @@ impl Catalog for Service {
     ) -> Result<Response<v1::DropRelationResponse>, Status> {
         let (home, request, deadline) = self.enter(request).await?;
         respond(
-            home.strong
+            home.consensus
                 .change(Change::DropRelation(request.name), deadline)
                 .await
                 .map(|unconfirmed_dcs| v1::DropRelationResponse { unconfirmed_dcs }),
@@ -79,7 +79,7 @@ impl Catalog for Service {
         let (home, request, deadline) = self.enter(request).await?;
         let pair = |v1::Replacement { name, relation_id }| (name, RelationId(relation_id));
         let change = Change::ReplaceRelations(request.replacements.into_iter().map(pair).collect());
-        let replaced = home.strong.change(change, deadline).await;
+        let replaced = home.consensus.change(change, deadline).await;
         respond(replaced.map(|unconfirmed_dcs| v1::ReplaceRelationsResponse { unconfirmed_dcs }))
     }
 }

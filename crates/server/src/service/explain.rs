@@ -19,10 +19,10 @@ impl Home {
         let policies =
             [decode_policy(&request.read_policy)?, decode_policy(&request.write_policy)?];
         let relation = self.relation(&request.relation, 0, deadline).await?;
-        let (layout, links) = (self.dc.layout(), self.links(relation.guarantee).await);
-        let told = explain(&relation, policies, layout, self.dc.id(), &links)?;
+        let (layout, links) = (self.server.layout(), self.links(relation.guarantee).await);
+        let told = explain(&relation, policies, layout, self.server.membership.home(), &links)?;
         Ok(v1::ExplainResponse {
-            home: layout.name(self.dc.id()).to_owned(),
+            home: layout.home_name(self.server.id()).to_owned(),
             guarantee: v1::Guarantee::from(relation.guarantee).into(),
             copies: relation.placement.all().count(),
             overlap: told.overlap,
@@ -37,11 +37,12 @@ impl Home {
         let times = |details: &Details| {
             details.links.iter().map(|link| link.map(Duration::from_micros)).collect()
         };
-        let mut links = Links { from_home: times(&self.dc.details()), leader: None };
-        if let (Guarantee::Serializable, Some(leader)) = (guarantee, self.strong.leader()) {
-            let survey = self.dc.survey().await;
+        let mut links = Links { from_home: times(&self.server.details()), leader: None };
+        if let (Guarantee::Serializable, Some(leader)) = (guarantee, self.consensus.leader()) {
+            let survey = self.server.survey().await;
             let details = survey.0[leader.index()].details.as_ref();
-            links.leader = Some((leader, details.map(times).unwrap_or_default()));
+            links.leader =
+                Some((self.server.layout().dc_of(leader), details.map(times).unwrap_or_default()));
         }
         links
     }
@@ -52,7 +53,7 @@ fn encode_cost(policy: &Policy, Cost { demand, wait }: &Cost, layout: &Layout) -
         policy: policy.to_string(),
         copies: demand.copies,
         dcs: demand.dcs,
-        depends_on: demand.depends_on.iter().map(|&dc| layout.name(dc).to_owned()).collect(),
+        depends_on: demand.depends_on.iter().map(|&dc| layout.dc_name(dc).to_owned()).collect(),
         survives_nodes: demand.survives_nodes,
         survives_dcs: demand.survives_dcs,
         wan_round_trips: wait.wan_round_trips,

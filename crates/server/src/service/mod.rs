@@ -1,12 +1,12 @@
-//! The public gRPC services: the front door, where requests are checked and let in.
+//! The public gRPC services: the entrance, where requests are checked and let in.
 
 mod admin;
+mod admission;
+mod auth;
 mod buffers;
 mod caller;
 mod catalog;
 mod explain;
-mod gate;
-mod pass;
 mod pipeline;
 mod pool;
 mod rows;
@@ -21,38 +21,38 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use quorate_model::{Catalog, Failure, Reason, limits};
-use quorate_replication::DataCentre;
+use quorate_replication::Server;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::{Request, Response, Status};
 
+pub use self::auth::Auth;
 use self::caller::Caller;
-pub use self::gate::Gate;
 pub use self::pool::Holdings;
 use self::pool::Pool;
 use crate::config::Config;
+use crate::consensus::Consensus;
 use crate::descriptors::{Descriptors, Needs};
 use crate::formation::ClusterId;
-use crate::listen::Door;
+use crate::listen::ConnectionLimiter;
 use crate::metrics::Meters;
 use crate::peer::Network;
-use crate::strong::Strong;
 
 /// How long a request waits for a start that is about to finish.
 const START_PATIENCE: Duration = Duration::from_millis(1500);
 
-/// A data centre that takes requests.
+/// A server that takes requests.
 pub struct Home {
     pub cluster: ClusterId,
-    pub dc: Arc<DataCentre>,
-    pub strong: Strong,
+    pub server: Arc<Server>,
+    pub consensus: Consensus,
 }
 
-pub struct Front {
+pub struct Frontend {
     pub network: Arc<Network>,
     pub descriptors: Descriptors,
-    pub door: Arc<Door>,
+    pub limiter: Arc<ConnectionLimiter>,
     pub meters: Arc<Meters>,
     /// As in the cluster file.
     first_catalog: Catalog,
@@ -73,9 +73,9 @@ pub struct Front {
 
 /// Implements the services.
 #[derive(Clone)]
-pub struct Service(pub Arc<Front>);
+pub struct Service(pub Arc<Frontend>);
 
-impl Front {
+impl Frontend {
     pub fn new(network: Arc<Network>, config: &Config, meters: Arc<Meters>) -> Arc<Self> {
         // One connection can fill half of a pool, and all of them together seldom fill them all.
         let pool = || Pool::new(config.memory_bytes / 4);
@@ -83,7 +83,7 @@ impl Front {
         Arc::new(Self {
             network,
             descriptors,
-            door: Door::new(descriptors.grpc),
+            limiter: ConnectionLimiter::new(descriptors.grpc),
             meters,
             first_catalog: config.catalog.clone(),
             home: OnceLock::new(),
@@ -208,7 +208,7 @@ fn respond<T>(result: Result<T, Failure>) -> Result<Response<T>, Status> {
 }
 
 fn caller_of<T>(request: &Request<T>) -> Caller {
-    request.extensions().get::<Caller>().expect("the gate names every caller").clone()
+    request.extensions().get::<Caller>().expect("`Auth` names every caller").clone()
 }
 
 impl Service {

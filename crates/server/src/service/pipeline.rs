@@ -13,7 +13,7 @@ use tonic::{Code, Status, Streaming};
 
 use super::caller::Caller;
 use super::pool::Held;
-use super::{Front, Home, deadline_in};
+use super::{Frontend, Home, deadline_in};
 
 /// With this many requests unanswered, or answers unsent, the stream is read no further.
 const IN_FLIGHT: usize = 4096;
@@ -37,7 +37,7 @@ impl Slot {
 }
 
 struct Pipeline {
-    front: Arc<Front>,
+    frontend: Arc<Frontend>,
     home: Arc<Home>,
     caller: Caller,
     /// Why it read no further.
@@ -65,20 +65,24 @@ fn unreadable(cause: Status, number: usize) -> Status {
 /// The answers end once every request has had one, and the client has closed its side or has sent
 /// a message that can't be read.
 pub(super) fn open(
-    front: Arc<Front>,
+    frontend: Arc<Frontend>,
     home: Arc<Home>,
     caller: Caller,
     requests: Streaming<v1::PipelineRequest>,
 ) -> impl Stream<Item = Result<v1::PipelineResponse, Status>> {
     let welcome = v1::Welcome {
-        home: home.dc.layout().name(home.dc.id()).to_owned(),
+        home: home.server.layout().name(home.server.id()).to_owned(),
         cluster_id: home.cluster.to_string(),
     };
     let (sender, receiver) = mpsc::channel(IN_FLIGHT);
     let error = Arc::<OnceLock<Status>>::default();
-    let pipeline =
-        Arc::new(Pipeline { front: Arc::clone(&front), home, caller, error: Arc::clone(&error) });
-    front.pipelines.spawn(pipeline.take_in(requests, sender));
+    let pipeline = Arc::new(Pipeline {
+        frontend: Arc::clone(&frontend),
+        home,
+        caller,
+        error: Arc::clone(&error),
+    });
+    frontend.pipelines.spawn(pipeline.take_in(requests, sender));
     let batches = stream::unfold(receiver, |mut receiver| async {
         let mut batch: Vec<Unsent> = vec![receiver.recv().await?];
         // Every delegate that is ready now gets its answer into the same write to the socket.
@@ -116,7 +120,7 @@ impl Pipeline {
             }
         };
         let bid_farewell = async {
-            self.front.draining.cancelled().await;
+            self.frontend.draining.cancelled().await;
             sender
                 .send((
                     v1::PipelineResponse {
@@ -137,34 +141,36 @@ impl Pipeline {
 
     /// Starts the request's delegate, if it is let in.
     fn start(self: &Arc<Self>, slot: Slot, request: v1::PipelineRequest) {
-        let Self { front, home, caller, .. } = &**self;
+        let Self { frontend, home, caller, .. } = &**self;
         let (deadline, this) = (deadline_in(request.timeout_ms), Arc::clone(self));
         let id = TraceId(caller.trace_id.0.wrapping_add(request.id));
         match request.request {
-            Some(Request::Read(mut read)) => match front.admit(home, caller, id, &mut read) {
-                Ok(pass) => home.start_read(read, (id, deadline), move |page| {
-                    match this.front.finish_read(&this.caller, &pass, page) {
+            Some(Request::Read(mut read)) => match frontend.admit(home, caller, id, &mut read) {
+                Ok(admission) => home.start_read(read, (id, deadline), move |page| {
+                    match this.frontend.finish_read(&this.caller, &admission, page) {
                         Ok((held, page)) => slot.fill(Ok(Response::Read(page)), Some(held)),
                         Err(failure) => slot.fill(Err(failure), None),
                     }
                 }),
                 Err(failure) => slot.fill(Err(failure), None),
             },
-            Some(Request::Write(mut write)) => match front.admit(home, caller, id, &mut write) {
-                Ok(pass) => home.start_write(write, (id, deadline), move |result| {
-                    slot.fill(this.front.finish(&pass, result).map(Response::Write), None);
+            Some(Request::Write(mut write)) => match frontend.admit(home, caller, id, &mut write) {
+                Ok(admission) => home.start_write(write, (id, deadline), move |result| {
+                    slot.fill(this.frontend.finish(&admission, result).map(Response::Write), None);
                 }),
                 Err(failure) => slot.fill(Err(failure), None),
             },
             Some(Request::Transact(mut transact)) => {
-                match front.admit(home, caller, id, &mut transact) {
-                    Ok(pass) => id.spawn(async move {
+                match frontend.admit(home, caller, id, &mut transact) {
+                    Ok(admission) => id.spawn(async move {
                         let result = this.home.transact(transact, deadline).await;
-                        let held = result
-                            .as_ref()
-                            .ok()
-                            .map(|done| this.front.hold_anyway(&this.caller, done.encoded_len()));
-                        slot.fill(this.front.finish(&pass, result).map(Response::Transact), held);
+                        let held = result.as_ref().ok().map(|done| {
+                            this.frontend.hold_anyway(&this.caller, done.encoded_len())
+                        });
+                        slot.fill(
+                            this.frontend.finish(&admission, result).map(Response::Transact),
+                            held,
+                        );
                     }),
                     Err(failure) => slot.fill(Err(failure), None),
                 }

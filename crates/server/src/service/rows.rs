@@ -10,7 +10,7 @@ use quorate_wire::{decode_mutation, decode_policy, decode_query, encode_row, v1}
 use tokio::time::Instant;
 
 use super::Home;
-use crate::strong::Snapshot;
+use crate::consensus::Snapshot;
 
 /// What a read of more than one key is taken to need for its answer, when it is let in.
 pub(super) const PAGE_ALLOWANCE_BYTES: usize = 256 << 10;
@@ -37,10 +37,10 @@ impl Home {
         id: u32,
         deadline: Instant,
     ) -> Result<Arc<Relation>, Failure> {
-        if id > self.dc.catalog().version() {
-            Box::pin(self.dc.catch_up_with_catalog(deadline)).await;
+        if id > self.server.catalog.current().version() {
+            Box::pin(self.server.catalog.catch_up(deadline)).await;
         }
-        let relation = self.dc.relation(name, deadline).await?;
+        let relation = self.server.catalog.relation(name, deadline).await?;
         if id == 0 || id == relation.id.0 {
             return Ok(relation);
         }
@@ -49,7 +49,7 @@ impl Home {
 
     /// The relation, if a request needs neither a later catalog nor consensus for it.
     fn leaderless(&self, name: &str, id: u32) -> Option<Arc<Relation>> {
-        let catalog = self.dc.catalog();
+        let catalog = self.server.catalog.current();
         let relation = catalog.find(name).ok().filter(|found| [0, found.id.0].contains(&id))?;
         (relation.guarantee != Guarantee::Serializable).then(|| Arc::clone(relation))
     }
@@ -70,8 +70,10 @@ impl Home {
     ) -> Result<(Rows, Option<Box<Trace>>), Failure> {
         match (snapshot, read.relation.guarantee) {
             (Some(snapshot), _) => Ok((Box::pin(snapshot.read(read)).await?, None)),
-            (None, Guarantee::Serializable) => Ok((Box::pin(self.strong.read(read)).await?, None)),
-            (None, _) => self.dc.read(read).await,
+            (None, Guarantee::Serializable) => {
+                Ok((Box::pin(self.consensus.read(read)).await?, None))
+            }
+            (None, _) => self.server.delegates.read(read).await,
         }
     }
 
@@ -99,7 +101,7 @@ impl Home {
                 .as_ref()
                 .map(|last| token::encode(relation.id, last).into())
                 .unwrap_or_default(),
-            clock: Timestamp::last_at(self.dc.clock().reading()).0,
+            clock: Timestamp::last_at(self.server.clock.reading()).0,
             trace: trace.map(|trace| (*trace).into()),
         }
     }
@@ -116,7 +118,7 @@ impl Home {
             return trace_id.spawn(async move { respond(home.read(request, deadline).await) });
         };
         match check_read(Arc::clone(&relation), request, deadline) {
-            Ok(read) => self.dc.start_read(read, trace_id, move |page| {
+            Ok(read) => self.server.delegates.start_read(read, trace_id, move |page| {
                 respond(page.and_then(|(rows, trace)| home.encode_page(&relation, &rows, trace)));
             }),
             Err(failure) => respond(Err(failure)),
@@ -148,7 +150,7 @@ impl Home {
         };
         if let Some(relation) = self.leaderless(&request.relation, request.relation_id) {
             return match check_write(relation, &mut request, deadline) {
-                Ok(write) => self.dc.start_write(write, trace_id, respond),
+                Ok(write) => self.server.delegates.start_write(write, trace_id, respond),
                 Err(failure) => respond(Err(failure)),
             };
         }
@@ -164,9 +166,9 @@ impl Home {
         let relation = self.relation(&request.relation, request.relation_id, deadline).await?;
         let write = check_write(relation, request, deadline)?;
         if write.relation.guarantee != Guarantee::Serializable {
-            return Box::pin(self.dc.write(write)).await;
+            return Box::pin(self.server.delegates.write(write)).await;
         }
-        Ok(Written { stamp: self.strong.write(write, &request.request_id).await?, trace: None })
+        Ok(Written { stamp: self.consensus.write(write, &request.request_id).await?, trace: None })
     }
 }
 

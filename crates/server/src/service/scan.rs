@@ -8,13 +8,13 @@ use quorate_replication::Read;
 use quorate_wire::v1;
 use tokio::sync::oneshot;
 
+use super::admission::Admission;
 use super::caller::Caller;
-use super::pass::Pass;
 use super::pool::Held;
 use super::rows::{PAGE_ALLOWANCE_BYTES, delegate_gone, encode_rows};
-use super::{Front, Home, deadline_in};
+use super::{Frontend, Home, deadline_in};
+use crate::consensus::Snapshot;
 use crate::metrics::Series;
-use crate::strong::Snapshot;
 
 /// After encoding this many rows, it lets other tasks run.
 const TURN_ROWS: usize = 128;
@@ -23,7 +23,7 @@ type Fetched = Result<(Rows, Option<Box<Trace>>), Failure>;
 
 /// It keeps at most one page ahead of what the client has room for.
 pub(super) struct Scan {
-    front: Arc<Front>,
+    frontend: Arc<Frontend>,
     home: Arc<Home>,
     caller: Caller,
     series: Arc<Series>,
@@ -39,14 +39,14 @@ pub(super) struct Scan {
 
 impl Scan {
     pub async fn begin(
-        front: Arc<Front>,
+        frontend: Arc<Frontend>,
         home: Arc<Home>,
         caller: Caller,
-        pass: &Pass,
+        admission: &Admission,
         mut request: v1::ReadRequest,
     ) -> Result<Self, Failure> {
-        if !front.scanned.has_room(&caller.connection.holdings.scanned) {
-            return Err(super::pass::too_many_unsent());
+        if !frontend.scanned.has_room(&caller.connection.holdings.scanned) {
+            return Err(super::admission::too_many_unsent());
         }
         let rows_of = |limit| if limit == 0 { u64::MAX } else { limit };
         let (page_timeout_ms, rows_left) = (request.page_timeout_ms, rows_of(request.limit));
@@ -69,13 +69,15 @@ impl Scan {
         }
         let snapshot = match read.relation.guarantee {
             Guarantee::Serializable => Some(
-                home.strong.snapshot(&read, further.iter().map(|next| &next.0).collect()).await?,
+                home.consensus
+                    .snapshot(&read, further.iter().map(|next| &next.0).collect())
+                    .await?,
             ),
             _ => None,
         };
-        let series = Arc::clone(&pass.series);
+        let series = Arc::clone(&admission.series);
         Ok(Self {
-            front,
+            frontend,
             home,
             caller,
             series,
@@ -92,9 +94,10 @@ impl Scan {
         scan: Option<Self>,
     ) -> Result<Option<(v1::ReadResponse, Option<Self>)>, Failure> {
         let Some(mut scan) = scan else { return Ok(None) };
-        let pass = scan.front.readmit(&scan.caller, Arc::clone(&scan.series), PAGE_ALLOWANCE_BYTES);
+        let admission =
+            scan.frontend.readmit(&scan.caller, Arc::clone(&scan.series), PAGE_ALLOWANCE_BYTES);
         let page = scan.caller.trace_id.follow(scan.next_page()).await;
-        let mut page = scan.front.finish(&pass, page)?;
+        let mut page = scan.frontend.finish(&admission, page)?;
         if scan.read.query.after.is_none() || scan.rows_left == 0 {
             let Some(next) = scan.further.pop_front() else { return Ok(Some((page, None))) };
             (scan.read, scan.rows_left) = next;
@@ -105,13 +108,13 @@ impl Scan {
     }
 
     async fn next_page(&mut self) -> Result<v1::ReadResponse, Failure> {
-        let Self { front, home, caller, read, snapshot, .. } = self;
+        let Self { frontend, home, caller, read, snapshot, .. } = self;
         read.deadline = deadline_in(self.page_timeout_ms);
         let mut id = read.relation.id.0;
-        caller.check(&home.dc.catalog(), Right::Read, &read.relation.name, &mut id)?;
+        caller.check(&home.server.catalog.current(), Right::Read, &read.relation.name, &mut id)?;
         // A snapshot can't be resumed elsewhere, so it is given the time that the drain leaves.
         if snapshot.is_none() {
-            front.home(read.deadline).await?;
+            frontend.home(read.deadline).await?;
         }
         let (rows, trace) = match self.ahead.take() {
             Some((fetched, _room)) => fetched.await.unwrap_or_else(|_| Err(delegate_gone()))?,
@@ -123,9 +126,9 @@ impl Scan {
         if snapshot.is_none() && read.query.after.is_some() && self.rows_left > 0 {
             let (sender, receiver) = oneshot::channel();
             let next = Read { deadline: deadline_in(self.page_timeout_ms), ..read.clone() };
-            home.dc.start_read(next, caller.trace_id, |page| drop(sender.send(page)));
+            home.server.delegates.start_read(next, caller.trace_id, |page| drop(sender.send(page)));
             let bytes = rows.entries.iter().map(Entry::size).sum();
-            let room = front.scanned.overdraw(&caller.connection.holdings.scanned, bytes);
+            let room = frontend.scanned.overdraw(&caller.connection.holdings.scanned, bytes);
             self.ahead = Some((receiver, room));
         }
         let mut page = home.empty_page(&read.relation, &rows, trace);

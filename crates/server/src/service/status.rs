@@ -1,37 +1,37 @@
 //! The cluster as its home sees it, for people.
 
-use quorate_model::{DcId, Guarantee, NodeId};
-use quorate_replication::{DataCentre, RelationHealth, Survey};
+use quorate_model::{Guarantee, NodeId, ServerId};
+use quorate_replication::{RelationHealth, Server, Survey};
 use quorate_storage::node::{Health, NodeReport};
 use quorate_wire::v1::{self, NodeState};
 
-use super::Front;
+use super::Frontend;
 use crate::peer::speaks_first_protocol;
 
-impl Front {
+impl Frontend {
     pub async fn status(&self) -> v1::StatusResponse {
         let (network, layout) = (&self.network, &self.network.layout);
-        let bare = |dc| v1::DataCentreStatus {
-            name: layout.name(dc).to_owned(),
-            address: network.address(dc).to_owned(),
+        let bare = |server| v1::DataCentreStatus {
+            name: layout.name(server).to_owned(),
+            address: network.address(server).to_owned(),
             ..Default::default()
         };
         let mut status = v1::StatusResponse {
             home: layout.name(network.id).to_owned(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            dcs: layout.ids().map(bare).collect(),
+            dcs: layout.servers().map(bare).collect(),
             ..Default::default()
         };
         let Some(home) = self.home.get() else {
             status.dcs[network.id.index()].reachable = true;
             return v1::StatusResponse { waiting_for: self.waiting_for(), ..status };
         };
-        let survey = home.dc.survey().await;
-        for (id, dc) in layout.ids().zip(&mut status.dcs) {
-            describe_dc(&home.dc, &survey, id, dc);
+        let survey = home.server.survey().await;
+        for (id, server) in layout.servers().zip(&mut status.dcs) {
+            describe_dc(&home.server, &survey, id, server);
         }
         status.waiting_for =
-            status.dcs.iter().flat_map(|dc| waiting_for(dc, &status.home)).collect();
+            status.dcs.iter().flat_map(|server| waiting_for(server, &status.home)).collect();
         status
             .waiting_for
             .extend(self.draining.is_cancelled().then(|| format!("{} is stopping", status.home)));
@@ -41,30 +41,33 @@ impl Front {
             versions
                 .windows(2)
                 .any(|pair| pair[0] != pair[1])
-                .then(|| "the catalog has not reached every data centre".to_owned()),
+                .then(|| "the catalog has not reached every server".to_owned()),
         );
-        status.relations = describe_relations(&home.dc, &survey);
+        status.relations = describe_relations(&home.server, &survey);
         status.cluster_id = home.cluster.to_string();
-        status.leader =
-            home.strong.leader().map(|leader| layout.name(leader).to_owned()).unwrap_or_default();
+        status.leader = home
+            .consensus
+            .leader()
+            .map(|leader| layout.name(leader).to_owned())
+            .unwrap_or_default();
         status
     }
 }
 
-fn waiting_for(dc: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
-    let name = &dc.name;
-    if !dc.reachable && speaks_first_protocol(&dc.problem) {
-        // An upgrade goes on to the next data centre, which is the only thing that can end this wait.
+fn waiting_for(server: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
+    let name = &server.name;
+    if !server.reachable && speaks_first_protocol(&server.problem) {
+        // An upgrade goes on to the next server, which is the only thing that can end this wait.
         return Vec::new();
-    } else if !dc.reachable {
-        return vec![format!("{name} is unreachable ({})", dc.problem)];
+    } else if !server.reachable {
+        return vec![format!("{name} is unreachable ({})", server.problem)];
     }
-    let one_way = dc
+    let one_way = server
         .links
         .iter()
         .find(|link| link.to == home_name && !link.up)
         .map(|_| format!("{name} does not reach {home_name} yet"));
-    let nodes = dc.nodes.iter().filter_map(|node| {
+    let nodes = server.nodes.iter().filter_map(|node| {
         let state = match node.state() {
             NodeState::Rebuilding => "is rebuilding",
             NodeState::Failed => "is out of service",
@@ -80,23 +83,23 @@ fn waiting_for(dc: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
     let mut causes: Vec<_> = one_way.into_iter().chain(nodes).collect();
     // A problem alone makes nobody wait, but it may say why the nodes do.
     if !causes.is_empty() {
-        causes.extend(dc.problem.lines().map(|problem| format!("{name}: {problem}")));
+        causes.extend(server.problem.lines().map(|problem| format!("{name}: {problem}")));
     }
     causes
 }
 
-fn describe_dc(home: &DataCentre, survey: &Survey, id: DcId, status: &mut v1::DataCentreStatus) {
+fn describe_dc(home: &Server, survey: &Survey, id: ServerId, status: &mut v1::DataCentreStatus) {
     let (layout, seen) = (home.layout(), &survey.0[id.index()]);
     let details = seen.details.as_ref().ok();
     status.reachable = details.is_some();
-    status.round_trip_us = details.map(|_| home.round_trip(id).as_micros() as u64);
+    status.round_trip_us = details.map(|_| home.links.round_trip(id).as_micros() as u64);
     status.problem =
         seen.details.as_ref().map_or_else(String::clone, |details| details.problems.join("\n"));
     status.clock_offset_us = details.map(|_| seen.clock_offset_us);
     status.hint_bytes =
         details.iter().flat_map(|details| &details.hints).map(|(_, bytes)| bytes).sum();
     let links = layout
-        .ids()
+        .servers()
         .zip(details.into_iter().flat_map(|details| &details.links))
         .filter(|(to, _)| *to != id);
     status.links = links
@@ -139,7 +142,7 @@ fn describe_dc(home: &DataCentre, survey: &Survey, id: DcId, status: &mut v1::Da
 }
 
 fn describe_node(
-    home: &DataCentre,
+    home: &Server,
     node: NodeId,
     report: &NodeReport,
     rebuild_note: String,
@@ -155,7 +158,7 @@ fn describe_node(
     };
     status.set_state(state);
     status.note = note;
-    for relation in home.catalog().relations().filter(|_| state == NodeState::Rebuilding) {
+    for relation in home.catalog.current().relations().filter(|_| state == NodeState::Rebuilding) {
         for shard in
             relation.shards().filter(|shard| relation.placement.copies(shard.index).contains(&node))
         {
@@ -166,11 +169,11 @@ fn describe_node(
     }
 }
 
-fn describe_relations(home: &DataCentre, survey: &Survey) -> Vec<v1::RelationStatus> {
-    let (catalog, shards) = (home.catalog(), survey.shards());
+fn describe_relations(home: &Server, survey: &Survey) -> Vec<v1::RelationStatus> {
+    let (catalog, shards) = (home.catalog.current(), survey.shards());
     let statuses = catalog.relations().map(|relation| {
         let health = RelationHealth::of(relation, &shards);
-        let mut policies = home.policies_met(relation, true);
+        let mut policies = home.replicas.policies_met(relation, true);
         policies.retain(|policy| {
             relation.guarantee == Guarantee::Tunable
                 || [&relation.read, &relation.write].contains(&policy)

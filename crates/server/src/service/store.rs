@@ -13,9 +13,9 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::admission::{Admission, RowRequest};
 use super::buffers::Charge;
 use super::caller::Caller;
-use super::pass::{Pass, RowRequest};
 use super::pool::Held;
 use super::rows::delegate_gone;
 use super::scan::Scan;
@@ -25,7 +25,7 @@ use super::{Home, Service, caller_of, pipeline, respond};
 struct Call<'a, R> {
     home: &'a Arc<Home>,
     caller: Caller,
-    pass: Pass,
+    admission: Admission,
     request: R,
     deadline: Instant,
 }
@@ -34,15 +34,15 @@ impl Service {
     async fn admit<R: RowRequest>(&self, request: Request<R>) -> Result<Call<'_, R>, Status> {
         let caller = caller_of(&request);
         let (home, mut request, deadline) = self.enter(request).await?;
-        let pass = self
+        let admission = self
             .0
             .admit(home, &caller, caller.trace_id, &mut request)
             .map_err(status_from_failure)?;
-        Ok(Call { home, caller, pass, request, deadline })
+        Ok(Call { home, caller, admission, request, deadline })
     }
 }
 
-/// The gate keeps `held` until the answer has been sent. The cap on calls bounds small ones well enough.
+/// The auth keeps `held` until the answer has been sent. The cap on calls bounds small ones well enough.
 fn respond_holding<T>(result: Result<(Held, T), Failure>) -> Result<Response<T>, Status> {
     let (held, answer) = result.map_err(status_from_failure)?;
     let mut response = Response::new(answer);
@@ -62,11 +62,11 @@ impl Store for Service {
         &self,
         request: Request<v1::ReadRequest>,
     ) -> Result<Response<v1::ReadResponse>, Status> {
-        let Call { home, caller, pass, request, deadline } = self.admit(request).await?;
-        let (front, terms) = (Arc::clone(&self.0), (caller.trace_id, deadline));
+        let Call { home, caller, admission, request, deadline } = self.admit(request).await?;
+        let (frontend, terms) = (Arc::clone(&self.0), (caller.trace_id, deadline));
         let (sender, receiver) = oneshot::channel();
         home.start_read(request, terms, move |page| {
-            sender.send(front.finish_read(&caller, &pass, page)).ok();
+            sender.send(frontend.finish_read(&caller, &admission, page)).ok();
         });
         respond_holding(receiver.await.unwrap_or_else(|_| Err(delegate_gone())))
     }
@@ -75,12 +75,14 @@ impl Store for Service {
         &self,
         request: Request<v1::ReadRequest>,
     ) -> Result<Response<Self::ScanStream>, Status> {
-        let Call { home, caller, pass, request, .. } = self.admit(request).await?;
-        let (front, own) = (Arc::clone(&self.0), Arc::clone(&caller.connection.holdings.scanned));
-        let charge = Charge(Arc::new(move |bytes| Arc::new(front.scanned.overdraw(&own, bytes))));
+        let Call { home, caller, admission, request, .. } = self.admit(request).await?;
+        let (frontend, own) =
+            (Arc::clone(&self.0), Arc::clone(&caller.connection.holdings.scanned));
+        let charge =
+            Charge(Arc::new(move |bytes| Arc::new(frontend.scanned.overdraw(&own, bytes))));
         let pages =
-            Scan::begin(Arc::clone(&self.0), Arc::clone(home), caller, &pass, request).await;
-        let pages = pages.or_else(|failure| self.0.finish(&pass, Err(failure)));
+            Scan::begin(Arc::clone(&self.0), Arc::clone(home), caller, &admission, request).await;
+        let pages = pages.or_else(|failure| self.0.finish(&admission, Err(failure)));
         let scan = pages.map_err(status_from_failure)?;
         let pages = stream::try_unfold(Some(scan), Scan::next).map_err(status_from_failure);
         let mut response = Response::new(pages.boxed());
@@ -92,10 +94,10 @@ impl Store for Service {
         &self,
         request: Request<v1::WriteRequest>,
     ) -> Result<Response<v1::WriteResponse>, Status> {
-        let Call { home, caller, pass, request, deadline } = self.admit(request).await?;
-        let (front, (sender, receiver)) = (Arc::clone(&self.0), oneshot::channel());
+        let Call { home, caller, admission, request, deadline } = self.admit(request).await?;
+        let (frontend, (sender, receiver)) = (Arc::clone(&self.0), oneshot::channel());
         home.start_write(request, (caller.trace_id, deadline), move |result| {
-            sender.send(front.finish(&pass, result)).ok();
+            sender.send(frontend.finish(&admission, result)).ok();
         });
         respond(receiver.await.unwrap_or_else(|_| Err(delegate_gone().unknown())))
     }
@@ -104,8 +106,8 @@ impl Store for Service {
         &self,
         request: Request<v1::TransactRequest>,
     ) -> Result<Response<v1::TransactResponse>, Status> {
-        let Call { home, caller, pass, request, deadline } = self.admit(request).await?;
-        let result = self.0.finish(&pass, home.transact(request, deadline).await);
+        let Call { home, caller, admission, request, deadline } = self.admit(request).await?;
+        let result = self.0.finish(&admission, home.transact(request, deadline).await);
         respond_holding(result.map(|done| (self.0.hold_anyway(&caller, done.encoded_len()), done)))
     }
 

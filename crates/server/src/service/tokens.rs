@@ -22,7 +22,7 @@ impl Tokens for Service {
         let secret = secret::generate();
         let spec =
             TokenSpec { name: name.clone(), sha256: secret::sha256(&secret), admin, read, write };
-        let created = home.strong.change(Change::CreateToken(spec.into()), deadline).await;
+        let created = home.consensus.change(Change::CreateToken(spec.into()), deadline).await;
         let created = created.inspect(|_| tracing::info!(admin, %from, "token {name} is created"));
         respond(created.map(|_| v1::CreateTokenResponse { secret }))
     }
@@ -32,8 +32,8 @@ impl Tokens for Service {
         request: Request<v1::ListTokensRequest>,
     ) -> Result<Response<v1::ListTokensResponse>, Status> {
         let (home, _, deadline) = self.enter(request).await?;
-        home.dc.catch_up_with_catalog(deadline).await;
-        let catalog = home.dc.catalog();
+        home.server.catalog.catch_up(deadline).await;
+        let catalog = home.server.catalog.current();
         let mut tokens: Vec<_> = catalog.tokens().map(|token| describe(&catalog, token)).collect();
         tokens.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(Response::new(v1::ListTokensResponse { tokens }))
@@ -45,7 +45,7 @@ impl Tokens for Service {
     ) -> Result<Response<v1::RevokeTokenResponse>, Status> {
         let from = caller_of(&request).connection.from;
         let (home, v1::RevokeTokenRequest { name }, deadline) = self.enter(request).await?;
-        let revoked = home.strong.change(Change::RevokeToken(name.clone()), deadline).await;
+        let revoked = home.consensus.change(Change::RevokeToken(name.clone()), deadline).await;
         let revoked = revoked.inspect(|_| tracing::info!(%from, "token {name} is revoked"));
         respond(revoked.map(|unconfirmed_dcs| v1::RevokeTokenResponse { unconfirmed_dcs }))
     }

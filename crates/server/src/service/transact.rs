@@ -32,7 +32,7 @@ impl Home {
         let (on_success, if_held) = self.decode_branch(on_success, "on success", deadline).await?;
         let (on_failure, if_not) = self.decode_branch(on_failure, "on failure", deadline).await?;
         let transaction = Transaction { conditions, on_success, on_failure };
-        let done = self.strong.transact(transaction, &request_id, deadline).await?;
+        let done = self.consensus.transact(transaction, &request_id, deadline).await?;
         let asked = if done.succeeded { if_held } else { if_not };
         let reads = asked.into_iter().zip(done.reads).map(|((relation, key), record)| {
             let row = record.map(|record| encode_row(&relation, &Entry { key, record }));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use quorate_consensus::Transaction;
-use quorate_model::DcId;
+use quorate_model::ServerId;
 use tokio::time::{Instant, sleep};
 
 use crate::world::World;
@@ -13,13 +13,13 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub async fn run(world: &World) -> Result<(), String> {
     let (dice, layout) = (&world.dice, &world.scenario.layout);
-    let mut majority: Vec<DcId> = layout.ids().collect();
+    let mut majority: Vec<ServerId> = layout.servers().collect();
     let leader = world.home(majority[0]).and_then(|home| home.member().leader());
     let mut rest = Vec::new();
-    while majority.len() > layout.dcs().len() / 2 + 1 {
+    while majority.len() > layout.servers().len() / 2 + 1 {
         let first = leader.filter(|_| rest.is_empty() && !dice.one_in(4));
         let victim = first.unwrap_or_else(|| *dice.pick(&majority));
-        majority.retain(|&dc| dc != victim);
+        majority.retain(|&server| server != victim);
         rest.push(victim);
     }
 
@@ -31,7 +31,7 @@ pub async fn run(world: &World) -> Result<(), String> {
             "crashes" => world.crash(victim),
             _ => {
                 let kept = *dice.pick(&majority);
-                let cut = layout.ids().filter(|&dc| dc != kept && !dice.one_in(8));
+                let cut = layout.servers().filter(|&server| server != kept && !dice.one_in(8));
                 world.network.isolate(victim, cut.collect::<Vec<_>>().into_iter());
             }
         }
@@ -39,7 +39,7 @@ pub async fn run(world: &World) -> Result<(), String> {
     sleep(dice.millis(..3000)).await;
 
     let at = *dice.pick(&majority);
-    let home = world.home(at).ok_or("a data centre is down")?;
+    let home = world.home(at).ok_or("a server is down")?;
     let (id, deadline) = (world.request_id(), Instant::now() + PATIENCE);
     loop {
         match home.member().transact(Transaction::default(), Some(id), deadline).await {

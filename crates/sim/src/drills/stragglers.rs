@@ -18,10 +18,10 @@ const KEYS: i64 = 8;
 const PURGE_TIME: Duration = Duration::from_secs(6);
 
 pub async fn run(world: &World, history: &History) {
-    let World { dice, scenario, gate, .. } = world;
+    let World { dice, scenario, interceptor, .. } = world;
     let relation = dice.pick(scenario.leaderless());
-    let stale = *dice.pick(relation.placement.dcs());
-    let homes = world.home(stale).zip(world.home(dice.pick(scenario.layout.ids())));
+    let stale = dice.pick(relation.placement.copies(0)).server;
+    let homes = world.home(stale).zip(world.home(dice.pick(scenario.layout.servers())));
     let Some((home, other)) = &homes else { return };
     let chosen = |policy| (relation.guarantee == Guarantee::Tunable).then_some(policy);
     let within = |seconds| Instant::now() + Duration::from_secs(seconds);
@@ -38,8 +38,8 @@ pub async fn run(world: &World, history: &History) {
     // One copy at the home misses some deletes, and some later rows.
     client(1).write_rows(home, relation, chosen(Policy::All), within(5), put(&keys[..6])).await;
     let copies = relation.shards().flat_map(|shard| relation.placement.copies(shard.index));
-    let slow = *dice.pick(copies.filter(|node| node.dc == stale));
-    gate.hold(move |node, request| {
+    let slow = *dice.pick(copies.filter(|node| node.server == stale));
+    interceptor.hold(move |node, request| {
         node == slow && matches!(request, Request::Shard(_, Op::Store { .. }, _))
     });
     let deletes = keys[..4].iter().map(|&key| (key, None));
@@ -47,7 +47,7 @@ pub async fn run(world: &World, history: &History) {
     client(1).write_rows(other, relation, chosen(Policy::One), within(1), rows).await;
     // It alone may have one write, which lies past the end of its first page.
     if relation.guarantee == Guarantee::Tunable && dice.one_in(2) {
-        gate.hold(move |node, request| {
+        interceptor.hold(move |node, request| {
             node != slow && matches!(request, Request::Shard(_, Op::Store { .. }, _))
         });
         client(1).write_rows(home, relation, Some(Policy::One), within(1), put(&keys[4..5])).await;
@@ -58,11 +58,11 @@ pub async fn run(world: &World, history: &History) {
     if relation.guarantee == Guarantee::Tunable {
         client(1).read_pages(home, pages, &keys).await.ok();
     }
-    gate.release(|node, _| node != slow);
+    interceptor.release(|node, _| node != slow);
 
     // That copy answers a read at once and the others late, and a write reaches none in time.
     let late = Arc::new(key(relation, 0));
-    gate.hold(move |node, request| match request {
+    interceptor.hold(move |node, request| match request {
         Request::Shard(_, Op::Get { .. }, _) => node != slow,
         Request::Shard(_, Op::Store { entries, purpose: Purpose::Write }, _) => {
             entries.iter().any(|entry| entry.key == *late && !entry.record.is_tombstone())
@@ -72,14 +72,14 @@ pub async fn run(world: &World, history: &History) {
     let (reader, mut writer) = (client(2), client(3));
     let purge = async {
         sleep(Duration::from_millis(900)).await;
-        gate.release(|_, request| {
+        interceptor.release(|_, request| {
             matches!(request, Request::Shard(_, Op::Store { entries, .. }, _)
                 if entries.iter().any(|entry| entry.record.is_tombstone()))
         });
         let deletes = keys[1..4].iter().map(|&key| (key, None)).collect();
         client(4).write_rows(other, relation, chosen(Policy::One), within(1), deletes).await;
         sleep(scenario.settings.tombstone_grace + scenario.settings.max_skew + PURGE_TIME).await;
-        gate.open();
+        interceptor.open();
     };
     let writing = writer.write_rows(other, relation, None, within(30), put(&keys[..1]));
     join3(reader.read_pages(home, read(by_keys(), 1000), &keys), writing, purge).await.0.ok();

@@ -35,15 +35,15 @@ pub async fn run(world: &World) -> Result<(), String> {
         disk.lose(&stored_key(shard, &row.key));
     }
     // A start makes the digests again, and so leaves only the other copies to tell.
-    let mut restarted = Vec::from_iter(dice.one_in(2).then_some(victim.dc));
+    let mut restarted = Vec::from_iter(dice.one_in(2).then_some(victim.server));
     // A rebuild meanwhile must not take the victim's word.
     let leaderless = relation.guarantee != Guarantee::Serializable;
     let wiped = (leaderless && copies.len() > 1 && dice.one_in(2)).then(|| *dice.pick(&copies));
-    restarted.extend(wiped.map(|node| node.dc));
-    restarted.iter().for_each(|&dc| world.crash(dc));
+    restarted.extend(wiped.map(|node| node.server));
+    restarted.iter().for_each(|&server| world.crash(server));
     if let Some(node) = wiped {
         tracing::info!("{} is wiped", layout.node_name(node));
-        world.machine(node.dc).disks.nodes[usize::from(node.index)] = MemoryDisk::default();
+        world.machine(node.server).disks.nodes[usize::from(node.index)] = MemoryDisk::default();
         world.spy.lose(node);
     }
 
@@ -54,7 +54,10 @@ pub async fn run(world: &World) -> Result<(), String> {
 
 /// A node copies all its serializable rows again or none, so such a one needs an operator.
 fn is_only_copy(world: &World, node: NodeId) -> bool {
-    let catalog = world.home(node.dc).map(|home| home.dc.catalog().clone()).unwrap_or_default();
+    let catalog = world
+        .home(node.server)
+        .map(|home| home.server.catalog.current().clone())
+        .unwrap_or_default();
     let mut ordered = catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable);
     ordered.any(|own| own.shards().any(|shard| own.placement.copies(shard.index) == [node]))
 }

@@ -16,8 +16,8 @@ pub(super) async fn run(client: u64, world: &World, record: &Record, until: Inst
     let dice = &world.dice;
     while Instant::now() < until {
         sleep(dice.millis(1..2000)).await;
-        let _inside = world.door.read().await;
-        let Some(home) = world.home(dice.pick(world.scenario.layout.ids())) else { continue };
+        let _inside = world.client_lock.read().await;
+        let Some(home) = world.home(dice.pick(world.scenario.layout.servers())) else { continue };
         let (name, mark) = (dice.pick(["x", "y"]), dice.one_in(2).then(|| record.fresh_value()));
         let change = match mark {
             Some(mark) => Change::CreateRelation(marked(world, name, mark).into()),
@@ -79,6 +79,6 @@ async fn leave_a_row(home: &Home, relation: Arc<Relation>, value: i64, deadline:
             deadline,
             trace: false,
         };
-        home.crashed.run_until_cancelled(home.dc.write(write)).await;
+        home.crashed.run_until_cancelled(home.server.delegates.write(write)).await;
     }
 }

@@ -101,7 +101,7 @@ impl<'a> Client<'a> {
         let pause_ms = dice.pick([20, 200, 1000]);
         while Instant::now() < until {
             sleep(dice.millis(1..pause_ms)).await;
-            let _inside = self.world.door.read().await;
+            let _inside = self.world.client_lock.read().await;
             let Some(home) = self.some_home() else { continue };
             let patience = dice.pick([100, 1000, 1000, 5000].map(Duration::from_millis));
             if dice.one_in(2) {
@@ -141,7 +141,7 @@ impl<'a> Client<'a> {
     }
 
     fn some_home(&self) -> Option<Home> {
-        self.world.home(self.world.dice.pick(self.world.scenario.layout.ids()))
+        self.world.home(self.world.dice.pick(self.world.scenario.layout.servers()))
     }
 
     fn plan(&self, home: &Home) -> Plan {
@@ -190,7 +190,7 @@ impl<'a> Client<'a> {
                     tracing::info!(
                         "client {} at {}: {:?} {why}",
                         self.id,
-                        home.dc.layout().name(home.dc.id()),
+                        home.server.layout().name(home.server.id()),
                         why.outcome
                     );
                     in_doubt |= why.outcome == Outcome::Unknown;
@@ -341,6 +341,6 @@ fn crashed() -> Failure {
 }
 
 fn relations(home: &Home) -> Vec<Arc<Relation>> {
-    let catalog = home.dc.catalog();
+    let catalog = home.server.catalog.current();
     catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable).cloned().collect()
 }

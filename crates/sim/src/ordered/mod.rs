@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
-use quorate_model::{DcId, NodeId};
+use quorate_model::{NodeId, ServerId};
 pub(crate) use record::Record;
 use tokio::time::Instant;
 
@@ -38,23 +38,24 @@ pub(crate) async fn finish(world: &World, record: &Record) -> Result<(), String>
     if world.spy.has_accepted_loss() {
         record.close();
     }
-    for dc in world.scenario.layout.ids() {
-        let home = world.home(dc).ok_or("a data centre is down")?;
+    for server in world.scenario.layout.servers() {
+        let home = world.home(server).ok_or("a server is down")?;
         let last = Client::new(0, world, record)
             .read_and_write_everything(&home, Duration::from_secs(60))
             .await;
         last.map_err(|why| {
-            format!("{} does not serve at the end: {why}", world.scenario.layout.name(dc))
+            format!("{} does not serve at the end: {why}", world.scenario.layout.name(server))
         })?;
     }
     Ok(())
 }
 
-/// Whether most data centres have lost a disk, with no time to recover in between.
+/// Whether most servers have lost a disk, with no time to recover in between.
 pub(crate) fn has_lost_majority(world: &World) -> bool {
     let layout = &world.scenario.layout;
     let most = |lost: &BTreeSet<NodeId>| {
-        2 * lost.iter().map(|node| node.dc).collect::<BTreeSet<DcId>>().len() > layout.dcs().len()
+        2 * lost.iter().map(|node| node.server).collect::<BTreeSet<ServerId>>().len()
+            > layout.servers().len()
     };
     world.spy.lost_together(world.began).iter().any(most)
 }
@@ -65,8 +66,8 @@ pub(crate) fn losses_to_accept(world: &World) -> Vec<NodeId> {
     if !has_lost_majority(world) {
         return Vec::new();
     }
-    let homes = layout.ids().filter_map(|dc| world.home(dc));
-    let problems: Vec<String> = homes.flat_map(|home| home.dc.details().problems).collect();
+    let homes = layout.servers().filter_map(|server| world.home(server));
+    let problems: Vec<String> = homes.flat_map(|home| home.server.details().problems).collect();
     let named = |node: &NodeId| {
         let command = format!("accept-loss {}`", layout.node_name(*node));
         problems.iter().any(|problem| problem.contains(&command))

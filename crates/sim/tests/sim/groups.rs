@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use quorate_model::{
-    DcId, Entry, Failure, Guarantee, Lifetime, Micros, Mutation, NodeId, Policy, Query, Reason,
-    Relation, RelationSpec, Selector, Timestamp, Value,
+    Entry, Failure, Guarantee, Lifetime, Micros, Mutation, NodeId, Policy, Query, Reason, Relation,
+    RelationSpec, Selector, ServerId, Timestamp, Value,
 };
 use quorate_replication::message::Message;
-use quorate_replication::{DataCentre, Read, Settings, TraceId, Write};
+use quorate_replication::{Read, Server, Settings, TraceId, Write};
 use quorate_sim::dice::Dice;
 use quorate_sim::paused;
 use quorate_sim::scenario::{Scenario, spec};
@@ -19,14 +19,14 @@ use quorate_storage::node::{Op, Purpose, Request};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-const A: DcId = DcId(0);
-const B: DcId = DcId(1);
+const A: ServerId = ServerId(0);
+const B: ServerId = ServerId(1);
 const GUARANTEES: [Guarantee; 2] = [Guarantee::Tunable, Guarantee::Linearizable];
 
-/// Two data centres, so every request needs both.
+/// Two servers, so every request needs both.
 struct Pair {
     world: Arc<World>,
-    home: Arc<DataCentre>,
+    home: Arc<Server>,
     relation: Arc<Relation>,
 }
 
@@ -37,7 +37,7 @@ fn with_pair(guarantee: Guarantee, test: impl AsyncFnOnce(Pair)) {
     paused(async {
         let world = World::start(Scenario::calm(&[1, 1], &[spec], settings), Dice::new(0)).await;
         let relation = Arc::clone(world.scenario.catalog.find("r").unwrap());
-        test(Pair { home: world.home(A).unwrap().dc, world, relation }).await;
+        test(Pair { home: world.home(A).unwrap().server, world, relation }).await;
     });
 }
 
@@ -63,7 +63,8 @@ impl Pair {
         &self,
         writes: impl IntoIterator<Item = Write>,
     ) -> Vec<Result<Timestamp, Reason>> {
-        let results = join_all(writes.into_iter().map(|write| self.home.write(write))).await;
+        let results =
+            join_all(writes.into_iter().map(|write| self.home.delegates.write(write))).await;
         results
             .into_iter()
             .map(|result| result.map(|done| done.stamp).map_err(|why| why.reason))
@@ -80,7 +81,7 @@ impl Pair {
             trace: false,
         };
         let (sender, receiver) = oneshot::channel();
-        self.home.start_read(read, TraceId::default(), |page| drop(sender.send(page)));
+        self.home.delegates.start_read(read, TraceId::default(), |page| drop(sender.send(page)));
         let (rows, _) = receiver.await.unwrap()?;
         assert!(rows.more_after.is_none() && rows.entries.len() <= 1);
         let value =
@@ -89,15 +90,19 @@ impl Pair {
     }
 
     /// Gives one copy a record from a clock that was a day ahead.
-    async fn spoil(&self, dc: DcId, number: i64) {
-        let home = self.world.home(dc).unwrap().dc;
-        let stamp = Timestamp::new(home.clock().now().plus(Duration::from_secs(86_400)), dc);
+    async fn spoil(&self, server: ServerId, number: i64) {
+        let home = self.world.home(server).unwrap().server;
+        let stamp = Timestamp::new(
+            home.clock.now().plus(Duration::from_secs(86_400)),
+            home.clock.stamp_id(),
+        );
         let entry = self.row(number, "future").stamp(stamp, Micros(0));
         let shard = self.relation.shard_of(&entry.key);
         let op = Op::Store { entries: [entry].into(), purpose: Purpose::Write };
         let (sender, receiver) = oneshot::channel();
-        let request = Request::Shard(shard, op, home.clock().moment());
-        home.node(NodeId { dc, index: 0 })
+        let request = Request::Shard(shard, op, home.clock.moment());
+        home.local
+            .node(NodeId { server, index: 0 })
             .submit(request, Box::new(|reply| drop(sender.send(reply))));
         receiver.await.unwrap().result.unwrap();
     }
@@ -164,7 +169,7 @@ fn reads_of_more_than_a_page_of_large_rows_all_get_theirs() {
     with_pair(Guarantee::Tunable, async |pair| {
         let value = |number: i64| number.to_string().repeat(900_000);
         for number in 0..6 {
-            pair.home.write(pair.request(number, &value(number))).await.unwrap();
+            pair.home.delegates.write(pair.request(number, &value(number))).await.unwrap();
         }
         let read = join_all((0..6).map(|number| pair.get(number))).await;
         assert!(read.into_iter().eq((0..6).map(|number| Ok(Some(Value::String(value(number)))))));

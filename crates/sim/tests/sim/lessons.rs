@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use quorate_model::DcId;
+use quorate_model::ServerId;
 use quorate_replication::Settings;
 use quorate_replication::message::Message;
 use quorate_sim::dice::Dice;
@@ -13,8 +13,8 @@ use quorate_sim::scenario::{Scenario, spec};
 use quorate_sim::world::World;
 use tokio::time::sleep;
 
-const A: DcId = DcId(0);
-const B: DcId = DcId(1);
+const A: ServerId = ServerId(0);
+const B: ServerId = ServerId(1);
 const YEAR_US: i64 = 31_536_000_000_000;
 
 async fn pair() -> Arc<World> {
@@ -22,12 +22,12 @@ async fn pair() -> Arc<World> {
     World::start(Scenario::calm(&[1, 1], &[spec("r")], settings), Dice::new(0)).await
 }
 
-fn set_jump(world: &World, dc: DcId, jump_us: i64) {
-    world.machine(dc).clock.jump_us.store(jump_us, Relaxed);
+fn set_jump(world: &World, server: ServerId, jump_us: i64) {
+    world.machine(server).clock.jump_us.store(jump_us, Relaxed);
 }
 
-fn trusts_its_clock(world: &World, dc: DcId) -> bool {
-    world.home(dc).unwrap().dc.clock().trusted_now().is_ok()
+fn trusts_its_clock(world: &World, server: ServerId) -> bool {
+    world.home(server).unwrap().server.clock.trusted_now().is_ok()
 }
 
 #[test]
@@ -47,7 +47,7 @@ fn an_old_reading_of_a_mended_clock_confirms_no_jump() {
 fn a_jump_that_a_majority_keeps_to_is_confirmed() {
     paused(async {
         let world = pair().await;
-        [A, B].into_iter().for_each(|dc| set_jump(&world, dc, YEAR_US));
+        [A, B].into_iter().for_each(|server| set_jump(&world, server, YEAR_US));
         assert!(!trusts_its_clock(&world, A));
         assert!(world.within(Duration::from_secs(10), || trusts_its_clock(&world, A)).await);
     });
@@ -64,7 +64,7 @@ fn a_slow_first_answer_is_not_taken_for_a_wrong_clock() {
         world.network.cut(A, B);
         sleep(Duration::from_millis(1500)).await;
         assert!(world.network.release(|packet| packet.to == A) > 0);
-        assert!(world.home(A).unwrap().dc.reaches(B) && trusts_its_clock(&world, A));
+        assert!(world.home(A).unwrap().server.links.reaches(B) && trusts_its_clock(&world, A));
     });
 }
 
@@ -84,7 +84,7 @@ fn a_fresh_start_does_not_yield_to_a_majority_that_knows_its_clocks_jumped() {
     paused(async {
         let scenario = Scenario::calm(&[1, 1, 1], &[spec("r")], Settings::default());
         let world = World::start(scenario, Dice::new(0)).await;
-        [B, DcId(2)].into_iter().for_each(|dc| set_jump(&world, dc, -YEAR_US));
+        [B, ServerId(2)].into_iter().for_each(|server| set_jump(&world, server, -YEAR_US));
         world.crash(A);
         world.restart(A).await;
         assert!(!world.within(Duration::from_secs(2), || !trusts_its_clock(&world, A)).await);

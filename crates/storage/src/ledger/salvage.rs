@@ -13,7 +13,7 @@ const SAVED: [Table; 7] = [
     Table::Ceiling,
     Table::Catalog,
     Table::Disabled,
-    Table::Roster,
+    Table::Incarnations,
     Table::Consensus,
 ];
 

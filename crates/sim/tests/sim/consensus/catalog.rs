@@ -10,7 +10,7 @@ use super::*;
 
 async fn create(
     cluster: &Cluster,
-    home: DcId,
+    home: ServerId,
     spec: RelationSpec,
 ) -> Result<Arc<Relation>, Failure> {
     cluster
@@ -22,12 +22,12 @@ async fn create(
 
 async fn write_tunable(
     cluster: &Cluster,
-    home: DcId,
+    home: ServerId,
     name: &str,
     policy: Policy,
 ) -> Result<(), Failure> {
-    let dc = cluster.world.home(home).unwrap().dc;
-    let relation = dc.relation(name, soon()).await?;
+    let server = cluster.world.home(home).unwrap().server;
+    let relation = server.catalog.relation(name, soon()).await?;
     let mutations = vec![put(&relation, 1, 1, Lifetime::Forever)];
     let write = Write {
         relation,
@@ -37,7 +37,7 @@ async fn write_tunable(
         deadline: soon(),
         trace: false,
     };
-    dc.write(write).await.map(drop)
+    server.delegates.write(write).await.map(drop)
 }
 
 #[test]
@@ -46,7 +46,7 @@ fn a_new_relation_works_at_every_home_as_soon_as_its_creation_returns() {
     with_cluster(scenario, async |cluster| {
         for turn in 0..12 {
             let name = format!("r{turn}");
-            create(cluster, DcId(turn % 3), spec(&name)).await.unwrap();
+            create(cluster, ServerId(turn % 3), spec(&name)).await.unwrap();
             let writes = [A, B, C].map(|home| write_tunable(cluster, home, &name, Policy::All));
             assert_eq!(join_all(writes).await, [Ok(()), Ok(()), Ok(())]);
         }
@@ -56,8 +56,8 @@ fn a_new_relation_works_at_every_home_as_soon_as_its_creation_returns() {
 #[test]
 fn of_conflicting_creates_one_wins_though_no_node_works() {
     with_cluster(scenario(&[1, 1, 1]), async |cluster| {
-        for dc in [A, B, C] {
-            cluster.act(dc, 0, NodeAction::Disable).await;
+        for server in [A, B, C] {
+            cluster.act(server, 0, NodeAction::Disable).await;
         }
         let answers =
             join_all([A, B, C].map(|home| create(cluster, home, serializable("u")))).await;
@@ -76,7 +76,7 @@ fn a_drop_frees_the_rows_and_leaves_a_snapshot_whole() {
         cluster.member(C).change(Change::DropRelation("s".into()), soon()).await.unwrap();
         cluster
             .until("the rows are gone", || {
-                [A, B, C].map(|dc| cluster.stored(dc) + cluster.logged(dc)) == [0; 3]
+                [A, B, C].map(|server| cluster.stored(server) + cluster.logged(server)) == [0; 3]
             })
             .await;
         assert_eq!(snapshot.page(&query, soon()).await.unwrap().entries.len(), 50);
@@ -93,7 +93,7 @@ fn a_drop_frees_the_rows_and_leaves_a_snapshot_whole() {
 fn a_data_centre_that_restarts_alone_serves_a_relation_that_was_created_online() {
     with_cluster(scenario(&[1, 1, 1]), async |cluster| {
         create(cluster, B, spec("u")).await.unwrap();
-        [A, B, C].into_iter().for_each(|dc| cluster.kill(dc));
+        [A, B, C].into_iter().for_each(|server| cluster.kill(server));
         cluster.world.restart(A).await;
         sleep(Duration::from_secs(1)).await;
         assert_eq!(write_tunable(cluster, A, "u", Policy::One).await, Ok(()));

@@ -8,28 +8,36 @@ use tokio::time::sleep;
 use super::*;
 
 impl Cluster {
-    async fn wipe_node(&self, dc: DcId) {
-        self.kill(dc);
-        self.world.machine(dc).disks.nodes[0] = MemoryDisk::default();
-        self.world.restart(dc).await;
+    async fn wipe_node(&self, server: ServerId) {
+        self.kill(server);
+        self.world.machine(server).disks.nodes[0] = MemoryDisk::default();
+        self.world.restart(server).await;
     }
 
-    fn position(&self, dc: DcId) -> Position {
-        self.world.home(dc).unwrap().dc.node(NodeId { dc, index: 0 }).report().position
+    fn position(&self, server: ServerId) -> Position {
+        self.world
+            .home(server)
+            .unwrap()
+            .server
+            .local
+            .node(NodeId { server, index: 0 })
+            .report()
+            .position
     }
 
     async fn write_and_cut_the_log(&self) {
         self.write(A, [1], 1).await.unwrap();
-        let dcs = || self.world.scenario.layout.ids();
-        self.until("all have the row", || dcs().all(|dc| self.stored(dc) == 1)).await;
-        self.until("the log is cut", || dcs().all(|dc| self.logged(dc) == 0)).await;
+        let dcs = || self.world.scenario.layout.servers();
+        self.until("all have the row", || dcs().all(|server| self.stored(server) == 1)).await;
+        self.until("the log is cut", || dcs().all(|server| self.logged(server) == 0)).await;
     }
 
     async fn assert_all_agree(&self) {
         let index = self.member(A).position().2;
-        let caught_up = |dc| self.position(dc).is_whole() && self.position(dc).index >= index;
+        let caught_up =
+            |server| self.position(server).is_whole() && self.position(server).index >= index;
         self.until("all have caught up", || [A, B, C].into_iter().all(caught_up)).await;
-        assert_eq!([B, C].map(|dc| self.stored(dc)), [self.stored(A); 2]);
+        assert_eq!([B, C].map(|server| self.stored(server)), [self.stored(A); 2]);
     }
 }
 
@@ -41,7 +49,10 @@ fn copies_receipts(request: &Request) -> bool {
 fn a_copy_starts_over_when_another_node_goes_on_without_what_it_has_copied() {
     with_cluster(scenario(&[1, 1, 1]), async |cluster| {
         cluster.write_and_cut_the_log().await;
-        cluster.world.gate.hold(|node, request| node.dc == C && copies_receipts(request));
+        cluster
+            .world
+            .interceptor
+            .hold(|node, request| node.server == C && copies_receipts(request));
         cluster.wipe_node(C).await;
         cluster.until("C has copied the row", || cluster.stored(C) == 1).await;
         cluster.kill(B);
@@ -53,7 +64,7 @@ fn a_copy_starts_over_when_another_node_goes_on_without_what_it_has_copied() {
                 cluster.position(A).whole_from > 0 && cluster.position(A).is_whole()
             })
             .await;
-        cluster.world.gate.open();
+        cluster.world.interceptor.open();
         cluster.assert_all_agree().await;
     });
 }
@@ -68,24 +79,24 @@ fn a_member_that_lags_does_not_replay_what_its_source_went_on_without() {
         // With no node to apply it, the next entry stays in the log.
         cluster
             .world
-            .gate
+            .interceptor
             .hold(|_, request| matches!(request, Request::Ordered(Ordered::Apply { .. })));
         cluster
             .world
             .network
             .hold(move |packet| packet.to == late && packet.lane == Lane::Requests);
         cluster.write(A, [2], 2).await.unwrap();
-        [A, B, C].into_iter().for_each(|dc| cluster.kill(dc));
+        [A, B, C].into_iter().for_each(|server| cluster.kill(server));
         cluster
             .world
-            .gate
+            .interceptor
             .hold(|_, request| matches!(request, Request::Ordered(Ordered::BeginCopy)));
-        for dc in [A, other, late] {
-            cluster.wipe_node(dc).await;
+        for server in [A, other, late] {
+            cluster.wipe_node(server).await;
         }
         sleep(Duration::from_secs(3)).await;
         cluster.leader().await;
-        cluster.world.gate.open();
+        cluster.world.interceptor.open();
         // Each has begun at the checkpoint, and begins anew once it has waited in vain.
         sleep(Duration::from_secs(40)).await;
         accept_when_asked(cluster, A).await;
@@ -99,25 +110,25 @@ fn a_member_that_lags_does_not_replay_what_its_source_went_on_without() {
 fn a_new_log_begins_beyond_every_effect_that_a_node_has_copied() {
     with_cluster(scenario(&[1, 1]), async |cluster| {
         cluster.write_and_cut_the_log().await;
-        cluster.world.gate.hold(|node, request| {
-            node.dc == B && matches!(request, Request::Ordered(Ordered::Replace { .. }))
+        cluster.world.interceptor.hold(|node, request| {
+            node.server == B && matches!(request, Request::Ordered(Ordered::Replace { .. }))
         });
         cluster.wipe_node(B).await;
         cluster.until("B copies", || cluster.position(B).is_copying()).await;
         for value in 0..50 {
             cluster.write(A, [1], value).await.unwrap();
         }
-        cluster.world.gate.hold(|node, request| {
-            node.dc == B && matches!(request, Request::Ordered(Ordered::Apply { .. }))
+        cluster.world.interceptor.hold(|node, request| {
+            node.server == B && matches!(request, Request::Ordered(Ordered::Apply { .. }))
         });
-        cluster.world.gate.release(|_, _| true);
+        cluster.world.interceptor.release(|_, _| true);
         cluster.until("B has copied", || !cluster.position(B).is_copying()).await;
         let Position { index, whole_from, .. } = cluster.position(B);
         assert!(whole_from >= index + 50);
 
         cluster.kill(B);
         cluster.wipe(A).await;
-        cluster.world.gate.open();
+        cluster.world.interceptor.open();
         cluster.world.machine(B).disks.ledger = MemoryDisk::default();
         cluster.world.restart(B).await;
         futures::future::join(accept_when_asked(cluster, A), accept_when_asked(cluster, B)).await;

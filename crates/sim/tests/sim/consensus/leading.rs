@@ -7,6 +7,8 @@ use quorate_replication::message::Lane;
 use quorate_storage::engine::{Fault, Room};
 use tokio::time::sleep;
 
+use quorate_model::StampId;
+
 use super::*;
 
 /// Each way takes up to 200 ms, so a round trip takes that on average.
@@ -15,7 +17,7 @@ fn far_apart() -> Scenario {
 }
 
 /// How long it takes until a write at `home` is acknowledged. It is retried by its id.
-async fn pause(cluster: &Cluster, home: DcId) -> Duration {
+async fn pause(cluster: &Cluster, home: ServerId) -> Duration {
     let (began, id) = (Instant::now(), cluster.world.request_id());
     cluster.run(home, cluster.writing([1], 1), Some(id)).await.unwrap();
     began.elapsed()
@@ -27,8 +29,8 @@ fn the_leader_stays_over_long_links() {
         sleep(Duration::from_secs(2)).await;
         let leader = cluster.leader().await;
         for round in 0..20 {
-            let stamp = cluster.write(DcId(round % 3), [1], 1).await.unwrap().stamp;
-            assert_eq!(stamp.dc(), leader);
+            let stamp = cluster.write(ServerId(round % 3), [1], 1).await.unwrap().stamp;
+            assert_eq!(stamp.stamp_id(), StampId(leader.0 as u8));
             sleep(Duration::from_millis(500)).await;
         }
     });
@@ -64,7 +66,10 @@ fn a_home_that_is_cut_from_the_leader_goes_through_the_third_and_unseats_nobody(
         let [leader, home, _] = cluster.roles().await;
         cluster.world.network.isolate(home, [leader].into_iter());
         sleep(Duration::from_secs(3)).await;
-        assert_eq!(cluster.write(home, 0..9, 7).await.unwrap().stamp.dc(), leader);
+        assert_eq!(
+            cluster.write(home, 0..9, 7).await.unwrap().stamp.stamp_id(),
+            StampId(leader.0 as u8)
+        );
         assert_eq!(cluster.values(home).await.unwrap(), [7; 9]);
     });
 }
@@ -86,7 +91,7 @@ fn a_deposed_leader_serves_no_stale_read() {
 fn without_a_majority_a_write_is_refused_at_once_as_not_applied() {
     with_cluster(scenario(&[1, 1, 1]), async |cluster| {
         let [leader, home, third] = cluster.roles().await;
-        [home, third].into_iter().for_each(|dc| cluster.kill(dc));
+        [home, third].into_iter().for_each(|server| cluster.kill(server));
         let (began, refusal) = (Instant::now(), cluster.write(leader, [1], 1).await.unwrap_err());
         assert_eq!((refusal.reason, refusal.outcome), (Reason::NoMajority, Outcome::NotApplied));
         assert!(began.elapsed() < Duration::from_millis(100));
@@ -131,7 +136,10 @@ fn a_leader_whose_clock_jumps_hands_over_and_expires_nothing() {
         cluster.world.machine(leader).clock.jump_us.store(86_400_000_000, Relaxed);
         assert_eq!(cluster.get(home, 1).await, Ok(Some(1)));
         let stamp = cluster.write(home, [2], 2).await.unwrap().stamp;
-        assert!(stamp.dc() != leader && stamp.time() <= cluster.world.time_at(soon()));
+        assert!(
+            stamp.stamp_id() != StampId(leader.0 as u8)
+                && stamp.time() <= cluster.world.time_at(soon())
+        );
     });
 }
 

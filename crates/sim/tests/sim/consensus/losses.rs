@@ -22,8 +22,8 @@ fn a_data_centre_that_the_log_has_left_behind_copies_its_rows_and_loses_the_dele
         cluster
             .until("C has caught up", || cluster.stored(C) == 100 && cluster.world.is_whole())
             .await;
-        for (dc, index) in [(A, 0), (B, 0), (B, 1)] {
-            cluster.act(dc, index, NodeAction::Disable).await;
+        for (server, index) in [(A, 0), (B, 0), (B, 1)] {
+            cluster.act(server, index, NodeAction::Disable).await;
         }
         assert_eq!(cluster.values(A).await.unwrap(), [2; 100]);
     });
@@ -75,9 +75,9 @@ fn a_wiped_member_elects_nobody_who_lacks_what_it_acknowledged() {
 #[test]
 fn one_of_two_can_be_wiped_whether_or_not_it_leads() {
     with_cluster(scenario(&[1, 1]), async |cluster| {
-        for (dc, value) in [(A, 1), (B, 2), (B, 3), (A, 4)] {
-            cluster.write(dc, [value], value).await.unwrap();
-            cluster.wipe(dc).await;
+        for (server, value) in [(A, 1), (B, 2), (B, 3), (A, 4)] {
+            cluster.write(server, [value], value).await.unwrap();
+            cluster.wipe(server).await;
             cluster.whole().await;
         }
         assert_eq!(cluster.values(A).await.unwrap(), [1, 2, 3, 4]);
@@ -121,7 +121,7 @@ fn a_survivor_that_knew_of_more_commits_than_it_had_leads_after_the_loss_is_acce
         accept_when_asked(cluster, wiped).await;
         cluster
             .until("all count again", || {
-                [A, B, C].iter().all(|&dc| cluster.problems(dc).is_empty())
+                [A, B, C].iter().all(|&server| cluster.problems(server).is_empty())
             })
             .await;
         assert_eq!(cluster.get(wiped, 0).await, Ok(Some(1)));
@@ -133,10 +133,10 @@ fn members_whose_nodes_are_ahead_of_every_log_go_on_together() {
     with_cluster(scenario(&[1, 1]), async |cluster| {
         cluster.write(A, [1], 1).await.unwrap();
         sleep(Duration::from_secs(1)).await;
-        [A, B].into_iter().for_each(|dc| cluster.kill(dc));
-        for dc in [A, B] {
-            cluster.world.machine(dc).disks.ledger = MemoryDisk::default();
-            cluster.world.restart(dc).await;
+        [A, B].into_iter().for_each(|server| cluster.kill(server));
+        for server in [A, B] {
+            cluster.world.machine(server).disks.ledger = MemoryDisk::default();
+            cluster.world.restart(server).await;
         }
         futures::future::join(accept_when_asked(cluster, A), accept_when_asked(cluster, B)).await;
         cluster.write(B, [2], 2).await.unwrap();
@@ -209,7 +209,7 @@ fn a_member_that_waits_for_entries_that_are_lost_meanwhile_asks_for_an_operator(
         cluster.wipe(A).await;
         cluster.wipe(C).await;
         cluster.world.network.hold(|_| false);
-        futures::future::join_all([A, B, C].map(|dc| accept_when_asked(cluster, dc))).await;
+        futures::future::join_all([A, B, C].map(|server| accept_when_asked(cluster, server))).await;
         cluster.until("there is a leader", || cluster.member(A).leader().is_some()).await;
         assert_eq!(cluster.values(B).await.unwrap(), [1]);
     });
@@ -230,13 +230,14 @@ fn a_deposed_leaders_longer_log_does_not_part_the_copies_at_an_accepted_loss() {
         cluster.write(one, [1, 2], 2).await.unwrap();
         sleep(Duration::from_secs(1)).await;
 
-        [leader, one, other].into_iter().for_each(|dc| cluster.kill(dc));
+        [leader, one, other].into_iter().for_each(|server| cluster.kill(server));
         world.network.mend();
         world.machine(one).disks.ledger = MemoryDisk::default();
         world.restart(leader).await;
         world.restart(one).await;
         cluster.wipe(other).await;
-        futures::future::join_all([one, other].map(|dc| accept_when_asked(cluster, dc))).await;
+        futures::future::join_all([one, other].map(|server| accept_when_asked(cluster, server)))
+            .await;
         cluster.whole().await;
 
         // What the nodes had was acknowledged, and what the log had was not.
@@ -255,10 +256,10 @@ fn a_member_that_waits_for_a_log_which_is_then_lost_skips_past_the_nodes() {
         }
         sleep(Duration::from_secs(1)).await;
         world.network.hold(|packet| packet.lane == Lane::Requests);
-        for dc in [A, B] {
-            cluster.kill(dc);
-            world.machine(dc).disks.ledger = MemoryDisk::default();
-            world.restart(dc).await;
+        for server in [A, B] {
+            cluster.kill(server);
+            world.machine(server).disks.ledger = MemoryDisk::default();
+            world.restart(server).await;
             sleep(Duration::from_secs(2)).await;
         }
         world.network.hold(|_| false);
@@ -296,8 +297,8 @@ fn a_leader_goes_by_a_catalog_that_outlasted_the_logs_at_a_peer() {
         cluster.member(keeper).change(create("y"), soon()).await.ok();
         world.network.hold(|_| false);
         world.network.release(|_| true);
-        let names = |dc| {
-            let catalog = world.home(dc).unwrap().dc.catalog();
+        let names = |server| {
+            let catalog = world.home(server).unwrap().server.catalog.current();
             catalog.relations().map(|relation| relation.name.clone()).collect::<Vec<_>>()
         };
         cluster.until("the catalogs agree", || names(survivor) == names(keeper)).await;

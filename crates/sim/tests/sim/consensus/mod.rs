@@ -12,7 +12,8 @@ use std::time::Duration;
 
 use quorate_consensus::{Committed, Member, Options, RequestId, Transaction};
 use quorate_model::{
-    DcId, Failure, Guarantee, KeyRange, Lifetime, NodeId, Query, Relation, RelationSpec, Selector,
+    Failure, Guarantee, KeyRange, Lifetime, NodeId, Query, Relation, RelationSpec, Selector,
+    ServerId,
 };
 use quorate_replication::message::NodeAction;
 use quorate_replication::{Settings, Table};
@@ -23,9 +24,9 @@ use quorate_sim::{campaign, paused, run_with_consensus};
 use quorate_storage::engine::MemoryDisk;
 use tokio::time::Instant;
 
-const A: DcId = DcId(0);
-const B: DcId = DcId(1);
-const C: DcId = DcId(2);
+const A: ServerId = ServerId(0);
+const B: ServerId = ServerId(1);
+const C: ServerId = ServerId(2);
 const PATIENCE: Duration = Duration::from_secs(30);
 
 #[test]
@@ -72,8 +73,8 @@ fn soon() -> Instant {
 }
 
 impl Cluster {
-    fn member(&self, dc: DcId) -> Arc<Member> {
-        Arc::clone(self.world.home(dc).unwrap().member())
+    fn member(&self, server: ServerId) -> Arc<Member> {
+        Arc::clone(self.world.home(server).unwrap().member())
     }
 
     fn writing(&self, keys: impl IntoIterator<Item = i64>, value: i64) -> Transaction {
@@ -83,7 +84,7 @@ impl Cluster {
 
     async fn run(
         &self,
-        home: DcId,
+        home: ServerId,
         transaction: Transaction,
         id: Option<RequestId>,
     ) -> Result<Committed, Failure> {
@@ -92,14 +93,14 @@ impl Cluster {
 
     async fn write(
         &self,
-        home: DcId,
+        home: ServerId,
         keys: impl IntoIterator<Item = i64>,
         value: i64,
     ) -> Result<Committed, Failure> {
         self.run(home, self.writing(keys, value), None).await
     }
 
-    async fn get(&self, home: DcId, number: i64) -> Result<Option<i64>, Failure> {
+    async fn get(&self, home: ServerId, number: i64) -> Result<Option<i64>, Failure> {
         let query =
             Query { selector: Selector::keys([key(&self.s, number)].into()), after: None, rows: 1 };
         let rows = self.member(home).read(&self.s, &query, soon()).await?;
@@ -110,21 +111,21 @@ impl Cluster {
         Query { selector: keys_between(&self.s, 0, 10_000), after: None, rows }
     }
 
-    async fn values(&self, home: DcId) -> Result<Vec<i64>, Failure> {
+    async fn values(&self, home: ServerId) -> Result<Vec<i64>, Failure> {
         let rows = self.member(home).read(&self.s, &self.everything(10_000), soon()).await?;
         Ok(rows.entries.iter().map(|entry| row(&self.s, entry).1).collect())
     }
 
     /// The leader, once a write has gone through it.
-    async fn leader(&self) -> DcId {
+    async fn leader(&self) -> ServerId {
         self.write(A, [], 0).await.unwrap();
         self.member(A).leader().unwrap()
     }
 
     /// The leader, and then the others.
-    async fn roles(&self) -> [DcId; 3] {
+    async fn roles(&self) -> [ServerId; 3] {
         let leader = self.leader().await;
-        [0, 1, 2].map(|step| DcId((leader.0 + step) % 3))
+        [0, 1, 2].map(|step| ServerId((leader.0 + step) % 3))
     }
 
     #[track_caller]
@@ -141,35 +142,36 @@ impl Cluster {
         self.until("the cluster is whole", || self.world.is_whole()).await;
     }
 
-    fn problems(&self, dc: DcId) -> String {
-        self.world.home(dc).unwrap().dc.details().problems.join("; ")
+    fn problems(&self, server: ServerId) -> String {
+        self.world.home(server).unwrap().server.details().problems.join("; ")
     }
 
-    async fn act(&self, dc: DcId, index: u8, action: NodeAction) {
-        let home = self.world.home(dc).unwrap();
-        home.dc.change_node(NodeId { dc, index }, action, soon()).await.unwrap();
+    async fn act(&self, server: ServerId, index: u8, action: NodeAction) {
+        let home = self.world.home(server).unwrap();
+        home.server.change_node(NodeId { server, index }, action, soon()).await.unwrap();
     }
 
-    fn kill(&self, dc: DcId) {
-        self.world.crash(dc);
-        self.world.reset_connections(dc);
+    fn kill(&self, server: ServerId) {
+        self.world.crash(server);
+        self.world.reset_connections(server);
     }
 
-    async fn wipe(&self, dc: DcId) {
-        self.kill(dc);
-        self.world.machine(dc).disks = Disks::empty(self.world.scenario.layout.nodes(dc).count());
-        self.world.restart(dc).await;
+    async fn wipe(&self, server: ServerId) {
+        self.kill(server);
+        self.world.machine(server).disks =
+            Disks::empty(self.world.scenario.layout.nodes(server).count());
+        self.world.restart(server).await;
     }
 
-    /// The rows of `s` on a data centre's disks.
-    fn stored(&self, dc: DcId) -> usize {
+    /// The rows of `s` on a server's disks.
+    fn stored(&self, server: ServerId) -> usize {
         let on =
             |node| self.s.shards().map(|shard| self.world.stored(node, shard).len()).sum::<usize>();
-        self.world.scenario.layout.nodes(dc).map(on).sum()
+        self.world.scenario.layout.nodes(server).map(on).sum()
     }
 
-    fn logged(&self, dc: DcId) -> usize {
-        logged(&self.world.machine(dc).disks.ledger)
+    fn logged(&self, server: ServerId) -> usize {
+        logged(&self.world.machine(server).disks.ledger)
     }
 }
 
@@ -178,7 +180,9 @@ fn logged(ledger: &MemoryDisk) -> usize {
     ledger.view().range(&KeyRange::prefixed(&[Table::Consensus as u8, 3])).count()
 }
 
-async fn accept_when_asked(cluster: &Cluster, dc: DcId) {
-    cluster.until("an operator is asked", || cluster.problems(dc).contains("accept-loss")).await;
-    cluster.act(dc, 0, NodeAction::AcceptLoss).await;
+async fn accept_when_asked(cluster: &Cluster, server: ServerId) {
+    cluster
+        .until("an operator is asked", || cluster.problems(server).contains("accept-loss"))
+        .await;
+    cluster.act(server, 0, NodeAction::AcceptLoss).await;
 }

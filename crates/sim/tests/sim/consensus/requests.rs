@@ -76,7 +76,8 @@ fn a_forwarded_request_that_arrives_twice_runs_once() {
 #[test]
 fn transactions_in_one_batch_see_each_other() {
     with_cluster(scenario(&[1, 1, 1]), async |cluster| {
-        let tries = (0..30).map(|turn| cluster.run(DcId(turn % 3), if_absent(cluster, 1), None));
+        let tries =
+            (0..30).map(|turn| cluster.run(ServerId(turn % 3), if_absent(cluster, 1), None));
         let answers = futures::future::try_join_all(tries).await.unwrap();
         assert_eq!(answers.iter().filter(|answer| answer.succeeded).count(), 1);
     });
@@ -93,7 +94,9 @@ fn a_row_expires_on_time_while_the_log_is_idle_and_its_space_comes_back() {
         assert_eq!(cluster.get(C, 1).await, Ok(None));
         assert!(cluster.run(B, if_absent(cluster, 1), None).await.unwrap().succeeded);
         cluster
-            .until("only the new row is left", || [A, B, C].map(|dc| cluster.stored(dc)) == [1; 3])
+            .until("only the new row is left", || {
+                [A, B, C].map(|server| cluster.stored(server)) == [1; 3]
+            })
             .await;
     });
 }

@@ -10,11 +10,11 @@ use super::*;
 /// The pins that one node keeps.
 const PINS: usize = 1024;
 
-async fn snapshot(cluster: &Cluster, home: DcId) -> Result<Snapshot, Failure> {
+async fn snapshot(cluster: &Cluster, home: ServerId) -> Result<Snapshot, Failure> {
     cluster.member(home).snapshot(&cluster.s, &cluster.everything(1), soon()).await
 }
 
-async fn snapshots(cluster: &Cluster, home: DcId) -> Vec<Snapshot> {
+async fn snapshots(cluster: &Cluster, home: ServerId) -> Vec<Snapshot> {
     futures::future::try_join_all((0..PINS).map(|_| snapshot(cluster, home))).await.unwrap()
 }
 

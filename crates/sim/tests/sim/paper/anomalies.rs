@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::{join, join3};
 use quorate_model::Guarantee::{self, Linearizable, Serializable, Tunable};
 use quorate_model::explain::{Anomaly, Links, explain};
-use quorate_model::{DcId, NodeId, Policy};
+use quorate_model::{NodeId, Policy, ServerId};
 use quorate_sim::paper::{Answer, Cm0, Cm1, Move, Request};
 use quorate_sim::paused;
 use quorate_sim::world::key;
@@ -24,7 +24,7 @@ fn value(answer: Option<Answer>) -> i64 {
 }
 
 /// The programs of the introduction, by agent, each with its home.
-fn four_agents() -> [(DcId, Vec<Request>); 4] {
+fn four_agents() -> [(ServerId, Vec<Request>); 4] {
     [
         (A, vec![put(X, 1)]),
         (B, vec![put(Y, 1)]),
@@ -84,7 +84,7 @@ fn four_agents_in_production(guarantee: Guarantee, read: &str, write: &str) -> (
         let stage = Stage::start(&setup).await;
         let x = key(setup.relation(), X);
         stage.hold(move |node, request| {
-            updated(request).iter().any(|key| node.dc == if *key == x { B } else { A })
+            updated(request).iter().any(|key| node.server == if *key == x { B } else { A })
         });
         let readers = async {
             let mut printed = Vec::new();
@@ -94,7 +94,7 @@ fn four_agents_in_production(guarantee: Guarantee, read: &str, write: &str) -> (
                     printed.push(value(stage.ask(agent, home, request).await));
                 }
             }
-            stage.world.gate.open();
+            stage.world.interceptor.open();
             printed
         };
         let (x, y, printed) =
@@ -118,15 +118,16 @@ fn the_four_agents_agree_on_the_strong_guarantees_and_when_reads_take_all() {
     assert_eq!(four_agents_in_production(Tunable, "all", "one"), (vec![1; 4], true));
 }
 
-/// The schedule of section 4.3. x has a copy in each data centre, and the reader's home is b
+/// The schedule of section 4.3. x has a copy in each server, and the reader's home is b
 /// throughout. It gives the reader's two answers, and whether the run is view serialisable.
 fn section_4_3(dcs: u8, guarantee: Guarantee, read: &str, write: &str) -> ([i64; 2], bool) {
-    let held_update = |node: NodeId, request: &node::Request| node.dc != A && is_update(request);
+    let held_update =
+        |node: NodeId, request: &node::Request| node.server != A && is_update(request);
     paused(async {
         let stage = Stage::start(&Setup::with(dcs.into(), guarantee, read, write)).await;
         let read_with_a_slow_copy_at = async |slow| {
             stage.hold(move |node, request| {
-                held_update(node, request) || (node.dc == slow && is_look_up(request))
+                held_update(node, request) || (node.server == slow && is_look_up(request))
             });
             let recover = async {
                 sleep(SLOW).await;
@@ -143,11 +144,11 @@ fn section_4_3(dcs: u8, guarantee: Guarantee, read: &str, write: &str) -> ([i64;
         let reader = async {
             settle().await;
             // 2. The last copy is slow, so the one at a takes part in the first read.
-            let first = read_with_a_slow_copy_at(DcId(dcs - 1)).await;
+            let first = read_with_a_slow_copy_at(ServerId(u16::from(dcs) - 1)).await;
             // 3. The copy at a is slow, so the others answer the second.
             let second = read_with_a_slow_copy_at(A).await;
             // 4. Only then does the write reach the others, and complete.
-            stage.world.gate.open();
+            stage.world.interceptor.open();
             [first, second]
         };
         let (acknowledged, answers) = join(writer, reader).await;
@@ -185,7 +186,7 @@ fn a_bulk_write_is_torn_on_tunable_and_linearizable_relations() {
             let reader = async {
                 settle().await;
                 let answer = stage.ask(2, B, Request::Read(vec![X, Y])).await;
-                stage.world.gate.open();
+                stage.world.interceptor.open();
                 answer
             };
             let writer = stage.ask(1, A, Request::Write(vec![(X, Some(1)), (Y, Some(1))]));
@@ -198,7 +199,7 @@ fn a_bulk_write_is_torn_on_tunable_and_linearizable_relations() {
 /// For each home and least set of copies that it may read: whether it finds `k`.
 async fn sightings(stage: &Stage, setup: &Setup, read: &Policy, k: i64) -> Vec<bool> {
     let mut sightings = Vec::new();
-    for home in setup.layout().ids() {
+    for home in setup.layout().servers() {
         for set in setup.minimal(read, home) {
             let step = Move { home, request: get(k), chosen: vec![set; 2] };
             sightings.push(!stage.imitate(&step, read).await.is_empty());
@@ -214,8 +215,14 @@ fn the_production_code_shows_stale_reads_and_new_then_old_just_where_explain_say
             .map(|text| text.parse::<Policy>().unwrap());
         let says = |anomaly, read: &Policy, write: &Policy| {
             let pair = [Some(read.clone()), Some(write.clone())];
-            let told =
-                explain(setup.relation(), pair, setup.layout(), A, &Links::default()).unwrap();
+            let told = explain(
+                setup.relation(),
+                pair,
+                setup.layout(),
+                setup.layout().dc_of(A),
+                &Links::default(),
+            )
+            .unwrap();
             told.findings.iter().any(|found| found.anomaly == anomaly && found.is_possible())
         };
         paused(async {
@@ -239,7 +246,7 @@ fn the_production_code_shows_stale_reads_and_new_then_old_just_where_explain_say
                 }
                 for write in &policies {
                     let mut acknowledged =
-                        setup.layout().ids().flat_map(|home| setup.compliant(write, home));
+                        setup.layout().servers().flat_map(|home| setup.compliant(write, home));
                     let stale = acknowledged.any(|set| missed.contains(&set));
                     let said = [Anomaly::StaleRead, Anomaly::NewThenOld]
                         .map(|kind| says(kind, read, write));

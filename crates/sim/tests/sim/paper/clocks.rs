@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::future::join;
-use quorate_model::{CopySet, DcId, Guarantee, Policy};
+use quorate_model::{CopySet, Guarantee, Policy, ServerId};
 use quorate_sim::paper::{Answer, Cm1, Move};
 use quorate_sim::paused;
 
@@ -15,10 +15,15 @@ use super::{A, B, C, Run, Setup, X, get, put};
 #[test]
 fn with_clocks_on_their_own_cm1_answers_as_cm0_just_if_every_write_reaches_every_home() {
     for_each_write_policy(|setup, write| {
-        let (homes, placement) = (|| setup.layout().ids(), &setup.relation().placement);
+        let (homes, placement) = (|| setup.layout().servers(), &setup.relation().placement);
         let reaches_all = homes().all(|home| {
-            let reaches = |set: CopySet, dc| dc == home || !(set & placement.within(dc)).is_empty();
-            setup.compliant(write, home).iter().all(|&set| homes().all(|dc| reaches(set, dc)))
+            let reaches = |set: CopySet, server| {
+                server == home || !(set & placement.within(setup.layout().dc_of(server))).is_empty()
+            };
+            setup
+                .compliant(write, home)
+                .iter()
+                .all(|&set| homes().all(|server| reaches(set, server)))
         });
         assert_eq!(
             answers_as_cm0(setup, write, ON_THEIR_OWN),
@@ -64,7 +69,7 @@ fn in_cm1_at_quorum_an_agent_with_a_slow_home_cannot_overwrite_what_it_has_read(
 }
 
 /// A cluster in which the clock at c is two seconds slow, and c hears nothing from `unheard`.
-async fn with_slow_c(setup: &Setup, unheard: &'static [DcId]) -> Stage {
+async fn with_slow_c(setup: &Setup, unheard: &'static [ServerId]) -> Stage {
     let stage = Stage::start(setup).await;
     stage.world.machine(C).clock.skew_us.store(-2_000_000, Relaxed);
     stage.world.network.hold(move |packet| packet.to == C && unheard.contains(&packet.from));

@@ -8,14 +8,14 @@ mod stage;
 mod view_compatibility;
 
 use quorate_checker::{History, Limits, Model, Verdict, check};
-use quorate_model::{CopySet, DcId, Guarantee, Layout, Policy, Relation, RelationSpec};
+use quorate_model::{CopySet, Guarantee, Layout, Policy, Relation, RelationSpec, ServerId};
 use quorate_replication::Settings;
 use quorate_sim::paper::{Answer, Request};
 use quorate_sim::scenario::{Scenario, spec};
 
-const A: DcId = DcId(0);
-const B: DcId = DcId(1);
-const C: DcId = DcId(2);
+const A: ServerId = ServerId(0);
+const B: ServerId = ServerId(1);
+const C: ServerId = ServerId(2);
 /// Two keys that fall in different fragments, if there are two.
 const X: i64 = 0;
 const Y: i64 = 4;
@@ -32,7 +32,7 @@ fn get(key: i64) -> Request {
 struct Setup(Scenario);
 
 impl Setup {
-    /// Each data centre has a node more than it has replicas, so the two fragments are apart.
+    /// Each server has a node more than it has replicas, so the two fragments are apart.
     fn new(dcs: usize, replicas: u32, change: impl FnOnce(&mut RelationSpec)) -> Self {
         let mut spec = RelationSpec { replicas: Some(replicas), fragments: Some(2), ..spec("r") };
         change(&mut spec);
@@ -49,7 +49,7 @@ impl Setup {
         Self::new(dcs, replicas, |_| {})
     }
 
-    /// One copy in each data centre.
+    /// One copy in each server.
     fn with(dcs: usize, guarantee: Guarantee, read: &str, write: &str) -> Self {
         Self::new(dcs, 1, |spec| {
             (spec.guarantee, spec.read, spec.write) =
@@ -73,8 +73,10 @@ impl Setup {
     }
 
     /// The paper's `complies`: every set of copies that a home may choose.
-    fn compliant(&self, policy: &Policy, home: DcId) -> Vec<CopySet> {
-        let Ok(requirement) = self.relation().requirement(policy, self.layout(), home) else {
+    fn compliant(&self, policy: &Policy, home: ServerId) -> Vec<CopySet> {
+        let Ok(requirement) =
+            self.relation().requirement(policy, self.layout(), self.layout().dc_of(home))
+        else {
             return Vec::new();
         };
         let sets = (0..=self.relation().placement.all().0).map(CopySet);
@@ -82,17 +84,19 @@ impl Setup {
     }
 
     /// The compliant sets that have no copy to spare.
-    fn minimal(&self, policy: &Policy, home: DcId) -> Vec<CopySet> {
+    fn minimal(&self, policy: &Policy, home: ServerId) -> Vec<CopySet> {
         let sets = self.compliant(policy, home);
         let spares =
             |set: &CopySet| set.iter().any(|copy| sets.contains(&(*set - CopySet::only(copy))));
         sets.iter().copied().filter(|set| !spares(set)).collect()
     }
 
-    /// For each fragment, all the copies in these data centres.
-    fn copies_in(&self, dcs: &[DcId]) -> Vec<CopySet> {
+    /// For each fragment, all the copies in these servers.
+    fn copies_in(&self, dcs: &[ServerId]) -> Vec<CopySet> {
         let placement = &self.relation().placement;
-        let copies = dcs.iter().fold(CopySet::NONE, |set, &dc| set | placement.within(dc));
+        let copies = dcs.iter().fold(CopySet::NONE, |set, &server| {
+            set | placement.within(self.layout().dc_of(server))
+        });
         vec![copies; placement.fragments() as usize]
     }
 }

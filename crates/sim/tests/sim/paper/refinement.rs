@@ -1,6 +1,6 @@
 //! Completeness: whatever an abstract machine answers, some run of its refinement answers too.
 
-use quorate_model::{CopySet, DcId, Policy};
+use quorate_model::{CopySet, Policy, ServerId};
 use quorate_sim::dice::Dice;
 use quorate_sim::paper::{Answer, Cm0, Cm1, Move, Request};
 use quorate_sim::paused;
@@ -13,13 +13,13 @@ const SEEDS: u64 = 40;
 const REQUESTS: i64 = 16;
 
 /// A random layout, pair of policies and list of requests, each with its policy and its home.
-fn random_run(dice: &Dice) -> (Setup, Vec<(DcId, Request, Policy)>) {
+fn random_run(dice: &Dice) -> (Setup, Vec<(ServerId, Request, Policy)>) {
     let setup = Setup::plain(dice.pick([1, 2, 3]), dice.pick([1, 2]));
     let [read, write] = [(); 2].map(|()| {
         dice.pick([Policy::One, dice.pick(setup.policies()), dice.pick(setup.policies())])
     });
     let requests = (1..=REQUESTS).map(|value| {
-        let home = dice.pick(setup.layout().ids());
+        let home = dice.pick(setup.layout().servers());
         let keys = dice.pick([vec![X], vec![Y], vec![X, Y], vec![X, Y, Y + 1, Y + 2]]);
         if dice.one_in(2) {
             return (home, Request::Read(keys), read.clone());
@@ -86,26 +86,26 @@ async fn three_reads(
     setup: &Setup,
     keys: [i64; 2],
     arrivals: [u8; 2],
-    asked: [DcId; 3],
+    asked: [ServerId; 3],
 ) -> Vec<usize> {
-    for (k, dc) in keys.into_iter().zip([A, B]) {
+    for (k, server) in keys.into_iter().zip([A, B]) {
         stage
             .imitate(
-                &Move { home: dc, request: put(k, 1), chosen: setup.copies_in(&[dc]) },
+                &Move { home: server, request: put(k, 1), chosen: setup.copies_in(&[server]) },
                 &Policy::One,
             )
             .await;
     }
     let mut seen = Vec::new();
-    for (turn, dc) in (0..).zip(asked) {
+    for (turn, server) in (0..).zip(asked) {
         for (k, _) in keys.into_iter().zip(arrivals).filter(|(_, arrival)| *arrival == turn) {
             let late = key(setup.relation(), k);
-            stage.world.gate.release(|_, request| updated(request).contains(&late));
+            stage.world.interceptor.release(|_, request| updated(request).contains(&late));
             settle().await;
         }
         // Both copies are let through, and the delegate takes the first answer, which is the home's.
         let read = Move {
-            home: dc,
+            home: server,
             request: Request::Read(keys.into()),
             chosen: setup.copies_in(&[A, B]),
         };
@@ -136,7 +136,7 @@ fn a_run_of_cm1_that_reads_a_spare_copy_may_have_no_counterpart() {
         let (stage, mut outcomes) = (Stage::start(&setup).await, Vec::new());
         for schedule in 0..128_u8 {
             let keys = [2 * i64::from(schedule), 2 * i64::from(schedule) + 1];
-            let asked = [4, 5, 6].map(|bit| DcId(schedule >> bit & 1));
+            let asked = [4, 5, 6].map(|bit| ServerId(u16::from(schedule >> bit & 1)));
             outcomes.push(
                 three_reads(&stage, &setup, keys, [schedule & 3, schedule >> 2 & 3], asked).await,
             );

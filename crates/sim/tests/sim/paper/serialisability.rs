@@ -15,7 +15,7 @@ use super::{Setup, X, Y};
 const SEEDS: u64 = 8;
 
 async fn agent(stage: &Stage, dice: &Dice, id: u64) {
-    let home = dice.pick(stage.world.scenario.layout.ids());
+    let home = dice.pick(stage.world.scenario.layout.servers());
     for turn in 0..10 {
         let keys = dice.pick([vec![X], vec![Y], vec![X, Y]]);
         let value = (!dice.one_in(8)).then_some(100 * id as i64 + turn);
@@ -36,12 +36,12 @@ fn view_serialisable_runs(guarantee: Guarantee, read: &str, write: &str) -> u64 
         let (stage, luck) = (Stage::start(&setup).await, dice.clone());
         stage
             .world
-            .gate
+            .interceptor
             .hold(move |_, request| (is_update(request) || is_look_up(request)) && luck.one_in(2));
         let release = async {
             loop {
                 sleep(dice.millis(1..20)).await;
-                stage.world.gate.release(|_, _| dice.one_in(3));
+                stage.world.interceptor.release(|_, _| dice.one_in(3));
             }
         };
         select(join_all((1..=4).map(|id| agent(&stage, &dice, id))), pin!(release)).await;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use quorate_consensus::{Member, Options, Transaction};
 use quorate_model::{
-    DcId, Entry, Guarantee, Key, Lifetime, Mutation, NodeId, Policy, Query, Relation, Selector,
+    Entry, Guarantee, Key, Lifetime, Mutation, NodeId, Policy, Query, Relation, Selector, ServerId,
     Timestamp, Value,
 };
 use quorate_replication::{Read, Write};
@@ -54,7 +54,7 @@ pub async fn settle() {
 
 pub struct Stage {
     pub world: Arc<World>,
-    /// By data centre. There are none unless the relation is serializable.
+    /// By server. There are none unless the relation is serializable.
     members: Vec<Arc<Member>>,
     relation: Arc<Relation>,
     pub run: RefCell<Run>,
@@ -63,10 +63,13 @@ pub struct Stage {
 impl Stage {
     pub async fn start(setup: &Setup) -> Self {
         let world = World::start(setup.0.clone(), Dice::new(0)).await;
-        let ordered =
-            setup.layout().ids().filter(|_| setup.relation().guarantee == Guarantee::Serializable);
-        let start =
-            |id: DcId| Member::start(&world.home(id).unwrap().dc, Options::new(id.0.into()));
+        let ordered = setup
+            .layout()
+            .servers()
+            .filter(|_| setup.relation().guarantee == Guarantee::Serializable);
+        let start = |id: ServerId| {
+            Member::start(&world.home(id).unwrap().server, Options::new(id.0.into()))
+        };
         let members: Vec<_> = ordered.map(|id| start(id).unwrap()).collect();
         let are_led = || members.iter().all(|member| member.leader().is_some());
         assert!(world.within(Duration::from_secs(30), are_led).await);
@@ -75,12 +78,12 @@ impl Stage {
 
     /// From now on, what matches waits at its node. What was held and no longer matches goes on.
     pub fn hold(&self, rule: impl Fn(NodeId, &node::Request) -> bool + Clone + Send + 'static) {
-        self.world.gate.hold(rule.clone());
-        self.world.gate.release(|node, request| !rule(node, request));
+        self.world.interceptor.hold(rule.clone());
+        self.world.interceptor.release(|node, request| !rule(node, request));
     }
 
     /// An agent's request, at the relation's own policy. It has no answer if it times out.
-    pub async fn ask(&self, agent: u64, home: DcId, request: Request) -> Option<Answer> {
+    pub async fn ask(&self, agent: u64, home: ServerId, request: Request) -> Option<Answer> {
         let answer = self.send(home, &request, None).await?;
         self.run.borrow_mut().note(agent, &request, &answer);
         Some(answer)
@@ -89,7 +92,7 @@ impl Stage {
     /// A move of CM1: the chosen copies act at once, and the others not while the run lasts.
     pub async fn imitate(&self, Move { home, request, chosen }: &Move, policy: &Policy) -> Answer {
         let (placement, chosen) = (self.relation.placement.clone(), chosen.clone());
-        self.world.gate.hold(move |node, request| {
+        self.world.interceptor.hold(move |node, request| {
             let node::Request::Shard(shard, ..) = request else { return false };
             let set = chosen[placement.fragments_in(shard.index).start as usize];
             set.iter().all(|copy| placement.copies(shard.index)[copy] != node)
@@ -99,10 +102,15 @@ impl Stage {
         answer.expect("the chosen copies comply with the policy")
     }
 
-    async fn send(&self, home: DcId, request: &Request, policy: Option<Policy>) -> Option<Answer> {
+    async fn send(
+        &self,
+        home: ServerId,
+        request: &Request,
+        policy: Option<Policy>,
+    ) -> Option<Answer> {
         let (home, relation) = (self.world.home(home).unwrap(), Arc::clone(&self.relation));
         let (deadline, trace) = (Instant::now() + DEADLINE, false);
-        let member = self.members.get(home.dc.id().index());
+        let member = self.members.get(home.server.id().index());
         match request {
             Request::Read(keys) => {
                 let selector = Selector::keys(keys.iter().map(|&k| key(&relation, k)).collect());
@@ -110,7 +118,12 @@ impl Stage {
                 let rows = if let Some(member) = member {
                     member.read(&relation, &query, deadline).await.ok()?
                 } else {
-                    home.dc.read(&Read { relation, query, policy, deadline, trace }).await.ok()?.0
+                    home.server
+                        .delegates
+                        .read(&Read { relation, query, policy, deadline, trace })
+                        .await
+                        .ok()?
+                        .0
                 };
                 Some(rows.entries.iter().map(|entry| row(&self.relation, entry)).collect())
             }
@@ -121,7 +134,8 @@ impl Stage {
                     member.transact(transaction, None, deadline).await.ok()?;
                 } else {
                     let after = Timestamp::ZERO;
-                    home.dc
+                    home.server
+                        .delegates
                         .write(Write { relation, mutations, policy, after, deadline, trace })
                         .await
                         .ok()?;
@@ -147,7 +161,7 @@ impl Stage {
 
 impl Drop for Stage {
     fn drop(&mut self) {
-        self.world.gate.open();
+        self.world.interceptor.open();
         self.world.shut_down();
     }
 }

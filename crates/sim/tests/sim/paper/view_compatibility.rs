@@ -3,16 +3,16 @@
 use std::collections::BTreeSet;
 
 use quorate_model::explain::appropriate;
-use quorate_model::{CopySet, DcId, Policy};
+use quorate_model::{CopySet, Policy, ServerId};
 use quorate_sim::paper::{Cm0, Cm1, Move, Request};
 
 use super::{A, B, Run, Setup, X, Y, get, put};
 
-/// Data centres, and replicas in each.
+/// Servers, and replicas in each.
 const LAYOUTS: [(usize, u32); 6] = [(1, 2), (1, 3), (2, 1), (3, 1), (2, 2), (3, 2)];
 
 /// What the clocks do before a home stamps a write.
-pub type Clocks = fn(&mut Cm1, DcId);
+pub type Clocks = fn(&mut Cm1, ServerId);
 pub const IN_STEP: Clocks = |cm1, _| cm1.synchronise();
 pub const ON_THEIR_OWN: Clocks = Cm1::tick;
 
@@ -31,7 +31,7 @@ fn programs(copies: u32) -> Vec<Vec<Request>> {
 fn moves(setup: &Setup, request: &Request, policy: &Policy) -> Vec<Move> {
     let is_bulk = matches!(request, Request::Write(rows) if rows.len() > 1);
     let mut moves = Vec::new();
-    for home in setup.layout().ids() {
+    for home in setup.layout().servers() {
         let sets = setup.compliant(policy, home);
         for (&first, &second) in sets.iter().flat_map(|a| sets.iter().map(move |b| (a, b))) {
             if is_bulk || first == second {
@@ -48,7 +48,9 @@ pub fn answers_as_cm0(setup: &Setup, write: &Policy, clocks: Clocks) -> bool {
     let (relation, everything) = (setup.relation(), Request::Read(vec![X, Y]));
     let reads = setup.policies().into_iter().filter(|read| appropriate(read, write));
     let sets: BTreeSet<u128> = reads
-        .flat_map(|read| setup.layout().ids().flat_map(move |home| setup.compliant(&read, home)))
+        .flat_map(|read| {
+            setup.layout().servers().flat_map(move |home| setup.compliant(&read, home))
+        })
         .map(|set| set.0)
         .collect();
     let read = |&set| Move { home: A, request: everything.clone(), chosen: vec![CopySet(set); 2] };
@@ -83,7 +85,7 @@ pub fn for_each_write_policy(mut test: impl FnMut(&Setup, &Policy)) {
             let reads: Vec<bool> =
                 setup.policies().iter().map(|read| appropriate(read, &write)).collect();
             let sets: Vec<_> =
-                setup.layout().ids().map(|home| setup.compliant(&write, home)).collect();
+                setup.layout().servers().map(|home| setup.compliant(&write, home)).collect();
             if !seen.contains(&(sets.clone(), reads.clone())) {
                 seen.push((sets, reads));
                 test(&setup, &write);
@@ -104,8 +106,8 @@ fn a_pair_that_is_not_appropriate_lets_an_agent_miss_its_own_write() {
     let (setup, third) = (Setup::plain(2, 2), "quorum(1/3)".parse().unwrap());
     assert!(!appropriate(&third, &third));
     let (mut cm1, mut run) = (Cm1::new(setup.layout()), Run::default());
-    for (request, dc) in [(put(X, 1), A), (get(X), B)] {
-        let step = Move { home: A, request, chosen: setup.copies_in(&[dc]) };
+    for (request, server) in [(put(X, 1), A), (get(X), B)] {
+        let step = Move { home: A, request, chosen: setup.copies_in(&[server]) };
         assert!(setup.compliant(&third, A).contains(&step.chosen[0]));
         run.note(1, &step.request, &cm1.handle(setup.relation(), &step));
     }

@@ -1,4 +1,4 @@
-//! Holds requests at the nodes' doors, so that a script decides which copy acts when.
+//! Holds requests before the nodes, so that a script decides which copy acts when.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,12 +14,12 @@ type Rule = Box<dyn Fn(NodeId, &Request) -> bool + Send>;
 
 /// It sees a home's requests to its own nodes too, which never touch the network.
 #[derive(Default)]
-pub struct Gate {
+pub struct Interceptor {
     rule: Mutex<Option<Rule>>,
-    held: Mutex<Vec<(Gated, Request, ReplyTo)>>,
+    held: Mutex<Vec<(Intercepted, Request, ReplyTo)>>,
 }
 
-impl Gate {
+impl Interceptor {
     /// Keeps back the requests that match, from now until another rule replaces this one.
     pub fn hold(&self, rule: impl Fn(NodeId, &Request) -> bool + Send + 'static) {
         *self.rule.lock() = Some(Box::new(rule));
@@ -28,8 +28,8 @@ impl Gate {
     /// Lets in the held requests that match, in the order in which they came.
     pub fn release(&self, rule: impl Fn(NodeId, &Request) -> bool) {
         let released: Vec<_> =
-            self.held.lock().extract_if(.., |(door, request, _)| rule(door.id, request)).collect();
-        released.into_iter().for_each(|(door, request, reply)| door.enter(request, reply));
+            self.held.lock().extract_if(.., |(node, request, _)| rule(node.id, request)).collect();
+        released.into_iter().for_each(|(node, request, reply)| node.enter(request, reply));
     }
 
     /// Holds nothing any more.
@@ -44,29 +44,34 @@ impl Gate {
         node: LocalNode,
         spy: &Arc<Spy>,
     ) -> Arc<dyn Node> {
-        Arc::new(Gated { id, node: node.into(), gate: Arc::clone(self), spy: Arc::clone(spy) })
+        Arc::new(Intercepted {
+            id,
+            node: node.into(),
+            interceptor: Arc::clone(self),
+            spy: Arc::clone(spy),
+        })
     }
 }
 
 #[derive(Clone)]
-struct Gated {
+struct Intercepted {
     id: NodeId,
     node: Arc<LocalNode>,
-    gate: Arc<Gate>,
+    interceptor: Arc<Interceptor>,
     spy: Arc<Spy>,
 }
 
-impl Gated {
+impl Intercepted {
     fn enter(&self, request: Request, reply: ReplyTo) {
         let reply = self.spy.watch(self.id, &request, reply);
         self.node.submit(request, reply);
     }
 }
 
-impl Node for Gated {
+impl Node for Intercepted {
     fn submit(&self, request: Request, reply: ReplyTo) {
-        if self.gate.rule.lock().as_ref().is_some_and(|rule| rule(self.id, &request)) {
-            self.gate.held.lock().push((self.clone(), request, reply));
+        if self.interceptor.rule.lock().as_ref().is_some_and(|rule| rule(self.id, &request)) {
+            self.interceptor.held.lock().push((self.clone(), request, reply));
         } else {
             self.enter(request, reply);
         }

@@ -15,7 +15,7 @@ use crate::output::{counted, warn};
 /// The lines in which to look for the decimal mark before the first row is read.
 const SAMPLED_LINES: usize = 1000;
 
-pub struct Sheet {
+pub struct CsvRows {
     pub header: Header,
     places: Vec<Place>,
     cells: Cells,
@@ -59,7 +59,7 @@ impl Cells {
     }
 }
 
-impl Sheet {
+impl CsvRows {
     pub fn new(header: Header, shape: &Shape, text: &mut Text, dialect: &Dialect) -> Result<Self> {
         let places = shape.places(header.names.iter().map(String::as_str));
         let places = places.map_err(|why| text.refuse(header.number(), why))?;

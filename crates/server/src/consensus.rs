@@ -3,21 +3,21 @@
 use std::sync::Arc;
 
 use quorate_consensus::{Change, Committed, Member, Options, Transaction};
-use quorate_model::{DcId, Failure, Reason, Relation, RelationSpec, Rows, ShardId, Timestamp};
-use quorate_replication::{DataCentre, Read, Write};
+use quorate_model::{Failure, Reason, Relation, RelationSpec, Rows, ServerId, ShardId, Timestamp};
+use quorate_replication::{Read, Server, Write};
 use tokio::time::Instant;
 
-pub struct Strong {
-    dc: Arc<DataCentre>,
+pub struct Consensus {
+    server: Arc<Server>,
     member: Arc<Member>,
 }
 
 /// A serializable relation as it was at one moment.
 pub struct Snapshot(quorate_consensus::Snapshot);
 
-impl Strong {
-    pub async fn start(dc: &Arc<DataCentre>, nonce: u64) -> Result<Self, Failure> {
-        Ok(Self { dc: Arc::clone(dc), member: Member::start(dc, Options::new(nonce))? })
+impl Consensus {
+    pub async fn start(server: &Arc<Server>, nonce: u64) -> Result<Self, Failure> {
+        Ok(Self { server: Arc::clone(server), member: Member::start(server, Options::new(nonce))? })
     }
 
     /// Called while the links are still up.
@@ -25,7 +25,7 @@ impl Strong {
         self.member.leave().await;
     }
 
-    pub fn leader(&self) -> Option<DcId> {
+    pub fn leader(&self) -> Option<ServerId> {
         self.member.leader()
     }
 
@@ -44,15 +44,18 @@ impl Strong {
             .ok_or_else(|| Failure::new(Reason::Internal, "the leader named no relation").unknown())
     }
 
-    /// Gives the names of the data centres that have not confirmed the change.
+    /// Gives the names of the servers that have not confirmed the change.
     pub async fn change(&self, change: Change, deadline: Instant) -> Result<Vec<String>, Failure> {
         let (_, unconfirmed) = self.member.change_reporting(change, deadline).await?;
-        Ok(unconfirmed.into_iter().map(|dc| self.dc.layout().name(dc).to_owned()).collect())
+        Ok(unconfirmed
+            .into_iter()
+            .map(|server| self.server.layout().name(server).to_owned())
+            .collect())
     }
 
     pub async fn write(&self, write: Write, request_id: &str) -> Result<Timestamp, Failure> {
         // The leader adopts this clock from the message that takes the write there.
-        self.dc.clock().follow(write.after)?;
+        self.server.clock.follow(write.after)?;
         let transaction = Transaction::write(write.relation.id, write.mutations);
         Ok(self.transact(transaction, request_id, write.deadline).await?.stamp)
     }

@@ -1,4 +1,4 @@
-//! What a data centre keeps in its ledger. This is a stored format.
+//! What a server keeps in its ledger. This is a stored format.
 
 use bytes::Bytes;
 use quorate_model::{Failure, Reason};
@@ -6,8 +6,6 @@ use quorate_storage::{Batch, Ledger, StoreError, Table, decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
-
-use crate::DataCentre;
 
 pub(crate) fn entry(table: Table, value: &impl Serialize) -> (Bytes, Option<Bytes>) {
     (vec![table as u8].into(), Some(encode(value)))
@@ -23,19 +21,17 @@ pub(crate) fn load<T: DeserializeOwned>(
 
 pub(crate) fn failure(error: StoreError) -> Failure {
     let reason = if error == StoreError::Full { Reason::DiskFull } else { Reason::Internal };
-    Failure::new(reason, format!("the data centre's own store fails: {error}"))
+    Failure::new(reason, format!("the server's own store fails: {error}"))
 }
 
-impl DataCentre {
-    /// Commits to the ledger. The batch takes its place in the order now, not when it is awaited.
-    pub fn commit(&self, batch: Batch) -> impl Future<Output = Result<(), Failure>> + use<> {
-        let (sender, receiver) = oneshot::channel();
-        self.ledger.commit(batch, move |result| drop(sender.send(result)));
-        async {
-            receiver
-                .await
-                .unwrap_or_else(|_| Err(StoreError::Failed("it is closed".into())))
-                .map_err(failure)
-        }
+/// Commits to the ledger. The batch takes its place in the order now, not when it is awaited.
+pub fn commit(ledger: &Ledger, batch: Batch) -> impl Future<Output = Result<(), Failure>> + use<> {
+    let (sender, receiver) = oneshot::channel();
+    ledger.commit(batch, move |result| drop(sender.send(result)));
+    async {
+        receiver
+            .await
+            .unwrap_or_else(|_| Err(StoreError::Failed("it is closed".into())))
+            .map_err(failure)
     }
 }

@@ -23,7 +23,7 @@ use tower::{Service as _, ServiceExt};
 
 use super::buffers::Charge;
 use super::caller::{Caller, unauthenticated};
-use super::{Front, START_PATIENCE, Service, buffers};
+use super::{Frontend, START_PATIENCE, Service, buffers};
 use crate::listen::Connection;
 use crate::secret;
 
@@ -75,15 +75,15 @@ impl Need {
     }
 }
 
-pub struct Gate {
-    pub front: Arc<Front>,
+pub struct Auth {
+    pub frontend: Arc<Frontend>,
     /// It is kept apart from the routes, since their router would be a good part of a read's cost.
     pub store: StoreServer<Service>,
     pub routes: Routes,
 }
 
-impl Gate {
-    pub async fn pass(
+impl Auth {
+    pub async fn handle(
         self: Arc<Self>,
         mut request: Request<Body>,
         connection: Arc<Connection>,
@@ -91,13 +91,13 @@ impl Gate {
         let need = Need::of(request.uri().path());
         match need {
             Need::Nothing => return self.route(request).await,
-            Need::PeerCertificate if self.front.network.is_member(&connection) => {
+            Need::PeerCertificate if self.frontend.network.is_member(&connection) => {
                 connection.admit_as_peer();
                 request.extensions_mut().insert(connection);
                 return self.route(request).await;
             }
             Need::PeerCertificate => {
-                let message = "only a data centre's certificate opens the peer service";
+                let message = "only a server's certificate opens the peer service";
                 return Ok(self.refuse(&connection, Failure::new(Reason::Denied, message)));
             }
             Need::Token | Need::AdminToken | Need::Unimplemented => {}
@@ -106,12 +106,12 @@ impl Gate {
         let mut caller =
             Caller { connection: Arc::clone(&connection), trace_id, token_sha256: None };
         let path = request.uri().path();
-        // Whoever has a data centre's key can do anything as a peer, so it is the way back in.
-        let recovering = path == CREATE_TOKEN && self.front.network.is_member(&connection);
+        // Whoever has a server's key can do anything as a peer, so it is the way back in.
+        let recovering = path == CREATE_TOKEN && self.frontend.network.is_member(&connection);
         let mut allowed = Ok(());
-        if self.front.network.tls.is_some() && !recovering {
+        if self.frontend.network.tls.is_some() && !recovering {
             caller.token_sha256 = secret::of_bearer(request.headers());
-            allowed = Box::pin(self.front.authenticate(&caller, need, path)).await;
+            allowed = Box::pin(self.frontend.authenticate(&caller, need, path)).await;
         }
         let mut response = match allowed.and_then(|()| connection.admit_as_client()) {
             Ok(()) if need == Need::Unimplemented => {
@@ -120,7 +120,7 @@ impl Gate {
             Ok(()) => {
                 request.headers_mut().remove(AUTHORIZATION);
                 request.extensions_mut().insert(caller);
-                let paced = |body| buffers::paced(Arc::clone(&self.front), connection, body);
+                let paced = |body| buffers::paced(Arc::clone(&self.frontend), connection, body);
                 trace_id.follow(self.route(request.map(paced))).await?
             }
             Err(failure) => self.refuse(&connection, failure),
@@ -149,7 +149,7 @@ impl Gate {
 
     fn refuse(&self, connection: &Connection, failure: Failure) -> Response<Body> {
         tracing::debug!("a call from {} is refused: {failure}", connection.from);
-        self.front.meters.count_refused_call(failure.reason);
+        self.frontend.meters.count_refused_call(failure.reason);
         status_from_failure(failure).into_http()
     }
 }
@@ -161,7 +161,7 @@ fn trace_id(headers: &HeaderMap) -> TraceId {
     TraceId(given.unwrap_or_else(|| fastrand::u64(1..)))
 }
 
-impl Front {
+impl Frontend {
     async fn authenticate(&self, caller: &Caller, need: Need, path: &str) -> Result<(), Failure> {
         let sha256 = caller.token_sha256.as_ref().ok_or_else(|| {
             Failure::new(Reason::Unauthenticated, "this cluster needs a token, and none was sent")
@@ -178,21 +178,21 @@ impl Front {
                 .await
                 .map_err(|_| self.not_ready("can't check tokens until it has started"))?,
         };
-        if home.dc.catalog().token(sha256).is_none() {
-            home.dc.catch_up_with_catalog(deadline).await;
+        if home.server.catalog.current().token(sha256).is_none() {
+            home.server.catalog.catch_up(deadline).await;
         }
         match need {
             Need::Token | Need::Unimplemented => {
-                home.dc.catalog().token(sha256).map(drop).ok_or_else(unauthenticated)
+                home.server.catalog.current().token(sha256).map(drop).ok_or_else(unauthenticated)
             }
-            _ => caller.check_admin(&home.dc.catalog()),
+            _ => caller.check_admin(&home.server.catalog.current()),
         }
     }
 
     /// Whether a token, with any rights or none, is valid now.
     pub fn knows_token(&self, sha256: &str) -> bool {
         match self.home.get() {
-            Some(home) => home.dc.catalog().token(sha256).is_some(),
+            Some(home) => home.server.catalog.current().token(sha256).is_some(),
             None => self.first_catalog.token(sha256).is_some(),
         }
     }

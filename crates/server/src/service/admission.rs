@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::caller::{Caller, denied};
 use super::pool::Held;
 use super::rows::answer_allowance;
-use super::{Front, Home};
+use super::{Frontend, Home};
 use crate::metrics::{Kind, Series};
 
 /// What a request takes in memory while it is under way, besides its own bytes.
@@ -98,14 +98,14 @@ pub(super) fn too_many_unsent() -> Failure {
 }
 
 /// A request that is under way.
-pub(super) struct Pass {
+pub(super) struct Admission {
     pub series: Arc<Series>,
     began: Instant,
     trace_id: TraceId,
     _room: Held,
 }
 
-impl Front {
+impl Frontend {
     /// Lets a request in if its caller may make it, it is within the limit, and there is room.
     pub(super) fn admit<R: RowRequest>(
         &self,
@@ -113,8 +113,8 @@ impl Front {
         caller: &Caller,
         trace_id: TraceId,
         request: &mut R,
-    ) -> Result<Pass, Failure> {
-        let catalog = home.dc.catalog();
+    ) -> Result<Admission, Failure> {
+        let catalog = home.server.catalog.current();
         let series = self.series(&catalog, R::KIND, request.subject());
         let bytes = request.encoded_len();
         let allowed =
@@ -127,13 +127,13 @@ impl Front {
             })
         });
         let room = room.inspect_err(|failure| series.count(Some(failure)))?;
-        Ok(Pass { series, began: Instant::now(), trace_id, _room: room })
+        Ok(Admission { series, began: Instant::now(), trace_id, _room: room })
     }
 
     /// For a later page of a scan. To refuse it for want of room would waste the pages so far.
-    pub(super) fn readmit(&self, caller: &Caller, series: Arc<Series>, bytes: usize) -> Pass {
+    pub(super) fn readmit(&self, caller: &Caller, series: Arc<Series>, bytes: usize) -> Admission {
         let room = self.under_way.overdraw(&caller.connection.holdings.under_way, bytes);
-        Pass { series, began: Instant::now(), trace_id: caller.trace_id, _room: room }
+        Admission { series, began: Instant::now(), trace_id: caller.trace_id, _room: room }
     }
 
     fn series(&self, catalog: &Catalog, kind: Kind, (name, policy): (&str, &str)) -> Arc<Series> {
@@ -150,11 +150,15 @@ impl Front {
     }
 
     /// Counts a request with its result.
-    pub(super) fn finish<T>(&self, pass: &Pass, result: Result<T, Failure>) -> Result<T, Failure> {
+    pub(super) fn finish<T>(
+        &self,
+        admission: &Admission,
+        result: Result<T, Failure>,
+    ) -> Result<T, Failure> {
         self.meters.record(
-            &pass.series,
-            pass.trace_id,
-            pass.began.elapsed(),
+            &admission.series,
+            admission.trace_id,
+            admission.began.elapsed(),
             result.as_ref().err(),
         );
         result
@@ -165,14 +169,14 @@ impl Front {
     pub(super) fn finish_read(
         &self,
         caller: &Caller,
-        pass: &Pass,
+        admission: &Admission,
         page: Result<v1::ReadResponse, Failure>,
     ) -> Result<(Held, v1::ReadResponse), Failure> {
         let held = page.and_then(|page| {
             let room = self.unsent.take(&caller.connection.holdings.unsent, page.encoded_len());
             Ok((room.ok_or_else(too_many_unsent)?, page))
         });
-        self.finish(pass, held)
+        self.finish(admission, held)
     }
 
     /// Room for an answer that can't be refused any more, until the client takes it.

@@ -45,7 +45,7 @@ impl Default for ConnectionLimits {
     }
 }
 
-pub struct Door {
+pub struct ConnectionLimiter {
     limits: ConnectionLimits,
     state: Mutex<State>,
     closed: Notify,
@@ -62,7 +62,7 @@ struct State {
     by_address: HashMap<IpAddr, usize>,
 }
 
-impl Door {
+impl ConnectionLimiter {
     pub fn new(limits: ConnectionLimits) -> Arc<Self> {
         Arc::new(Self { limits, state: Mutex::default(), closed: Notify::new() })
     }
@@ -90,13 +90,13 @@ impl Door {
         state.arrivals += 1;
         let arrival = state.arrivals;
         state.strangers.insert(arrival, handle);
-        Ok(Place { door: Arc::clone(self), arrival, from })
+        Ok(Place { limiter: Arc::clone(self), arrival, from })
     }
 }
 
 /// Lives as long as the socket does.
 pub(super) struct Place {
-    door: Arc<Door>,
+    limiter: Arc<ConnectionLimiter>,
     arrival: u64,
     from: IpAddr,
 }
@@ -104,7 +104,7 @@ pub(super) struct Place {
 impl Place {
     pub fn connection(&self, certificate: Option<CertificateDer<'static>>) -> Arc<Connection> {
         Arc::new(Connection {
-            door: Arc::clone(&self.door),
+            limiter: Arc::clone(&self.limiter),
             arrival: self.arrival,
             from: self.from,
             known: AtomicBool::new(false),
@@ -116,11 +116,11 @@ impl Place {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let mut state = self.door.state.lock();
+        let mut state = self.limiter.state.lock();
         state.strangers.remove(&self.arrival);
         state.peers.remove(&self.arrival);
         if state.closing.remove(&self.arrival) {
-            self.door.closed.notify_one();
+            self.limiter.closed.notify_one();
         }
         if state.clients.remove(&self.arrival).is_some()
             && let Some(count) = state.by_address.remove(&self.from).filter(|&count| count > 1)
@@ -132,7 +132,7 @@ impl Drop for Place {
 
 /// What the calls on one connection share.
 pub struct Connection {
-    door: Arc<Door>,
+    limiter: Arc<ConnectionLimiter>,
     arrival: u64,
     pub from: IpAddr,
     known: AtomicBool,
@@ -143,8 +143,8 @@ pub struct Connection {
 
 impl Connection {
     pub fn admit_as_peer(&self) {
-        let mut state = self.door.state.lock();
-        if state.peers.len() < self.door.limits.peers
+        let mut state = self.limiter.state.lock();
+        if state.peers.len() < self.limiter.limits.peers
             && state.strangers.remove(&self.arrival).is_some()
         {
             state.peers.insert(self.arrival);
@@ -156,7 +156,7 @@ impl Connection {
         if self.known.load(Relaxed) {
             return Ok(());
         }
-        let (limits, mut state) = (self.door.limits, self.door.state.lock());
+        let (limits, mut state) = (self.limiter.limits, self.limiter.state.lock());
         let refuse = |limit: usize, whose: &str, setting: &str| {
             Err(Failure::new(
                 Reason::Overloaded,
@@ -197,22 +197,25 @@ mod tests {
     use super::*;
 
     /// The caller's end, and what the server keeps.
-    fn arrive(door: &Arc<Door>, host: u8) -> (TcpStream, Arc<Connection>, (TcpStream, Place)) {
+    fn arrive(
+        limiter: &Arc<ConnectionLimiter>,
+        host: u8,
+    ) -> (TcpStream, Arc<Connection>, (TcpStream, Place)) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let caller = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let (socket, _) = listener.accept().unwrap();
-        let place = door.enter(&socket, [127, 0, 0, host].into()).unwrap();
+        let place = limiter.enter(&socket, [127, 0, 0, host].into()).unwrap();
         (caller, place.connection(None), (socket, place))
     }
 
     #[test]
     fn one_address_can_not_take_every_place_and_a_closed_connection_frees_its_own() {
-        let door = Door::new(ConnectionLimits {
+        let limiter = ConnectionLimiter::new(ConnectionLimits {
             clients: 3,
             clients_per_address: 2,
             ..ConnectionLimits::default()
         });
-        let [a, b, c, d, e] = [1, 1, 1, 2, 3].map(|host| arrive(&door, host));
+        let [a, b, c, d, e] = [1, 1, 1, 2, 3].map(|host| arrive(&limiter, host));
         let admitted = [&a, &b, &c, &d, &e].map(|caller| caller.1.admit_as_client().is_ok());
         assert_eq!(admitted, [true, true, false, true, false]);
         drop(a);
@@ -221,10 +224,13 @@ mod tests {
 
     #[test]
     fn a_crowd_of_strangers_closes_its_oldest_and_no_peer() {
-        let door = Door::new(ConnectionLimits { strangers: 2, ..ConnectionLimits::default() });
-        let mut peer = arrive(&door, 1);
+        let limiter = ConnectionLimiter::new(ConnectionLimits {
+            strangers: 2,
+            ..ConnectionLimits::default()
+        });
+        let mut peer = arrive(&limiter, 1);
         peer.1.admit_as_peer();
-        let mut crowd = [1, 1, 1].map(|host| arrive(&door, host));
+        let mut crowd = [1, 1, 1].map(|host| arrive(&limiter, host));
         assert_eq!(crowd[0].0.read(&mut [0]).unwrap(), 0);
         for open in [&mut peer.0, &mut crowd[1].0] {
             open.set_nonblocking(true).unwrap();

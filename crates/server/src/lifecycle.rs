@@ -1,12 +1,12 @@
-//! One data centre's life: listen, join the cluster, open the disks, serve, drain.
+//! One server's life: listen, join the cluster, open the disks, serve, drain.
 
 use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use quorate_model::{DcId, Failure, Micros};
-use quorate_replication::{DataCentre, Parts, Start, Time};
+use quorate_model::{Failure, Micros, ServerId};
+use quorate_replication::{Parts, Server, Start, Time};
 use quorate_storage::node::NodeOptions;
 use quorate_storage::{Ledger, LocalNode, Node, Threads};
 use tokio::net::TcpListener;
@@ -17,13 +17,13 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use crate::config::Config;
+use crate::consensus::Consensus;
 use crate::directory::Directory;
-use crate::formation::{self, Card, Membership, Stage};
+use crate::formation::{self, FormationRecord, FormationState, Stage};
 use crate::grpc::{self, set_health};
 use crate::metrics::Meters;
 use crate::peer::Network;
-use crate::service::{Front, Home};
-use crate::strong::Strong;
+use crate::service::{Frontend, Home};
 use crate::tls::Tls;
 use crate::{Error, http, random};
 
@@ -39,7 +39,7 @@ const CATALOG_PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Options {
     pub config: Config,
-    pub dc: DcId,
+    pub server: ServerId,
     pub data: PathBuf,
     pub rebuild: bool,
     pub reset_clock: bool,
@@ -80,47 +80,47 @@ impl Shares {
     }
 }
 
-pub struct Server {
+pub struct Process {
     options: Options,
     listeners: Option<Listeners>,
     directory: Directory,
     network: Arc<Network>,
-    pub front: Arc<Front>,
+    pub frontend: Arc<Frontend>,
     shares: Shares,
     threads: Threads,
     nodes: Vec<Arc<LocalNode>>,
-    dc: Option<Arc<DataCentre>>,
+    server: Option<Arc<Server>>,
     home: Option<Arc<Home>>,
 }
 
-impl Server {
+impl Process {
     /// Checks and locks the directories, and changes nothing in them.
     pub fn new(options: Options, listeners: Listeners) -> Result<Self, Error> {
-        let Options { config, dc, .. } = &options;
-        let files = config.sites[dc.index()].tls.clone();
-        let tls = files.map(|files| Tls::load(files, config.layout.name(*dc))).transpose()?;
-        let (directory, found) = Directory::claim(&options.data, config, *dc)?;
+        let Options { config, server, .. } = &options;
+        let files = config.sites[server.index()].tls.clone();
+        let tls = files.map(|files| Tls::load(files, config.layout.name(*server))).transpose()?;
+        let (directory, found) = Directory::claim(&options.data, config, *server)?;
         let network = Network::new(
             config,
-            *dc,
-            Card::new(found, config.catalog.clone()),
+            *server,
+            FormationState::new(found, config.catalog.clone()),
             tls,
             options.latency,
         );
-        let shares = Shares::of(config.memory_bytes, config.layout.nodes(*dc).count());
+        let shares = Shares::of(config.memory_bytes, config.layout.nodes(*server).count());
         let meters = Meters::new(directory.node_paths(), options.slow_request);
-        let front = Front::new(Arc::clone(&network), config, meters);
+        let frontend = Frontend::new(Arc::clone(&network), config, meters);
         let (threads, listeners) = (Threads::default(), Some(listeners));
         Ok(Self {
             options,
             listeners,
             directory,
             network,
-            front,
+            frontend,
             shares,
             threads,
             nodes: Vec::new(),
-            dc: None,
+            server: None,
             home: None,
         })
     }
@@ -130,10 +130,10 @@ impl Server {
         let (health, closing) = (HealthReporter::new(), CancellationToken::new());
         set_health(&health, ServingStatus::NotServing).await;
         let Listeners { grpc, http } = self.listeners.take().expect("a server runs once");
-        let grpc = tokio::spawn(grpc::serve(grpc, &self.front, &health, closing.clone())?);
+        let grpc = tokio::spawn(grpc::serve(grpc, &self.frontend, &health, closing.clone())?);
         let mut side_jobs = JoinSet::new();
         if let Some(listener) = http {
-            side_jobs.spawn(http::serve(listener, Arc::clone(&self.front)));
+            side_jobs.spawn(http::serve(listener, Arc::clone(&self.frontend)));
         }
         if let Some(tls) = &self.network.tls {
             side_jobs.spawn(Arc::clone(tls).watch());
@@ -159,34 +159,36 @@ impl Server {
 
     async fn start(&mut self) -> Result<(), Error> {
         let waiting = |reasons: Vec<String>| {
-            if self.front.set_forming(&reasons) {
+            if self.frontend.set_forming(&reasons) {
                 tracing::info!("waiting to join the cluster: {}", reasons.join("; "));
             }
         };
         let membership = formation::form(&self.network, &self.directory, waiting).await?;
-        self.front.set_forming(&[]);
+        self.frontend.set_forming(&[]);
         self.directory.upgrade(&membership)?;
         let cluster = membership.charter.cluster;
-        let dc = DataCentre::start(self.open_parts(&membership)?).await.map_err(broken)?;
-        dc.set_problem_source(Box::new(crate::log::problem));
-        self.dc = Some(Arc::clone(&dc));
+        let server = Server::start(self.open_parts(&membership)?).await.map_err(broken)?;
+        server.set_problem_source(Box::new(crate::log::problem));
+        self.server = Some(Arc::clone(&server));
         if membership.stage != Stage::Started {
             let mut started = membership;
             started.stage = Stage::Started;
             self.directory.record(&started)?;
         }
-        let strong = Strong::start(&dc, random()).await.map_err(broken)?;
-        let home = self.home.insert(Arc::new(Home { cluster, dc: Arc::clone(&dc), strong }));
-        self.network.attach(cluster, &dc);
+        let consensus = Consensus::start(&server, random()).await.map_err(broken)?;
+        let home =
+            self.home.insert(Arc::new(Home { cluster, server: Arc::clone(&server), consensus }));
+        self.network.attach(cluster, &server);
         let began = Instant::now() + self.options.latency;
-        dc.first_contact(began + FIRST_CONTACT_PATIENCE, began + MAJORITY_PATIENCE).await;
-        dc.catch_up_with_catalog(Instant::now() + CATALOG_PATIENCE).await;
-        if self.network.tls.is_some() && !dc.catalog().tokens().any(|token| token.admin) {
+        server.links.first_contact(began + FIRST_CONTACT_PATIENCE, began + MAJORITY_PATIENCE).await;
+        server.catalog.catch_up(Instant::now() + CATALOG_PATIENCE).await;
+        if self.network.tls.is_some() && !server.catalog.current().tokens().any(|token| token.admin)
+        {
             tracing::warn!("the cluster has no admin token; make one with `quorate admin-token`");
         }
-        self.front.open(Arc::clone(home));
+        self.frontend.open(Arc::clone(home));
         let in_file = &self.options.config.catalog;
-        for name in formation::differing(in_file, &dc.catalog())
+        for name in formation::differing(in_file, &server.catalog.current())
             .iter()
             .filter(|name| in_file.find(name).is_ok())
         {
@@ -194,22 +196,25 @@ impl Server {
                 "relation {name} in the cluster file is not as in the catalog, which wins once the cluster has formed"
             );
         }
-        tracing::info!("{} serves as a member of cluster {cluster}", dc.layout().name(dc.id()));
+        tracing::info!(
+            "{} serves as a member of cluster {cluster}",
+            server.layout().name(server.id())
+        );
         Ok(())
     }
 
-    fn open_parts(&mut self, membership: &Membership) -> Result<Parts, Error> {
-        let (Options { config, dc, rebuild, reset_clock, .. }, shares) =
+    fn open_parts(&mut self, membership: &FormationRecord) -> Result<Parts, Error> {
+        let (Options { config, server, rebuild, reset_clock, .. }, shares) =
             (&self.options, &self.shares);
         let (cluster, open_files) =
-            (membership.charter.cluster, self.front.descriptors.table_files);
+            (membership.charter.cluster, self.frontend.descriptors.table_files);
         let mut disks = self.directory.disks(cluster, open_files, |index| {
             if index == 0 { shares.ledger } else { shares.node_engine }
         });
         let (name, disk) = disks.remove(0);
         let ledger = Ledger::open(&name, disk, &self.threads)
             .map_err(|error| Error::Broken(format!("{name}: {error}")))?;
-        let (threads, meters) = (&self.threads, &self.front.meters);
+        let (threads, meters) = (&self.threads, &self.frontend.meters);
         let open = |(index, (name, disk)): (usize, _)| {
             let meters = Arc::clone(meters);
             let (cache_bytes, queue_bytes) = (shares.node_cache, shares.node_queue);
@@ -236,7 +241,7 @@ impl Server {
         });
         let founding = membership.stage == Stage::Founding;
         Ok(Parts {
-            id: *dc,
+            id: *server,
             layout: config.layout.clone(),
             first_catalog: membership.charter.catalog.clone(),
             settings: config.settings.clone(),
@@ -254,27 +259,27 @@ impl Server {
     }
 
     async fn drain(&self) {
-        timeout(DRAIN_PATIENCE, self.front.drain()).await.ok();
+        timeout(DRAIN_PATIENCE, self.frontend.drain()).await.ok();
         if let Some(home) = &self.home {
-            home.strong.stop().await;
+            home.consensus.stop().await;
         }
-        if let Some(dc) = &self.dc {
-            timeout(DRAIN_PATIENCE, dc.leave()).await.ok();
+        if let Some(server) = &self.server {
+            timeout(DRAIN_PATIENCE, server.heartbeat.leave()).await.ok();
             // Writes that have been answered may still owe a copy its hint.
             let quiet = async {
-                while !dc.is_quiet() {
+                while !server.links.is_quiet() {
                     sleep(Duration::from_millis(5)).await;
                 }
             };
             timeout(STOP_PATIENCE, quiet).await.ok();
-            dc.stop();
+            server.stop();
         }
         self.network.close();
     }
 
     async fn close_disks(self) {
         self.nodes.iter().for_each(|node| node.close());
-        self.dc.iter().for_each(|dc| dc.ledger().close());
+        self.server.iter().for_each(|server| server.ledger.close());
         let Self { threads, directory, .. } = self;
         // Everything acknowledged is synced, so a disk or a compaction that hangs need not be waited for.
         timeout(

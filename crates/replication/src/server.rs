@@ -1,0 +1,305 @@
+//! Putting a server's parts together, and starting their background work.
+
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use quorate_model::{Catalog, Failure, Layout, ServerId};
+use quorate_storage::node::Command;
+use quorate_storage::{Ledger, Node, Table};
+use tokio::time::sleep;
+use tracing::Instrument;
+
+use crate::heal::{Hints, ReadRepair};
+use crate::watchdog::BEAT;
+use crate::{
+    AntiEntropy, CatalogCopy, Clock, Delegates, HealedRows, Heartbeat, Incarnations, Links,
+    LocalNodes, Membership, Peers, Rebuilds, Repair, Replicas, Settings, Tasks, Throttle, Time,
+    Watchdog, ledger,
+};
+
+/// What orders transactions and changes to the catalog. Its messages are opaque here.
+pub trait Consensus: Send + Sync {
+    fn answer(&self, from: ServerId, question: Bytes)
+    -> BoxFuture<'static, Result<Bytes, Failure>>;
+
+    /// What peers should know of it. It goes with every report.
+    fn state(&self) -> Bytes;
+
+    /// What is wrong with it, for people.
+    fn problems(&self) -> Vec<String>;
+}
+
+/// All that a server is made from.
+pub struct Parts {
+    pub id: ServerId,
+    pub layout: Layout,
+    /// The catalog with which the cluster formed.
+    pub first_catalog: Catalog,
+    pub settings: Settings,
+    pub time: Arc<dyn Time>,
+    pub peers: Arc<dyn Peers>,
+    pub nodes: Vec<Arc<dyn Node>>,
+    pub ledger: Ledger,
+    pub start: Start,
+    /// Random, and different at every start.
+    pub nonce: u64,
+}
+
+/// What is special about this start.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Start {
+    /// The cluster is forming, so empty nodes have missed nothing.
+    pub founding: bool,
+    /// The directory may be out of date, so every node rebuilds.
+    pub rebuild: bool,
+    /// Forget a ceiling that a wrong clock put far ahead.
+    pub reset_clock: bool,
+}
+
+/// What is wrong with the process around a server, for people.
+pub type ProblemSource = Box<dyn Fn() -> Option<String> + Send + Sync>;
+
+pub struct Server {
+    pub membership: Arc<Membership>,
+    pub tasks: Arc<Tasks>,
+    pub ledger: Arc<Ledger>,
+    pub clock: Arc<Clock>,
+    pub links: Arc<Links>,
+    pub catalog: Arc<CatalogCopy>,
+    pub incarnations: Arc<Incarnations>,
+    pub heartbeat: Arc<Heartbeat>,
+    pub local: Arc<LocalNodes>,
+    pub watchdog: Arc<Watchdog>,
+    pub replicas: Arc<Replicas>,
+    pub throttle: Arc<Throttle>,
+    pub repair: Arc<Repair>,
+    pub anti_entropy: Arc<AntiEntropy>,
+    pub rebuilds: Arc<Rebuilds>,
+    pub(crate) hints: Arc<Hints>,
+    pub delegates: Arc<Delegates>,
+    pub(crate) settings: Settings,
+    pub(crate) consensus: OnceLock<Arc<dyn Consensus>>,
+    pub(crate) problem_source: OnceLock<ProblemSource>,
+}
+
+impl Server {
+    /// Starts its background work, which runs until [`Server::stop`].
+    pub async fn start(parts: Parts) -> Result<Arc<Self>, Failure> {
+        let start = parts.start;
+        let founded = ledger::load::<()>(&parts.ledger, Table::Started)?.is_some();
+        let server = Arc::new(Self::assemble(parts)?);
+        server.check_nodes(start, founded).instrument(server.tasks.span().clone()).await?;
+        server.start_jobs();
+        Ok(server)
+    }
+
+    fn assemble(parts: Parts) -> Result<Self, Failure> {
+        let Parts { id, layout, first_catalog, settings, time, peers, nodes, ledger, start, nonce } =
+            parts;
+        let (tasks, ledger) = (Arc::new(Tasks::new(layout.name(id))), Arc::new(ledger));
+        let ceiling = ledger::load(&ledger, Table::Ceiling)?.filter(|_| !start.reset_clock);
+        let (stamp_id, ceiling) = (layout.server(id).stamp_id, ceiling.unwrap_or_default());
+        let clock = Arc::new(Clock::new(stamp_id, time, settings.max_skew, ceiling));
+        let membership = Arc::new(Membership::new(id, layout));
+
+        // What it knows of the cluster.
+        let links = Arc::new(Links::new(
+            membership.clone(),
+            clock.clone(),
+            tasks.clone(),
+            peers,
+            settings.link_bytes,
+            nonce,
+        ));
+        let catalog = Arc::new(CatalogCopy::load(
+            membership.clone(),
+            links.clone(),
+            ledger.clone(),
+            first_catalog,
+        )?);
+        let incarnations = Arc::new(Incarnations::load(
+            membership.clone(),
+            clock.clone(),
+            links.clone(),
+            ledger.clone(),
+        )?);
+        let heartbeat = Arc::new(Heartbeat::new(
+            membership.clone(),
+            clock.clone(),
+            links.clone(),
+            incarnations.clone(),
+        ));
+
+        // Its own nodes, and the way to any node.
+        let local = Arc::new(LocalNodes::load(
+            clock.clone(),
+            catalog.clone(),
+            ledger.clone(),
+            nodes,
+            settings.tombstone_grace,
+        )?);
+        let watchdog = Arc::new(Watchdog::new(
+            membership.clone(),
+            clock.clone(),
+            links.clone(),
+            ledger.clone(),
+            local.clone(),
+        ));
+        let replicas = Arc::new(Replicas {
+            membership: membership.clone(),
+            clock: clock.clone(),
+            links: links.clone(),
+            catalog: catalog.clone(),
+            incarnations: incarnations.clone(),
+            local: local.clone(),
+            watchdog: watchdog.clone(),
+        });
+
+        // Healing, and the clients' requests.
+        let (throttle, rows) = (Arc::<Throttle>::default(), Arc::<HealedRows>::default());
+        let repair = Arc::new(Repair {
+            membership: membership.clone(),
+            clock: clock.clone(),
+            links: links.clone(),
+            catalog: catalog.clone(),
+            incarnations: incarnations.clone(),
+            local: local.clone(),
+            replicas: replicas.clone(),
+            throttle: throttle.clone(),
+            rows: rows.clone(),
+            health: Default::default(),
+        });
+        let hints = Arc::new(Hints::load(&repair, &ledger, &settings)?);
+        let read_repair = ReadRepair::new(replicas.clone(), tasks.clone(), rows);
+        let delegates =
+            Delegates::new(&replicas, throttle.clone(), hints.clone(), read_repair, &settings);
+
+        Ok(Self {
+            anti_entropy: Arc::new(AntiEntropy::new(&repair, &settings)),
+            rebuilds: Arc::new(Rebuilds::new(&repair)),
+            delegates: Arc::new(delegates),
+            consensus: OnceLock::new(),
+            problem_source: OnceLock::new(),
+            membership,
+            tasks,
+            ledger,
+            clock,
+            links,
+            catalog,
+            incarnations,
+            heartbeat,
+            local,
+            watchdog,
+            replicas,
+            throttle,
+            repair,
+            hints,
+            settings,
+        })
+    }
+
+    fn start_jobs(self: &Arc<Self>) {
+        let tasks = &self.tasks;
+        tasks.spawn(self.clock.clone().keep_ceiling(self.ledger.clone()));
+        tasks.spawn(self.heartbeat.clone().beat());
+        tasks.spawn(self.incarnations.clone().keep_saved());
+        tasks.spawn(self.catalog.clone().follow_peers());
+        tasks.spawn(self.catalog.clone().keep_stored());
+        tasks.spawn(self.watchdog.clone().watch_for_stalls());
+        tasks.spawn(self.clone().refill_lost_ledger());
+        self.layout().servers().for_each(|server| tasks.spawn(self.hints.clone().replay(server)));
+        for node in self.membership.own_nodes() {
+            tasks.spawn(self.rebuilds.clone().watch_node(node));
+            tasks.spawn(self.rebuilds.clone().maintain_node(node));
+        }
+        tasks.spawn(self.anti_entropy.clone().run());
+    }
+
+    /// Settles which nodes can be believed, before any of them is asked anything.
+    async fn check_nodes(&self, start: Start, founded: bool) -> Result<(), Failure> {
+        let memory_lost = start.rebuild || self.ledger.lost_data() || !(founded || start.founding);
+        for node in self.layout().nodes(self.id()) {
+            if start.founding && !founded {
+                let found = self.local.command(node, Command::Found).await;
+                found.map_err(|why| self.membership.node_failure(node, why))?;
+            }
+            self.incarnations.observe(node, &self.local.node(node).report());
+            if memory_lost {
+                self.incarnations.supersede(
+                    node,
+                    self.incarnations
+                        .incarnation(node)
+                        .max(self.local.node(node).report().incarnation),
+                );
+            }
+        }
+        if memory_lost || !founded {
+            let mut batch = vec![self.incarnations.entry(), ledger::entry(Table::Started, &())];
+            // One batch with the mark of a start, so that no crash can leave the loss unrecorded.
+            batch.extend(memory_lost.then(|| ledger::entry(Table::MemoryLost, &())));
+            ledger::commit(&self.ledger, batch).await?;
+        }
+        if start.reset_clock {
+            ledger::commit(
+                &self.ledger,
+                vec![ledger::entry(Table::Ceiling, &self.clock.ceiling())],
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Writes what is known in memory back into a ledger that has lost it. Raft's log can't be, so
+    /// consensus is told as it is of a rollback.
+    async fn refill_lost_ledger(self: Arc<Self>) {
+        let mut owed = false;
+        loop {
+            sleep(BEAT).await;
+            if self.ledger.has_unacknowledged_loss() {
+                self.incarnations.note_ledger_loss();
+                self.ledger.acknowledge_loss();
+                self.links.announce_change();
+                owed = true;
+            }
+            if owed {
+                let _no_older_one_lands_later =
+                    (self.catalog.storing.lock().await, self.local.storing.lock().await);
+                let batch = vec![
+                    ledger::entry(Table::Started, &()),
+                    ledger::entry(Table::MemoryLost, &()),
+                    ledger::entry(Table::Ceiling, &self.clock.ceiling_in_reach()),
+                    ledger::entry(Table::Catalog, &**self.catalog.current()),
+                    ledger::entry(Table::Disabled, &self.local.disabled_bits()),
+                ];
+                owed = ledger::commit(&self.ledger, batch).await.is_err()
+                    || self.incarnations.save().await.is_err();
+            }
+        }
+    }
+
+    /// Ends the background work. Requests under way run on until their deadlines.
+    pub fn stop(&self) {
+        self.tasks.stop();
+    }
+
+    pub fn set_consensus(&self, consensus: Arc<dyn Consensus>) {
+        self.consensus.get_or_init(|| consensus);
+    }
+
+    pub fn set_problem_source(&self, source: ProblemSource) {
+        self.problem_source.get_or_init(|| source);
+    }
+
+    pub fn id(&self) -> ServerId {
+        self.membership.id()
+    }
+
+    pub fn layout(&self) -> &Layout {
+        self.membership.layout()
+    }
+
+    pub fn healed_rows(&self) -> &HealedRows {
+        &self.repair.rows
+    }
+}
