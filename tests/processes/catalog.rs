@@ -17,7 +17,7 @@ async fn a_relation_works_everywhere_at_once_and_a_new_one_of_its_name_starts_em
             "{one:?} {other:?}"
         );
         assert_eq!(cluster["c"].client().read("r").rows().into_vec().await.unwrap().len(), 0);
-        for (dc, key) in cluster.dcs().iter().zip(1..) {
+        for (dc, key) in cluster.servers().iter().zip(1..) {
             dc.client().put("r", key, guarantee).await.unwrap();
         }
         cluster["c"].client().drop_relation("r").await.unwrap();
@@ -35,7 +35,7 @@ async fn the_catalog_wins_over_the_file_and_needs_no_majority_to_be_used() {
     let a = &cluster["a"];
     a.kvctl(CREATE).await.ok();
     a.client().drop_relation("kv").await.unwrap();
-    cluster.dcs().iter().for_each(|dc| dc.kill());
+    cluster.servers().iter().for_each(|dc| dc.kill());
     a.start().await;
     wait_until("the difference is logged", async || {
         a.log().contains("relation kv in the cluster file")

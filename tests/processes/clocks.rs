@@ -78,7 +78,7 @@ async fn clocks_that_stand_still_give_the_same_winner_everywhere() {
     let builder = Cluster::builder().settings("[clock]\nmax_skew = '1h'");
     let cluster = builder.proxied().shimmed().build();
     let now = SystemTime::now();
-    cluster.dcs().iter().for_each(|dc| dc.shim().stop_clock_at(now));
+    cluster.servers().iter().for_each(|dc| dc.shim().stop_clock_at(now));
     cluster.start().await;
     cluster.isolate("a").await;
     cluster.cut("b", "c").await;
@@ -93,7 +93,8 @@ async fn clocks_that_stand_still_give_the_same_winner_everywhere() {
         ];
         let mut stamped = Vec::new();
         for (home, (result, mutation)) in order.into_iter().zip(writes) {
-            let write = cluster.dcs()[home].client().write("kv", [mutation]).policy(Policy::ONE);
+            let write =
+                cluster.servers()[home].client().write("kv", [mutation]).policy(Policy::ONE);
             stamped.push((write.await.unwrap().timestamp, result));
         }
         winners.push((key, stamped.into_iter().max().unwrap().1));
@@ -109,20 +110,20 @@ async fn clocks_that_stand_still_give_the_same_winner_everywhere() {
 async fn a_restart_with_every_clock_set_back_never_hides_a_later_write() {
     let cluster = Cluster::builder().shimmed().start().await;
     put(&cluster["a"], "k", "first", Policy::ALL).await;
-    for dc in cluster.dcs() {
+    for dc in cluster.servers() {
         dc.cut_power();
     }
-    cluster.dcs().iter().for_each(|dc| dc.shim().set_clock_ahead_s(-600));
+    cluster.servers().iter().for_each(|dc| dc.shim().set_clock_ahead_s(-600));
     cluster.start().await;
 
-    for home in cluster.dcs() {
+    for home in cluster.servers() {
         match home.client().put("kv", "k", home.name()).await {
             Ok(_) => assert_eq!(get(home, "k", Policy::ALL).await.unwrap(), home.name()),
             Err(error) => assert_eq!(error.reason(), Reason::Clock, "{error}"),
         }
     }
 
-    cluster.dcs().iter().for_each(|dc| dc.shim().set_clock_ahead_s(0));
+    cluster.servers().iter().for_each(|dc| dc.shim().set_clock_ahead_s(0));
     let client = cluster["b"].client();
     eventually("writes resume", async || client.put("kv", "k", "last").await).await;
     assert_eq!(get(&cluster["a"], "k", Policy::ALL).await.unwrap(), "last");
@@ -130,27 +131,27 @@ async fn a_restart_with_every_clock_set_back_never_hides_a_later_write() {
 
 /// Kills a cluster whose clocks are all ahead, and sets them right.
 fn come_back_from_the_future(cluster: &Cluster) {
-    cluster.dcs().iter().for_each(|dc| dc.kill());
-    cluster.dcs().iter().for_each(|dc| dc.shim().set_clock_ahead_s(0));
+    cluster.servers().iter().for_each(|dc| dc.kill());
+    cluster.servers().iter().for_each(|dc| dc.shim().set_clock_ahead_s(0));
 }
 
 #[tokio::test]
 async fn reset_clock_is_the_way_back_from_a_ceiling_far_ahead() {
     let cluster = Cluster::builder().shimmed().build();
     let a = &cluster["a"];
-    cluster.dcs().iter().for_each(|dc| dc.shim().set_clock_ahead_s(YEAR_S));
+    cluster.servers().iter().for_each(|dc| dc.shim().set_clock_ahead_s(YEAR_S));
     cluster.start().await;
     put(a, "early", "future", Policy::ALL).await;
     come_back_from_the_future(&cluster);
     cluster.start().await;
     a.kvctl(["write", "kv", "k", "v"]).await.exits(3, "--reset-clock");
 
-    for dc in cluster.dcs() {
+    for dc in cluster.servers() {
         dc.stop().await;
         dc.start_with(&["--reset-clock"]).await;
     }
     cluster.ready().await;
-    for home in cluster.dcs() {
+    for home in cluster.servers() {
         put(home, "k", home.name(), Policy::ALL).await;
         assert_eq!(get(a, "k", None).await.unwrap(), home.name());
     }

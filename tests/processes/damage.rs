@@ -7,7 +7,7 @@ use quorate_client::{NodeState, Policy};
 use quorate_model::KeyRange;
 use quorate_storage::engine::FileDisk;
 use quorate_storage::{Batch, Disk};
-use quorate_tests::{Cluster, Dc, DiskFault, eventually, files_under, flip_bit, wait_until};
+use quorate_tests::{Cluster, DiskFault, Server, eventually, files_under, flip_bit, wait_until};
 
 use crate::support::*;
 
@@ -17,15 +17,15 @@ async fn sealed_rows(cluster: &Cluster) -> Vec<String> {
     write_all(a, &rows, Some(&noise(10_000)), Policy::ALL).await;
     let deleted = rows.pop().unwrap();
     delete(a, &deleted, Policy::ALL).await;
-    wait_held(a, &deleted, &vec!["absent"; cluster.dcs().len()]).await;
-    for dc in cluster.dcs() {
+    wait_held(a, &deleted, &vec!["absent"; cluster.servers().len()]).await;
+    for dc in cluster.servers() {
         wait_until("the rows are in tables", async || !tables(&dc.node(1)).is_empty()).await;
     }
     rows
 }
 
 async fn wait_for_every_copy_to_have(cluster: &Cluster, rows: &[String]) {
-    for dc in cluster.dcs() {
+    for dc in cluster.servers() {
         let client = dc.client();
         eventually(&format!("{} has every row", dc.name()), async || {
             let found = client.read("kv").policy(Policy::LOCAL_ONE).rows().into_vec().await;
@@ -46,7 +46,7 @@ fn flip_middle(path: impl AsRef<Path>) {
 }
 
 /// Removes every other row from a stopped node, through its engine, so that no checksum tells.
-fn lose_rows(dc: &Dc) {
+fn lose_rows(dc: &Server) {
     let engine = FileDisk::new(dc.node(1), MIB).open().unwrap().engine;
     let rows = engine.view().range(&KeyRange::prefixed(&[3])).step_by(2);
     let removals: Batch = rows.map(|row| (row.unwrap().0, None)).collect();

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use quorate_client::{ErrorKind, NodeState, Policy, Reason};
-use quorate_tests::{Cluster, Dc, Tmpfs, eventually, files_under, wait_until};
+use quorate_tests::{Cluster, Server, Tmpfs, eventually, files_under, wait_until};
 
 use crate::support::*;
 
@@ -27,7 +27,7 @@ fn flip_byte(file: &File, offset: u64) {
 }
 
 /// One commit for each key.
-async fn write_singly(home: &Dc, count: usize) -> Vec<String> {
+async fn write_singly(home: &Server, count: usize) -> Vec<String> {
     let client = home.client();
     for key in numbered(count) {
         client.put("kv", key, "v").policy(Policy::ALL).await.unwrap();
@@ -41,11 +41,11 @@ async fn a_power_cut_everywhere_loses_no_acknowledged_write() {
     for _ in 0..3 {
         let load = Load::start(&cluster["a"].client(), 16, 100, Policy::ALL);
         load.progress(200).await;
-        cluster.dcs().iter().for_each(Dc::freeze);
-        cluster.dcs().iter().for_each(Dc::cut_power);
+        cluster.servers().iter().for_each(Server::freeze);
+        cluster.servers().iter().for_each(Server::cut_power);
         let outcomes = load.abandon().await;
         cluster.start().await;
-        for dc in cluster.dcs() {
+        for dc in cluster.servers() {
             outcomes.check(dc, Policy::LOCAL_ONE).await;
             assert!(!dc.log().contains("rebuild"), "a power cut is no damage");
         }

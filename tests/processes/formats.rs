@@ -20,7 +20,7 @@ async fn directories_of_format_1_open_whole() {
     // A minute after it was made, whatever the date is here.
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
     let made_at: i64 = file("made_at").trim().parse().unwrap();
-    cluster.dcs().iter().for_each(|dc| dc.shim().set_clock_ahead_s(made_at + 60 - now));
+    cluster.servers().iter().for_each(|dc| dc.shim().set_clock_ahead_s(made_at + 60 - now));
 
     // The upgrade needs no room.
     let b = &cluster["b"];
@@ -48,5 +48,5 @@ async fn directories_of_format_1_open_whole() {
     }
     b.kvctl(["delete", "tunable", "nulls", "0", ""]).await.ok();
     b.kvctl(["relation", "create", "later", "--key", "k:int"]).await.ok();
-    assert!(cluster.dcs().iter().all(|dc| !dc.log().contains("rebuilding")));
+    assert!(cluster.servers().iter().all(|dc| !dc.log().contains("rebuilding")));
 }

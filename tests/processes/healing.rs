@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use quorate_client::{ErrorKind, Mutation, Policy, Reason};
-use quorate_tests::{Cluster, Dc, eventually, wait_until};
+use quorate_tests::{Cluster, Server, eventually, wait_until};
 
 use crate::support::*;
 
@@ -17,7 +17,7 @@ async fn with_c_behind(switches: &[&str]) -> Cluster {
     cluster
 }
 
-async fn wait_healed(home: &Dc) {
+async fn wait_healed(home: &Server) {
     wait_held(home, "written", &["v"; 3]).await;
     wait_held(home, "deleted", &["deleted"; 3]).await;
 }

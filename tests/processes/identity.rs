@@ -3,12 +3,12 @@
 use std::fs;
 
 use quorate_client::{Policy, Reason, Status};
-use quorate_tests::{Cluster, Dc, Run, copy_directory};
+use quorate_tests::{Cluster, Run, Server, copy_directory};
 
 use crate::support::*;
 
 /// Waits until `home` gives these words as the reason for not reaching a peer.
-async fn wait_problem(home: &Dc, peer: usize, words: &[&str]) {
+async fn wait_problem(home: &Server, peer: usize, words: &[&str]) {
     let says_so = |status: &Status| {
         let problem = status.dcs[peer].problem.as_deref().unwrap_or_default();
         !status.dcs[peer].reachable && words.iter().all(|word| problem.contains(word))
@@ -30,7 +30,7 @@ async fn two_addresses_that_lead_to_one_server_count_once() {
 #[tokio::test]
 async fn peers_that_swap_addresses_are_not_mistaken_and_are_found_again() {
     let cluster = Cluster::builder().proxied().start().await;
-    let [a, b, c] = cluster.dcs() else { unreachable!() };
+    let [a, b, c] = cluster.servers() else { unreachable!() };
     b.stop().await;
     c.stop().await;
     b.spawn(&["--listen", &c.address().to_string()]);
@@ -50,7 +50,7 @@ async fn peers_that_swap_addresses_are_not_mistaken_and_are_found_again() {
 #[tokio::test]
 async fn a_peer_whose_name_does_not_resolve_is_only_unreachable() {
     let cluster = Cluster::builder().start().await;
-    let [a, b, c] = cluster.dcs() else { unreachable!() };
+    let [a, b, c] = cluster.servers() else { unreachable!() };
     a.stop().await;
     a.edit_config(&b.address().to_string(), &format!("localhost:{}", b.address().port()));
     // A name with an empty label fails without asking any name server.
@@ -105,9 +105,9 @@ async fn an_address_that_leads_to_another_cluster_is_refused_and_no_data_crosses
 #[tokio::test]
 async fn a_directory_that_is_anothers_or_in_use_is_refused() {
     let cluster = Cluster::builder().dcs(&["east", "west"]).nodes(2).start().await;
-    let [east, west] = cluster.dcs() else { unreachable!() };
+    let [east, west] = cluster.servers() else { unreachable!() };
     put(east, "k", "v", Policy::ALL).await;
-    let on = |dc: &Dc, data: &Dc| {
+    let on = |dc: &Server, data: &Server| {
         Run::new(dc.command()).args(["--listen", "127.0.0.1:0"]).env("QUORATE_DATA", data.data())
     };
     on(east, east).await.exits(2, "another server is running on it as data centre east");

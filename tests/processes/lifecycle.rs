@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use quorate_client::{Policy, Reason, Status};
-use quorate_tests::{Cluster, Dc, PATIENCE, eventually, wait_until};
+use quorate_tests::{Cluster, PATIENCE, Server, eventually, wait_until};
 use tonic::transport::Channel;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
@@ -11,12 +11,12 @@ use tonic_reflection::pb::v1 as reflection;
 
 use crate::support::*;
 
-async fn channel(dc: &Dc) -> Channel {
+async fn channel(dc: &Server) -> Channel {
     let endpoint = Channel::from_shared(format!("http://{}", dc.address())).unwrap();
     eventually("it listens", async || endpoint.connect().await).await
 }
 
-async fn health(dc: &Dc, service: &str) -> ServingStatus {
+async fn health(dc: &Server, service: &str) -> ServingStatus {
     let request = HealthCheckRequest { service: service.into() };
     HealthClient::new(channel(dc).await).check(request).await.unwrap().into_inner().status()
 }
@@ -25,7 +25,7 @@ async fn health(dc: &Dc, service: &str) -> ServingStatus {
 async fn a_rolling_restart_by_sigterm_exits_zero_and_fails_no_write() {
     let cluster = Cluster::builder().start().await;
     let load = Load::start(&cluster.client(), 8, 100, Policy::QUORUM);
-    for dc in cluster.dcs() {
+    for dc in cluster.servers() {
         load.progress(100).await;
         dc.stop().await;
         load.progress(100).await;
@@ -39,7 +39,7 @@ async fn a_rolling_restart_by_sigterm_exits_zero_and_fails_no_write() {
 #[tokio::test]
 async fn a_cluster_forms_only_once_all_have_met_and_health_says_so() {
     let cluster = Cluster::builder().build();
-    let [a, b, _] = cluster.dcs() else { unreachable!() };
+    let [a, b, _] = cluster.servers() else { unreachable!() };
     a.spawn(&[]);
     b.spawn(&[]);
     let waits_for_c =
@@ -63,7 +63,7 @@ async fn a_first_start_that_is_interrupted_at_any_step_resumes() {
         ["identity.json", "ledger/owner.json", "ledger/db", "node-1/owner.json", "node-1/db"];
     for (victim, step) in ["a", "b"].into_iter().cycle().zip(steps) {
         let cluster = Cluster::builder().dcs(&["a", "b"]).shimmed().build();
-        cluster.dcs().iter().for_each(|dc| dc.spawn(&[]));
+        cluster.servers().iter().for_each(|dc| dc.spawn(&[]));
         let (mark, began) = (cluster[victim].data().join(step), std::time::Instant::now());
         while !mark.exists() {
             assert!(began.elapsed() < PATIENCE, "{step} never appears");
@@ -71,7 +71,7 @@ async fn a_first_start_that_is_interrupted_at_any_step_resumes() {
         }
         cluster[victim].cut_power();
         if step.starts_with("ledger") {
-            cluster.dcs().iter().for_each(Dc::cut_power);
+            cluster.servers().iter().for_each(Server::cut_power);
         }
         cluster.start().await;
         put(&cluster[victim], "k", "v", Policy::ALL).await;

@@ -10,7 +10,7 @@ async fn memory_stays_flat_while_a_peer_is_frozen_and_large_records_are_written(
     use_two_cores();
     let builder = Cluster::builder().settings(SMALL_BUDGET).healing("hint_limit = '8MiB'");
     let cluster = builder.start().await;
-    let [a, b, c] = cluster.dcs() else { unreachable!() };
+    let [a, b, c] = cluster.servers() else { unreachable!() };
     let (rows, value) = (numbered(4), "x".repeat(MIB - 100));
     let write_mib = async |mib: usize| {
         for _ in 0..mib / rows.len() {

@@ -4,7 +4,7 @@ use std::io::PipeReader;
 
 use futures::future::join_all;
 use quorate_client::Policy;
-use quorate_tests::{Cluster, Dc, Run, wait_until};
+use quorate_tests::{Cluster, Run, Server, wait_until};
 
 use crate::support::*;
 
@@ -23,7 +23,7 @@ async fn block_the_log(cluster: &Cluster, flags: &[&str]) -> PipeReader {
 }
 
 /// Makes requests, each of which must succeed, until a metric is above zero.
-async fn log_until(dc: &Dc, name: &str) {
+async fn log_until(dc: &Server, name: &str) {
     let client = dc.client();
     wait_until(name, async || {
         let reads = (0..200).map(|_| client.get("kv", "k").policy(Policy::LOCAL_ONE).into_future());
@@ -57,7 +57,7 @@ async fn a_blocked_log_stops_nothing_and_says_what_it_dropped_once_it_flows() {
 async fn status_shows_a_blocked_log_from_every_home_until_it_flows() {
     let cluster = Cluster::builder().dcs(&["a", "b"]).http().build();
     let pipe = block_the_log(&cluster, &[]).await;
-    for home in cluster.dcs() {
+    for home in cluster.servers() {
         let says_so = async || home.kvctl(["status"]).await.stdout.contains("its log is blocked");
         wait_until("status shows the cause", says_so).await;
     }

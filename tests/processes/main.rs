@@ -23,6 +23,8 @@ mod rebuild;
 mod restore;
 mod rolling;
 mod secured;
+mod servers;
+mod servers_setup;
 mod space;
 mod stalls;
 mod support;

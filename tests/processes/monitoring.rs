@@ -1,14 +1,14 @@
 //! Metrics, probes, trace ids, and the caps on clients.
 
 use quorate_client::{Mutation, Policy};
-use quorate_tests::{Cluster, Dc, eventually, wait_until};
+use quorate_tests::{Cluster, Server, eventually, wait_until};
 use quorate_wire::TRACE_ID_HEADER;
 use quorate_wire::v1::{self, store_client::StoreClient};
 use tonic::transport::{Channel, Endpoint};
 
 use crate::support::{SMALL_BUDGET, http, metric};
 
-async fn store(dc: &Dc, stream_window_bytes: Option<u32>) -> StoreClient<Channel> {
+async fn store(dc: &Server, stream_window_bytes: Option<u32>) -> StoreClient<Channel> {
     let endpoint = Endpoint::from_shared(format!("http://{}", dc.address())).unwrap();
     StoreClient::new(
         endpoint.initial_stream_window_size(stream_window_bytes).connect().await.unwrap(),

@@ -90,7 +90,7 @@ async fn every_outcome_is_true_while_links_break_and_servers_die() {
     let outcomes = load.finish().await;
     outcomes.check(&cluster["a"], Policy::QUORUM).await;
     repair(&cluster["a"]).await;
-    for dc in cluster.dcs() {
+    for dc in cluster.servers() {
         outcomes.check(dc, Policy::LOCAL_ONE).await;
     }
 }

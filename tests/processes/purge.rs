@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use quorate_client::{Policy, Status};
-use quorate_tests::{Dc, eventually, files_under, used_bytes, wait_until};
+use quorate_tests::{Server, eventually, files_under, used_bytes, wait_until};
 
 use crate::support::*;
 
@@ -64,9 +64,9 @@ async fn replaying_the_journal_brings_no_purged_row_back() {
     wait_held(a, &doomed[99], &["absent"; 3]).await;
     a.wait_for("the space is back", |status| node(status, "a/1").disk_bytes < 100_000).await;
 
-    cluster.dcs().iter().for_each(Dc::cut_power);
+    cluster.servers().iter().for_each(Server::cut_power);
     cluster.start().await;
-    for dc in cluster.dcs() {
+    for dc in cluster.servers() {
         assert_eq!(keys(dc, Policy::LOCAL_ONE).await, ["kept"]);
         assert!(!dc.log().contains("rebuild"));
     }

@@ -1,7 +1,7 @@
 //! Pages over replicas that disagree, and linearizable reads of a write that half happened.
 
 use quorate_client::{ErrorKind, Policy, column};
-use quorate_tests::{Cluster, Dc};
+use quorate_tests::{Cluster, Server};
 
 use crate::support::*;
 
@@ -54,7 +54,7 @@ async fn a_read_crosses_many_tombstones_in_bounded_pages_from_any_home() {
     write_all(a, &numbered(45_000), None, Policy::ALL).await;
 
     let (mut rows, mut empty_pages, mut token) = (Vec::new(), 0, None);
-    for home in cluster.dcs().iter().cycle() {
+    for home in cluster.servers().iter().cycle() {
         let page = home.client().read("kv").page_size(1).resume(token).page().await.unwrap();
         empty_pages += usize::from(page.rows.is_empty());
         rows.extend(page.rows.iter().map(key_of));
@@ -97,7 +97,7 @@ async fn a_read_that_cannot_finish_exits_non_zero() {
 const NEW: &str = "the new value";
 
 /// Two keys by themselves and two by a predicate, where one of each pair has been deleted.
-async fn assert_sees_the_new(home: &Dc) {
+async fn assert_sees_the_new(home: &Server) {
     assert_eq!(get(home, "put", None).await.unwrap(), NEW);
     assert_eq!(get(home, "deleted", None).await, None);
     let scan = home.client().read("kv").matching(column("key").starts_with("scan"));
@@ -111,7 +111,7 @@ async fn a_linearizable_read_never_goes_back_on_a_write_that_reached_one_copy() 
 
     let builder = Cluster::builder().kv("guarantee = 'linearizable'").no_healing();
     let cluster = builder.proxied().shimmed().start().await;
-    let [a, b, c] = cluster.dcs() else { unreachable!() };
+    let [a, b, c] = cluster.servers() else { unreachable!() };
     let old = ["put", "deleted", "scan-put", "scan-deleted"].map(|key| Mutation::put(key, "old"));
     a.client().write("kv", old).await.unwrap();
     for key in ["put", "deleted", "scan-put", "scan-deleted"] {

@@ -10,7 +10,7 @@ use crate::support::*;
 #[tokio::test]
 async fn a_wiped_copy_is_unavailable_rather_than_empty_until_its_sources_are_back() {
     let cluster = Cluster::builder().no_healing().start().await;
-    let [a, b, c] = cluster.dcs() else { unreachable!() };
+    let [a, b, c] = cluster.servers() else { unreachable!() };
     cluster.take_down("c").await;
     put(a, "k", "v", Policy::QUORUM).await;
     cluster.start().await;
@@ -114,7 +114,7 @@ async fn a_node_with_no_source_waits_until_its_loss_is_accepted() {
 #[tokio::test]
 async fn two_copies_lost_together_rebuild_from_the_third_and_report_a_possible_loss() {
     let cluster = Cluster::builder().start().await;
-    let [a, b, c] = cluster.dcs() else { unreachable!() };
+    let [a, b, c] = cluster.servers() else { unreachable!() };
     put(a, "k", "v", Policy::ALL).await;
     b.wipe();
     c.wipe();

@@ -3,11 +3,11 @@
 //! Only root may mount the small file systems. For others these tests only see the space come back.
 
 use quorate_client::{NodeState, Policy, Reason};
-use quorate_tests::{Cluster, Dc, Tmpfs, eventually, flip_bit};
+use quorate_tests::{Cluster, Server, Tmpfs, eventually, flip_bit};
 
 use crate::support::*;
 
-async fn wait_to_shrink(dc: &Dc, bytes: usize) {
+async fn wait_to_shrink(dc: &Server, bytes: usize) {
     let small = async || Some(node_bytes(dc)).filter(|&used| used >= bytes).map_or(Ok(()), Err);
     eventually(&format!("{} takes less than {} MiB", dc.name(), bytes / MIB), small).await;
 }
@@ -49,13 +49,13 @@ async fn a_drop_and_deletes_free_space_on_a_disk_with_not_a_byte_left() {
 #[tokio::test]
 async fn a_serializable_delete_works_when_the_followers_fill_first() {
     let cluster = Cluster::builder().relation(&like_kv("kv", "serializable")).build();
-    let disks: Vec<_> = cluster.dcs().iter().map(|dc| Tmpfs::mount(dc.data(), 96)).collect();
+    let disks: Vec<_> = cluster.servers().iter().map(|dc| Tmpfs::mount(dc.data(), 96)).collect();
     cluster.start().await;
     let ([leader, ..], rows) = (roles::<3>(&cluster).await, numbered(1200));
     fill(leader, "kv", &rows, Some(&noise(10_000))).await;
     let fill_up = |of_leader: bool| {
         let chosen = cluster
-            .dcs()
+            .servers()
             .iter()
             .zip(&disks)
             .filter(|(dc, _)| (dc.name() == leader.name()) == of_leader);
@@ -74,7 +74,7 @@ async fn a_serializable_delete_works_when_the_followers_fill_first() {
     }
     fill_up(true);
     fill(leader, "kv", &rows, None).await;
-    for dc in cluster.dcs() {
+    for dc in cluster.servers() {
         wait_to_shrink(dc, 4 * MIB).await;
     }
     fill(leader, "kv", &rows[..1], Some("v")).await;

@@ -12,7 +12,7 @@ use quorate_client::{
     Client, Error, ErrorKind, Mutation, NodeState, NodeStatus, Policy, Reason, RepairProgress, Row,
     Status,
 };
-use quorate_tests::{Builder, Cluster, Dc, eventually, files_under, used_bytes, wait_until};
+use quorate_tests::{Builder, Cluster, Server, eventually, files_under, used_bytes, wait_until};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
@@ -25,15 +25,15 @@ pub fn purging() -> Builder {
     Cluster::builder().grace("1s").settings("[clock]\nmax_skew = '2s'")
 }
 
-pub async fn put(home: &Dc, key: &str, value: &str, policy: Policy) {
+pub async fn put(home: &Server, key: &str, value: &str, policy: Policy) {
     home.client().put("kv", key, value).policy(policy).await.unwrap();
 }
 
-pub async fn delete(home: &Dc, key: &str, policy: Policy) {
+pub async fn delete(home: &Server, key: &str, policy: Policy) {
     home.client().delete("kv", key).policy(policy).await.unwrap();
 }
 
-pub async fn get(home: &Dc, key: &str, policy: impl Into<Option<Policy>>) -> Option<String> {
+pub async fn get(home: &Server, key: &str, policy: impl Into<Option<Policy>>) -> Option<String> {
     home.client().get("kv", key).policy(policy).await.unwrap().as_ref().map(value_of)
 }
 
@@ -45,7 +45,7 @@ pub fn value_of(row: &Row) -> String {
     row.value[0].as_str().unwrap_or("null").into()
 }
 
-pub async fn keys(home: &Dc, policy: Policy) -> Vec<String> {
+pub async fn keys(home: &Server, policy: Policy) -> Vec<String> {
     let rows = home.client().read("kv").policy(policy).rows().into_vec().await.unwrap();
     rows.iter().map(key_of).collect()
 }
@@ -62,7 +62,7 @@ pub fn noise(bytes: usize) -> String {
 }
 
 /// Writes `value` to every key, or deletes them all, in bulk.
-pub async fn write_all(home: &Dc, keys: &[String], value: Option<&str>, policy: Policy) {
+pub async fn write_all(home: &Server, keys: &[String], value: Option<&str>, policy: Policy) {
     let client = home.client();
     for keys in keys.chunks((MIB / value.map_or(1, str::len)).clamp(1, 5000)) {
         client.write("kv", mutations(keys, value)).policy(policy.clone()).await.unwrap();
@@ -70,12 +70,12 @@ pub async fn write_all(home: &Dc, keys: &[String], value: Option<&str>, policy: 
 }
 
 /// What each copy holds: a value, `deleted`, `absent` or `unreachable`.
-pub async fn held(home: &Dc, key: &str) -> Vec<String> {
+pub async fn held(home: &Server, key: &str) -> Vec<String> {
     let copies = home.client().locate("kv", key).await.unwrap().copies;
     copies.iter().map(|copy| copy.row.as_ref().map_or(copy.state.to_string(), value_of)).collect()
 }
 
-pub async fn wait_held(home: &Dc, key: &str, expected: &[&str]) {
+pub async fn wait_held(home: &Server, key: &str, expected: &[&str]) {
     eventually(&format!("the copies of {key} are {expected:?}"), async || {
         let copies = held(home, key).await;
         if copies == expected { Ok(()) } else { Err(copies) }
@@ -83,16 +83,17 @@ pub async fn wait_held(home: &Dc, key: &str, expected: &[&str]) {
     .await;
 }
 
-pub async fn repair(home: &Dc) -> RepairProgress {
+pub async fn repair(home: &Server) -> RepairProgress {
     home.client().repair(None).await.unwrap().into_vec().await.unwrap().pop().unwrap()
 }
 
 /// The leader, and then the others.
-pub async fn roles<const N: usize>(cluster: &Cluster) -> [&Dc; N] {
+pub async fn roles<const N: usize>(cluster: &Cluster) -> [&Server; N] {
     let leader =
         cluster["a"].wait_for("there is a leader", |status| status.leader.is_some()).await.leader;
-    let first = cluster.dcs().iter().position(|dc| Some(dc.name()) == leader.as_deref()).unwrap();
-    std::array::from_fn(|step| &cluster.dcs()[(first + step) % N])
+    let first =
+        cluster.servers().iter().position(|dc| Some(dc.name()) == leader.as_deref()).unwrap();
+    std::array::from_fn(|step| &cluster.servers()[(first + step) % N])
 }
 
 /// The body of a `[[relation]]` table with the columns of `kv`.
@@ -103,7 +104,7 @@ pub fn like_kv(name: &str, guarantee: &str) -> String {
 }
 
 /// Writes `value` to every key, or deletes them all, by the relation's own policy. It bears with refusals.
-pub async fn fill(home: &Dc, relation: &str, keys: &[String], value: Option<&str>) {
+pub async fn fill(home: &Server, relation: &str, keys: &[String], value: Option<&str>) {
     let client = home.client();
     for keys in keys.chunks((MIB / value.map_or(1, str::len)).clamp(1, 500)) {
         let write = async || client.write(relation, mutations(keys, value)).await;
@@ -120,7 +121,7 @@ fn mutations(keys: &[String], value: Option<&str>) -> Vec<Mutation> {
 }
 
 /// What a node's directory takes.
-pub fn node_bytes(dc: &Dc) -> usize {
+pub fn node_bytes(dc: &Server) -> usize {
     used_bytes(files_under(&dc.node(1))) as usize
 }
 
@@ -133,12 +134,11 @@ pub fn tables(store: &Path) -> Vec<PathBuf> {
 
 /// A node by its name, such as `b/1`.
 pub fn node<'a>(status: &'a Status, name: &str) -> &'a NodeStatus {
-    let (dc, number) = name.split_once('/').unwrap();
-    let dc = status.dcs.iter().find(|each| each.name == dc).unwrap();
-    &dc.nodes[number.parse::<usize>().unwrap() - 1]
+    let mut nodes = status.dcs.iter().flat_map(|dc| &dc.nodes);
+    nodes.find(|node| format!("{}/{}", node.server, node.number) == name).unwrap()
 }
 
-pub async fn wait_state(home: &Dc, name: &str, state: NodeState) -> NodeStatus {
+pub async fn wait_state(home: &Server, name: &str, state: NodeState) -> NodeStatus {
     let is_so = |status: &Status| status.cluster_id.is_some() && node(status, name).state == state;
     node(&home.wait_for(&format!("{name} is {state}"), is_so).await, name).clone()
 }
@@ -154,7 +154,7 @@ pub async fn http(address: SocketAddr, path: &str) -> String {
 }
 
 /// The sum of the samples of a metric that have all of these labels.
-pub async fn metric(dc: &Dc, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
+pub async fn metric(dc: &Server, name: &str, labels: &[(&str, &str)]) -> Option<f64> {
     let text = http(dc.http_address(), "/metrics").await;
     let samples = text.lines().filter(|line| {
         line.starts_with(&format!("quorate_{name}{{"))
@@ -182,7 +182,7 @@ pub struct Outcomes {
 
 impl Outcomes {
     /// Asserts that a read finds every acknowledged write, and none that was not applied.
-    pub async fn check(&self, home: &Dc, policy: Policy) {
+    pub async fn check(&self, home: &Server, policy: Policy) {
         let found = BTreeSet::from_iter(keys(home, policy).await);
         let lost: Vec<_> = self.acknowledged.difference(&found).collect();
         assert!(lost.is_empty(), "{} has lost {lost:?}", home.name());

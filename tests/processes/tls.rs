@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use quorate_tests::{Cluster, Run, eventually, kvctl, quorate, wait_until};
-use quorate_wire::peer::{DataCentre, Frame, Greeting, Hello, peer_client::PeerClient};
+use quorate_wire::peer::{self, Frame, Greeting, Hello, peer_client::PeerClient};
 use rustix::process::Signal;
 use tonic::Code;
 
@@ -72,7 +72,9 @@ async fn a_peer_is_believed_only_for_the_name_in_its_certificate() {
         newest_version: u32::MAX,
         sender: "us".into(),
         receiver: "eu".into(),
-        layout: NAMES.map(|name| DataCentre { name: name.into(), nodes: 3 }).into(),
+        layout: NAMES
+            .map(|name| peer::Server { name: name.into(), dc: name.into(), nodes: 3 })
+            .into(),
         epoch: 1,
         ..Hello::default()
     });

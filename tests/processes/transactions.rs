@@ -6,7 +6,7 @@ use futures::future::join_all;
 use quorate_client::{
     Client, Condition, ErrorKind, Mutation, Operation, Row, Value, new_request_id,
 };
-use quorate_tests::{Builder, Cluster, Dc, Proxy, eventually, wait_until};
+use quorate_tests::{Builder, Cluster, Proxy, Server, eventually, wait_until};
 
 use crate::support::roles;
 
@@ -60,7 +60,7 @@ async fn no_snapshot_sees_the_total_change_while_leaders_are_killed_frozen_and_w
         .await
         .unwrap();
     let (transfers, audits, over) = (&Cell::new(0), &Cell::new(0), &Cell::new(false));
-    let transfer = async |dc: &Dc, mut turn: i64| {
+    let transfer = async |dc: &Server, mut turn: i64| {
         let client = dc.client();
         while !over.get() {
             turn = (turn * 31 + 7) % 1009;
@@ -69,7 +69,7 @@ async fn no_snapshot_sees_the_total_change_while_leaders_are_killed_frozen_and_w
             transfers.set(transfers.get() + i64::from(moved));
         }
     };
-    let audit = async |dc: &Dc| {
+    let audit = async |dc: &Server| {
         let client = dc.client();
         while !over.get() {
             if let Ok(rows) = client.read("s").page_size(5).rows().into_vec().await {
@@ -83,8 +83,9 @@ async fn no_snapshot_sees_the_total_change_while_leaders_are_killed_frozen_and_w
         }
     };
     let faults = async {
-        let cut_power: fn(&Dc) = Dc::cut_power;
-        for (strike, frozen) in [(cut_power, false), (Dc::freeze, true), (Dc::wipe, false)] {
+        let cut_power: fn(&Server) = Server::cut_power;
+        for (strike, frozen) in [(cut_power, false), (Server::freeze, true), (Server::wipe, false)]
+        {
             let [leader, ..] = roles::<3>(&cluster).await;
             strike(leader);
             tokio::join!(progress(transfers), progress(audits));
@@ -97,7 +98,7 @@ async fn no_snapshot_sees_the_total_change_while_leaders_are_killed_frozen_and_w
         over.set(true);
     };
     let clients = cluster
-        .dcs()
+        .servers()
         .iter()
         .zip(1..)
         .map(async |(dc, turn)| tokio::join!(transfer(dc, turn), audit(dc)));
@@ -108,7 +109,7 @@ async fn no_snapshot_sees_the_total_change_while_leaders_are_killed_frozen_and_w
 async fn no_acknowledged_increment_is_lost_in_partitions() {
     let cluster = builder().proxied().start().await;
     let (acknowledged, unknown, over) = (&Cell::new(0), &Cell::new(0), &Cell::new(false));
-    let increment = async |dc: &Dc| {
+    let increment = async |dc: &Server| {
         let client = dc.client();
         while !over.get() {
             match add(&client, &[0], vec![1]).await {
@@ -128,7 +129,7 @@ async fn no_acknowledged_increment_is_lost_in_partitions() {
         }
         over.set(true);
     };
-    tokio::join!(join_all(cluster.dcs().iter().cycle().take(5).map(increment)), faults);
+    tokio::join!(join_all(cluster.servers().iter().cycle().take(5).map(increment)), faults);
     let counted = get(&cluster.client(), 0).await.unwrap();
     assert!(
         (acknowledged.get()..=acknowledged.get() + unknown.get()).contains(&counted),
@@ -144,7 +145,7 @@ async fn a_later_write_wins_at_a_home_with_a_slow_clock_that_is_cut_from_the_lea
     cluster.cut(leader.name(), slow.name()).await;
     leader.client().put("s", 1, 1).await.unwrap();
     slow.client().put("s", 1, 2).await.unwrap();
-    for dc in cluster.dcs() {
+    for dc in cluster.servers() {
         assert_eq!(get(&dc.client(), 1).await, Some(2));
     }
 }
@@ -161,7 +162,7 @@ async fn a_transaction_that_is_sent_again_after_every_data_centre_restarted_runs
     };
     let first = send("a").await.unwrap();
     cluster["b"].client().put("s", 1, 2).await.unwrap();
-    cluster.dcs().iter().for_each(Dc::cut_power);
+    cluster.servers().iter().for_each(Server::cut_power);
     cluster.start().await;
     let again = send("c").await.unwrap();
     assert_eq!((again.timestamp, again.reads[0].is_none()), (first.timestamp, true));

@@ -9,7 +9,8 @@ use quorate_tests::{Cluster, Process, kvctl, program, raise_file_limit, wait_unt
 
 /// A run in the background, with a client at every home, so on both sides of any partition.
 async fn verify(cluster: &Cluster, flags: &str) -> Process {
-    let endpoints: Vec<String> = cluster.dcs().iter().map(|dc| dc.address().to_string()).collect();
+    let endpoints: Vec<String> =
+        cluster.servers().iter().map(|dc| dc.address().to_string()).collect();
     let mut command = program("kvctl");
     command.args(["verify", "--endpoint", &endpoints.join(",")]).args(flags.split(' '));
     let run = Process::spawn(command, &cluster.root().join(flags.replace(' ', "")));
@@ -33,7 +34,7 @@ async fn the_strong_guarantees_hold_through_partitions_and_crashes() {
         let leader =
             client.status().await.ok().and_then(|status| status.leader).unwrap_or("a".into());
         cluster.isolate(&leader).await;
-        let majority = cluster.dcs().iter().find(|dc| dc.name() != leader).unwrap();
+        let majority = cluster.servers().iter().find(|dc| dc.name() != leader).unwrap();
         majority
             .wait_for("another leads", |status| {
                 status.leader.as_ref().is_some_and(|new| *new != leader)

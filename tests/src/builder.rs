@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::{Cluster, Dc};
+use crate::{Cluster, Server};
 
 const KV: &str = "name = 'kv'\nkey = ['key:string']\nvalue = ['value:string']";
 
@@ -10,7 +10,8 @@ const KV: &str = "name = 'kv'\nkey = ['key:string']\nvalue = ['value:string']";
 #[derive(Clone)]
 #[must_use]
 pub struct Builder {
-    pub(crate) dcs: Vec<String>,
+    dcs: Vec<String>,
+    servers: usize,
     pub(crate) nodes: usize,
     relations: Vec<String>,
     healing: String,
@@ -25,6 +26,7 @@ impl Default for Builder {
     fn default() -> Self {
         Self {
             dcs: ["a", "b", "c"].map(String::from).into(),
+            servers: 1,
             nodes: 1,
             relations: Vec::new(),
             healing: String::new(),
@@ -43,7 +45,22 @@ impl Builder {
         self
     }
 
-    /// In each data centre.
+    /// In each data centre. If there are several, those of `a` are `a1`, `a2` and so on.
+    pub fn servers(mut self, count: usize) -> Self {
+        self.servers = count;
+        self
+    }
+
+    /// Each server's name, and its data centre's.
+    pub(crate) fn names(&self) -> impl Iterator<Item = (String, &str)> {
+        let name =
+            |dc: &str, number| if self.servers == 1 { dc.into() } else { format!("{dc}{number}") };
+        self.dcs
+            .iter()
+            .flat_map(move |dc| (1..=self.servers).map(move |n| (name(dc, n), dc.as_str())))
+    }
+
+    /// Of each server.
     pub fn nodes(mut self, count: usize) -> Self {
         self.nodes = count;
         self
@@ -83,13 +100,13 @@ impl Builder {
         self.healing(&format!("tombstone_grace = '{time}'"))
     }
 
-    /// Adds whole tables to the cluster file. `{dc}` stands for the data centre that reads it.
+    /// Adds whole tables to the cluster file. `{dc}` stands for the server that reads it.
     pub fn settings(mut self, toml: &str) -> Self {
         writeln!(self.settings, "{toml}").unwrap();
         self
     }
 
-    /// Gives each data centre an `http` address.
+    /// Gives each server an `http` address.
     pub fn http(mut self) -> Self {
         self.http = true;
         self
@@ -107,7 +124,7 @@ impl Builder {
         self
     }
 
-    /// Gives each data centre a [`crate::Shim`].
+    /// Gives each server a [`crate::Shim`].
     pub fn shimmed(mut self) -> Self {
         self.shimmed = true;
         self
@@ -118,7 +135,7 @@ impl Builder {
         Cluster::new(&self)
     }
 
-    /// Starts every data centre, and waits until all are ready.
+    /// Starts every server, and waits until all are ready.
     pub async fn start(self) -> Cluster {
         let cluster = self.build();
         cluster.start().await;
@@ -127,16 +144,20 @@ impl Builder {
 
     pub(crate) fn cluster_file(
         &self,
-        reader: &Dc,
-        dcs: &[Dc],
-        address: impl Fn(&Dc) -> String,
+        reader: &Server,
+        servers: &[Server],
+        address: impl Fn(&Server) -> String,
     ) -> String {
         let mut file = String::new();
-        for dc in dcs {
-            let (name, address, nodes) = (dc.name(), address(dc), self.nodes);
-            file += &format!("[[dc]]\nname = '{name}'\naddress = '{address}'\nnodes = {nodes}\n");
+        for server in servers {
+            let (name, address, nodes) = (server.name(), address(server), self.nodes);
+            file += &match server.dc() {
+                dc if dc == name => "[[dc]]\n".to_owned(),
+                dc => format!("[[server]]\ndc = '{dc}'\n"),
+            };
+            file += &format!("name = '{name}'\naddress = '{address}'\nnodes = {nodes}\n");
             if self.http {
-                file += &format!("http = '{}'\n", dc.http_address());
+                file += &format!("http = '{}'\n", server.http_address());
             }
         }
         let plain = self.relations.is_empty().then_some(KV);

@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 use quorate_client::Client;
 use tempfile::TempDir;
 
-use crate::{Builder, Dc, Proxy, wait_until};
+use crate::{Builder, Proxy, Server, wait_until};
 
 const SHOWN_LOG_LINES: usize = 60;
 
-/// Index it by a data centre's name. Dropping it kills the servers and removes their files.
+/// Index it by a server's name. Dropping it kills the servers and removes their files.
 pub struct Cluster {
-    dcs: Vec<Dc>,
+    servers: Vec<Server>,
     links: BTreeMap<(String, String), Proxy>,
     root: PathBuf,
     _directory: TempDir,
@@ -27,18 +27,19 @@ impl Cluster {
     pub(crate) fn new(builder: &Builder) -> Self {
         let directory = TempDir::with_prefix("quorate-test-").unwrap();
         let root = directory.path().canonicalize().unwrap();
-        let dcs: Vec<_> = builder.dcs.iter().map(|name| Dc::new(name, &root, builder)).collect();
+        let servers: Vec<_> =
+            builder.names().map(|(name, dc)| Server::new(&name, dc, &root, builder)).collect();
         let mut links = BTreeMap::new();
-        for from in &dcs {
-            let link = |to: &Dc| (from.name().to_owned(), to.name().to_owned());
-            for to in dcs.iter().filter(|to| builder.proxied && to.name() != from.name()) {
+        for from in &servers {
+            let link = |to: &Server| (from.name().to_owned(), to.name().to_owned());
+            for to in servers.iter().filter(|to| builder.proxied && to.name() != from.name()) {
                 links.insert(link(to), Proxy::to(to.address()));
             }
             let address =
-                |to: &Dc| links.get(&link(to)).map_or(to.address(), Proxy::address).to_string();
-            std::fs::write(from.config(), builder.cluster_file(from, &dcs, address)).unwrap();
+                |to: &Server| links.get(&link(to)).map_or(to.address(), Proxy::address).to_string();
+            std::fs::write(from.config(), builder.cluster_file(from, &servers, address)).unwrap();
         }
-        Self { dcs, links, root, _directory: directory }
+        Self { servers, links, root, _directory: directory }
     }
 
     /// Where the cluster files are, and a place for a test's own.
@@ -46,39 +47,44 @@ impl Cluster {
         &self.root
     }
 
-    pub fn dcs(&self) -> &[Dc] {
-        &self.dcs
+    pub fn servers(&self) -> &[Server] {
+        &self.servers
     }
 
-    /// Starts every data centre that is not running, and waits until all are ready.
+    /// Starts every server that is not running, and waits until all are ready.
     pub async fn start(&self) {
-        self.dcs.iter().filter(|dc| !dc.is_running()).for_each(|dc| dc.spawn(&[]));
+        self.servers
+            .iter()
+            .filter(|server| !server.is_running())
+            .for_each(|server| server.spawn(&[]));
         self.ready().await;
     }
 
-    /// Waits until every data centre reaches every other, and every enabled node is ready.
+    /// Waits until every server reaches every other, and every enabled node is ready.
     pub async fn ready(&self) {
-        for dc in &self.dcs {
-            dc.wait_for("all is ready", |status| status.waiting_for.is_empty()).await;
+        for server in &self.servers {
+            server.wait_for("all is ready", |status| status.waiting_for.is_empty()).await;
         }
     }
 
-    /// Waits until every running data centre knows that `name` is out of reach.
+    /// Waits until every running server knows that `name` is out of reach.
     pub async fn missed(&self, name: &str) {
-        for dc in self.dcs.iter().filter(|dc| dc.name() != name && dc.is_running()) {
-            dc.wait_to_reach(name, false).await;
+        for server in
+            self.servers.iter().filter(|server| server.name() != name && server.is_running())
+        {
+            server.wait_to_reach(name, false).await;
         }
     }
 
-    /// Kills a data centre, and waits until the others know.
+    /// Kills a server, and waits until the others know.
     pub async fn take_down(&self, name: &str) {
         self[name].kill();
         self.missed(name).await;
     }
 
-    /// A client that knows every data centre, in order.
+    /// A client that knows every server, in order.
     pub fn client(&self) -> Client {
-        crate::dc::client(self.dcs.iter().map(Dc::address))
+        crate::server::client(self.servers.iter().map(Server::address))
     }
 
     /// The proxy of the connections that `from` opens to `to`.
@@ -86,7 +92,7 @@ impl Cluster {
         self.links.get(&(from.into(), to.into())).expect("a link of a proxied cluster")
     }
 
-    /// Cuts both directions between two data centres, and waits until both know.
+    /// Cuts both directions between two servers, and waits until both know.
     pub async fn cut(&self, one: &str, other: &str) {
         self.link(one, other).cut();
         self.link(other, one).cut();
@@ -97,9 +103,9 @@ impl Cluster {
         }
     }
 
-    /// Cuts a data centre off from all others. Clients still reach it.
+    /// Cuts a server off from all others. Clients still reach it.
     pub async fn isolate(&self, name: &str) {
-        for other in self.dcs.iter().filter(|dc| dc.name() != name) {
+        for other in self.servers.iter().filter(|server| server.name() != name) {
             self.cut(name, other.name()).await;
         }
     }
@@ -128,22 +134,22 @@ impl Cluster {
 }
 
 impl Index<&str> for Cluster {
-    type Output = Dc;
+    type Output = Server;
 
-    fn index(&self, name: &str) -> &Dc {
-        self.dcs.iter().find(|dc| dc.name() == name).expect("a data centre of the cluster")
+    fn index(&self, name: &str) -> &Server {
+        self.servers.iter().find(|server| server.name() == name).expect("a server of the cluster")
     }
 }
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        let panicked = self.dcs.iter().any(|dc| dc.log().contains("panicked at"));
+        let panicked = self.servers.iter().any(|server| server.log().contains("panicked at"));
         if panicked || std::thread::panicking() {
-            for dc in &self.dcs {
-                let log = dc.log();
+            for server in &self.servers {
+                let log = server.log();
                 let lines: Vec<_> = log.lines().collect();
                 let last = &lines[lines.len().saturating_sub(SHOWN_LOG_LINES)..];
-                eprintln!("---- the log of {} ----\n{}", dc.name(), last.join("\n"));
+                eprintln!("---- the log of {} ----\n{}", server.name(), last.join("\n"));
             }
         }
         assert!(!panicked || std::thread::panicking(), "a server panicked");

@@ -5,7 +5,6 @@
 
 mod builder;
 mod cluster;
-mod dc;
 pub mod engine_model;
 mod files;
 mod machine;
@@ -13,19 +12,20 @@ mod port;
 mod process;
 mod program;
 mod proxy;
+mod server;
 mod shim;
 mod tmpfs;
 mod wait;
 
 pub use builder::Builder;
 pub use cluster::Cluster;
-pub use dc::Dc;
 pub use files::{copy_directory, files_under, flip_bit, used_bytes};
 pub use machine::{raise_file_limit, use_two_cores, with_file_limit};
 pub use port::Port;
 pub use process::{Process, cpu_time_of};
 pub use program::{Output, Run, built, kvctl, program, quorate};
 pub use proxy::Proxy;
+pub use server::Server;
 pub use shim::{DiskFault, Shim, StepFault};
 pub use tmpfs::Tmpfs;
 pub use wait::{PATIENCE, eventually, wait_until};

@@ -36,7 +36,7 @@ pub fn built(name: &str) -> PathBuf {
     found.unwrap_or_else(|| panic!("{name} is not built; run `cargo build -p quorate-tests`"))
 }
 
-/// Runs `kvctl`, with no endpoint unless `args` give one. See also [`crate::Dc::kvctl`].
+/// Runs `kvctl`, with no endpoint unless `args` give one. See also [`crate::Server::kvctl`].
 pub fn kvctl(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Run {
     Run::new(program("kvctl")).args(args)
 }

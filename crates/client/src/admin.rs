@@ -5,7 +5,7 @@ use std::fmt;
 use futures::stream::{self, StreamExt};
 use quorate_wire::v1;
 
-use crate::status::given;
+use crate::status::{given, server_or_dc};
 use crate::transport::Repeat;
 use crate::{Client, Error, IntoValues, Result, Row, Scan, Timestamp, value};
 
@@ -22,14 +22,39 @@ impl Client {
         Ok(Location { fragment, copies: copies.into_iter().map(RowCopy::from_wire).collect() })
     }
 
-    /// Acts on a node, numbered from 1, in any data centre that the home reaches.
+    /// Acts on a node, numbered from 1, of a data centre that has only one server.
     pub async fn change_node(&self, dc: &str, node: u32, action: NodeAction) -> Result<()> {
+        self.send_node_action((dc, ""), node, action).await
+    }
+
+    /// Acts on a node, numbered from 1, of any server that the home reaches.
+    pub async fn change_server_node(
+        &self,
+        server: &str,
+        node: u32,
+        action: NodeAction,
+    ) -> Result<()> {
+        // A release without servers knows each by its data centre's name.
+        self.send_node_action((server, server), node, action).await
+    }
+
+    async fn send_node_action(
+        &self,
+        (dc, server): (&str, &str),
+        node: u32,
+        action: NodeAction,
+    ) -> Result<()> {
         let action = match action {
             NodeAction::Disable => v1::NodeAction::Disable,
             NodeAction::Enable => v1::NodeAction::Enable,
             NodeAction::AcceptLoss => v1::NodeAction::AcceptLoss,
         };
-        let message = v1::ChangeNodeRequest { dc: dc.to_owned(), node, action: action.into() };
+        let message = v1::ChangeNodeRequest {
+            dc: dc.to_owned(),
+            server: server.to_owned(),
+            node,
+            action: action.into(),
+        };
         let deadline = self.deadline(None);
         let changed = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
             let (mut admin, request) = (home.admin(), home.request(message.clone(), deadline));
@@ -74,6 +99,8 @@ pub struct Location {
 pub struct RowCopy {
     /// The node's data centre.
     pub dc: String,
+    /// The node's server.
+    pub server: String,
     /// The node's number, from 1.
     pub node: u32,
     /// What it holds.
@@ -95,6 +122,7 @@ impl RowCopy {
                 v1::CopyState::Absent => CopyState::Absent,
                 v1::CopyState::Unreachable | v1::CopyState::Unspecified => CopyState::Unreachable,
             },
+            server: server_or_dc(copy.server, &copy.dc),
             dc: copy.dc,
             node: copy.node,
             timestamp: (copy.timestamp != 0).then_some(Timestamp(copy.timestamp)),

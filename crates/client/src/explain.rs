@@ -87,6 +87,8 @@ pub struct Cost {
     pub depends_on: Vec<String>,
     /// It still succeeds when any so many nodes are lost.
     pub survives_nodes: u32,
+    /// It still succeeds when any so many servers are lost.
+    pub survives_servers: u32,
     /// It still succeeds when any so many data centres are lost.
     pub survives_dcs: u32,
     /// One after another, when nothing fails and no write is under way.
@@ -104,6 +106,7 @@ impl Cost {
             dcs: cost.dcs,
             depends_on: cost.depends_on,
             survives_nodes: cost.survives_nodes,
+            survives_servers: cost.survives_servers.unwrap_or(cost.survives_dcs),
             survives_dcs: cost.survives_dcs,
             wan_round_trips: cost.wan_round_trips,
             latency: cost.latency_us.map(Duration::from_micros),

@@ -7,7 +7,7 @@ use quorate_wire::v1;
 
 use crate::row::from_micros;
 use crate::transport::Repeat;
-use crate::{Client, Reason, Result};
+use crate::{Client, Reason, Result, ServerStatus};
 
 impl Client {
     /// The cluster as the home sees it. It answers even before the cluster has formed.
@@ -23,13 +23,21 @@ impl Client {
             }
             answer => answer?,
         };
+        let dcs: Vec<_> = status.dcs.into_iter().map(DataCentreStatus::from_wire).collect();
+        let servers = match status.servers.is_empty() {
+            true => dcs.iter().map(ServerStatus::of_dc).collect(),
+            false => status.servers.into_iter().map(ServerStatus::from_wire).collect(),
+        };
         Ok(Status {
+            server: server_or_dc(status.server, &status.home),
+            leader_server: given(server_or_dc(status.leader_server, &status.leader)),
             cluster_id: given(status.cluster_id),
             home: status.home,
             version: status.version,
             waiting_for: status.waiting_for,
             leader: given(status.leader),
-            dcs: status.dcs.into_iter().map(DataCentreStatus::from_wire).collect(),
+            dcs,
+            servers,
             relations: status.relations.into_iter().map(RelationStatus::from_wire).collect(),
         })
     }
@@ -39,33 +47,44 @@ pub(crate) fn given(text: String) -> Option<String> {
     (!text.is_empty()).then_some(text)
 }
 
+/// A release without servers names none, and each of its data centres is one.
+pub(crate) fn server_or_dc(server: String, dc: &str) -> String {
+    given(server).unwrap_or_else(|| dc.to_owned())
+}
+
 /// The state of a cluster.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Status {
     /// `None` until the cluster has formed.
     pub cluster_id: Option<String>,
-    /// The data centre that answered.
+    /// The data centre of the server that answered.
     pub home: String,
+    /// The server that answered.
+    pub server: String,
     /// The home's release.
     pub version: String,
-    /// Empty when the home reaches every data centre, and every enabled node is ready or only full.
+    /// Empty when the home reaches every server, and every enabled node is ready or only full.
     pub waiting_for: Vec<String>,
-    /// The data centre that orders transactions and changes to the catalog, if one is known.
+    /// The data centre of [`Self::leader_server`].
     pub leader: Option<String>,
+    /// The server that orders transactions and changes to the catalog, if one is known.
+    pub leader_server: Option<String>,
     /// Every data centre.
     pub dcs: Vec<DataCentreStatus>,
+    /// Every server.
+    pub servers: Vec<ServerStatus>,
     /// Every relation.
     pub relations: Vec<RelationStatus>,
 }
 
-/// The state of a data centre.
+/// A data centre's servers, taken together. It is reachable if any of them is.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct DataCentreStatus {
     /// Its name.
     pub name: String,
-    /// As the home's cluster file has it.
+    /// Of its first server that is up, or else of its first.
     pub address: String,
     /// If not, its nodes' figures are as the home last heard them, and it shows no hints or links.
     pub reachable: bool,
@@ -90,6 +109,8 @@ impl DataCentreStatus {
             up: link.up,
             round_trip: link.round_trip_us.map(Duration::from_micros),
         });
+        let nodes =
+            dc.nodes.into_iter().map(|node| NodeStatus::from_wire(node, &dc.name)).collect();
         Self {
             name: dc.name,
             address: dc.address,
@@ -98,7 +119,7 @@ impl DataCentreStatus {
             problem: given(dc.problem),
             clock_offset_us: dc.clock_offset_us,
             hint_bytes: dc.hint_bytes,
-            nodes: dc.nodes.into_iter().map(NodeStatus::from_wire).collect(),
+            nodes,
             links: links.collect(),
         }
     }
@@ -130,7 +151,7 @@ pub enum NodeState {
     Failed,
     /// Its disk is full. It serves reads.
     Full,
-    /// Its data centre does not answer.
+    /// Its server does not answer.
     Unreachable,
     /// A state that this release does not know.
     Other,
@@ -154,7 +175,9 @@ impl fmt::Display for NodeState {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct NodeStatus {
-    /// From 1.
+    /// Its server.
+    pub server: String,
+    /// From 1, at each server.
     pub number: u32,
     /// What it can do.
     pub state: NodeState,
@@ -164,7 +187,7 @@ pub struct NodeStatus {
     pub disk_bytes: u64,
     /// The rows and tombstones that it holds. It counts up from zero for a while after a start.
     pub records: u64,
-    /// The hints that wait for it, in all the data centres that the home reaches.
+    /// The hints that wait for it, at all the servers that the home reaches.
     pub hint_bytes: u64,
     /// While it rebuilds, the fragments that are ready again.
     pub fragments_rebuilt: u32,
@@ -175,7 +198,7 @@ pub struct NodeStatus {
 }
 
 impl NodeStatus {
-    fn from_wire(node: v1::NodeStatus) -> Self {
+    fn from_wire(node: v1::NodeStatus, dc: &str) -> Self {
         Self {
             number: node.number,
             state: match node.state() {
@@ -187,6 +210,7 @@ impl NodeStatus {
                 v1::NodeState::Unreachable => NodeState::Unreachable,
                 v1::NodeState::Unspecified => NodeState::Other,
             },
+            server: server_or_dc(node.server, dc),
             note: given(node.note),
             disk_bytes: node.disk_bytes,
             records: node.records,
@@ -214,6 +238,14 @@ pub struct RelationStatus {
     pub purge_held_by: Vec<String>,
     /// The policies that the home can meet now for every fragment.
     pub policies_met: Vec<String>,
+    /// The rows of one copy, with the tombstones that have not been purged. It is some seconds old.
+    pub records: Option<u64>,
+    /// Their size before compression.
+    pub bytes: Option<u64>,
+    /// At all the servers that answered.
+    pub reads_per_second: u64,
+    /// The same, for writes and transactions.
+    pub writes_per_second: u64,
 }
 
 impl RelationStatus {
@@ -225,6 +257,10 @@ impl RelationStatus {
             purge_due_since: from_micros(relation.purge_due_since_us),
             purge_held_by: relation.purge_held_by,
             policies_met: relation.policies_met,
+            records: relation.records,
+            bytes: relation.bytes,
+            reads_per_second: relation.reads_per_second,
+            writes_per_second: relation.writes_per_second,
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use quorate_wire::v1;
 
 use crate::CopyCount;
+use crate::status::server_or_dc;
 
 /// The replies to one request, and their tally. It is empty for a serializable relation.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,6 +28,8 @@ pub struct Trace {
 pub struct TraceReply {
     /// The node's data centre.
     pub dc: String,
+    /// The node's server.
+    pub server: String,
     /// The node's number, from 1.
     pub node: u32,
     /// The fragments that it answered for.
@@ -44,6 +47,7 @@ pub struct TraceReply {
 impl Trace {
     pub(crate) fn from_wire(trace: v1::Trace) -> Self {
         let replies = trace.replies.into_iter().map(|reply| TraceReply {
+            server: server_or_dc(reply.server, &reply.dc),
             dc: reply.dc,
             node: reply.node,
             fragments: reply.first_fragment..=reply.last_fragment,

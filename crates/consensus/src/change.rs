@@ -19,6 +19,8 @@ pub enum Change {
     RevokeToken(String),
     /// See [`Catalog::replace`].
     ReplaceRelations(Vec<(String, RelationId)>),
+    /// Only once every server can read the latest feature level.
+    RaiseLevel,
 }
 
 /// The relation that a change made or removed, if it is about one.
@@ -33,6 +35,10 @@ impl Change {
             Self::CreateToken(spec) => catalog.create_token(spec).map(|()| None)?,
             Self::RevokeToken(name) => catalog.revoke_token(name).map(|()| None)?,
             Self::ReplaceRelations(replacements) => catalog.replace(replacements).map(|()| None)?,
+            Self::RaiseLevel => {
+                catalog.raise_level(layout);
+                None
+            }
         };
         limits::CATALOG_BYTES.check(encoded_size(catalog) as usize)?;
         Ok(relation)

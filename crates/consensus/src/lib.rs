@@ -1,4 +1,6 @@
-//! The catalog and serializable relations, ordered by Raft among the servers.
+//! The catalog and serializable relations, ordered by Raft.
+//!
+//! Every server is a member. A few vote, and the others only learn the log.
 //!
 //! It guarantees that transactions, reads of serializable relations and changes to the catalog are
 //! strictly serializable, and that what it has acknowledged outlasts the loss of any minority of the
@@ -14,6 +16,8 @@
 //! server that it runs in, it uses only tokio's time and relies on no order or delivery of messages.
 
 mod change;
+mod configuration;
+mod durable;
 mod failure;
 mod home;
 mod job;
@@ -27,6 +31,7 @@ mod receipt;
 mod room;
 mod step;
 mod transaction;
+mod upgrade;
 mod watch;
 
 use std::sync::{Arc, Weak};
@@ -34,9 +39,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 pub use change::Change;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 pub use home::Snapshot;
 use quorate_model::limits::MIB;
+use quorate_model::voters::Voters;
 use quorate_model::{Failure, Reason, Relation, ServerId};
 use quorate_replication::{Budget, Server, Signal};
 use quorate_storage::encode;
@@ -53,11 +59,18 @@ pub struct Options {
     /// How much of the log is kept for nodes that are away. Further behind, they copy their rows.
     pub kept_log_bytes: u64,
     pub compaction_interval: Duration,
+    /// How long a voter may be silent, before a learner takes its place.
+    pub voter_patience: Duration,
 }
 
 impl Options {
     pub fn new(seed: u64) -> Self {
-        Self { seed, kept_log_bytes: 64 * MIB as u64, compaction_interval: Duration::from_secs(1) }
+        Self {
+            seed,
+            kept_log_bytes: 64 * MIB as u64,
+            compaction_interval: Duration::from_secs(1),
+            voter_patience: Duration::from_secs(10),
+        }
     }
 }
 
@@ -80,15 +93,16 @@ impl Member {
     /// It waits for no peer, and runs until the server stops.
     pub fn start(server: &Arc<Server>, options: Options) -> Result<Arc<Self>, Failure> {
         let progress = Signal::default();
+        let raft = raft::State::load(server, &progress)?;
         let (home, outboxes) = home::State::new();
         let member = Arc::new(Self {
             server: Arc::clone(server),
             options,
             receipts: Arc::new(receipt::relation(server.layout())?),
             waiting: Budget::new(WAITING_BYTES),
-            raft: raft::State::load(server, &progress)?,
-            peers: peers::State::new(server.layout()),
+            peers: peers::State::new(server.layout(), raft.configuration()),
             leader: leader::State::default(),
+            raft,
             home,
             nodes: nodes::State::new(server, options.seed),
             progress,
@@ -96,6 +110,7 @@ impl Member {
         server.set_consensus(Arc::new(WeakMember(Arc::downgrade(&member))));
         server.tasks.spawn(Arc::clone(&member).follow_peers());
         server.tasks.spawn(Arc::clone(&member).keep_raft());
+        server.tasks.spawn(Arc::clone(&member).raise_level());
         member.start_home(outboxes);
         member.start_nodes();
         Ok(member)
@@ -104,6 +119,11 @@ impl Member {
     /// The server that orders requests now, as far as is known here.
     pub fn leader(&self) -> Option<ServerId> {
         self.lead().map(|lead| lead.server())
+    }
+
+    /// The servers that vote, as far as is known here.
+    pub fn voters(&self) -> Voters {
+        self.configuration().voters()
     }
 
     /// Its term, the index of its last entry, and the index up to which it knows the log to be committed.
@@ -130,6 +150,13 @@ impl quorate_replication::Consensus for WeakMember {
 
     fn state(&self) -> Bytes {
         self.0.upgrade().map(|member| encode(&member.state())).unwrap_or_default()
+    }
+
+    fn catch_up(&self) -> BoxFuture<'static, bool> {
+        let member = self.0.upgrade();
+        Box::pin(async move {
+            OptionFuture::from(member.as_deref().map(Member::catch_up)).await == Some(true)
+        })
     }
 
     fn problems(&self) -> Vec<String> {

@@ -9,6 +9,7 @@ use quorate_storage::node::{At, Op, Position, Refusal, ShardDigest};
 use serde::{Deserialize, Serialize};
 
 use crate::change::{Change, Changed};
+use crate::configuration::Configuration;
 use crate::receipt::Claim;
 use crate::step::{Ballot, Checkpoint, EntryId, LogEntry, Vote};
 use crate::transaction::{Committed, Transaction};
@@ -17,24 +18,31 @@ use crate::transaction::{Committed, Transaction};
 pub(crate) const SPREAD_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What a member tells its peers with every heartbeat.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct MemberState {
     /// Differs at every start.
     pub session: u64,
     /// The leader, if that is this member or one that it reaches.
     pub lead: Option<Ballot>,
-    /// A bit for each server.
-    pub reaches: u32,
+    /// The servers that it does not reach, in order.
+    pub unreached: Vec<ServerId>,
+    pub configuration: Arc<Configuration>,
     /// It remembers all that it has promised.
     pub intact: bool,
-    /// It could lead.
+    /// It could lead, if it were a voter.
     pub fit: bool,
     /// Its log keeps up with a leader's.
     pub following: bool,
     pub voted: Ballot,
     pub last: EntryId,
-    /// The index up to which it knows its log to be committed.
-    pub applied: u64,
+    /// The entry up to which it knows its log to be committed.
+    pub applied: EntryId,
+}
+
+impl MemberState {
+    pub fn reaches(&self, server: ServerId) -> bool {
+        self.unreached.binary_search(&server).is_err()
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -61,12 +69,32 @@ pub(crate) enum Question {
     },
 }
 
+/// `counts` says that the receiver's answer may count toward a majority.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum RaftQuestion {
-    Append { vote: Vote, after: Option<EntryId>, entries: Vec<LogEntry>, commit: Option<EntryId> },
-    Vote { vote: Vote, last: Option<EntryId>, kind: VoteKind },
-    Snapshot { vote: Vote, checkpoint: Checkpoint, catalog: Arc<Catalog> },
-    TakeOver { vote: Vote, successor: u64, last: Option<EntryId> },
+    Append {
+        vote: Vote,
+        after: Option<EntryId>,
+        entries: Vec<LogEntry>,
+        commit: Option<EntryId>,
+        counts: bool,
+    },
+    Vote {
+        vote: Vote,
+        last: Option<EntryId>,
+        kind: VoteKind,
+    },
+    Snapshot {
+        vote: Vote,
+        checkpoint: Checkpoint,
+        catalog: Arc<Catalog>,
+        counts: bool,
+    },
+    TakeOver {
+        vote: Vote,
+        successor: u64,
+        last: Option<EntryId>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

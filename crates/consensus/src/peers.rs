@@ -18,8 +18,10 @@ use quorate_storage::{decode, encode};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::configuration::Configuration;
 use crate::failure::garbled;
 use crate::message::{MemberState, Question, SPREAD_PATIENCE};
+use crate::room::is_any_full;
 use crate::step::Ballot;
 use crate::{Member, watch};
 
@@ -38,14 +40,26 @@ pub(crate) struct State {
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct View {
     /// By server, for those that are reached, this one too. Votes and indexes are left out.
-    states: Vec<Option<MemberState>>,
+    states: Vec<Option<Arc<MemberState>>>,
     pub lead: Option<Ballot>,
+    /// The newest that any of them has.
+    configuration: Arc<Configuration>,
+    pub some_peer_is_full: bool,
+}
+
+/// By server: its state as it was last reported, and as it is in the view.
+type Decoded = BTreeMap<ServerId, (Bytes, Option<Arc<MemberState>>)>;
+
+/// Leaves out what changes with every entry.
+fn steady(state: MemberState) -> Arc<MemberState> {
+    let (voted, last, applied) = Default::default();
+    Arc::new(MemberState { voted, last, applied, ..state })
 }
 
 impl State {
-    pub fn new(layout: &Layout) -> Self {
+    pub fn new(layout: &Layout, configuration: Arc<Configuration>) -> Self {
         Self {
-            view: watch::Sender::new(View::default()),
+            view: watch::Sender::new(View { configuration, ..View::default() }),
             asked: layout.servers().map(|_| AtomicU64::new(0)).collect(),
             seen: Mutex::default(),
         }
@@ -77,29 +91,28 @@ impl Window {
 
 impl Member {
     pub(crate) fn state(&self) -> MemberState {
-        let reached =
-            || self.server.layout().servers().filter(|&server| self.server.links.reaches(server));
-        let claims =
-            self.server.membership.others().filter(|&peer| self.server.links.reaches(peer));
-        let claims =
-            claims.filter_map(|peer| self.state_of(peer)?.lead.filter(|l| l.server() == peer));
-        let (voted, last) = self.log().memory();
+        let (links, log) = (&self.server.links, self.log());
+        let (reached, unreached): (Vec<_>, _) =
+            self.server.membership.others().partition(|&peer| links.reaches(peer));
+        let claim = |peer| self.state_of(peer)?.lead.filter(|lead| lead.server() == peer);
+        let (voted, last) = log.memory();
         MemberState {
             session: self.options.seed,
-            lead: claims.chain(self.own_lead()).max(),
-            reaches: reached().fold(0, |bits, server| bits | 1 << server.0),
+            lead: reached.into_iter().filter_map(claim).chain(self.own_lead()).max(),
+            unreached,
+            configuration: log.configuration(),
             intact: self.is_intact(),
             fit: self.is_fit(),
             following: self.is_following(),
             voted,
             last,
-            applied: self.log().applied_index(),
+            applied: log.applied().0,
         }
     }
 
     /// As of the last review. `None` if the server is not reached.
-    pub(crate) fn state_of(&self, server: ServerId) -> Option<MemberState> {
-        self.peers.view.borrow().states.get(server.index()).copied().flatten()
+    pub(crate) fn state_of(&self, server: ServerId) -> Option<Arc<MemberState>> {
+        self.peers.view.borrow().states.get(server.index()).cloned().flatten()
     }
 
     /// From the peer's latest report, however old.
@@ -111,51 +124,62 @@ impl Member {
         self.peers.view.borrow().lead
     }
 
-    pub(crate) fn majority(&self) -> usize {
-        self.server.layout().servers().len() / 2 + 1
+    /// The newest that is known here. This member's own log may be behind it.
+    pub(crate) fn configuration(&self) -> Arc<Configuration> {
+        Arc::clone(&self.peers.view.borrow().configuration)
     }
 
-    pub(crate) fn reaches_majority(&self) -> bool {
-        self.server.layout().servers().filter(|&server| self.server.links.reaches(server)).count()
-            >= self.majority()
+    pub(crate) fn reaches_majority(&self, of: &Configuration) -> bool {
+        of.has_majority(|voter| self.server.links.reaches(voter))
     }
 
     pub(crate) async fn follow_peers(self: Arc<Self>) {
-        let mut changes = self.server.links.changes();
+        let (mut changes, mut decoded) = (self.server.links.changes(), Decoded::new());
         loop {
-            self.review_peers();
+            self.review_peers(&mut decoded);
             timeout(REVIEW_INTERVAL, changes.changed()).await.ok();
         }
     }
 
-    fn review_peers(&self) {
-        let steady = |state| MemberState {
-            voted: Ballot::default(),
-            last: Default::default(),
-            applied: 0,
-            ..state
+    fn review_peers(&self, decoded: &mut Decoded) {
+        let (links, own) = (&self.server.links, self.server.id());
+        let (before, mut some_peer_is_full) = (self.state_of(own), false);
+        let mut reported = |peer| {
+            let (bytes, state) = decoded.entry(peer).or_default();
+            links.with_report(peer, |report| {
+                some_peer_is_full |= is_any_full(report.ledger_full, &report.nodes);
+                if *bytes != report.consensus {
+                    *bytes = report.consensus.clone();
+                    *state = decode(bytes).ok().map(steady);
+                }
+            });
+            state.clone().filter(|_| links.reaches(peer))
         };
-        let (own, mut view) = (self.server.id(), self.peers.view.borrow().clone());
-        let before = view.states.get(own.index()).copied().flatten();
-        let reported = |server| {
-            self.reported_state(server).filter(|_| self.server.links.reaches(server)).map(steady)
-        };
-        view.states = self
-            .server
-            .layout()
-            .servers()
-            .map(|server| if server == own { before } else { reported(server) })
-            .collect();
+        let servers = self.server.layout().servers();
+        let states =
+            servers.map(|id| if id == own { before.clone() } else { reported(id) }).collect();
+        let mut view = View { states, some_peer_is_full, ..self.peers.view.borrow().clone() };
         self.peers.view.set(view.clone());
+
         // This member's own state rests on those just published.
         let state = steady(self.state());
-        view.states[own.index()] = Some(state);
+        view.states[own.index()] = Some(Arc::clone(&state));
         let leads = view.states.iter().flatten().filter_map(|state| state.lead);
-        view.lead =
-            leads.filter(|lead| !self.server.links.reaches(lead.server())).chain(state.lead).max();
+        view.lead = leads.filter(|lead| !links.reaches(lead.server())).chain(state.lead).max();
+        let configurations = view.states.iter().flatten().map(|state| &state.configuration);
+        let newest = configurations.max_by_key(|own| own.rank()).unwrap_or(&state.configuration);
+        view.configuration = Arc::clone(newest);
+
+        // That a learner's link has changed can wait for the heartbeats, or all would tell all.
+        let urgent = |state: &MemberState| {
+            let mut state = state.clone();
+            state.unreached.retain(|&server| view.configuration.has_voter(server));
+            state
+        };
+        let is_news = before.as_deref().map(urgent) != Some(urgent(&state));
         self.peers.view.set(view);
-        if before != Some(state) {
-            self.server.links.announce_change();
+        if is_news {
+            links.announce_change();
         }
     }
 
@@ -164,8 +188,7 @@ impl Member {
         if self.server.links.reaches(to) {
             return Some(to);
         }
-        let relays =
-            |&peer: &ServerId| self.state_of(peer).is_some_and(|own| own.reaches >> to.0 & 1 == 1);
+        let relays = |&peer: &ServerId| self.state_of(peer).is_some_and(|own| own.reaches(to));
         self.server
             .membership
             .others()
@@ -247,7 +270,7 @@ impl Member {
                 Ok(encode(&()))
             }),
             Ok(Question::Relay { to, question, once, patience_ms }) => Box::pin(async move {
-                if to.index() >= self.server.layout().servers().len() || to == self.server.id() {
+                if !self.server.layout().has_server(to) || to == self.server.id() {
                     return Err(garbled());
                 }
                 let patience = Duration::from_millis(patience_ms).min(limits::LONGEST_DEADLINE);

@@ -5,52 +5,61 @@
 //! too, out of their reserves, unless the others can do without them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use quorate_model::{Catalog, Failure, NodeId, Reason, Relation, ServerId, ShardId};
+use quorate_model::{Catalog, Failure, Layout, NodeId, Reason, Relation, ServerId, ShardId};
 use quorate_storage::node::{Health, NodeReport};
 
+use crate::configuration::Configuration;
+use crate::durable::is_durable;
 use crate::{Member, Transaction};
 
-/// Who has room, among the servers that are reached.
-pub(crate) struct Room {
-    majority: usize,
-    /// One that has room is left out unless it can be counted on to take the leader's entries.
+/// Who has room, among the servers that are reached. It is empty if all have.
+pub(crate) struct Room<'a> {
+    layout: &'a Layout,
+    configuration: Arc<Configuration>,
+    /// Of voters. One that has room is left out unless it can be counted on to take the leader's entries.
     ledgers: BTreeMap<ServerId, bool>,
     /// Those that work. It is empty if none is full.
     nodes: BTreeMap<NodeId, bool>,
 }
 
 impl Member {
-    pub(crate) fn room(&self) -> Room {
-        let (server, mut ledgers, mut nodes) = (&self.server, BTreeMap::new(), BTreeMap::new());
+    pub(crate) fn room(&self) -> Room<'_> {
+        let (server, configuration) = (&self.server, self.configuration());
+        let (layout, mut ledgers, mut nodes) = (server.layout(), BTreeMap::new(), BTreeMap::new());
+        let (own_full, own) = (!server.ledger.has_room(), server.local.reports());
+        if !is_any_full(own_full, &own) && !self.peers.view.borrow().some_peer_is_full {
+            return Room { layout, configuration, ledgers, nodes };
+        }
+
         let leader = self.lead().and_then(|lead| self.state_of(lead.server()));
-        let led = |id: ServerId| leader.is_none_or(|leader| leader.reaches >> id.0 & 1 == 1);
+        let led = |id| leader.as_ref().is_none_or(|leader| leader.reaches(id));
         let fit = |id: &ServerId| led(*id) && self.state_of(*id).is_some_and(|own| own.fit);
-        let fit: Vec<ServerId> = server.layout().servers().filter(fit).collect();
+        let fit: Vec<ServerId> = layout.servers().filter(fit).collect();
         let mut note = |id: ServerId, ledger_full: bool, reports: &[NodeReport]| {
-            if ledger_full || fit.contains(&id) {
+            if configuration.has_voter(id) && (ledger_full || fit.contains(&id)) {
                 ledgers.insert(id, !ledger_full);
             }
-            let reports = server.layout().nodes(id).zip(reports);
+            let reports = layout.nodes(id).zip(reports);
             let working = reports.filter(|(_, report)| report.health != Health::Failed);
             nodes.extend(working.map(|(node, report)| (node, !report.full)));
         };
-        let own: Vec<_> =
-            server.membership.own_nodes().map(|node| server.local.node(node).report()).collect();
-        note(server.id(), !server.ledger.has_room(), &own);
+        note(server.id(), own_full, &own);
         for peer in server.membership.others().filter(|&peer| server.links.reaches(peer)) {
             server.links.with_report(peer, |report| note(peer, report.ledger_full, &report.nodes));
         }
+
         if nodes.values().all(|&has_room| has_room) {
             nodes.clear();
         }
-        Room { majority: self.majority(), ledgers, nodes }
+        Room { layout, configuration, ledgers, nodes }
     }
 
     /// Whether the leader may log a transaction.
     pub(crate) fn check_room(
         &self,
-        room: &Room,
+        room: &Room<'_>,
         catalog: &Catalog,
         transaction: &Transaction,
     ) -> Result<(), Failure> {
@@ -77,22 +86,24 @@ impl Member {
     }
 }
 
-impl Room {
+pub(crate) fn is_any_full(ledger_full: bool, nodes: &[NodeReport]) -> bool {
+    ledger_full || nodes.iter().any(|node| node.full)
+}
+
+impl Room<'_> {
     pub fn ledgers_suffice(&self) -> bool {
-        self.ledgers.values().filter(|&&has_room| has_room).count() >= self.majority
+        self.configuration.has_majority(|voter| self.ledgers.get(&voter) == Some(&true))
     }
 
     fn needs_full_ledgers(&self) -> bool {
         !self.ledgers_suffice() && self.ledgers.values().any(|has_room| !has_room)
     }
 
-    /// A shard's full copies, if without them it is in too few servers.
+    /// A shard's full copies, if without them it is not durable.
     pub fn needed_full_copies(&self, relation: &Relation, shard: ShardId) -> Vec<NodeId> {
         let copies = relation.placement.copies(shard.index);
-        let has_room =
-            |copies: &&[NodeId]| copies.iter().any(|node| self.nodes.get(node) == Some(&true));
-        let enough =
-            copies.chunk_by(|a, b| a.server == b.server).filter(has_room).count() >= self.majority;
+        let has_room = |node| self.nodes.get(&node) == Some(&true);
+        let enough = is_durable(self.layout, self.configuration.voters().len(), copies, has_room);
         copies
             .iter()
             .copied()

@@ -4,8 +4,10 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
-use quorate_model::{Catalog, Micros, ServerId, Timestamp};
+use quorate_model::voters::Voters;
+use quorate_model::{Catalog, Layout, Micros, ServerId, Timestamp};
 use quorate_storage::node::{Effects, Position};
+use quorate_storage::{StoreError, decode};
 use serde::{Deserialize, Serialize};
 
 use crate::receipt::RequestId;
@@ -63,6 +65,22 @@ pub(crate) struct Members {
     pub learners: BTreeSet<u64>,
 }
 
+impl Members {
+    /// Every other server learns.
+    pub fn new(layout: &Layout, voters: &Voters) -> Self {
+        let learners = layout.servers().filter(|server| !voters.contains(server));
+        Self { voters: vec![Self::ids(voters.iter().copied())], learners: Self::ids(learners) }
+    }
+
+    pub fn ids(servers: impl Iterator<Item = ServerId>) -> BTreeSet<u64> {
+        servers.map(|server| server.0.into()).collect()
+    }
+
+    pub fn servers(ids: &BTreeSet<u64>) -> impl Iterator<Item = ServerId> {
+        ids.iter().map(|&id| ServerId(id as u16))
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct LogEntry {
     pub id: EntryId,
@@ -78,6 +96,20 @@ pub(crate) enum Content {
 }
 
 impl LogEntry {
+    /// The members in an encoded entry, if it changes them. It decodes no rows.
+    pub fn members_in(encoded: &[u8]) -> Result<Option<Members>, StoreError> {
+        #[derive(Deserialize)]
+        enum Head {
+            Blank,
+            Step,
+            Members(Members),
+        }
+        Ok(match decode::<(EntryId, Head)>(encoded)?.1 {
+            Head::Members(members) => Some(members),
+            Head::Blank | Head::Step => None,
+        })
+    }
+
     pub fn step(&self) -> Option<&Step> {
         match &self.content {
             Content::Step(step) => Some(step),

@@ -2,7 +2,7 @@
 
 use crate::commands::{
     backup, bench, check, completions, delete, explain, export, import, locate, node, read,
-    relation, repair, restore, status, token, txn, verify, wait, write,
+    relation, repair, restore, server, status, token, txn, verify, wait, write,
 };
 use crate::failure::Result;
 use crate::globals::Globals;
@@ -47,12 +47,14 @@ enum Command {
     Export(export::Args),
     Backup(backup::Args),
     Restore(restore::Args),
-    /// Wait until the home reaches every data centre, and every enabled node is ready
+    /// Wait until the home reaches every server, and every enabled node is ready
     #[command(after_help = "Example:\n  kvctl wait --timeout 60s")]
     Wait,
-    /// Show the data centres, their nodes, and how far each relation has healed
+    /// Show the servers, their nodes, and how far each relation has healed
     Status,
     Locate(locate::Args),
+    #[command(subcommand)]
+    Server(server::Args),
     #[command(subcommand)]
     Node(node::Args),
     Repair(repair::Args),
@@ -81,6 +83,7 @@ impl Cli {
             Command::Wait => wait::run(globals).await,
             Command::Status => status::run(globals).await,
             Command::Locate(args) => locate::run(args, globals).await,
+            Command::Server(args) => server::run(args, globals).await,
             Command::Node(args) => node::run(args, globals).await,
             Command::Repair(args) => repair::run(args, globals).await,
             Command::Explain(args) => explain::run(args, globals).await,

@@ -18,10 +18,12 @@ mod record;
 mod relation;
 mod request;
 mod schema;
+mod spread;
 mod sufficient;
 mod timestamp;
 pub mod token;
 mod value;
+pub mod voters;
 
 pub use access::{Right, Token, TokenSpec};
 pub use catalog::Catalog;

@@ -7,6 +7,7 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 
 use serde::{Deserialize, Serialize};
 
+use crate::spread::Shape;
 use crate::{DcId, Layout, NodeId, RelationId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -103,8 +104,8 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// Gives each node of a data centre an equal run of fragments, and the further replicas to the
-    /// nodes after it. `turn` rotates the nodes, so that small relations don't all start on the first.
+    /// Shares the copies out evenly in each data centre. `turn` rotates the servers and the nodes, so
+    /// that small relations don't all start on the first.
     pub(crate) fn even(
         layout: &Layout,
         dcs: Vec<DcId>,
@@ -112,15 +113,15 @@ impl Placement {
         fragments: u32,
         turn: u32,
     ) -> Self {
+        let shape = Shape { replicas: replicas.into(), fragments, turn };
+        let holders: Vec<Vec<NodeId>> = dcs.iter().map(|&dc| shape.holders(layout, dc)).collect();
+
         let mut shards: Vec<Shard> = Vec::new();
         for fragment in 0..fragments {
-            let in_dc = |&dc: &DcId| {
-                let ring: Vec<NodeId> = layout.nodes_in(dc).collect();
-                let nodes = ring.len() as u32;
-                let first = fragment * nodes / fragments + turn % nodes;
-                (0..u32::from(replicas)).map(move |k| ring[((first + k) % nodes) as usize])
-            };
-            let copies: Vec<NodeId> = dcs.iter().flat_map(in_dc).collect();
+            let in_each_dc = holders.iter().flat_map(|nodes| {
+                nodes.iter().skip(fragment as usize).step_by(fragments as usize).copied()
+            });
+            let copies: Vec<NodeId> = in_each_dc.collect();
             if shards.last().is_none_or(|shard| shard.copies != copies) {
                 shards.push(Shard { first_fragment: fragment, copies });
             }

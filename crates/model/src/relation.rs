@@ -154,7 +154,7 @@ impl Relation {
             {
                 Err(Failure::bad_input(
                     "a serializable relation takes no policies, since it always needs a majority of the \
-                     data centres; leave them out, or make it tunable",
+                     voters; leave them out, or make it tunable",
                 ))
             }
             Guarantee::Serializable if relation.placement.dcs().len() < layout.dcs().len() => {

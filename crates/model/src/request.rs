@@ -166,6 +166,7 @@ pub struct Trace {
 #[derive(Clone, Debug)]
 pub struct TraceReply {
     pub dc: String,
+    pub server: String,
     /// From 1.
     pub node: u32,
     pub fragments: std::ops::Range<u32>,

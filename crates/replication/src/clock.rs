@@ -120,7 +120,7 @@ impl Clock {
         self.tried.raise();
     }
 
-    fn agree(&self, a: Offset, b: Offset) -> bool {
+    pub(crate) fn agree(&self, a: Offset, b: Offset) -> bool {
         u128::from(a.abs_diff(b)) <= self.max_skew.as_micros()
     }
 
@@ -259,8 +259,8 @@ impl Clock {
     }
 
     /// Judges the wall clock against those of the reachable peers, in a cluster of `size`.
-    /// Each comes with whether its owner has seen it jump.
-    pub(crate) fn review(&self, walls: &[(Offset, bool)], size: usize) {
+    /// Each comes with whether its owner has seen it jump, and may be `lag` older than a beat.
+    pub(crate) fn review(&self, walls: &[(Offset, bool)], size: usize, lag: Duration) {
         let peers: Vec<Offset> = walls.iter().map(|(wall, _)| *wall).collect();
         let steady = || walls.iter().filter(|(_, jumped)| !jumped).map(|(wall, _)| *wall);
         let own = self.offset();
@@ -278,7 +278,7 @@ impl Clock {
             && ours.is_none()
             && self.agree(own, trusted)
             && majority.is_some_and(vouched);
-        let lasted = self.has_lasted(majority);
+        let lasted = self.has_lasted(majority, lag);
         let (trusted, disputed) = match majority {
             Some(time) if self.agree(time, trusted) || unproven || lasted => {
                 if ours.is_some() && !self.confirmed.swap(true, SeqCst) {
@@ -298,11 +298,11 @@ impl Clock {
     }
 
     /// Whether the majority has held to this time for long enough to move the trusted one.
-    fn has_lasted(&self, majority: Option<Offset>) -> bool {
+    fn has_lasted(&self, majority: Option<Offset>, lag: Duration) -> bool {
         let (mut held, now) = (self.majority_since.lock(), self.monotonic());
         let earlier = held.filter(|(time, _)| majority.is_some_and(|new| self.agree(new, *time)));
         *held = earlier.or(majority.map(|time| (time, now)));
-        held.is_some_and(|(_, since)| now.since(since) >= CONFIRMATION)
+        held.is_some_and(|(_, since)| now.since(since) >= CONFIRMATION + lag)
     }
 
     pub(crate) async fn keep_ceiling(self: Arc<Self>, ledger: Arc<Ledger>) {

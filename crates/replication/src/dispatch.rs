@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use quorate_model::{CopySet, Failure, NodeId, Reason, ServerId};
+use quorate_model::{CopySet, Failure, NodeId, Reason, ServerId, ShardId};
 use quorate_storage::encoded_size;
-use quorate_storage::node::{Answer, Refusal, Reply};
+use quorate_storage::node::{Answer, Moment, Op, Refusal, Reply};
 
 use crate::message::{Call, Header, Lane, Message, Return, Tag};
 use crate::pending::Event;
@@ -32,8 +32,10 @@ impl ReplyPath {
     fn admits(&self, request: u64, reply: &Reply) -> bool {
         if self.peers.backlog_bytes(self.to, self.lane) <= self.backlog_bytes {
             self.last_answered.store(request, Relaxed);
+            return true;
         }
-        self.last_answered.load(Relaxed) == request || !self.has_no_room_for(reply)
+        self.last_answered.load(Relaxed) == request
+            || encoded_size(reply) as usize <= self.large_bytes
     }
 
     fn answer(&self, tag: Tag, node: u8, mut reply: Reply) {
@@ -76,21 +78,32 @@ impl Server {
             match message {
                 Message::Ask { tag, nodes, shard, op, trace_id } => {
                     self.log_question(from, trace_id);
-                    self.throttle.note_traffic(lane);
-                    let asked = CopySet(nodes.into());
-                    for (index, op) in
-                        asked.iter().zip(std::iter::repeat_n(op, asked.count() as usize))
-                    {
-                        let (reply_path, node) = (self.reply_path(from, lane), index as u8);
-                        let answer = move |reply| reply_path.answer(tag, node, reply);
-                        self.local.handle_locally(
-                            NodeId { server: self.id(), index: node },
-                            shard,
-                            op,
-                            moment,
-                            Box::new(answer),
-                        );
+                    self.ask_own_nodes((from, lane), tag, nodes, shard, op, moment);
+                }
+                Message::Relay { tag, targets, shard, op, trace_id } => {
+                    self.log_question(from, trace_id);
+                    for (target, nodes) in targets {
+                        let op = op.clone();
+                        if target == self.id() {
+                            self.ask_own_nodes((from, lane), tag, nodes, shard, op, moment);
+                        } else if self.can_relay_to(target, lane) {
+                            let relayed =
+                                Message::Relayed { asker: from, tag, nodes, shard, op, trace_id };
+                            self.links.send(target, lane, relayed);
+                        } else {
+                            self.links.peers.send(from, lane, Message::NotRelayed { tag, target });
+                        }
                     }
+                }
+                Message::Relayed { asker, tag, nodes, shard, op, trace_id } => {
+                    if self.layout().has_server(asker) {
+                        self.log_question(asker, trace_id);
+                        self.ask_own_nodes((asker, lane), tag, nodes, shard, op, moment);
+                    }
+                }
+                Message::NotRelayed { tag, target } => {
+                    let event = Event::NotRelayed { part: tag.part, target };
+                    self.links.pending.deliver(tag.request, event);
                 }
                 Message::Answer { tag, node, reply } => {
                     let node = NodeId { server: from, index: node };
@@ -121,6 +134,34 @@ impl Server {
                 Message::Poke => self.links.ping(from),
             }
         }
+    }
+
+    /// `nodes` has a bit for each, and each answers on its own.
+    fn ask_own_nodes(
+        &self,
+        (asker, lane): (ServerId, Lane),
+        tag: Tag,
+        nodes: u64,
+        shard: ShardId,
+        op: Op,
+        moment: Moment,
+    ) {
+        self.throttle.note_traffic(lane);
+        let asked = CopySet(nodes.into());
+        for (index, op) in asked.iter().zip(std::iter::repeat_n(op, asked.count() as usize)) {
+            let node = NodeId { server: self.id(), index: index as u8 };
+            let path = self.reply_path(asker, lane);
+            let answer = move |reply| path.answer(tag, node.index, reply);
+            self.local.handle_locally(node, shard, op, moment, Box::new(answer));
+        }
+    }
+
+    /// A relay holds no more for a slow neighbour than it would of its own requests.
+    fn can_relay_to(&self, target: ServerId, lane: Lane) -> bool {
+        self.layout().has_server(target)
+            && self.links.reaches(target)
+            && !self.links.link(target).late.load(Relaxed)
+            && self.links.peers.queued_bytes(target, lane) < self.settings.link_bytes
     }
 
     fn reply_path(&self, to: ServerId, lane: Lane) -> ReplyPath {
@@ -185,6 +226,10 @@ impl Server {
                     Ok(Return::Done)
                 }
                 Call::Details => Ok(Return::Details(server.details().into())),
+                Call::Unknown => Err(Failure::new(
+                    Reason::NotReady,
+                    format!("{} needs a later release for this", server.layout().name(server.id())),
+                )),
                 Call::Consensus(_) => Err(Failure::new(
                     Reason::NotReady,
                     format!("{} is still starting", server.layout().name(server.id())),

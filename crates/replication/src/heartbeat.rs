@@ -1,4 +1,8 @@
 //! Heartbeats: how links go up and down, and how reports and wall clocks get around.
+//!
+//! A peer that has requests from here is pinged at every beat. The others take turns, so an idle
+//! server sends as few messages in a large cluster as in a small one. A peer whose report changes
+//! does not wait for its turn, but pokes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -14,6 +18,8 @@ const INTERVAL: Duration = Duration::from_millis(250);
 /// A link is down after this many beats without an answer. Beats are counted, rather than time,
 /// so that a server that was itself frozen does not blame its peers.
 const SILENT_BEATS: u32 = 8;
+/// Of the peers that have no requests from here, about this many are pinged at each beat.
+const PINGS_A_BEAT: usize = 8;
 /// For the nodes to finish what peers asked before they heard of a stop.
 const LEAVING_MARGIN: Duration = Duration::from_millis(50);
 
@@ -24,6 +30,14 @@ pub struct Heartbeat {
     incarnations: Arc<Incarnations>,
     /// The peers are being told that this server is about to stop.
     leaving: AtomicBool,
+}
+
+/// What the beats have seen of one peer.
+#[derive(Clone, Default)]
+struct Pulse {
+    heard: Option<Micros>,
+    /// Since the first ping that it has not answered.
+    silent_beats: Option<u32>,
 }
 
 impl Heartbeat {
@@ -41,21 +55,16 @@ impl Heartbeat {
     }
 
     pub(crate) async fn beat(self: Arc<Self>) {
-        let mut silences = vec![(None, 0); self.membership.layout().servers().len()];
-        let mut clock_was_sound = true;
-        loop {
+        let mut pulses = vec![Pulse::default(); self.membership.layout().servers().len()];
+        let (mut clock_was_sound, turns) = (true, self.turns());
+        for beat in 0_usize.. {
             for peer in self.membership.others() {
-                let (last_heard, silent) = &mut silences[peer.index()];
-                let heard = self.links.link(peer).contact.lock().heard;
-                *silent =
-                    if std::mem::replace(last_heard, heard) == heard { *silent + 1 } else { 0 };
-                if *silent > 0 && *silent % SILENT_BEATS == 0 {
-                    self.links.link_down(peer);
-                    self.links.peers.reconnect(peer);
-                }
-                self.links.ping(peer);
+                let has_turn = beat == 0 || (beat + peer.index()).is_multiple_of(turns);
+                self.check_on(peer, &mut pulses[peer.index()], has_turn);
             }
             self.review_clock();
+            self.links.changed.raise();
+
             let verdict = self.clock.check();
             match (std::mem::replace(&mut clock_was_sound, verdict.is_ok()), verdict) {
                 (true, Err(why)) => tracing::error!("no writes are stamped here: {why}"),
@@ -66,12 +75,35 @@ impl Heartbeat {
         }
     }
 
+    /// How many beats it takes to ping every idle peer.
+    fn turns(&self) -> usize {
+        (self.membership.layout().servers().len() - 1).div_ceil(PINGS_A_BEAT).max(1)
+    }
+
+    fn check_on(&self, peer: ServerId, pulse: &mut Pulse, has_turn: bool) {
+        let link = self.links.link(peer);
+        let heard = link.contact.lock().heard;
+        let is_silent = std::mem::replace(&mut pulse.heard, heard) == heard;
+        pulse.silent_beats = pulse.silent_beats.filter(|_| is_silent).map(|beats| beats + 1);
+        link.late.store(pulse.silent_beats.is_some(), SeqCst);
+        if pulse.silent_beats.is_some_and(|beats| beats.is_multiple_of(SILENT_BEATS)) {
+            self.links.link_down(peer);
+            self.links.peers.reconnect(peer);
+        }
+
+        if link.in_use.swap(false, SeqCst) || has_turn || pulse.silent_beats.is_some() {
+            pulse.silent_beats.get_or_insert(0);
+            self.links.ping(peer);
+        }
+    }
+
     pub(crate) fn on_pong(&self, peer: ServerId, sent: Micros, report: Report) {
         let (link, now) = (self.links.link(peer), self.clock.monotonic());
         let mut contact = link.contact.lock();
         if sent < contact.asked.max(contact.broken) {
             return;
         }
+        let (was_wanted, wall_before) = (contact.asked <= contact.wanted, contact.wall);
         let round_trip = now.0.saturating_sub(sent.0);
         (contact.heard, contact.asked, contact.problem) = (Some(now), sent, None);
         contact.wall = self.clock.offset_of(report.wall, sent, now);
@@ -82,7 +114,14 @@ impl Heartbeat {
                 self.incarnations.observe(NodeId { server: peer, index }, node);
             }
         }
-        *link.report.write() = Some(report);
+
+        let mut known = link.report.write();
+        let before = known.take().map(|before| Report { wall: report.wall, ..before });
+        let is_news =
+            before.as_ref() != Some(&report) || !self.clock.agree(wall_before, contact.wall);
+        *known = Some(report);
+        drop(known);
+
         let was_up = link.up.swap(true, SeqCst);
         let earlier = if was_up { link.round_trip_us.load(SeqCst) } else { round_trip };
         link.round_trip_us.store(((3 * earlier + round_trip) / 4).max(1), SeqCst);
@@ -90,8 +129,11 @@ impl Heartbeat {
         if !was_up {
             tracing::info!("{} is reachable", self.membership.layout().name(peer));
         }
-        self.review_clock();
-        self.links.changed.raise();
+        // Either takes a look at every peer.
+        if is_news || was_wanted || !was_up {
+            self.review_clock();
+            self.links.changed.raise();
+        }
     }
 
     fn review_clock(&self) {
@@ -99,7 +141,8 @@ impl Heartbeat {
         let jumped = |peer| self.links.with_report(peer, |report| report.wall_jumped) == Some(true);
         let walls: Vec<_> =
             reached.map(|peer| (self.links.link(peer).contact.lock().wall, jumped(peer))).collect();
-        self.clock.review(&walls, self.membership.layout().servers().len());
+        let lag = INTERVAL * (self.turns() - 1) as u32;
+        self.clock.review(&walls, self.membership.layout().servers().len(), lag);
     }
 
     /// Has the peers stop counting on this server, and gives their requests under way the time

@@ -29,6 +29,8 @@ pub struct Incarnations {
     ledger: Arc<Ledger>,
     /// By server and node.
     known: Vec<Vec<AtomicU64>>,
+    /// Those above zero, for headers. It is never behind `known`.
+    rebuilt: Mutex<Arc<[(NodeId, Incarnation)]>>,
     /// The furthest that each node was seen to have got.
     seen: Mutex<Seen>,
     unsaved: AtomicBool,
@@ -53,6 +55,7 @@ impl Incarnations {
         let founding = |server| layout.nodes(server).map(|_| AtomicU64::new(0)).collect();
         let incarnations = Self {
             known: layout.servers().map(founding).collect(),
+            rebuilt: Mutex::default(),
             seen: Mutex::new(seen),
             unsaved: false.into(),
             saving: Mutex::new(()),
@@ -76,23 +79,27 @@ impl Incarnations {
     }
 
     /// The nodes whose incarnation is not the founding one.
-    pub(crate) fn rebuilt(&self) -> Vec<(NodeId, Incarnation)> {
-        let nodes = self.membership.layout().all_nodes();
-        nodes.map(|node| (node, self.incarnation(node))).filter(|(_, known)| known.0 > 0).collect()
+    pub(crate) fn rebuilt(&self) -> Arc<[(NodeId, Incarnation)]> {
+        Arc::clone(&self.rebuilt.lock())
     }
 
     /// Says whether any of it was news.
     pub(crate) fn learn(&self, incarnations: &[(NodeId, Incarnation)]) -> bool {
-        let raises = |(node, new): &&(NodeId, Incarnation)| {
-            self.cell(*node).is_some_and(|cell| {
-                cell.load(SeqCst) < new.0 && cell.fetch_max(new.0, SeqCst) < new.0
-            })
+        let is_news = |(node, new): &(NodeId, Incarnation)| {
+            self.cell(*node).is_some_and(|cell| cell.load(SeqCst) < new.0)
         };
-        let news = incarnations.iter().filter(raises).count() > 0;
-        if news {
-            self.unsaved.store(true, SeqCst);
+        if !incarnations.iter().any(is_news) {
+            return false;
         }
-        news
+
+        let mut rebuilt = self.rebuilt.lock();
+        for (node, new) in incarnations {
+            self.cell(*node).map(|cell| cell.fetch_max(new.0, SeqCst));
+        }
+        let all = self.membership.layout().all_nodes().map(|node| (node, self.incarnation(node)));
+        *rebuilt = all.filter(|(_, known)| known.0 > 0).collect();
+        self.unsaved.store(true, SeqCst);
+        true
     }
 
     pub(crate) fn entry(&self) -> (Bytes, Option<Bytes>) {

@@ -5,11 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use quorate_model::{Failure, Key, Micros, NodeId, Record, Relation, ServerId, ShardId, Timestamp};
+use quorate_model::{
+    Catalog, Failure, Key, Micros, NodeId, Record, Relation, RelationId, ServerId, ShardId,
+    Timestamp,
+};
 use quorate_storage::node::{Answer, Health, Op, Refusal};
 use tokio::time::{Instant, timeout_at};
 
-use crate::message::{Call, Details, Lane, NodeAction, Report, Return, ShardHealth};
+use crate::message::{Call, Details, Lane, NodeAction, Report, Return, ShardHealth, Size, Traffic};
 use crate::{Server, ledger};
 
 /// A frozen peer must not hold up the status that would show it.
@@ -33,6 +36,8 @@ pub struct RelationHealth {
     pub purged_to: Timestamp,
     pub purge_due_since: Option<Micros>,
     pub purge_held_by: BTreeSet<NodeId>,
+    /// Of one copy, if every shard's is known.
+    pub size: Option<Size>,
 }
 
 /// What one copy holds for a key.
@@ -41,6 +46,16 @@ pub type CopyHolds = (NodeId, Result<Option<Record>, Refusal>);
 impl Survey {
     pub fn details(&self) -> impl Iterator<Item = &Details> {
         self.0.iter().filter_map(|server| server.details.as_ref().ok())
+    }
+
+    /// Added up over the servers that answered.
+    pub fn traffic(&self) -> BTreeMap<RelationId, Traffic> {
+        let mut sums: BTreeMap<RelationId, Traffic> = BTreeMap::new();
+        for (relation, own) in self.details().flat_map(|details| &details.traffic) {
+            let sum = sums.entry(*relation).or_default();
+            *sum = Traffic { reads: sum.reads + own.reads, writes: sum.writes + own.writes };
+        }
+        sums
     }
 
     /// The latest that any server knows of each shard.
@@ -63,7 +78,12 @@ impl RelationHealth {
     pub fn of(relation: &Relation, shards: &BTreeMap<ShardId, ShardHealth>) -> Self {
         let own = || relation.shards().map(|shard| shards.get(&shard));
         let due = || own().flatten().filter(|health| health.purge_due_since.is_some());
+        let add = |sum: Size, health: Option<&ShardHealth>| {
+            let Size { records, bytes } = health?.size?;
+            Some(Size { records: sum.records + records, bytes: sum.bytes + bytes })
+        };
         Self {
+            size: own().try_fold(Size::default(), add),
             agreed_at: own().map(|health| health?.agreed_at).min().flatten(),
             purged_to: own()
                 .flatten()
@@ -89,6 +109,7 @@ impl Server {
             leaving: self.heartbeat.is_leaving(),
             catalog_version: self.catalog.stored_version(),
             catalog_in_use: self.catalog.current().version(),
+            latest_level: Catalog::LATEST_LEVEL,
             ledger_full: !self.ledger.has_room(),
             nodes: self.local.reports(),
             disabled: self.local.disabled_bits(),
@@ -103,7 +124,7 @@ impl Server {
         let ledger =
             self.ledger.trouble().map(ledger::failure).or_else(|| self.watchdog.ledger_stall());
         let own = ledger.map(|why| why.to_string()).into_iter();
-        let own = own.chain(self.problem_source.get().and_then(|source| source()));
+        let own = own.chain(self.host.get().and_then(|host| host.problem()));
         let consensus = self.consensus.get().map(|own| own.problems()).unwrap_or_default();
         Details {
             report: self.report(),
@@ -120,6 +141,8 @@ impl Server {
             hints: self.hints.backlogs().filter(|(_, bytes)| *bytes > 0).collect(),
             rebuild_notes: self.rebuilds.notes(),
             shards: self.repair.health(),
+            release: env!("CARGO_PKG_VERSION").to_owned(),
+            traffic: self.host.get().map(|host| host.traffic()).unwrap_or_default(),
         }
     }
 

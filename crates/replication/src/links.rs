@@ -26,6 +26,9 @@ pub trait Peers: Send + Sync {
     /// The bytes of responses that wait to be sent.
     fn backlog_bytes(&self, to: ServerId, lane: Lane) -> usize;
 
+    /// The bytes of questions that wait to be sent.
+    fn queued_bytes(&self, to: ServerId, lane: Lane) -> usize;
+
     /// The peer has gone silent, so its connections may be dead without knowing it.
     fn reconnect(&self, peer: ServerId);
 }
@@ -45,6 +48,10 @@ pub(crate) struct Link {
     /// A heartbeat has come back lately. That takes both directions.
     pub up: AtomicBool,
     pub round_trip_us: AtomicU64,
+    /// A request has gone to the peer since the last beat.
+    pub in_use: AtomicBool,
+    /// The peer has left a heartbeat unanswered for a whole beat.
+    pub late: AtomicBool,
     /// For requests that the peer has not answered.
     pub unanswered: Arc<Budget>,
     /// The last of the peer's requests whose rows found room on the link.
@@ -63,6 +70,8 @@ pub(crate) struct Contact {
     pub checked: Micros,
     /// A pong for a ping from before this says nothing of the present connection.
     pub broken: Micros,
+    /// Someone waits for a report that was asked for at this time or later.
+    pub wanted: Micros,
     pub wall: Offset,
     /// Why the last connection failed.
     pub problem: Option<String>,
@@ -73,6 +82,8 @@ impl Link {
         Self {
             up: false.into(),
             round_trip_us: 0.into(),
+            in_use: false.into(),
+            late: false.into(),
             unanswered: Budget::new(unanswered_bytes),
             last_answered: Arc::default(),
             report: RwLock::new(None),
@@ -134,6 +145,21 @@ impl Links {
     pub fn clock_offset_us(&self, peer: ServerId) -> i64 {
         let known = self.with_report(peer, |_| ()).is_some();
         if known { self.link(peer).contact.lock().wall - self.clock.offset() } else { 0 }
+    }
+
+    pub(crate) fn send(&self, peer: ServerId, lane: Lane, question: Message) {
+        if lane == Lane::Requests {
+            self.note_use(peer);
+        }
+        self.peers.send(peer, lane, question);
+    }
+
+    /// A peer that requests depend on gets every heartbeat.
+    pub(crate) fn note_use(&self, peer: ServerId) {
+        let in_use = &self.link(peer).in_use;
+        if !in_use.load(SeqCst) {
+            in_use.store(true, SeqCst);
+        }
     }
 
     pub(crate) fn ping(&self, peer: ServerId) {
@@ -214,6 +240,7 @@ impl Links {
             return true;
         }
         let since = self.clock.monotonic();
+        self.link(peer).contact.lock().wanted = since;
         let fresh = || self.link(peer).contact.lock().asked >= since;
         self.ping(peer);
         self.wait_until(deadline, || !self.reaches(peer) || fresh()).await;
@@ -241,7 +268,7 @@ impl Links {
             return Err(unreachable());
         }
         let (request, trace_id) = (registration.request, TraceId::current());
-        self.peers.send(peer, lane, Message::Call { request, call, trace_id });
+        self.send(peer, lane, Message::Call { request, call, trace_id });
         match timeout(patience, registration.answer_from(peer)).await {
             Ok(Event::Return(result)) => *result,
             Ok(_) => Err(unreachable().unknown()),

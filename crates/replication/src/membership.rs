@@ -1,16 +1,21 @@
 //! The servers of the cluster, and which of them this one is.
 
-use quorate_model::{DcId, Failure, Layout, NodeId, Reason, ServerId};
+use quorate_model::voters::{self, Voters};
+use quorate_model::{Catalog, DcId, Failure, Layout, NodeId, Reason, ServerId};
 use quorate_storage::node::Refusal;
 
 pub struct Membership {
     id: ServerId,
     layout: Layout,
+    first_voters: Voters,
 }
 
 impl Membership {
-    pub(crate) fn new(id: ServerId, layout: Layout) -> Self {
-        Self { id, layout }
+    pub(crate) fn new(id: ServerId, layout: Layout, first_catalog: &Catalog) -> Self {
+        // Before feature level 2, every server of a new cluster voted.
+        let first_voters =
+            first_catalog.layout().map_or_else(|| layout.servers().collect(), voters::first);
+        Self { id, layout, first_voters }
     }
 
     pub fn id(&self) -> ServerId {
@@ -24,6 +29,11 @@ impl Membership {
 
     pub fn layout(&self) -> &Layout {
         &self.layout
+    }
+
+    /// Those with which the Raft log began.
+    pub fn first_voters(&self) -> &Voters {
+        &self.first_voters
     }
 
     /// The other servers.

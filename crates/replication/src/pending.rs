@@ -25,6 +25,10 @@ pub(crate) enum Event {
         reply: Reply,
     },
     Return(Box<Result<Return, Failure>>),
+    NotRelayed {
+        part: u16,
+        target: ServerId,
+    },
     /// Nothing more will come from this peer.
     LinkDown(ServerId),
 }

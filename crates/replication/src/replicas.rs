@@ -129,11 +129,7 @@ impl Replicas {
         } else if self.links.reaches(node.server) {
             let tag = Tag { request: registration.request, part: 0 };
             let (nodes, trace_id) = (1 << node.index, TraceId::current());
-            self.links.peers.send(
-                node.server,
-                lane,
-                Message::Ask { tag, nodes, shard, op, trace_id },
-            );
+            self.links.send(node.server, lane, Message::Ask { tag, nodes, shard, op, trace_id });
         } else {
             return Err(Refusal::Unreachable);
         }

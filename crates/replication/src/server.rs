@@ -2,14 +2,13 @@
 
 use std::sync::{Arc, OnceLock};
 
-use bytes::Bytes;
-use futures::future::BoxFuture;
 use quorate_model::{Catalog, Failure, Layout, ServerId};
 use quorate_storage::node::Command;
 use quorate_storage::{Ledger, Node, Table};
 use tokio::time::sleep;
 use tracing::Instrument;
 
+use crate::extensions::{Consensus, ConsensusSlot, Host};
 use crate::heal::{Hints, ReadRepair};
 use crate::watchdog::BEAT;
 use crate::{
@@ -17,18 +16,6 @@ use crate::{
     LocalNodes, Membership, Peers, Rebuilds, Repair, Replicas, Settings, Tasks, Throttle, Time,
     Watchdog, ledger,
 };
-
-/// What orders transactions and changes to the catalog. Its messages are opaque here.
-pub trait Consensus: Send + Sync {
-    fn answer(&self, from: ServerId, question: Bytes)
-    -> BoxFuture<'static, Result<Bytes, Failure>>;
-
-    /// What peers should know of it. It goes with every report.
-    fn state(&self) -> Bytes;
-
-    /// What is wrong with it, for people.
-    fn problems(&self) -> Vec<String>;
-}
 
 /// All that a server is made from.
 pub struct Parts {
@@ -57,9 +44,6 @@ pub struct Start {
     pub reset_clock: bool,
 }
 
-/// What is wrong with the process around a server, for people.
-pub type ProblemSource = Box<dyn Fn() -> Option<String> + Send + Sync>;
-
 pub struct Server {
     pub membership: Arc<Membership>,
     pub tasks: Arc<Tasks>,
@@ -79,8 +63,8 @@ pub struct Server {
     pub(crate) hints: Arc<Hints>,
     pub delegates: Arc<Delegates>,
     pub(crate) settings: Settings,
-    pub(crate) consensus: OnceLock<Arc<dyn Consensus>>,
-    pub(crate) problem_source: OnceLock<ProblemSource>,
+    pub(crate) consensus: ConsensusSlot,
+    pub(crate) host: OnceLock<Arc<dyn Host>>,
 }
 
 impl Server {
@@ -101,7 +85,7 @@ impl Server {
         let ceiling = ledger::load(&ledger, Table::Ceiling)?.filter(|_| !start.reset_clock);
         let (stamp_id, ceiling) = (layout.server(id).stamp_id, ceiling.unwrap_or_default());
         let clock = Arc::new(Clock::new(stamp_id, time, settings.max_skew, ceiling));
-        let membership = Arc::new(Membership::new(id, layout));
+        let membership = Arc::new(Membership::new(id, layout, &first_catalog));
 
         // What it knows of the cluster.
         let links = Arc::new(Links::new(
@@ -170,6 +154,7 @@ impl Server {
             rows: rows.clone(),
             health: Default::default(),
         });
+        let consensus = ConsensusSlot::default();
         let hints = Arc::new(Hints::load(&repair, &ledger, &settings)?);
         let read_repair = ReadRepair::new(replicas.clone(), tasks.clone(), rows);
         let delegates =
@@ -177,10 +162,10 @@ impl Server {
 
         Ok(Self {
             anti_entropy: Arc::new(AntiEntropy::new(&repair, &settings)),
-            rebuilds: Arc::new(Rebuilds::new(&repair)),
+            rebuilds: Arc::new(Rebuilds::new(&repair, consensus.clone())),
             delegates: Arc::new(delegates),
-            consensus: OnceLock::new(),
-            problem_source: OnceLock::new(),
+            consensus,
+            host: OnceLock::new(),
             membership,
             tasks,
             ledger,
@@ -287,8 +272,8 @@ impl Server {
         self.consensus.get_or_init(|| consensus);
     }
 
-    pub fn set_problem_source(&self, source: ProblemSource) {
-        self.problem_source.get_or_init(|| source);
+    pub fn set_host(&self, host: Arc<dyn Host>) {
+        self.host.get_or_init(|| host);
     }
 
     pub fn id(&self) -> ServerId {

@@ -12,11 +12,11 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::Config;
 use crate::descriptors::{self, Needs};
-use crate::init::{NewDc, init};
+use crate::init::{NewServer, add_certificates, init};
 use crate::lifecycle::{Listeners, Options, Process};
 use crate::listen::listen;
 use crate::log::{self, start_log};
-use crate::{DevCluster, Error, huge_pages, recover};
+use crate::{DevCluster, Error, dev, huge_pages, recover};
 
 const EXAMPLES: &str = "Examples:
   quorate dev                    a cluster of three data centres on this machine
@@ -32,12 +32,16 @@ Exit codes:
   7  a local file failed";
 const DEV_EXAMPLES: &str = "Examples:
   quorate dev
+  quorate dev --servers 3
   quorate dev --data /tmp/demo --port 8401 --latency 40ms";
 const SERVE_EXAMPLES: &str = "Examples:
   quorate serve --config cluster.toml --dc eu --data /var/lib/quorate
-  quorate serve --config cluster.toml --dc eu --data /data --listen 0.0.0.0:7401 --listen-http 0.0.0.0:7501";
-const INIT_EXAMPLES: &str = "Example:
-  quorate init conf --dc eu=eu.example.com:7401 --dc us=us.example.com:7401 --dc asia=asia.example.com:7401";
+  quorate serve --config cluster.toml --server eu-1 --data /data --listen 0.0.0.0:7401 --listen-http 0.0.0.0:7501";
+const CERTIFICATE_EXAMPLES: &str = "Example:
+  quorate certificate conf --server eu-4=10.0.0.4:7401";
+const INIT_EXAMPLES: &str = "Examples:
+  quorate init conf --dc eu=eu.example.com:7401 --dc us=us.example.com:7401 --dc asia=asia.example.com:7401
+  quorate init conf --server eu-1@eu=10.0.0.1:7401 --server eu-2@eu=10.0.0.2:7401 --server eu-3@eu=10.0.0.3:7401";
 const ADMIN_TOKEN_EXAMPLES: &str = "Example:
   quorate admin-token rescue --config /etc/quorate/cluster.toml --dc eu > rescue.token";
 const COMPLETIONS_EXAMPLES: &str = "Example:
@@ -68,7 +72,7 @@ enum Command {
     /// Run the data centres eu, us and asia in one process, with no set-up
     #[command(after_help = DEV_EXAMPLES)]
     Dev(Dev),
-    /// Run one data centre
+    /// Run one server
     #[command(after_help = SERVE_EXAMPLES)]
     Serve(Serve),
     /// Write a cluster file, certificates and an admin token for a new cluster
@@ -77,11 +81,24 @@ enum Command {
         /// Where to write them; no file is overwritten
         #[arg(value_name = "DIR")]
         directory: PathBuf,
-        /// A data centre, and the address at which clients and the others reach it
-        #[arg(long, required = true, value_name = "NAME=HOST:PORT")]
-        dc: Vec<NewDc>,
+        /// A data centre of one server, and the address at which clients and the others reach it
+        #[arg(long, required_unless_present = "server", value_name = "NAME=HOST:PORT", value_parser = NewServer::of_dc)]
+        dc: Vec<NewServer>,
+        /// A server, its data centre and its address
+        #[arg(long, value_name = "NAME@DC=HOST:PORT", value_parser = NewServer::in_dc)]
+        server: Vec<NewServer>,
     },
-    /// Get a new admin token from a running data centre, by showing its own key
+    /// Make a key and a certificate for a server, from the authority that init wrote
+    #[command(after_help = CERTIFICATE_EXAMPLES)]
+    Certificate {
+        /// Where ca.pem and ca.key are, and where the new files go; no file is overwritten
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// The server, and the address at which clients reach it
+        #[arg(long, required = true, value_name = "NAME=HOST:PORT", value_parser = NewServer::of_any_dc)]
+        server: Vec<NewServer>,
+    },
+    /// Get a new admin token from a running server, by showing its own key
     #[command(after_help = ADMIN_TOKEN_EXAMPLES)]
     AdminToken {
         /// A name for the token
@@ -99,7 +116,10 @@ struct Dev {
     /// Where to keep the data between runs
     #[arg(long, env = "QUORATE_DATA", value_name = "DIR", default_value = "quorate-data")]
     data: PathBuf,
-    /// The first of three loopback ports; the status page is 100 above it
+    /// How many servers each data centre has
+    #[arg(long, env = "QUORATE_SERVERS", value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=30))]
+    servers: u16,
+    /// The first of the servers' loopback ports; the status page is 100 above it
     #[arg(long, env = "QUORATE_PORT", default_value_t = 7401, value_parser = clap::value_parser!(u16).range(1..=65_435))]
     port: u16,
     /// The round-trip time to add between data centres, such as 40ms
@@ -112,19 +132,32 @@ struct Member {
     /// The cluster file
     #[arg(long, env = "QUORATE_CONFIG", value_name = "FILE")]
     config: PathBuf,
-    /// Which of the file's data centres this is
+    /// Which of the file's servers this is
+    #[arg(long, env = "QUORATE_SERVER", value_name = "NAME", required_unless_present = "dc")]
+    server: Option<String>,
+    /// Its data centre, which is enough if that has one server
     #[arg(long, env = "QUORATE_DC", value_name = "NAME")]
-    dc: String,
+    dc: Option<String>,
 }
 
 impl Member {
     fn load(&self) -> Result<(Config, ServerId), Error> {
         let config = Config::load(&self.config)?;
-        let dc = config
-            .layout
-            .find_only_server(&self.dc)
-            .map_err(|why| Error::Refused(format!("--dc: {why}")))?;
-        Ok((config, dc))
+        let (layout, dc) = (&config.layout, self.dc.as_deref());
+        let server = match &self.server {
+            Some(name) => layout.find_server(name).map_err(|why| format!("--server: {why}")),
+            None => layout.find_only_server(dc.unwrap_or_default()).map_err(|why| {
+                let has_several = layout.find_dc(dc.unwrap_or_default()).is_ok();
+                format!("--dc: {why}{}", if has_several { " with --server" } else { "" })
+            }),
+        };
+        let server = server.map_err(Error::Refused)?;
+
+        let (name, home) = (layout.name(server), layout.home_name(server));
+        if let Some(dc) = dc.filter(|dc| !dc.eq_ignore_ascii_case(home)) {
+            return Err(Error::Refused(format!("--dc: {name} is in {home}, and not in {dc}")));
+        }
+        Ok((config, server))
     }
 }
 
@@ -187,13 +220,18 @@ fn run(cli: Cli) -> Result<(), Error> {
             std::io::stdout().write_all(&script).ok();
             Ok(())
         }
-        Command::Init { directory, dc } => {
-            std::io::stderr().write_all(init(directory, dc)?.as_bytes()).ok();
+        Command::Init { directory, dc, server } => {
+            let next_steps = init(directory, &[&dc[..], server].concat())?;
+            std::io::stderr().write_all(next_steps.as_bytes()).ok();
+            Ok(())
+        }
+        Command::Certificate { directory, server } => {
+            std::io::stderr().write_all(add_certificates(directory, server)?.as_bytes()).ok();
             Ok(())
         }
         Command::AdminToken { name, member } => block_on(async {
-            let (config, dc) = member.load()?;
-            let secret = recover::admin_token(&config, dc, name).await?;
+            let (config, server) = member.load()?;
+            let secret = recover::admin_token(&config, server, name).await?;
             writeln!(std::io::stdout(), "{secret}").map_err(Error::file("stdout".as_ref()))
         }),
         Command::Dev(dev) => start_log("warn").and_then(|()| block_on(run_dev(dev))),
@@ -230,22 +268,26 @@ fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
 
 async fn run_serve(serve: &Serve) -> Result<(), Error> {
     let stop = stop_signal()?;
-    let (config, dc) = serve.member.load()?;
-    descriptors::claim(1, Needs::of(&config, dc))?;
+    let (config, server) = serve.member.load()?;
+    descriptors::claim(1, Needs::of(&config, server))?;
     // Operators send it after renewing certificates. Those are watched, so it only must not kill.
     let _hangups = signal(SignalKind::hangup());
     tokio::spawn(huge_pages::govern(config.memory_bytes));
-    let site = &config.sites[dc.index()];
+    let site = &config.sites[server.index()];
     let beyond_loopback = serve.insecure || site.tls.is_some();
     let http = match serve.listen_http.as_ref().or(site.http.as_ref()) {
         Some(address) => Some(listen(address, beyond_loopback).await?),
         None => None,
     };
-    let grpc = listen(serve.listen.as_ref().unwrap_or(&site.address), beyond_loopback).await?;
+    let grpc = listen(
+        serve.listen.as_ref().unwrap_or(&config.layout.server(server).address),
+        beyond_loopback,
+    )
+    .await?;
     let Serve { data, rebuild, reset_clock, .. } = serve;
     let options = Options {
         config,
-        server: dc,
+        server,
         data: data.clone(),
         rebuild: *rebuild,
         reset_clock: *reset_clock,
@@ -257,8 +299,9 @@ async fn run_serve(serve: &Serve) -> Result<(), Error> {
 
 async fn run_dev(dev: &Dev) -> Result<(), Error> {
     let stop = stop_signal()?;
-    descriptors::claim(3, Needs { nodes: 3, peers: 2 })?;
-    let cluster = DevCluster::start(&dev.data, Some(dev.port), dev.latency).await?;
+    let servers = 3 * usize::from(dev.servers);
+    descriptors::claim(servers, Needs { nodes: dev::nodes(dev.servers), peers: servers - 1 })?;
+    let cluster = DevCluster::start(&dev.data, Some(dev.port), dev.servers, dev.latency).await?;
     let greeting = cluster.greeting(&dev.data);
     // It may share a blocked pipe with the log, and must not keep the signal from being heard.
     tokio::task::spawn_blocking(move || std::io::stdout().write_all(greeting.as_bytes()).ok());

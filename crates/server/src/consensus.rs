@@ -1,8 +1,10 @@
 //! What needs consensus: serializable relations, transactions and changes to the catalog.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use quorate_consensus::{Change, Committed, Member, Options, Transaction};
+use quorate_model::voters::Voters;
 use quorate_model::{Failure, Reason, Relation, RelationSpec, Rows, ServerId, ShardId, Timestamp};
 use quorate_replication::{Read, Server, Write};
 use tokio::time::Instant;
@@ -29,6 +31,10 @@ impl Consensus {
         self.member.leader()
     }
 
+    pub fn voters(&self) -> Voters {
+        self.member.voters()
+    }
+
     /// See [`Member::position`].
     pub fn position(&self) -> (u64, u64, u64) {
         self.member.position()
@@ -44,13 +50,12 @@ impl Consensus {
             .ok_or_else(|| Failure::new(Reason::Internal, "the leader named no relation").unknown())
     }
 
-    /// Gives the names of the servers that have not confirmed the change.
+    /// Gives the names of the data centres in which some server has not confirmed the change.
     pub async fn change(&self, change: Change, deadline: Instant) -> Result<Vec<String>, Failure> {
         let (_, unconfirmed) = self.member.change_reporting(change, deadline).await?;
-        Ok(unconfirmed
-            .into_iter()
-            .map(|server| self.server.layout().name(server).to_owned())
-            .collect())
+        let dcs: BTreeSet<&str> =
+            unconfirmed.into_iter().map(|id| self.server.layout().home_name(id)).collect();
+        Ok(dcs.into_iter().map(str::to_owned).collect())
     }
 
     pub async fn write(&self, write: Write, request_id: &str) -> Result<Timestamp, Failure> {

@@ -31,7 +31,7 @@ const MOST_HTTP_CONNECTIONS: usize = 128;
 const LEAST_CONNECTIONS: usize = 4;
 
 /// The limit is the process's, and `quorate dev` runs several.
-static DATA_CENTRES: AtomicUsize = AtomicUsize::new(1);
+static SERVERS: AtomicUsize = AtomicUsize::new(1);
 
 /// What a server needs files for, besides clients.
 #[derive(Clone, Copy)]
@@ -72,13 +72,13 @@ impl Needs {
 
 /// Takes all the files that the process may have, for so many servers. It refuses only a limit
 /// under which they could not even idle.
-pub fn claim(data_centres: usize, needs: Needs) -> Result<(), Error> {
+pub fn claim(servers: usize, needs: Needs) -> Result<(), Error> {
     // The usual soft limit is low, for the sake of programs that use `select`.
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
-    DATA_CENTRES.store(data_centres, Relaxed);
+    SERVERS.store(servers, Relaxed);
 
-    let (limit, least) = (process_limit(), data_centres * needs.least_files(IDLE_STORE_FILES));
+    let (limit, least) = (process_limit(), servers * needs.least_files(IDLE_STORE_FILES));
     if limit < least {
         return Err(Error::Refused(format!(
             "the limit on open files is {limit}, and the stores and links need at least {least}\n  {ADVICE}"
@@ -107,7 +107,7 @@ impl Descriptors {
     /// Divides the limit that is in force, and logs what that lowers.
     pub fn of(needs: Needs, wanted: ConnectionLimits) -> Self {
         let limit = process_limit();
-        let own = limit / DATA_CENTRES.load(Relaxed);
+        let own = limit / SERVERS.load(Relaxed);
         let shares = Self::divide(own, needs, wanted);
 
         let Self { table_files, grpc: ConnectionLimits { clients, .. }, .. } = shares;

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Error;
-use crate::config::{Config, KV_RELATION};
+use crate::config::{Config, kv_relation};
 use crate::lifecycle::{Listeners, Options, Process};
 use crate::listen::listen;
 use crate::service::Frontend;
@@ -21,9 +21,10 @@ const SLOW_REQUEST: Duration = Duration::from_secs(1);
 /// A node that needs an operator never gets ready, and the cluster must come up all the same.
 const READY_PATIENCE: Duration = Duration::from_secs(10);
 
-/// The data centres `eu`, `us` and `asia`, with three nodes each and the relation `kv`. They talk
+/// The data centres `eu`, `us` and `asia`, with the relation `kv`. Their servers talk
 /// gRPC to each other over loopback. Dropping it stops them.
 pub struct DevCluster {
+    names: Vec<String>,
     endpoints: Vec<String>,
     page: String,
     servers: JoinSet<Result<(), Error>>,
@@ -40,7 +41,7 @@ impl DevCluster {
     /// The same, with `latency` added to each round trip between data centres.
     pub async fn start_temporary_with(latency: Duration) -> Result<Self, Error> {
         let directory = TempDir::new().map_err(Error::file(&std::env::temp_dir()))?;
-        let cluster = Self::start(directory.path(), None, latency).await?;
+        let cluster = Self::start(directory.path(), None, 1, latency).await?;
         Ok(Self { _temporary: Some(directory), ..cluster })
     }
 
@@ -52,11 +53,16 @@ impl DevCluster {
     pub(crate) async fn start(
         data: &Path,
         first_port: Option<u16>,
+        servers_in_dc: u16,
         latency: Duration,
     ) -> Result<Self, Error> {
+        let (places, nodes) = (places(servers_in_dc), nodes(servers_in_dc));
+        let names: Vec<String> = places.iter().map(|(name, _)| name.clone()).collect();
+        refuse_another_layout(data, servers_in_dc)?;
+
         let (mut listeners, mut endpoints, mut file) =
-            (Vec::new(), Vec::new(), KV_RELATION.to_owned());
-        for (name, offset) in NAMES.into_iter().zip(0..) {
+            (Vec::new(), Vec::new(), kv_relation(servers_in_dc.into()));
+        for ((name, dc), offset) in places.iter().zip(0..) {
             let listener =
                 listen(&format!("127.0.0.1:{}", first_port.map_or(0, |port| port + offset)), false)
                     .await;
@@ -65,7 +71,9 @@ impl DevCluster {
             })?;
             let address =
                 listener.local_addr().map_err(|error| Error::Broken(error.to_string()))?;
-            file += &format!("[[dc]]\nname = '{name}'\naddress = '{address}'\nnodes = 3\n");
+            file += &format!(
+                "[[server]]\nname = '{name}'\ndc = '{dc}'\naddress = '{address}'\nnodes = {nodes}\n"
+            );
             endpoints.push(address.to_string());
             listeners.push(Listeners { grpc: listener, http: None });
         }
@@ -79,15 +87,13 @@ impl DevCluster {
         let page = format!("http://{page}/");
         listeners[0].http = Some(http);
         let config = Config::parse(&file, data).map_err(Error::Broken)?;
-        let server = |(name, listener)| {
-            let dc = config
-                .layout
-                .find_only_server(name)
-                .map_err(|why| Error::Broken(why.to_string()))?;
+        let server = |(name, listener): (&String, _)| {
+            let server =
+                config.layout.find_server(name).map_err(|why| Error::Broken(why.to_string()))?;
             Process::new(
                 Options {
                     config: config.clone(),
-                    server: dc,
+                    server,
                     data: data.join(name),
                     rebuild: false,
                     reset_clock: false,
@@ -98,7 +104,7 @@ impl DevCluster {
             )
         };
         let checked: Vec<Process> =
-            NAMES.into_iter().zip(listeners).map(server).collect::<Result<_, _>>()?;
+            names.iter().zip(listeners).map(server).collect::<Result<_, _>>()?;
         let fronts: Vec<Arc<Frontend>> =
             checked.iter().map(|server| Arc::clone(&server.frontend)).collect();
         let stop = CancellationToken::new();
@@ -106,12 +112,12 @@ impl DevCluster {
             checked.into_iter().map(|server| server.run(stop.clone().cancelled_owned())).collect();
         let stop = stop.drop_guard();
         tokio::select! {
-            () = ready(&fronts) => Ok(Self { endpoints, page, servers, stop, _temporary: None }),
-            Some(ended) = servers.join_next() => Err(outcome(ended).err().unwrap_or_else(|| Error::Broken("a data centre stopped".into()))),
+            () = ready(&fronts) => Ok(Self { names, endpoints, page, servers, stop, _temporary: None }),
+            Some(ended) = servers.join_next() => Err(outcome(ended).err().unwrap_or_else(|| Error::Broken("a server stopped".into()))),
         }
     }
 
-    /// Drains the data centres, and waits until they have let go of their directories.
+    /// Drains the servers, and waits until they have let go of their directories.
     pub async fn stop(mut self) -> Result<(), Error> {
         drop(self.stop);
         while let Some(ended) = self.servers.join_next().await {
@@ -121,10 +127,12 @@ impl DevCluster {
     }
 
     pub(crate) fn greeting(&self, data: &Path) -> String {
-        let addresses: String = NAMES
+        let width = 1 + self.names.iter().map(String::len).max().unwrap_or(0);
+        let addresses: String = self
+            .names
             .iter()
             .zip(&self.endpoints)
-            .map(|(name, address)| format!("  {name:<5} {address}\n"))
+            .map(|(name, address)| format!("  {name:<width$} {address}\n"))
             .collect();
         let kvctl = if self.endpoints[0] == "127.0.0.1:7401" {
             "kvctl".to_owned()
@@ -147,6 +155,34 @@ impl DevCluster {
     }
 }
 
+/// Of each server. A lone one has several, so that relations can have replicas.
+pub(crate) fn nodes(servers_in_dc: u16) -> usize {
+    if servers_in_dc == 1 { 3 } else { 1 }
+}
+
+/// Each server's name and data centre, in the order of their ports. The first three are in different
+/// data centres.
+fn places(servers_in_dc: u16) -> Vec<(String, &'static str)> {
+    let name = |dc: &str, number| match servers_in_dc {
+        1 => dc.to_owned(),
+        _ => format!("{dc}-{number}"),
+    };
+    (1..=servers_in_dc).flat_map(|number| NAMES.map(|dc| (name(dc, number), dc))).collect()
+}
+
+/// With other names, the servers would form a second cluster beside the data of the first.
+fn refuse_another_layout(data: &Path, servers_in_dc: u16) -> Result<(), Error> {
+    let has = |name: &str| data.join(name).join("identity.json").exists();
+    let last = (2..=30).rev().find(|number| has(&format!("eu-{number}")));
+    match last.or(has("eu").then_some(1)) {
+        Some(before) if before != servers_in_dc => Err(Error::Refused(format!(
+            "{} was made with --servers {before}; give that again, or choose another --data",
+            data.display()
+        ))),
+        _ => Ok(()),
+    }
+}
+
 async fn ready(fronts: &[Arc<Frontend>]) {
     let deadline = Instant::now() + READY_PATIENCE;
     for frontend in fronts {
@@ -159,5 +195,5 @@ async fn ready(fronts: &[Arc<Frontend>]) {
 }
 
 fn outcome(ended: Result<Result<(), Error>, tokio::task::JoinError>) -> Result<(), Error> {
-    ended.map_err(|error| Error::Broken(format!("a data centre failed: {error}")))?
+    ended.map_err(|error| Error::Broken(format!("a server failed: {error}")))?
 }

@@ -1,8 +1,8 @@
-//! A data centre's directories. Each has a format version, an owner and a lock.
+//! A server's directories. Each has a format version, an owner and a lock.
 //!
 //! | Path | What |
 //! |---|---|
-//! | `identity.json` | the data centre, its layout and its cluster |
+//! | `identity.json` | the server, its layout and its cluster |
 //! | `identity.copy` | the same, in case that is garbled |
 //! | `ledger/` | its own store |
 //! | `node-N/` | a node, unless the cluster file puts it elsewhere |
@@ -31,7 +31,8 @@ const OWNERS: [&str; 2] = ["owner.json", "db/owner.json"];
 #[derive(Serialize, Deserialize)]
 struct Identity {
     format: u32,
-    dc: String,
+    #[serde(alias = "dc")]
+    server: String,
     #[serde(deserialize_with = "layout_of_any_format")]
     layout: Layout,
     membership: FormationRecord,
@@ -65,10 +66,10 @@ struct Owner {
     name: String,
 }
 
-/// The locked directories of one data centre.
+/// The locked directories of one server.
 pub struct Directory {
     path: PathBuf,
-    dc: String,
+    server: String,
     layout: Layout,
     /// The ledger, and then the nodes.
     stores: Vec<Store>,
@@ -92,8 +93,8 @@ pub struct Found {
 
 impl Directory {
     /// Refuses what belongs to someone else. A node's disk that fails is left for the node to report.
-    pub fn claim(path: &Path, config: &Config, dc: ServerId) -> Result<(Self, Found), Error> {
-        let (layout, name) = (&config.layout, config.layout.name(dc));
+    pub fn claim(path: &Path, config: &Config, server: ServerId) -> Result<(Self, Found), Error> {
+        let (layout, name) = (&config.layout, config.layout.name(server));
         create_private(path).map_err(|error| {
             Error::Refused(format!("{} can't be the data directory: {error}", path.display()))
         })?;
@@ -101,8 +102,8 @@ impl Directory {
         let (identity, stale) = Identity::load(path)?;
         identity.iter().try_for_each(|identity| identity.check(path, name, layout))?;
         let membership = identity.map(|identity| identity.membership);
-        let listed = &config.sites[dc.index()].node_directories;
-        let nodes = layout.nodes(dc).map(|node| {
+        let listed = &config.sites[server.index()].node_directories;
+        let nodes = layout.nodes(server).map(|node| {
             let within = || path.join(format!("node-{}", node.index + 1));
             (
                 listed.get(usize::from(node.index)).cloned().unwrap_or_else(within),
@@ -130,7 +131,7 @@ impl Directory {
         }
         let directory = Self {
             path: path.into(),
-            dc: name.to_owned(),
+            server: name.to_owned(),
             layout: layout.clone(),
             stores,
             stale,
@@ -144,8 +145,8 @@ impl Directory {
     }
 
     fn identity(&self, membership: &FormationRecord) -> Identity {
-        let (dc, layout) = (self.dc.clone(), self.layout.clone());
-        Identity { format: FORMAT, dc, layout, membership: membership.clone() }
+        let (server, layout) = (self.server.clone(), self.layout.clone());
+        Identity { format: FORMAT, server, layout, membership: membership.clone() }
     }
 
     pub fn record(&self, membership: &FormationRecord) -> Result<(), Error> {
@@ -196,19 +197,24 @@ impl Identity {
             Contents::Garbled(why) => match read(&directory.join(IDENTITY_COPY)) {
                 Ok(Contents::Sound(identity, _)) => Ok((Some(identity), true)),
                 _ => Err(Error::Broken(format!(
-                    "{} is garbled ({why}); move it away, and the data centre rebuilds from its peers",
+                    "{} is garbled ({why}); move it away, and the server rebuilds from its peers",
                     path.display()
                 ))),
             },
         }
     }
 
-    fn check(&self, path: &Path, dc: &str, layout: &Layout) -> Result<(), Error> {
+    fn title(&self) -> String {
+        let own = self.layout.specs().find(|spec| spec.name == self.server);
+        own.map_or_else(|| self.server.clone(), |spec| spec.title())
+    }
+
+    fn check(&self, path: &Path, server: &str, layout: &Layout) -> Result<(), Error> {
         let path = path.display();
-        if self.dc != dc {
+        if self.server != server {
             return Err(Error::Refused(format!(
-                "{path} belongs to data centre {}, and this is {dc}; check --dc and --data",
-                self.dc
+                "{path} belongs to {}, and this is {server}; check --server, --dc and --data",
+                self.title()
             )));
         }
         self.layout.difference(layout).map_or(Ok(()), |difference| {
@@ -326,7 +332,7 @@ fn lock(directory: &Path) -> Result<File, Error> {
             let owner = Identity::load(directory)
                 .ok()
                 .and_then(|(identity, _)| identity)
-                .map(|identity| format!(" as data centre {}", identity.dc));
+                .map(|identity| format!(" as {}", identity.title()));
             Err(Error::Refused(format!(
                 "{} is locked: another server is running on it{}",
                 directory.display(),

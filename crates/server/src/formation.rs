@@ -170,14 +170,24 @@ fn next_step(
     }
     let states: Vec<&FormationState> = states.iter().flatten().collect();
     let births: Vec<u64> = states.iter().map(|formation| formation.birth).collect();
-    let proposal = states[0]
-        .charter()
-        .filter(|charter| charter.births == births && charter.catalog == own.catalog);
+    // It has the addresses of the first server's file.
+    let is_current = |charter: &&Founding| {
+        let layout = charter.catalog.layout();
+        charter.births == births
+            && layout.is_some_and(|layout| {
+                layout.difference(&network.layout).is_none()
+                    && charter.catalog == own.catalog.founded(layout)
+            })
+    };
+    let proposal = states[0].charter().filter(is_current);
     match (proposal, network.id.index() == 0) {
         (None, true) => {
             let cluster =
                 ClusterId((u128::from(random()) << 64 | u128::from(random())).to_be_bytes());
-            Ok((Stage::Proposed, Founding { cluster, births, catalog: own.catalog.clone() }))
+            Ok((
+                Stage::Proposed,
+                Founding { cluster, births, catalog: own.catalog.founded(&network.layout) },
+            ))
         }
         (Some(charter), true) if states.iter().all(|formation| formation.charter() == proposal) => {
             Ok((Stage::Founding, charter.clone()))

@@ -132,6 +132,7 @@ impl Process {
         let Listeners { grpc, http } = self.listeners.take().expect("a server runs once");
         let grpc = tokio::spawn(grpc::serve(grpc, &self.frontend, &health, closing.clone())?);
         let mut side_jobs = JoinSet::new();
+        side_jobs.spawn(Arc::clone(&self.frontend.meters).keep_history());
         if let Some(listener) = http {
             side_jobs.spawn(http::serve(listener, Arc::clone(&self.frontend)));
         }
@@ -168,7 +169,7 @@ impl Process {
         self.directory.upgrade(&membership)?;
         let cluster = membership.charter.cluster;
         let server = Server::start(self.open_parts(&membership)?).await.map_err(broken)?;
-        server.set_problem_source(Box::new(crate::log::problem));
+        server.set_host(self.frontend.meters.clone());
         self.server = Some(Arc::clone(&server));
         if membership.stage != Stage::Started {
             let mut started = membership;

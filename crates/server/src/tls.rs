@@ -42,7 +42,13 @@ pub fn names(certificate: &CertificateDer<'_>, server: &str) -> bool {
     parsed.is_some_and(|(parsed, name)| verify_server_name(&parsed, &name).is_ok())
 }
 
-#[derive(Clone, Debug)]
+/// Whether a server could start with these, all in PEM.
+pub fn is_usable(ca: &str, certificate: &str, key: &str, server: &str) -> bool {
+    let pems = Pems { ca: ca.into(), certificate: certificate.into(), key: key.into() };
+    Loaded::new(pems, &Files::default(), server).is_ok()
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct Files {
     pub ca: PathBuf,
     pub certificate: PathBuf,

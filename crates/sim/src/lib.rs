@@ -5,6 +5,7 @@
 //! threads are replaced. So a seed gives the same trace every time, and a failure can be replayed.
 
 mod campaign;
+mod census;
 pub mod dice;
 mod drills;
 mod history;
@@ -25,6 +26,7 @@ use std::cell::Cell;
 use std::sync::{Arc, Once};
 
 pub use campaign::{Failed, campaign};
+pub use census::{Census, census};
 use futures::future::join3;
 
 use crate::dice::Dice;

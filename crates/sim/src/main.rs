@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use quorate_sim::{Failed, Run, Simulation, campaign, run, run_with_consensus};
+use quorate_sim::{Census, Failed, Run, Simulation, campaign, census, run, run_with_consensus};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 
@@ -25,10 +25,16 @@ struct Cli {
     /// Stop after this many failures
     #[arg(long, default_value_t = 1)]
     failures: usize,
+    /// Instead, form a cluster of this many servers, and count its messages
+    #[arg(long, exclusive = true, value_parser = clap::value_parser!(u16).range(3..=250))]
+    servers: Option<u16>,
 }
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    if let Some(servers) = cli.servers {
+        return count_messages(servers.into());
+    }
     let run: Simulation = if cli.consensus { run_with_consensus } else { run };
     let (sum, failures) = match cli.seed {
         Some(seed) => replay(run, seed),
@@ -47,6 +53,21 @@ fn main() -> ExitCode {
         failures.len()
     );
     if failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn count_messages(servers: usize) -> ExitCode {
+    match census(servers) {
+        Ok(Census { median, most }) => {
+            println!(
+                "{servers} servers form and serve. Idle, one sends {median} messages a second, and the busiest {most}"
+            );
+            ExitCode::SUCCESS
+        }
+        Err(why) => {
+            println!("{why}");
+            ExitCode::FAILURE
+        }
+    }
 }
 
 fn replay(run: Simulation, seed: u64) -> (Run, Vec<Failed>) {

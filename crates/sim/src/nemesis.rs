@@ -22,6 +22,11 @@ enum Kind {
     CutOneWay,
     /// Some links of a server break, and others stay.
     CutSome,
+    /// A server loses its neighbours alone, and so relays nothing.
+    CutInside,
+    IsolateDc,
+    CrashDc,
+    WipeDc,
     Mend,
     Crash,
     Bounce,
@@ -42,7 +47,11 @@ enum Kind {
     Jump,
 }
 
-const KINDS: [Kind; 18] = [
+const KINDS: [Kind; 22] = [
+    Kind::CutInside,
+    Kind::IsolateDc,
+    Kind::CrashDc,
+    Kind::WipeDc,
     Kind::Weather,
     Kind::Isolate,
     Kind::CutOneWay,
@@ -126,6 +135,7 @@ impl Nemesis<'_> {
         let (world, dice, server) = (self.world, &self.world.dice, node.server);
         let (layout, network, index) =
             (&world.scenario.layout, &world.network, usize::from(node.index));
+        let in_dc = || layout.servers_in(layout.dc_of(server));
         let some_disk = || dice.pick(world.machine(server).disks.all().cloned());
         match kind {
             Kind::Weather => {
@@ -137,6 +147,20 @@ impl Nemesis<'_> {
             Kind::CutSome => {
                 let cut: Vec<ServerId> = layout.servers().filter(|_| !dice.one_in(3)).collect();
                 network.isolate(server, cut.into_iter());
+            }
+            Kind::CutInside => network.isolate(server, in_dc()),
+            Kind::IsolateDc => {
+                let outside = || layout.servers().filter(|other| in_dc().all(|own| own != *other));
+                in_dc().for_each(|own| network.isolate(own, outside()));
+            }
+            Kind::CrashDc => in_dc().for_each(|own| self.crash(own)),
+            Kind::WipeDc if layout.dcs().len() == 1 => {}
+            Kind::WipeDc => {
+                in_dc().for_each(|own| self.crash(own));
+                for own in in_dc() {
+                    self.replace_all(own, Disks::empty(layout.nodes(own).len()));
+                    self.restart(own).await;
+                }
             }
             Kind::Mend if dice.one_in(2) => relent(world).await,
             Kind::Mend => network.mend(),
@@ -236,7 +260,12 @@ impl Nemesis<'_> {
         let Some(leader) = home.and_then(|home| home.member().leader()) else { return };
         world.network.isolate(leader, layout.servers());
         sleep(world.dice.millis(1000..3000)).await;
-        let others: Vec<ServerId> = layout.servers().filter(|&server| server != leader).collect();
+        // Learners may keep what the voters lose.
+        let voters =
+            world.home(asked).map(|home| home.member().voters()).filter(|_| world.dice.one_in(2));
+        let mut others: Vec<ServerId> =
+            voters.map_or_else(|| layout.servers().collect(), Vec::from_iter);
+        others.retain(|&server| server != leader);
         others.iter().for_each(|&server| self.crash(server));
         for server in others {
             self.wipe_ledger(server).await;

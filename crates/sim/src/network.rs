@@ -59,6 +59,8 @@ struct State {
     /// The responses under way, by sender, receiver and lane.
     backlogs: BTreeMap<(ServerId, ServerId, u8), usize>,
     trace: u64,
+    /// By sender.
+    sent: BTreeMap<ServerId, u64>,
 }
 
 impl Network {
@@ -111,6 +113,11 @@ impl Network {
         released.into_iter().map(|packet| self.deliver(packet)).count()
     }
 
+    /// How many messages each server has sent since the last call.
+    pub fn take_counts(&self) -> BTreeMap<ServerId, u64> {
+        std::mem::take(&mut self.state.lock().sent)
+    }
+
     /// Adds an event to the run's trace.
     pub(crate) fn note(&self, event: &[u8]) {
         let mut state = self.state.lock();
@@ -124,6 +131,7 @@ impl Network {
 
     fn carry(self: &Arc<Self>, packet: Packet) {
         let mut state = self.state.lock();
+        *state.sent.entry(packet.from).or_default() += 1;
         if state.holding.as_ref().is_some_and(|rule| rule(&packet)) {
             return state.held.push(packet);
         }
@@ -184,6 +192,11 @@ impl Peers for Port {
     fn backlog_bytes(&self, to: ServerId, lane: Lane) -> usize {
         let state = self.network.state.lock();
         RESPONSE_BYTES * state.backlogs.get(&(self.id, to, lane as u8)).unwrap_or(&0)
+    }
+
+    /// Questions leave at once.
+    fn queued_bytes(&self, _to: ServerId, _lane: Lane) -> usize {
+        0
     }
 
     /// There are no connections here to go stale.

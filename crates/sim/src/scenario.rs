@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_consensus::Options;
-use quorate_model::{Catalog, Fraction, Guarantee, Layout, Policy, Relation, RelationSpec, Schema};
+use quorate_model::{
+    Catalog, Fraction, Guarantee, Layout, Policy, Relation, RelationSpec, Schema, ServerSpec,
+};
 use quorate_replication::Settings;
 
 use crate::dice::Dice;
@@ -16,9 +18,10 @@ const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 #[derive(Clone)]
 pub struct Scenario {
     pub layout: Layout,
+    /// The cluster forms with it.
     pub catalog: Catalog,
     pub settings: Settings,
-    /// Without it, no data centre runs Raft. Each start replaces the seed.
+    /// Without it, no server runs Raft. Each start replaces the seed.
     pub consensus: Option<Options>,
     /// The keys of every relation are the ints below this.
     pub keys: i64,
@@ -36,12 +39,61 @@ pub fn spec(name: &str) -> RelationSpec {
     RelationSpec::new(name, Schema { key: vec![column("k:int")], value: vec![column("v:int")] })
 }
 
+fn layout(dcs: &[Vec<usize>]) -> Layout {
+    let mut servers = Vec::new();
+    for (dc, nodes) in NAMES.into_iter().zip(dcs) {
+        let digits = nodes.len().to_string().len();
+        let name = |number: usize| match nodes.len() {
+            1 => dc.to_owned(),
+            _ => format!("{dc}{number:0digits$}"),
+        };
+        servers.extend(nodes.iter().zip(1..).map(|(&nodes, number)| (name(number), dc, nodes)));
+    }
+    let specs =
+        servers.iter().map(|(name, dc, nodes)| ServerSpec { name, dc, nodes: *nodes, address: "" });
+    Layout::of_servers(specs).expect("the layout is sound")
+}
+
+/// The nodes of each server of each data centre. Half the clusters have one server in each.
+fn random_shape(dice: &Dice) -> Vec<Vec<usize>> {
+    if dice.one_in(2) {
+        let dcs = dice.pick([1, 2, 2, 3, 3, 3, 3, 4, 4, 5]);
+        return (0..dcs).map(|_| vec![dice.pick([1, 1, 2, 2, 3])]).collect();
+    }
+    // From ten servers on, heartbeats take turns.
+    let servers: &[usize] = match dice.number(..20) {
+        0 => &[4, 3, 3],
+        _ => dice.pick([
+            &[3][..],
+            &[4],
+            &[4],
+            &[6],
+            &[2, 2],
+            &[3, 1],
+            &[3, 3],
+            &[2, 1, 1],
+            &[3, 1, 1],
+            &[2, 2, 2],
+        ]),
+    };
+    servers.iter().map(|&count| (0..count).map(|_| dice.pick([1, 1, 1, 2])).collect()).collect()
+}
+
 impl Scenario {
     /// A cluster with the given nodes in each data centre, in which nothing is slow.
     pub fn calm(nodes: &[usize], relations: &[RelationSpec], settings: Settings) -> Self {
-        let layout =
-            Layout::new(NAMES.into_iter().zip(nodes.iter().copied())).expect("the layout is sound");
-        let mut catalog = Catalog::default();
+        let lone: Vec<Vec<usize>> = nodes.iter().map(|&nodes| vec![nodes]).collect();
+        Self::calm_with_servers(&lone, relations, settings)
+    }
+
+    /// The same, given the nodes of each server of each data centre.
+    pub fn calm_with_servers(
+        dcs: &[Vec<usize>],
+        relations: &[RelationSpec],
+        settings: Settings,
+    ) -> Self {
+        let layout = layout(dcs);
+        let mut catalog = Catalog::default().founded(&layout);
         for spec in relations {
             catalog.create(spec, &layout).expect("the relation is sound");
         }
@@ -59,9 +111,7 @@ impl Scenario {
     }
 
     pub(crate) fn random(dice: &Dice) -> Self {
-        let nodes: Vec<usize> = (0..dice.pick([1, 2, 2, 3, 3, 3, 3, 4, 4, 5]))
-            .map(|_| dice.pick([1, 1, 2, 2, 3]))
-            .collect();
+        let shape = random_shape(dice);
         let settings = Settings {
             hints: !dice.one_in(3),
             read_repair: !dice.one_in(3),
@@ -78,8 +128,12 @@ impl Scenario {
             duration: dice.millis(8000..20_000),
             disk_delay: dice.pick([1, 1, 5, 40].map(Duration::from_millis)),
             network_delay: dice.pick([2, 10, 30, 100].map(Duration::from_millis)),
-            ..Self::calm(&nodes, &[], settings)
+            ..Self::calm_with_servers(&shape, &[], settings)
         };
+        if shape.iter().all(|servers| servers.len() == 1) && dice.one_in(4) {
+            // As after an upgrade.
+            scenario.catalog = Catalog::default();
+        }
         // Many random relations are refused, as a user's would be.
         let wanted = dice.pick([1, 1, 2]);
         while scenario.catalog.version() < wanted {
@@ -95,6 +149,7 @@ impl Scenario {
             seed: 0,
             kept_log_bytes: dice.pick([0, 0, 5000, 1 << 20]),
             compaction_interval: dice.millis(50..1000),
+            voter_patience: dice.pick([300, 1000, 3000].map(Duration::from_millis)),
         });
         let wanted = self.catalog.version() + dice.pick([1, 2]);
         while self.catalog.version() < wanted {
@@ -124,7 +179,7 @@ impl Scenario {
         RelationSpec {
             guarantee: dice.pick([Guarantee::Tunable, Guarantee::Linearizable]),
             dcs,
-            replicas: Some(dice.pick([1, 1, 2, 3])),
+            replicas: Some(dice.pick([1, 2, 2, 3, 3])),
             fragments: Some(dice.pick([1, 2, 64])),
             read: policy(),
             write: policy(),

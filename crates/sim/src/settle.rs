@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use quorate_model::Catalog;
 use quorate_replication::message::NodeAction;
 use tokio::time::{Instant, sleep};
 
@@ -81,6 +82,13 @@ fn unsettled(world: &World) -> Option<String> {
     let problems: Vec<String> = details().flat_map(|server| server.problems).collect();
     if world.scenario.consensus.is_some() && !problems.is_empty() {
         return Some(problems.join("; "));
+    }
+    if world.scenario.consensus.is_some() {
+        if homes.iter().any(|home| home.member().voters() != homes[0].member().voters()) {
+            return Some("the servers disagree on the voters".into());
+        } else if catalog.level() < Catalog::LATEST_LEVEL {
+            return Some("the feature level has not risen".into());
+        }
     }
     for relation in catalog.relations() {
         for shard in relation.shards() {

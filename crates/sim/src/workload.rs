@@ -221,7 +221,9 @@ impl<'a> Client<'a> {
                 };
                 Fate::Acknowledged(
                     stamp,
-                    replies.map(|reply| (reply.fragments, node(&reply.dc, reply.node))).collect(),
+                    replies
+                        .map(|reply| (reply.fragments, node(&reply.server, reply.node)))
+                        .collect(),
                 )
             }
             Some(Err(failure)) if failure.outcome == Outcome::NotApplied => Fate::NotApplied,

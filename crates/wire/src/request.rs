@@ -93,6 +93,7 @@ impl From<Trace> for v1::Trace {
     fn from(trace: Trace) -> Self {
         let replies = trace.replies.into_iter().map(|reply| v1::TraceReply {
             dc: reply.dc,
+            server: reply.server,
             node: reply.node,
             first_fragment: reply.fragments.start,
             last_fragment: reply.fragments.end - 1,

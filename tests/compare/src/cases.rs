@@ -63,7 +63,7 @@ pub async fn run(cases: &[Case], effort: Effort, json: bool) {
         ours::fill(&sdk.client, relation, 0..KEYS).await;
         etcd.fill().await;
         let unary = Arc::new(Unary(
-            StoreClient::connect(format!("http://{}", cluster.dcs()[0].address()))
+            StoreClient::connect(format!("http://{}", cluster.servers()[0].address()))
                 .await
                 .expect("the home listens"),
         ));

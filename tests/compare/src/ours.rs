@@ -41,7 +41,7 @@ pub async fn fill(client: &Client, relation: &str, numbers: std::ops::Range<u64>
 }
 
 pub fn cpu_time(cluster: &Cluster) -> Duration {
-    cluster.dcs().iter().filter(|dc| dc.is_running()).map(|dc| dc.cpu_time()).sum()
+    cluster.servers().iter().filter(|dc| dc.is_running()).map(|dc| dc.cpu_time()).sum()
 }
 
 /// A cluster with its keys written, and the SDK at its first data centre.

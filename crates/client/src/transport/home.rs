@@ -1,4 +1,4 @@
-//! One connection to one data centre.
+//! One connection to one server.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ use crate::{Error, ErrorKind, Reason, Result};
 /// the connection, they leave room for the pipeline. A window costs no memory until it is filled.
 const CONNECTION_WINDOWS: u32 = 32;
 
-/// A data centre that is starting takes a while to say so. Callers still keep to their own deadlines.
+/// A server that is starting takes a while to say so. Callers still keep to their own deadlines.
 const SHORTEST_GREETING_PATIENCE: Duration = Duration::from_secs(3);
 
 /// How to reach an endpoint.
@@ -78,7 +78,7 @@ impl Address {
         })
     }
 
-    /// Asks on a connection of its own, since a data centre without a cluster opens no pipeline.
+    /// Asks on a connection of its own, since a server without a cluster opens no pipeline.
     pub async fn status(&self) -> Option<StatusResponse> {
         let mut admin = AdminClient::new(self.endpoint.connect().await.ok()?);
         Some(admin.status(self.request(StatusRequest {})).await.ok()?.into_inner())
@@ -121,10 +121,13 @@ fn bearer(token: &str) -> Result<AsciiMetadataValue> {
     Ok(value)
 }
 
-/// A data centre that has welcomed us.
+/// A server that has welcomed us.
 pub(crate) struct Home {
+    /// Of its data centre.
     pub name: String,
     pub(super) cluster_id: String,
+    /// The addresses of its data centre's other servers.
+    pub(super) neighbours: Vec<String>,
     /// Its place in the client's list of endpoints.
     pub(super) index: usize,
     address: Address,
@@ -157,6 +160,7 @@ impl Home {
         let mut home = Self {
             name: String::new(),
             cluster_id: String::new(),
+            neighbours: Vec::new(),
             index,
             address: address.clone(),
             channel,
@@ -172,7 +176,8 @@ impl Home {
         else {
             return Err(address.unreachable("it sent no welcome, so it may be stopping"));
         };
-        (home.name, home.cluster_id) = (welcome.home, welcome.cluster_id);
+        (home.name, home.cluster_id, home.neighbours) =
+            (welcome.home, welcome.cluster_id, welcome.neighbours);
         tokio::spawn(Arc::clone(&home.pipeline).receive(responses));
         Ok(home)
     }

@@ -1,4 +1,7 @@
-//! Choosing the home among the endpoints.
+//! Choosing a server among the endpoints.
+//!
+//! The first to answer makes its data centre the client's home, and names that one's other servers.
+//! When a server fails, those come before any of another data centre.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -18,9 +21,15 @@ use crate::{Error, ErrorKind, Reason, Result};
 
 /// The head start of each endpoint over the next.
 const LONGEST_HEAD_START: Duration = Duration::from_millis(500);
+/// The same, among those that may be in the home, which is near.
+const NEAR_HEAD_START: Duration = Duration::from_millis(10);
 
 pub(crate) struct Homes {
+    settings: Settings,
+    /// For the endpoints that were given.
     slots: Vec<Slot>,
+    /// For the further servers of the first home, if it has any. Their indexes follow the others'.
+    neighbours: OnceLock<Vec<Slot>>,
     current: ArcSwapOption<Home>,
     /// Where the next search for a home begins.
     preferred: AtomicUsize,
@@ -31,6 +40,8 @@ pub(crate) struct Homes {
 struct Slot {
     address: Address,
     dial: Mutex<Option<Dial>>,
+    /// The data centre that it last led to.
+    dc: Mutex<Option<String>>,
 }
 
 /// An attempt to connect. It runs in a task and all callers share it, so that it outlives those
@@ -42,6 +53,14 @@ struct Dial {
 }
 
 impl Slot {
+    fn new(text: &str, settings: &Settings) -> Result<Self> {
+        Ok(Self {
+            address: Address::new(text, settings)?,
+            dial: Mutex::new(None),
+            dc: Mutex::new(None),
+        })
+    }
+
     fn connect(&self, index: usize) -> Shared<BoxFuture<'static, Result<Arc<Home>>>> {
         let mut dial = self.dial.lock();
         let (mut began, mut earlier_failures) = (Instant::now(), 0);
@@ -72,11 +91,11 @@ impl Homes {
         if settings.endpoints.is_empty() {
             return Err(Error::bad_input("no endpoint was given; name one as HOST:PORT"));
         }
-        let slots = settings.endpoints.iter().map(|text| {
-            Ok(Slot { address: Address::new(text, settings)?, dial: Mutex::new(None) })
-        });
+        let slots = settings.endpoints.iter().map(|text| Slot::new(text, settings));
         Ok(Self {
             slots: slots.collect::<Result<_>>()?,
+            settings: settings.clone(),
+            neighbours: OnceLock::new(),
             current: ArcSwapOption::empty(),
             preferred: AtomicUsize::new(0),
             first: OnceLock::new(),
@@ -85,7 +104,17 @@ impl Homes {
     }
 
     pub(super) fn count(&self) -> usize {
-        self.slots.len()
+        self.slots.len() + self.neighbours.get().map_or(0, Vec::len)
+    }
+
+    /// Whether the first home has several servers.
+    pub(super) fn has_neighbours(&self) -> bool {
+        self.neighbours.get().is_some()
+    }
+
+    fn slot(&self, index: usize) -> &Slot {
+        let mut slots = self.slots.iter().chain(self.neighbours.get().into_iter().flatten());
+        slots.nth(index).expect("slots are never removed")
     }
 
     /// The name of the client's first home.
@@ -97,28 +126,77 @@ impl Homes {
         self.current.load_full().filter(|home| home.is_open())
     }
 
-    /// The home, or else the first endpoint to answer.
+    /// The server in use, or else another of the home, or else the first endpoint to answer.
     pub async fn home(&self, deadline: Instant) -> Result<Arc<Home>> {
         if let Some(home) = self.connected() {
             return Ok(home);
         }
-        let start = self.preferred.load(Ordering::Relaxed);
-        let order = (0..self.count()).map(|step| (start + step) % self.count()).collect();
-        let found = self.race(order, deadline).await?;
+        let (start, given) = (self.preferred.load(Ordering::Relaxed), self.slots.len());
+        let found = match self.in_home_but(start.wrapping_sub(1), deadline).await {
+            Some(found) => found,
+            None => {
+                let order = (0..given).map(|step| (start + step) % given).collect();
+                self.race(order, LONGEST_HEAD_START, deadline, |_| true).await?
+            }
+        };
+
         // Callers that searched at the same time must agree.
-        self.first.get_or_init(|| found.name.clone());
+        if *self.first.get_or_init(|| found.name.clone()) == found.name {
+            self.learn_neighbours(&found);
+        }
         Ok(self.connected().unwrap_or_else(|| {
             self.adopt(&found);
             found
         }))
     }
 
-    /// Some other endpoint than `index`, if one answers soon. The home stays as it is.
-    pub(super) async fn other_than(&self, index: usize, deadline: Instant) -> Result<Arc<Home>> {
-        let mut order: Vec<usize> = (0..self.count()).filter(|&other| other != index).collect();
+    fn learn_neighbours(&self, home: &Home) {
+        if !home.neighbours.is_empty() {
+            let is_new = |text: &&String| self.slots.iter().all(|slot| slot.address.text != **text);
+            let slots =
+                home.neighbours.iter().filter(is_new).map(|text| Slot::new(text, &self.settings));
+            self.neighbours.get_or_init(|| slots.flatten().collect());
+        }
+    }
+
+    /// A server of the first home that is not the one at `index`, if one answers soon.
+    async fn in_home_but(&self, index: usize, deadline: Instant) -> Option<Arc<Home>> {
+        let home = self.first().filter(|_| self.has_neighbours())?;
+        let is_elsewhere = |index| self.slot(index).dc.lock().as_ref().is_some_and(|dc| dc != home);
+        let mut order: Vec<usize> =
+            (0..self.count()).filter(|&other| other != index && !is_elsewhere(other)).collect();
+        // So the clients of a server that has failed spread out.
+        fastrand::shuffle(&mut order);
+        let patience =
+            LONGEST_HEAD_START.min(deadline.saturating_duration_since(Instant::now()) / 3);
+        let found = self
+            .race(order, NEAR_HEAD_START, Instant::now() + patience, |found| found.name == *home);
+        found.await.ok()
+    }
+
+    /// Some other server than the one at `index`, if one answers soon: in the home if `near` and if it
+    /// can be, and otherwise outside it. The server in use stays as it is.
+    pub(super) async fn other_than(
+        &self,
+        index: usize,
+        near: bool,
+        deadline: Instant,
+    ) -> Result<Arc<Home>> {
+        if near && let Some(found) = self.in_home_but(index, deadline).await {
+            return Ok(found);
+        }
+        let mut order: Vec<usize> = (0..self.slots.len()).filter(|&other| other != index).collect();
         // Any of them may share the home's side of a partition.
         fastrand::shuffle(&mut order);
-        self.race(order, deadline.min(Instant::now() + 2 * LONGEST_HEAD_START)).await
+        let will_do =
+            |found: &Home| near || !self.has_neighbours() || self.first() != Some(&found.name);
+        self.race(
+            order,
+            LONGEST_HEAD_START,
+            deadline.min(Instant::now() + 2 * LONGEST_HEAD_START),
+            will_do,
+        )
+        .await
     }
 
     /// The status of an endpoint that turned us away because it is starting.
@@ -136,20 +214,27 @@ impl Homes {
     }
 
     /// Tries each endpoint once those before it have failed, or have had their head start.
-    async fn race(&self, order: Vec<usize>, deadline: Instant) -> Result<Arc<Home>> {
+    async fn race(
+        &self,
+        order: Vec<usize>,
+        head_start: Duration,
+        deadline: Instant,
+        will_do: impl Fn(&Home) -> bool,
+    ) -> Result<Arc<Home>> {
         let left = deadline.saturating_duration_since(Instant::now());
-        let head_start = LONGEST_HEAD_START.min(left / (2 * order.len().max(1) as u32));
+        let head_start = head_start.min(left / (2 * order.len().max(1) as u32));
         let mut errors: Vec<Option<Error>> = vec![None; order.len()];
         let mut untried = order.iter().enumerate();
         let mut dials = FuturesUnordered::new();
         loop {
             if let Some((place, &index)) = untried.next() {
-                dials.push(self.slots[index].connect(index).map(move |result| (place, result)));
+                dials.push(self.slot(index).connect(index).map(move |result| (place, result)));
             }
             let until = if untried.len() > 0 { Instant::now() + head_start } else { deadline };
             match timeout_at(until, dials.next()).await {
                 Ok(Some((place, result))) => match result.and_then(|home| self.vet(home)) {
-                    Ok(home) => return Ok(home),
+                    Ok(home) if will_do(&home) => return Ok(home),
+                    Ok(_) => {}
                     Err(error) => errors[place] = Some(error),
                 },
                 Err(_) if untried.len() > 0 => {}
@@ -165,10 +250,11 @@ impl Homes {
             _ => self.cluster_id.get_or_init(|| theirs.clone()),
         };
         if ours == theirs {
+            *self.slot(home.index).dc.lock() = Some(home.name.clone());
             return Ok(home);
         }
         home.retire();
-        Err(self.slots[home.index].address.unreachable(match theirs.as_str() {
+        Err(self.slot(home.index).address.unreachable(match theirs.as_str() {
             "" => format!("it has not joined this client's cluster {ours}"),
             _ => format!("it belongs to the cluster {theirs}, and this client to {ours}"),
         }))
@@ -182,7 +268,7 @@ impl Homes {
             return refusal.clone();
         }
         let causes = order.iter().zip(errors).map(|(&index, error)| {
-            let silent = || self.slots[index].address.unreachable("no answer within the timeout");
+            let silent = || self.slot(index).address.unreachable("no answer within the timeout");
             format!("\n  {}", error.unwrap_or_else(silent))
         });
         let causes: String = causes.collect();

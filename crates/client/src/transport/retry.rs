@@ -66,15 +66,15 @@ pub(crate) struct Attempts<'a> {
     deadline: Instant,
     step: Step,
     failures: u32,
-    /// Whether another home has been asked for what the home could not reach.
-    second_opinion: bool,
+    /// How many other servers have been asked for what the first could not reach.
+    second_opinions: u32,
     error: Option<Error>,
 }
 
 impl<'a> Attempts<'a> {
     pub fn new(transport: &'a Transport, repeat: Repeat, deadline: Instant) -> Self {
         let step = Step::AtHome;
-        Self { transport, repeat, deadline, step, failures: 0, second_opinion: false, error: None }
+        Self { transport, repeat, deadline, step, failures: 0, second_opinions: 0, error: None }
     }
 
     pub async fn next(&mut self) -> Option<Arc<Home>> {
@@ -101,9 +101,10 @@ impl<'a> Attempts<'a> {
                 sleep(wait).await;
             }
             if let Step::Elsewhere(index) = self.step {
-                match homes.other_than(index, self.deadline).await {
+                let near = self.second_opinions <= 1;
+                match homes.other_than(index, near, self.deadline).await {
                     Ok(other) => return Some(other),
-                    Err(_) if self.second_opinion => return None,
+                    Err(_) if self.second_opinions > 0 => return None,
                     Err(_) => self.step = Step::AtHome,
                 }
             }
@@ -140,7 +141,8 @@ impl<'a> Attempts<'a> {
         if error.reason() == Reason::Unreachable {
             home.retire();
         }
-        let was_second_opinion = self.second_opinion && matches!(self.step, Step::Elsewhere(_));
+        let was_second_opinion =
+            self.second_opinions > 0 && matches!(self.step, Step::Elsewhere(_));
         self.step = self.step_after(home, &error);
         if was_second_opinion && error.kind() == ErrorKind::NotApplied {
             // The caller wants to know what its own home could not reach.
@@ -153,6 +155,8 @@ impl<'a> Attempts<'a> {
     fn step_after(&mut self, home: &Home, error: &Error) -> Step {
         let unknown = error.kind() == ErrorKind::Unknown;
         let has_others = self.transport.homes.count() > 1;
+        // The whole home may be cut off, so one more is asked outside it.
+        let most_opinions = 1 + u32::from(self.transport.homes.has_neighbours());
         match error.reason() {
             _ if unknown && self.repeat == Repeat::OnlyIfNotApplied => Step::GiveUp,
             Reason::Unreachable => Step::AtHome,
@@ -160,9 +164,9 @@ impl<'a> Attempts<'a> {
             Reason::NotReady => Step::AtHome,
             Reason::Overloaded if self.transport.budget.spend() => Step::AtHome,
             Reason::TooFewCopies | Reason::Clock | Reason::NoMajority
-                if has_others && !self.second_opinion =>
+                if has_others && self.second_opinions < most_opinions =>
             {
-                self.second_opinion = true;
+                self.second_opinions += 1;
                 Step::Elsewhere(home.index)
             }
             Reason::TooFewCopies | Reason::NoMajority | Reason::Timeout

@@ -174,7 +174,14 @@ impl Mock {
         send: impl Fn(u64, Response),
     ) {
         let cluster_id = self.state.lock().cluster_id.clone();
-        send(0, Response::Welcome(v1::Welcome { home: self.name.to_owned(), cluster_id }));
+        send(
+            0,
+            Response::Welcome(v1::Welcome {
+                home: self.name.to_owned(),
+                cluster_id,
+                neighbours: Vec::new(),
+            }),
+        );
         let mut held = Vec::new();
         while let Ok(Some(v1::PipelineRequest { id, timeout_ms, request })) =
             requests.message().await

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
+use quorate_model::voters::majority;
 use quorate_model::{Failure, Outcome, Reason, Relation, ServerId, limits};
 use quorate_replication::Permit;
 use quorate_replication::message::Lane;
@@ -26,6 +27,7 @@ use crate::{Change, Committed, Member, RequestId, Transaction};
 
 /// Before another try, unless there is news of the leader sooner.
 const RETRY: Duration = Duration::from_millis(25);
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A queue for each kind of work, so that none waits for an answer to another. They are bounded by
 /// the budget for waiting requests.
@@ -134,6 +136,19 @@ impl Member {
         join(self.server.catalog.spread(version, deadline), join_all(others)).await;
     }
 
+    /// Says whether this member has applied all that was committed before the call.
+    pub(crate) async fn catch_up(&self) -> bool {
+        let (deadline, mut progress) =
+            (Instant::now() + CATCH_UP_PATIENCE, self.progress.subscribe());
+        let Ok(index) = self.read_index(deadline).await else { return false };
+        let applied = async {
+            while self.log().applied_index() < index {
+                progress.changed().await;
+            }
+        };
+        timeout_at(deadline, applied).await.is_ok()
+    }
+
     async fn read_index(&self, deadline: Instant) -> Result<u64, Failure> {
         match self.submit(Work::ReadIndex, deadline).await {
             Ok(Done::Index(index)) => Ok(index),
@@ -219,19 +234,19 @@ impl Member {
     }
 
     fn may_find_leader(&self) -> bool {
+        let configuration = self.configuration();
         let connected = |peer| {
-            self.state_of(peer)
-                .is_some_and(|own| own.reaches.count_ones() as usize >= self.majority())
+            self.state_of(peer).is_some_and(|own| configuration.has_majority(|id| own.reaches(id)))
         };
-        self.reaches_majority() || self.server.membership.others().any(connected)
+        self.reaches_majority(&configuration) || self.server.membership.others().any(connected)
     }
 
     fn no_majority(&self) -> Failure {
-        let layout = self.server.layout();
-        let state = |server| {
+        let (layout, links, voters) = (self.server.layout(), &self.server.links, self.voters());
+        let state = |&server: &ServerId| {
             let state = match self.state_of(server) {
-                _ if !self.server.links.reaches(server) => {
-                    format!("is unreachable ({})", self.server.links.problem(server))
+                _ if !links.reaches(server) => {
+                    format!("is unreachable ({})", links.problem(server))
                 }
                 Some(state) if state.intact => "is reachable".to_owned(),
                 Some(_) => "has lost its log".to_owned(),
@@ -239,14 +254,16 @@ impl Member {
             };
             format!("{} {state}", layout.name(server))
         };
-        let states: Vec<String> = layout.servers().map(state).collect();
+        let states: Vec<String> = voters.iter().map(state).collect();
+        let are_dcs = [layout.dcs().len(), layout.servers().len()] == [voters.len(); 2];
         Failure::new(
             Reason::NoMajority,
             format!(
-                "serializable relations and changes to the catalog need a leader with {} of the {} data centres, and none answers\n  \
+                "serializable relations and changes to the catalog need a leader with {} of the {} {}, and none answers\n  \
                  {}\n  tunable and linearizable relations need no leader; `kvctl status` says more",
-                self.majority(),
-                states.len(),
+                majority(voters.len()),
+                voters.len(),
+                if are_dcs { "data centres" } else { "voters" },
                 states.join(", ")
             ),
         )

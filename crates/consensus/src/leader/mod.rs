@@ -55,6 +55,16 @@ struct Inbox<'a> {
 }
 
 impl Inbox<'_> {
+    /// Never returns.
+    async fn clear_while_powerless(&mut self) {
+        loop {
+            sleep(RETRY).await;
+            if self.member.own_lead().is_none() {
+                self.clear();
+            }
+        }
+    }
+
     fn clear(&mut self) {
         while let Ok(job) = self.jobs.try_recv() {
             job.turn_away();
@@ -75,7 +85,9 @@ impl Member {
     pub(crate) fn own_lead(&self) -> Option<Ballot> {
         let (ballot, elected) =
             self.leader.leadership.read().as_ref().map(|own| (own.ballot, own.elected))?;
-        (self.reaches_majority() && self.running()?.holds_lease(elected)).then_some(ballot)
+        let raft = self.running()?;
+        (self.reaches_majority(&raft.log.configuration()) && raft.holds_lease(elected))
+            .then_some(ballot)
     }
 
     /// Runs until it is dropped, when the term is over.
@@ -92,7 +104,15 @@ impl Member {
             // After an accepted loss, a peer may have a catalog that is in no log.
             let informed = self.server.catalog.peer_with_later_catalog().is_none();
             if applied.ballot == ballot && applied == raft.log.memory().1 && informed {
-                Sequencer::new(self, raft, applied, tip).run(&mut inbox.jobs).await;
+                // A change of voters takes indexes of its own, so nothing else is proposed meanwhile.
+                if let Some(voters) = self.take_wanted_voters(raft) {
+                    tokio::select! { biased;
+                        () = self.change_voters(raft, voters) => {}
+                        () = inbox.clear_while_powerless() => {}
+                    }
+                } else {
+                    Sequencer::new(self, raft, applied, tip).run(&mut inbox.jobs).await;
+                }
                 sleep(RETRY).await;
             } else if timeout(RETRY, progress.changed()).await.is_err() && self.own_lead().is_none()
             {

@@ -96,7 +96,8 @@ pub(super) struct Sequencer<'a> {
     pace: Pace,
 }
 
-/// An entry was refused, or a peer had a later catalog. What has not been logged is void.
+/// An entry was refused, a peer had a later catalog, or the voters are to change. What
+/// has not been logged is void.
 struct Broken;
 
 impl<'a> Sequencer<'a> {
@@ -148,12 +149,13 @@ impl<'a> Sequencer<'a> {
 
     /// Does all that can be done now. Says when there may be more, if no event will.
     async fn advance(&mut self, jobs: &mut Vec<Job>) -> Result<Option<Instant>, Broken> {
-        let outdated =
-            self.member.server.catalog.current().version() > self.frontier.catalog.version();
-        if outdated || (!jobs.is_empty() && self.member.own_lead().is_none()) {
+        let must_stop = self.member.server.catalog.current().version()
+            > self.frontier.catalog.version()
+            || self.member.wants_other_voters();
+        if must_stop || (!jobs.is_empty() && self.member.own_lead().is_none()) {
             jobs.drain(..).for_each(Job::turn_away);
         }
-        if outdated {
+        if must_stop {
             return Err(Broken);
         }
 
@@ -278,7 +280,8 @@ impl<'a> Sequencer<'a> {
 
     async fn decide(&mut self) -> Result<(), Broken> {
         let clock = self.read_clock().await?;
-        let room = &clock.map(|()| self.member.room());
+        let member = self.member;
+        let room = &clock.map(|()| member.room());
         while let Some(mut group) = self.fetched.pop_front() {
             while let Some(waiting) = group.members.pop_front() {
                 self.decide_one(waiting, &group.fetched, room).await?;
@@ -300,7 +303,7 @@ impl<'a> Sequencer<'a> {
         &mut self,
         mut waiting: Waiting,
         fetched: &Fetched,
-        room: &Result<Room, Failure>,
+        room: &Result<Room<'_>, Failure>,
     ) -> Result<(), Broken> {
         if waiting.is_abandoned() {
             return Ok(());

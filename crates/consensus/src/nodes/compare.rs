@@ -54,7 +54,12 @@ impl Member {
             let comparison = self.compare(vec![(Arc::clone(relation), shard)]).await;
             let failure = match comparison.finding(relation, shard) {
                 Finding::Agreed => {
-                    self.server.repair.note_agreement(shard, began);
+                    self.server.repair.note_comparison(
+                        shard,
+                        began,
+                        true,
+                        comparison.size(relation, shard),
+                    );
                     break;
                 }
                 Finding::Absent(node, why) => {
@@ -101,9 +106,11 @@ impl Member {
         let (began, comparison) = (self.server.clock.now(), self.compare(shards).await);
         let (mut mending, mut problem) = (false, None);
         for (relation, shard) in &comparison.shards {
-            match comparison.finding(relation, *shard) {
+            let (finding, size) =
+                (comparison.finding(relation, *shard), comparison.size(relation, *shard));
+            self.server.repair.note_comparison(*shard, began, finding == Finding::Agreed, size);
+            match finding {
                 Finding::Agreed => {
-                    self.server.repair.note_agreement(*shard, began);
                     self.nodes.compared.lock().agreed.insert(*shard, comparison.index);
                 }
                 Finding::Wrong(nodes) if !mending && comparison.can_spare(&nodes) => {

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quorate_model::{NodeId, Relation, ShardId};
+use quorate_replication::message::Size;
 use quorate_storage::node::{Refusal, ShardDigest};
 
 /// What every node said of its shards, at one index.
@@ -42,6 +43,12 @@ impl Comparison {
         let Digests { shards, copied_at } = digests.map_err(|why| *why)?;
         let votes = *copied_at == 0 || self.agreed.get(&shard).is_some_and(|at| at > copied_at);
         Ok((*shards.get(&shard).ok_or(Refusal::Interrupted)?, votes))
+    }
+
+    pub fn size(&self, relation: &Relation, shard: ShardId) -> Option<Size> {
+        let copies = relation.placement.copies(shard.index).iter();
+        let digests = copies.filter_map(|&node| self.digest(node, shard).ok());
+        digests.map(|(own, _)| Size { records: own.rows, bytes: own.bytes }).max()
     }
 
     pub fn finding(&self, relation: &Relation, shard: ShardId) -> Finding {
@@ -110,7 +117,7 @@ mod tests {
     /// Each copy is its rows, its digest and the index of its last copying. All agreed at 10.
     fn judge(copies: &[Option<(u64, u128, u64)>]) -> Finding {
         let digests = |(rows, digest, copied_at)| Digests {
-            shards: [(SHARD, ShardDigest { rows, digest })].into(),
+            shards: [(SHARD, ShardDigest { rows, digest, bytes: 0 })].into(),
             copied_at,
         };
         let answers = copies.iter().map(|copy| copy.map(digests).ok_or(Refusal::Unreachable));

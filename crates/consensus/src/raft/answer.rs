@@ -45,7 +45,13 @@ impl Member {
         question: RaftQuestion,
     ) -> Result<RaftAnswer, Failure> {
         match question {
-            RaftQuestion::Append { vote, after, entries, commit } => {
+            RaftQuestion::Append { counts: true, .. }
+            | RaftQuestion::Snapshot { counts: true, .. }
+                if !self.may_acknowledge() =>
+            {
+                Err(stopped("it has lost its memory"))
+            }
+            RaftQuestion::Append { vote, after, entries, commit, .. } => {
                 self.hear(raft, vote);
                 // It keeps its reserve for deletes, as long as the others can commit without it.
                 let full = !self.server.ledger.has_room();
@@ -72,7 +78,7 @@ impl Member {
             RaftQuestion::Vote { vote, last, kind } => {
                 self.vote(raft, from, vote, last, kind).await
             }
-            RaftQuestion::Snapshot { vote, checkpoint, catalog } => {
+            RaftQuestion::Snapshot { vote, checkpoint, catalog, .. } => {
                 self.hear(raft, vote);
                 let installed =
                     raft.inner.install_full_snapshot(vote.into(), checkpoint.snapshot(catalog));

@@ -1,6 +1,6 @@
 //! Cutting the log short.
 //!
-//! An entry goes only once, for every shard, nodes in a majority of the servers have it synced.
+//! An entry goes only once, for every shard, [enough nodes](crate::durable) have it synced.
 //! Until then the log is what makes it durable. A snapshot stands in for the entries before it, so it
 //! is of that same index and no later.
 
@@ -11,6 +11,7 @@ use tokio::time::sleep;
 
 use super::Raft;
 use crate::Member;
+use crate::durable::is_durable;
 use crate::failure::stopped;
 use crate::step::Checkpoint;
 
@@ -52,9 +53,9 @@ impl Member {
         }
     }
 
-    /// The index that every shard has reached in a majority of the servers, and at all its copies.
+    /// The index that every shard has reached at enough of its copies, and at all of them.
     fn synced_indexes(&self) -> (u64, u64) {
-        let layout = self.server.layout();
+        let (layout, voters) = (self.server.layout(), self.voters().len());
         let synced = |node| {
             let report = self.node_report(node).filter(|report| report.position.is_whole());
             (node, report.map_or(0, |report| report.synced_index))
@@ -63,12 +64,15 @@ impl Member {
         let (mut by_majority, mut by_all) = (u64::MAX, u64::MAX);
         for (relation, shard) in self.ordered_shards() {
             let copies = relation.placement.copies(shard.index);
-            let best_of = |copies: &[NodeId]| copies.iter().map(|node| synced[node]).max();
-            let mut by_server: Vec<u64> =
-                copies.chunk_by(|a, b| a.server == b.server).filter_map(best_of).collect();
-            by_server.sort_unstable();
-            by_majority = by_majority.min(by_server[by_server.len() - self.majority()]);
-            by_all = copies.iter().map(|node| synced[node]).fold(by_all, u64::min);
+            let slowest = copies.iter().map(|node| synced[node]).min().unwrap_or(0);
+            by_all = by_all.min(slowest);
+            if slowest >= by_majority {
+                continue;
+            }
+            let is_reached =
+                |&index: &u64| is_durable(layout, voters, copies, |node| synced[&node] >= index);
+            let indexes = copies.iter().map(|node| synced[node].min(by_majority));
+            by_majority = indexes.filter(is_reached).max().unwrap_or(0);
         }
         (by_majority, by_all)
     }

@@ -5,6 +5,7 @@
 //! for election with a pre-vote, which the others refuse while they still hear the leader. No read
 //! rests on a lease, so none of these times bears on safety.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -20,6 +21,8 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(200);
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
 /// With one round trip on top.
 const SILENCE: Duration = Duration::from_millis(700);
+/// The same for a learner, which gets fewer heartbeats.
+const LEARNER_SILENCE: Duration = Duration::from_secs(3);
 /// Between a member's first two campaigns, with two round trips on top. It doubles from there.
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_millis(800);
@@ -37,7 +40,8 @@ impl Member {
     pub(super) fn live_leader(&self) -> Option<ServerId> {
         let Heard { ballot, first, last } = (*self.raft.heard.lock())?;
         let (leader, round_trip) = (ballot.server(), self.server.links.round_trip(ballot.server()));
-        let silent = last.elapsed() > SILENCE + round_trip;
+        let votes = self.log().configuration().has_voter(self.server.id());
+        let silent = last.elapsed() > round_trip + if votes { SILENCE } else { LEARNER_SILENCE };
         // A leader with a minority goes on sending, and would keep it from voting with the others.
         let claims = self.state_of(leader).is_some_and(|own| own.lead == Some(ballot));
         let fresh = first.elapsed() < LEASE + 2 * round_trip;
@@ -68,7 +72,14 @@ impl Member {
                 sleep(HEARTBEAT_INTERVAL).await;
                 continue;
             }
-            if self.live_leader().is_some() || !self.is_intact() || !self.reaches_majority() {
+
+            let configuration = raft.log.configuration();
+            let votes = configuration.has_voter(self.server.id());
+            if !votes
+                || self.live_leader().is_some()
+                || !self.is_intact()
+                || !self.reaches_majority(&configuration)
+            {
                 campaign = None;
             } else {
                 let delay = if self.is_fit() || self.successor().is_none() {
@@ -79,7 +90,7 @@ impl Member {
                 let first = || Campaign { campaign_at: Instant::now() + delay, retry: FIRST_RETRY };
                 self.campaign_if_due(raft, campaign.get_or_insert_with(first), &mut random).await?;
             }
-            timeout(WATCH_INTERVAL, changes.changed()).await.ok();
+            timeout(if votes { WATCH_INTERVAL } else { SILENCE }, changes.changed()).await.ok();
         }
     }
 
@@ -89,8 +100,12 @@ impl Member {
         campaign: &mut Campaign,
         random: &mut fastrand::Rng,
     ) -> Result<(), Failure> {
-        let reached =
-            self.server.membership.others().filter(|&peer| self.server.links.reaches(peer));
+        let reached = raft
+            .log
+            .configuration()
+            .voters()
+            .into_iter()
+            .filter(|&peer| self.server.links.reaches(peer));
         let round_trip =
             reached.map(|peer| self.server.links.round_trip(peer)).max().unwrap_or_default();
         let pause = campaign.retry + 2 * round_trip;
@@ -104,14 +119,15 @@ impl Member {
         raft.inner.trigger().elect(true).await.map_err(stopped)
     }
 
-    /// The best of the other members that could lead.
+    /// The best of the other voters that could lead.
     pub(crate) fn successor(&self) -> Option<ServerId> {
         let fit = |peer| self.state_of(peer).is_some_and(|state| state.fit);
         let rank = |&peer: &ServerId| {
             let state = self.reported_state(peer).unwrap_or_default();
-            (state.following, state.reaches.count_ones(), state.last)
+            (state.following, Reverse(state.unreached.len()), state.last)
         };
-        self.server.membership.others().filter(|&peer| fit(peer)).max_by_key(rank)
+        let voters = self.log().configuration().voters().into_iter();
+        voters.filter(|&peer| peer != self.server.id() && fit(peer)).max_by_key(rank)
     }
 
     /// Whether no peer would still send its requests here.

@@ -6,7 +6,7 @@
 //! | `02` | the [`Checkpoint`] that the log goes on from |
 //! | `03`, the index in 8 big-endian bytes | a [`LogEntry`] |
 //!
-//! With no checkpoint, the log goes on from index 0, at which every server is a voter.
+//! With no checkpoint, the log goes on from index 0, with the cluster's first voters.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -22,7 +22,8 @@ use quorate_replication::{Server, Signal, Table};
 use quorate_storage::node::Position;
 use quorate_storage::{Batch, StoreError, View, decode, encode};
 
-use crate::step::{Ballot, Checkpoint, EntryId, LogEntry, Members, Tip, Vote};
+use crate::configuration::Configuration;
+use crate::step::{Ballot, Checkpoint, Content, EntryId, LogEntry, Members, Tip, Vote};
 
 const VOTE: &[u8] = &[Table::Consensus as u8, 1];
 const CHECKPOINT: &[u8] = &[Table::Consensus as u8, 2];
@@ -66,6 +67,10 @@ pub(super) struct Inner {
     /// The checkpoint that the next snapshot is to be of.
     pub chosen: Option<Checkpoint>,
     pub applied: Checkpoint,
+    /// The changes of voters that are in the log, and not applied.
+    unapplied_members: Vec<(EntryId, Members)>,
+    /// By the last such change, applied or not.
+    configuration: Arc<Configuration>,
     /// Of the entries applied in this run.
     pub applied_bytes: u64,
     /// This member's own entries whose fate is open, in order.
@@ -111,13 +116,15 @@ impl Inner {
                 ..Checkpoint::default()
             },
         };
-        let (mut last, mut strays) = (stored.last, Vec::new());
+        let (mut last, mut strays, mut unapplied_members) = (stored.last, Vec::new(), Vec::new());
         for pair in view.range(&KeyRange::prefixed(ENTRIES)) {
             let (at, bytes) = pair?;
             // An entry starts with its id. What follows a failed commit was never acknowledged.
             let id: EntryId = decode(&bytes)?;
             if id.index == next_index(last) && Some(id) > last {
                 last = Some(id);
+                unapplied_members
+                    .extend(LogEntry::members_in(&bytes)?.map(|members| (id, members)));
             } else {
                 strays.push(Bytes::copy_from_slice(&at));
             }
@@ -128,10 +135,24 @@ impl Inner {
             last,
             stored_from: next_index(stored.last),
             strays,
+            unapplied_members,
             applied: stored.clone(),
             stored: Some(stored),
             ..Self::default()
         })
+    }
+
+    /// Call it whenever entries that change the voters may have come, gone or been applied.
+    pub fn review_configuration(&mut self) {
+        let Self { applied, last, unapplied_members: changes, .. } = self;
+        changes.retain(|(id, _)| {
+            id.index > applied.index() && Some(*id) > applied.last && Some(*id) <= *last
+        });
+        let committed = (applied.members_since.unwrap_or_default(), applied.members.clone());
+        let mut latest_first = changes.iter().rev().chain([&committed]);
+        let (since, members) = latest_first.next().unwrap_or(&committed);
+        let earlier = latest_first.next().map(|(_, members)| members);
+        self.configuration = Arc::new(Configuration::new(*since, members, earlier));
     }
 
     /// The last entry that nodes can't get from here.
@@ -148,15 +169,15 @@ impl Inner {
 impl Log {
     /// It writes nothing, so it works on a full disk.
     pub(super) fn load(server: &Arc<Server>, progress: &Signal) -> Result<Arc<Self>, Failure> {
-        let voters = vec![server.layout().servers().map(|server| server.0.into()).collect()];
-        let founders = Members { voters, ..Members::default() };
+        let founders = Members::new(server.layout(), server.membership.first_voters());
         let inner = server.ledger.view().and_then(|view| Inner::load(&*view, founders));
         let unreadable =
             |why| Failure::new(Reason::Internal, format!("the Raft log can't be read: {why}"));
         Ok(Self::new(server, inner.map_err(unreadable)?, progress))
     }
 
-    pub(super) fn new(server: &Arc<Server>, inner: Inner, progress: &Signal) -> Arc<Self> {
+    pub(super) fn new(server: &Arc<Server>, mut inner: Inner, progress: &Signal) -> Arc<Self> {
+        inner.review_configuration();
         let disk =
             Arc::new(Disk { synced_to: next_index(inner.last).into(), closed: false.into() });
         Arc::new(Self {
@@ -225,6 +246,10 @@ impl Log {
         let mut inner = self.inner.lock();
         for entry in entries {
             inner.last = Some(entry.id);
+            if let Content::Members(members) = &entry.content {
+                inner.unapplied_members.push((entry.id, members.clone()));
+                inner.review_configuration();
+            }
             inner.recent_bytes += entry.size();
             inner.recent.insert(entry.id.index, entry);
         }
@@ -245,7 +270,9 @@ impl Log {
             let mut inner = self.inner.lock();
             inner.forget_recent(|index| index >= from);
             let last = last.min(inner.last).max(inner.purged);
-            next_index(std::mem::replace(&mut inner.last, last))
+            let end = next_index(std::mem::replace(&mut inner.last, last));
+            inner.review_configuration();
+            end
         };
         self.commit(removals(from..end)).await?;
         self.disk.synced_to.fetch_min(from, SeqCst);
@@ -346,6 +373,11 @@ impl Log {
         let inner = self.inner.lock();
         let stored = inner.stored.as_ref().filter(|stored| stored.tip.catalog_version < relation.0);
         stored.map(Checkpoint::index)
+    }
+
+    /// As Raft goes by it: from the moment that it is in the log.
+    pub fn configuration(&self) -> Arc<Configuration> {
+        Arc::clone(&self.inner.lock().configuration)
     }
 
     pub fn applied_index(&self) -> u64 {

@@ -34,6 +34,7 @@ impl Machine {
             Content::Members(members) => {
                 (inner.applied.members_since, inner.applied.members) =
                     (Some(entry.id), members.clone());
+                inner.review_configuration();
             }
         }
         // Ids only grow along a log, so a proposal that has been passed can never commit.
@@ -92,6 +93,7 @@ impl RaftStateMachine<Types> for Machine {
         // A snapshot does not tell which entries it is made of.
         inner.proposals.retain(|(id, _)| id.index > checkpoint.index());
         (inner.installed, inner.applied) = (checkpoint.last, checkpoint);
+        inner.review_configuration();
         self.0.progress.raise();
         Ok(())
     }

@@ -10,12 +10,14 @@ mod elect;
 mod log;
 mod machine;
 mod network;
+mod poll;
 mod rejoin;
 mod runtime;
 mod store;
 #[cfg(test)]
 mod suite;
 mod types;
+mod voters;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -24,7 +26,7 @@ use std::time::Duration;
 pub(crate) use log::{Lineage, Log, Unread};
 use openraft::{Config, ReadPolicy, SnapshotPolicy};
 use parking_lot::Mutex;
-use quorate_model::Failure;
+use quorate_model::{Failure, ServerId};
 use quorate_replication::{Server, Signal};
 use tokio::time::{Instant, sleep};
 
@@ -35,6 +37,7 @@ use self::runtime::Runtime;
 use self::store::Store;
 use self::types::Types;
 use crate::Member;
+use crate::configuration::Configuration;
 use crate::failure::stopped;
 use crate::step::{Ballot, EntryId, Step};
 
@@ -51,6 +54,8 @@ pub(crate) struct State {
     voted: Mutex<Option<Instant>>,
     /// It is about to stop, so it must not lead.
     leaving: AtomicBool,
+    /// The voter that the leader wants to replace, and with whom.
+    swap: Mutex<Option<(ServerId, ServerId)>>,
     /// Why Raft is not running.
     trouble: Mutex<Option<String>>,
 }
@@ -73,8 +78,13 @@ impl State {
             heard: Mutex::new(None),
             voted: Mutex::new(None),
             leaving: false.into(),
+            swap: Mutex::new(None),
             trouble: Mutex::new(None),
         })
+    }
+
+    pub fn configuration(&self) -> Arc<Configuration> {
+        self.log.lock().configuration()
     }
 }
 
@@ -169,7 +179,7 @@ impl Member {
         let run = Run(&self.raft, Arc::clone(&log));
         log.tidy().await.map_err(stopped)?;
         self.recall(&log, ledger_losses).await?;
-        let (id, network) = (self.server.id().0.into(), Network(Arc::clone(&self.server.links)));
+        let (id, network) = (self.server.id().0.into(), Network(Arc::clone(&log)));
         let (store, machine) = (Store(Arc::clone(&log)), Machine(Arc::clone(&log)));
         let inner = openraft::Raft::new(id, config()?.into(), network, store, machine).await;
         let raft = Raft { inner: inner.map_err(stopped)?, log };
@@ -180,6 +190,7 @@ impl Member {
             result = self.hold_elections(&raft, random) => result,
             result = self.lead_when_elected(&raft) => result,
             result = self.compact(&raft) => result,
+            result = self.watch_voters(&raft) => result,
         };
         drop(run);
         raft.inner.shutdown().await.ok();

@@ -19,10 +19,11 @@ use quorate_model::{Failure, ServerId};
 use quorate_replication::Links;
 use quorate_replication::message::Lane;
 use quorate_storage::{decode, encode};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
+use super::Log;
 use super::types::{Image, Snapshot, Types};
-use crate::failure::garbled;
+use crate::failure::{garbled, stopped};
 use crate::message::{Question, RaftAnswer, RaftQuestion, VoteKind};
 use crate::step::{Checkpoint, LogEntry};
 
@@ -34,14 +35,17 @@ const SLOWEST_BYTES_PER_SECOND: f64 = MIB as f64;
 const PATIENCE: Duration = Duration::from_secs(1);
 /// A lost heartbeat holds up the next, so it is given up well before the follower loses heart.
 const HEARTBEAT_PATIENCE: Duration = Duration::from_millis(400);
+/// Nothing waits for a learner's answer to a heartbeat, so it gets fewer.
+const LEARNER_HEARTBEAT_DELAY: Duration = Duration::from_millis(900);
 
 type Sent<T> = Result<T, RPCError<Types>>;
 
-pub(super) struct Network(pub Arc<Links>);
+pub(super) struct Network(pub Arc<Log>);
 
 #[derive(Clone)]
 pub(super) struct Link {
     links: Arc<Links>,
+    log: Arc<Log>,
     peer: ServerId,
     /// Of its appends.
     lane: Lane,
@@ -51,7 +55,12 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Link {
-        Link { links: Arc::clone(&self.0), peer: ServerId(target as u16), lane: Lane::Requests }
+        Link {
+            links: Arc::clone(&self.0.server.links),
+            log: Arc::clone(&self.0),
+            peer: ServerId(target as u16),
+            lane: Lane::Requests,
+        }
     }
 
     async fn new_heartbeat_client(&mut self, target: u64, node: &EmptyNode) -> Link {
@@ -82,6 +91,16 @@ impl Link {
         request: AppendEntriesRequest<Types>,
         bytes_ahead: usize,
     ) -> Sent<AppendEntriesResponse<Types>> {
+        if self.lane == Lane::Control && !self.log.configuration().involves(self.peer) {
+            sleep(LEARNER_HEARTBEAT_DELAY).await;
+        }
+        // A voter that alone had the entry which removes it could neither stand nor vote for another.
+        let configuration = self.log.configuration();
+        let counts = configuration.involves(self.peer);
+        if counts && !configuration.has_voter(self.peer) {
+            return Err(unreachable(stopped("its removal is not committed yet")).into());
+        }
+
         let patience = match self.lane {
             Lane::Control => HEARTBEAT_PATIENCE,
             _ => PATIENCE + Duration::from_secs_f64(bytes_ahead as f64 / SLOWEST_BYTES_PER_SECOND),
@@ -91,6 +110,7 @@ impl Link {
             after: request.prev_log_id.map(Into::into),
             entries: request.entries.into_iter().map(LogEntry::from_raft).collect(),
             commit: request.leader_commit.map(Into::into),
+            counts,
         };
         match self.ask(self.lane, question, patience).await? {
             RaftAnswer::Done => Ok(AppendEntriesResponse::Success),
@@ -226,7 +246,8 @@ impl RaftNetworkV2<Types> for Link {
         let bytes = quorate_storage::encoded_size(&catalog) as f64;
         let patience = PATIENCE + Duration::from_secs_f64(bytes / SLOWEST_BYTES_PER_SECOND);
         let checkpoint = Checkpoint::from_raft(&snapshot.meta, tip);
-        let question = RaftQuestion::Snapshot { vote: vote.into(), checkpoint, catalog };
+        let counts = self.log.configuration().involves(self.peer);
+        let question = RaftQuestion::Snapshot { vote: vote.into(), checkpoint, catalog, counts };
         tokio::select! { biased;
             closed = cancel => Err(closed.into()),
             answer = self.ask(Lane::Requests, question, patience) => match answer? {

@@ -32,6 +32,10 @@ impl Peers for Still {
         0
     }
 
+    fn queued_bytes(&self, _: ServerId, _: Lane) -> usize {
+        0
+    }
+
     fn reconnect(&self, _: ServerId) {}
 }
 

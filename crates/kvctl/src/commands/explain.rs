@@ -48,6 +48,7 @@ fn as_json(relation: &str, told: &Explanation) -> serde_json::Value {
             "dcs": cost.dcs,
             "depends_on": cost.depends_on,
             "survives_nodes": cost.survives_nodes,
+            "survives_servers": cost.survives_servers,
             "survives_dcs": cost.survives_dcs,
             "wan_round_trips": cost.wan_round_trips,
             "latency_us": cost.latency.map(|latency| latency.as_micros() as u64),
@@ -108,7 +109,7 @@ fn cost_in_words(kind: &str, cost: &Cost, told: &Explanation) -> [String; 5] {
         Guarantee::Serializable => (
             format!("A {kind}"),
             format!(
-                "{}, which are a majority, and one copy of each row that it reads",
+                "a majority of the voters, in at least {}, and one copy of each row that it reads",
                 dcs(cost.dcs)
             ),
         ),
@@ -121,10 +122,21 @@ fn cost_in_words(kind: &str, cost: &Cost, told: &Explanation) -> [String; 5] {
         [] => String::new(),
         names => format!("; it can't do without {}", names.join(", ")),
     };
-    let survives = match (counted(cost.survives_nodes.into(), "node"), cost.survives_dcs) {
+    let (nodes, servers) = (
+        counted(cost.survives_nodes.into(), "node"),
+        counted(cost.survives_servers.into(), "server"),
+    );
+    let survives = match (cost.survives_servers, cost.survives_dcs) {
         _ if cost.survives_nodes == 0 => "can fail if one node is lost".to_owned(),
-        (nodes, 0) => format!("survives the loss of any {nodes}, but not always of a data centre"),
-        (nodes, lost) => format!("survives the loss of any {nodes}, or of any {}", dcs(lost)),
+        (0, _) => {
+            format!("survives the loss of any {nodes}, but not always of a server or a data centre")
+        }
+        (_, 0) => format!(
+            "survives the loss of any {nodes} or {servers}, but not always of a data centre"
+        ),
+        (_, lost) => {
+            format!("survives the loss of any {nodes}, of any {servers}, or of any {}", dcs(lost))
+        }
     };
     let trips = counted(cost.wan_round_trips.into(), "WAN round trip");
     let waits = match (cost.wan_round_trips, cost.latency) {

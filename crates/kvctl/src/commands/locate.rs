@@ -24,7 +24,8 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         Format::Table => Value::from(text.unwrap_or_default()),
         _ => text.into(),
     };
-    let names = ["dc", "node", "fragment", "state", "timestamp", "row", "expires_at", "note"];
+    let names =
+        ["dc", "node", "fragment", "state", "timestamp", "row", "expires_at", "note", "server"];
     Printer::new(format, names).nesting(&["row"]).print(location.copies.into_iter().map(|copy| {
         // RFC 3339 ends with the year 9999, and an expiry need not.
         let expiry = copy.row.as_ref().and_then(|row| row.expires_at).and_then(|time| {
@@ -42,6 +43,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
             optional(copy.row.map(|row| json::row(&relation, &row))),
             optional(expiry),
             optional(copy.note),
+            copy.server.into(),
         ]
     }))
 }

@@ -14,6 +14,7 @@ pub mod read;
 pub mod relation;
 pub mod repair;
 pub mod restore;
+pub mod server;
 pub mod status;
 pub mod token;
 pub mod txn;

@@ -2,7 +2,7 @@ use quorate_client::NodeAction;
 
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
-use crate::output;
+use crate::output::{self, Format};
 
 /// Take a node out of service, put it back, or let it rebuild without lost copies
 #[derive(clap::Subcommand)]
@@ -18,23 +18,35 @@ pub enum Args {
 
 #[derive(clap::Args)]
 pub struct Target {
-    /// A data centre and a node's number, such as eu/2
-    #[arg(value_name = "DC/NODE", value_parser = node)]
+    /// A server and a node's number, such as eu/2
+    #[arg(value_name = "SERVER/NODE", value_parser = node)]
     node: (String, u32),
 }
 
 fn node(text: &str) -> Result<(String, u32), &'static str> {
-    let parsed = text.rsplit_once('/').and_then(|(dc, n)| Some((dc.to_owned(), n.parse().ok()?)));
-    parsed.ok_or("write a data centre and a node's number from 1, such as eu/2")
+    let parsed =
+        text.rsplit_once('/').and_then(|(server, n)| Some((server.to_owned(), n.parse().ok()?)));
+    parsed.ok_or("write a server and a node's number from 1, such as eu/2")
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
-    let (Target { node: (dc, number) }, action, done) = match args {
+    let (Target { node: (server, number) }, action, done) = match args {
         Args::Disable(target) => (target, NodeAction::Disable, "disabled"),
         Args::Enable(target) => (target, NodeAction::Enable, "enabled"),
         Args::AcceptLoss(target) => (target, NodeAction::AcceptLoss, "accepted the loss at"),
     };
-    globals.client()?.change_node(&dc, number, action).await.map_err(Failure::of_write)?;
-    let sentence = format!("{done} {dc}/{number}");
-    output::report(globals.format(), sentence, &[("dc", dc.into()), ("node", number.into())])
+    let client = globals.client()?;
+    client.change_server_node(&server, number, action).await.map_err(Failure::of_write)?;
+
+    // Only people read the table, and the change is made whether or not its data centre is found.
+    let status = match globals.format() {
+        Format::Table => None,
+        _ => client.status().await.ok(),
+    };
+    let mut servers = status.into_iter().flat_map(|status| status.servers);
+    let own = servers.find(|own| own.name.eq_ignore_ascii_case(&server) && own.name != own.dc);
+    let dc = own.map_or_else(|| server.clone(), |own| own.dc);
+    let sentence = format!("{done} {server}/{number}");
+    let fields = [("dc", dc.into()), ("node", number.into()), ("server", server.into())];
+    output::report(globals.format(), sentence, &fields)
 }

@@ -1,7 +1,10 @@
 use std::time::{Duration, SystemTime};
 
 use indicatif::BinaryBytes;
-use quorate_client::{DataCentreStatus, NodeState, NodeStatus, RelationStatus, Status, Value};
+use quorate_client::{
+    DataCentreStatus, NodeState, NodeStatus, RelationStatus, ServerState, ServerStatus, Status,
+    Value,
+};
 use serde_json::json;
 
 use crate::failure::Result;
@@ -16,7 +19,8 @@ pub async fn run(globals: &Globals) -> Result {
         Format::Json => print_line(as_json(&status)),
         Format::Table => print_tables(&status),
         Format::Csv => {
-            let names = ["dc", "node", "state", "records", "disk_bytes", "hint_bytes", "note"];
+            let names =
+                ["dc", "node", "state", "records", "disk_bytes", "hint_bytes", "note", "server"];
             Printer::new(Format::Csv, names).print(nodes(&status).map(|(dc, node)| {
                 let [records, disk, hints] =
                     [node.records, node.disk_bytes, node.hint_bytes].map(number);
@@ -29,6 +33,7 @@ pub async fn run(globals: &Globals) -> Result {
                     disk,
                     hints,
                     node_note(node).into(),
+                    (&node.server).into(),
                 ]
             }))
         }
@@ -40,28 +45,39 @@ fn nodes(status: &Status) -> impl Iterator<Item = (&DataCentreStatus, &NodeStatu
 }
 
 fn print_tables(status: &Status) -> Result {
+    let asked =
+        if status.server == status.home { String::new() } else { format!(" at {}", status.server) };
     print_line(printable(&format!(
-        "cluster {}, home {}, leader {}, version {}",
+        "cluster {}, home {}{asked}, leader {}, version {}",
         status.cluster_id.as_deref().unwrap_or("not formed yet"),
         status.home,
-        status.leader.as_deref().unwrap_or("unknown"),
+        status.leader_server.as_deref().unwrap_or("unknown"),
         status.version
     )))?;
-    let (reached, all) = (status.dcs.iter().filter(|dc| dc.reachable).count(), status.dcs.len());
+    let voters = || status.servers.iter().filter(|server| server.voter);
+    let (reached, all) =
+        (voters().filter(|own| own.state == ServerState::Up).count(), voters().count());
     if status.cluster_id.is_some() && reached * 2 <= all {
+        let kind = if [status.dcs.len(), status.servers.len()] == [all; 2] {
+            "data centres"
+        } else {
+            "voters"
+        };
         print_line(printable(&format!(
-            "NO MAJORITY: {} reaches {reached} of the {all} data centres, and whatever needs a majority fails",
-            status.home
+            "NO MAJORITY: {} reaches {reached} of the {all} {kind}, and whatever needs a majority fails",
+            status.server
         )))?;
     }
     for cause in &status.waiting_for {
         print_line(format!("waiting for: {}", printable(cause)))?;
     }
-    let names = ["dc", "address", "state", "round trip", "clock", "hints kept", "note"];
-    print_table(names, status.dcs.iter().map(dc_row))?;
+    let names =
+        ["server", "dc", "address", "state", "voter", "round trip", "clock", "hints kept", "note"];
+    print_table(names, status.servers.iter().map(server_row))?;
     let names = ["node", "state", "records", "disk", "hints waiting", "note"];
-    print_table(names, nodes(status).map(node_row))?;
-    let names = ["relation", "copies agreed", "purged to", "policies met now", "note"];
+    print_table(names, nodes(status).map(|(_, node)| node_row(node)))?;
+    let names =
+        ["relation", "records", "size", "copies agreed", "purged to", "policies met now", "note"];
     print_table(names, status.relations.iter().map(relation_row))
 }
 
@@ -77,25 +93,28 @@ fn if_known(text: Option<String>) -> String {
     text.unwrap_or_else(|| "-".to_owned())
 }
 
-fn dc_row(dc: &DataCentreStatus) -> [String; 7] {
-    let cut = dc.links.iter().filter(|link| dc.reachable && !link.up);
-    let cut = cut.map(|link| format!("can't reach {}", link.to));
+fn server_row(server: &ServerStatus) -> [String; 9] {
+    let is_down = server.state == ServerState::Down;
+    let cut = (!server.unreached.is_empty())
+        .then(|| format!("can't reach {}", server.unreached.join(", ")));
     [
-        dc.name.clone(),
-        dc.address.clone(),
-        if dc.reachable { "up" } else { "unreachable" }.to_owned(),
-        if_known(dc.round_trip.map(|time| format!("{:.1} ms", time.as_secs_f64() * 1e3))),
-        if_known(dc.clock_offset_us.map(|micros| format!("{:+} ms", micros / 1000))),
-        if_known(dc.reachable.then(|| BinaryBytes(dc.hint_bytes).to_string())),
-        dc.problem.iter().cloned().chain(cut).collect::<Vec<_>>().join("; "),
+        server.name.clone(),
+        server.dc.clone(),
+        server.address.clone(),
+        if is_down { "unreachable".to_owned() } else { server.state.to_string() },
+        if server.voter { "yes" } else { "no" }.to_owned(),
+        if_known(server.round_trip.map(|time| format!("{:.1} ms", time.as_secs_f64() * 1e3))),
+        if_known(server.clock_offset_us.map(|micros| format!("{:+} ms", micros / 1000))),
+        if_known((!is_down).then(|| BinaryBytes(server.hint_bytes).to_string())),
+        server.problem.iter().cloned().chain(cut).collect::<Vec<_>>().join("; "),
     ]
 }
 
-fn node_row((dc, node): (&DataCentreStatus, &NodeStatus)) -> [String; 6] {
+fn node_row(node: &NodeStatus) -> [String; 6] {
     // The figures of an absent node are zeros, or what it last reported.
     let present = !matches!(node.state, NodeState::Unreachable | NodeState::Failed);
     [
-        format!("{}/{}", dc.name, node.number),
+        format!("{}/{}", node.server, node.number),
         node.state.to_string(),
         if_known(present.then(|| node.records.to_string())),
         if_known(present.then(|| BinaryBytes(node.disk_bytes).to_string())),
@@ -115,13 +134,15 @@ fn node_note(node: &NodeStatus) -> Option<String> {
     Some(notes.into_iter().flatten().collect::<Vec<_>>().join("; ")).filter(|all| !all.is_empty())
 }
 
-fn relation_row(relation: &RelationStatus) -> [String; 5] {
+fn relation_row(relation: &RelationStatus) -> [String; 7] {
     let due =
         relation.purge_due_since.map(|since| format!("a purge fell due {}", ago(Some(since))));
     let held = (!relation.purge_held_by.is_empty())
         .then(|| format!("the purge floor is held back by {}", relation.purge_held_by.join(", ")));
     [
         relation.name.clone(),
+        if_known(relation.records.map(|records| records.to_string())),
+        if_known(relation.bytes.map(|bytes| BinaryBytes(bytes).to_string())),
         ago(relation.agreed_at),
         ago(relation.purged_to),
         relation.policies_met.join(" "),
@@ -147,22 +168,51 @@ fn as_json(status: &Status) -> serde_json::Value {
             "purge_due_since": time(relation.purge_due_since),
             "purge_held_by": relation.purge_held_by,
             "policies_met": relation.policies_met,
+            "records": relation.records,
+            "bytes": relation.bytes,
+            "reads_per_second": relation.reads_per_second,
+            "writes_per_second": relation.writes_per_second,
         })
     });
     json!({
         "cluster_id": status.cluster_id,
         "home": status.home,
+        "server": status.server,
         "leader": status.leader,
+        "leader_server": status.leader_server,
         "version": status.version,
         "waiting_for": status.waiting_for,
         "dcs": status.dcs.iter().map(dc_json).collect::<Vec<_>>(),
+        "servers": status.servers.iter().map(server_json).collect::<Vec<_>>(),
         "relations": relations.collect::<Vec<_>>(),
+    })
+}
+
+fn micros(time: Option<Duration>) -> Option<u64> {
+    time.map(|time| time.as_micros() as u64)
+}
+
+fn server_json(server: &ServerStatus) -> serde_json::Value {
+    json!({
+        "name": server.name,
+        "dc": server.dc,
+        "address": server.address,
+        "nodes": server.nodes,
+        "voter": server.voter,
+        "state": server.state.to_string(),
+        "problem": server.problem,
+        "round_trip_us": micros(server.round_trip),
+        "clock_offset_us": server.clock_offset_us,
+        "hint_bytes": server.hint_bytes,
+        "unreached": server.unreached,
+        "version": server.version,
     })
 }
 
 fn dc_json(dc: &DataCentreStatus) -> serde_json::Value {
     let nodes = dc.nodes.iter().map(|node| {
         json!({
+            "server": node.server,
             "node": node.number,
             "state": node.state.to_string(),
             "note": node.note,
@@ -174,7 +224,6 @@ fn dc_json(dc: &DataCentreStatus) -> serde_json::Value {
             "possible_loss": node.possible_loss,
         })
     });
-    let micros = |time: Option<Duration>| time.map(|time| time.as_micros() as u64);
     let links = dc.links.iter().map(
         |link| json!({ "to": link.to, "up": link.up, "round_trip_us": micros(link.round_trip) }),
     );

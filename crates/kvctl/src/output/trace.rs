@@ -15,7 +15,7 @@ pub fn show(trace: Option<&Trace>) {
         let (first, last) = (reply.fragments.start(), reply.fragments.end());
         let cells = [
             format!("{:.2} ms", reply.elapsed.as_secs_f64() * 1e3),
-            format!("{}/{}", reply.dc, reply.node),
+            format!("{}/{}", reply.server, reply.node),
             if first == last { first.to_string() } else { format!("{first}-{last}") },
             if reply.counted { "yes" } else { "no" }.to_owned(),
             reply.verdict.clone(),

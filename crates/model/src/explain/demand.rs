@@ -1,6 +1,9 @@
 //! How much of a cluster a request needs, and so how much of it may be lost.
 
-use crate::{CopySet, DcId, Placement, Requirement};
+use std::collections::BTreeMap;
+
+use crate::voters::{Voters, count_in, majority};
+use crate::{CopySet, DcId, Layout, Placement, Requirement, ServerId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Demand {
@@ -12,6 +15,8 @@ pub struct Demand {
     pub depends_on: Vec<DcId>,
     /// It is still met when any so many nodes are lost.
     pub survives_nodes: u32,
+    /// It is still met when any so many servers are lost.
+    pub survives_servers: u32,
     /// It is still met when any so many data centres are lost.
     pub survives_dcs: u32,
 }
@@ -28,25 +33,52 @@ impl Demand {
         // A fragment's copies are on distinct nodes, and the worst losses all hit one clause.
         let spare = clauses.iter().map(|(among, need)| among.count() - need).min().unwrap_or(0);
         let vital = |dc: &DcId| !requirement.met_by(all - placement.within(*dc));
+        let survivable = |&(among, need): &(CopySet, u32)| spare_servers(placement, among, need);
         Self {
             copies,
             dcs: copies.div_ceil(placement.replicas()).max(local().count() as u32),
             depends_on: placement.dcs().iter().copied().filter(vital).collect(),
             survives_nodes: spare,
+            survives_servers: clauses.iter().map(survivable).min().unwrap_or(0),
             survives_dcs: spare / placement.replicas(),
         }
     }
 
-    /// The log needs a majority of the data centres, and any one copy that follows it has the rows.
-    pub(super) fn of_majority(placement: &Placement) -> Self {
-        let size = placement.dcs().len() as u32;
-        let dcs = size / 2 + 1;
+    /// The log needs a majority of the voters, and any one copy that follows it has the rows.
+    pub(super) fn of_majority(placement: &Placement, layout: &Layout, voters: &Voters) -> Self {
+        let (size, needed) = (voters.len() as u32, majority(voters.len()) as u32);
+        let in_dc = |dc| count_in(layout, voters, dc) as u32;
+        let by_dc = || layout.dcs().map(in_dc).collect();
         Self {
             copies: 1,
-            dcs,
-            depends_on: if dcs == size { placement.dcs().into() } else { Vec::new() },
+            // The data centres that fall just short of a majority, and one more.
+            dcs: fitting(by_dc(), needed - 1) + 1,
+            depends_on: layout.dcs().filter(|&dc| size - in_dc(dc) < needed).collect(),
             survives_nodes: placement.all().count() - 1,
-            survives_dcs: size - dcs,
+            survives_servers: spare_servers(placement, placement.all(), 1).min(size - needed),
+            survives_dcs: fitting(by_dc(), size - needed),
         }
     }
+}
+
+/// How many servers may be lost, whichever they are, with `need` copies of every shard left.
+fn spare_servers(placement: &Placement, among: CopySet, need: u32) -> u32 {
+    let of_shard = |shard| {
+        let mut held: BTreeMap<ServerId, u32> = BTreeMap::new();
+        for copy in among.iter() {
+            *held.entry(placement.copies(shard)[copy].server).or_default() += 1;
+        }
+        fitting(held.into_values().collect(), among.count() - need)
+    };
+    (0..placement.shard_count()).map(of_shard).min().unwrap_or(0)
+}
+
+/// How many of the largest `sizes` add up to no more than `total`.
+fn fitting(mut sizes: Vec<u32>, total: u32) -> u32 {
+    sizes.sort_unstable();
+    let left = sizes.into_iter().rev().scan(total, |left, size| {
+        *left = left.checked_sub(size)?;
+        Some(())
+    });
+    left.count() as u32
 }

@@ -10,7 +10,9 @@ mod wait;
 pub use self::anomaly::{Anomaly, Finding};
 pub use self::demand::Demand;
 pub use self::wait::{Links, Wait};
-use crate::{DcId, Failure, Guarantee, Layout, Placement, Policy, Relation, Requirement, overlap};
+use crate::{
+    DcId, Failure, Guarantee, Layout, Placement, Policy, Relation, Requirement, overlap, voters,
+};
 
 /// A guarantee and its pair of policies.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,8 +106,9 @@ fn costs(site: Site<'_>, choice: &Choice, links: &Links) -> Result<[Cost; 2], Fa
             [cost(&both, round(&both)), cost(&both, round(&read).then(round(&write)))]
         }
         Guarantee::Serializable => {
-            let demand = Demand::of_majority(site.placement);
-            let cost = Cost { demand, wait: Wait::of_leader(site, links) };
+            let voters = links.voters.clone().unwrap_or_else(|| voters::first(site.layout));
+            let demand = Demand::of_majority(site.placement, site.layout, &voters);
+            let cost = Cost { demand, wait: Wait::of_leader(site, links, &voters) };
             [cost.clone(), cost]
         }
     })

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Site;
+use crate::voters::{Voters, count_in, majority};
 use crate::{CopySet, DcId, Requirement};
 
 /// Measured round trips, by data centre. A link that is down has none.
@@ -11,6 +12,8 @@ pub struct Links {
     pub from_home: Vec<Option<Duration>>,
     /// The leader, if one is known, and its own round trips.
     pub leader: Option<(DcId, Vec<Option<Duration>>)>,
+    /// Without them, those of a new cluster are assumed.
+    pub voters: Option<Voters>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,14 +37,23 @@ impl Wait {
     }
 
     /// To the leader, and from there to a majority.
-    pub(super) fn of_leader(site: Site<'_>, links: &Links) -> Self {
-        let others_needed = site.layout.dcs().len() / 2;
-        let leads = links.leader.as_ref().is_some_and(|(leader, _)| *leader == site.home);
+    pub(super) fn of_leader(site: Site<'_>, links: &Links, voters: &Voters) -> Self {
+        let (needed, in_dc) = (majority(voters.len()), |dc| count_in(site.layout, voters, dc));
         let latency = links.leader.as_ref().and_then(|(leader, from_leader)| {
-            let (to_majority, _) = *nearest_first(from_leader).get(others_needed)?;
+            let mut answered = 0;
+            let (to_majority, _) = nearest_first(from_leader).into_iter().find(|(_, dc)| {
+                answered += in_dc(*dc);
+                answered >= needed
+            })?;
             Some((*links.from_home.get(leader.index())?)? + to_majority)
         });
-        Self { wan_round_trips: if others_needed == 0 { 0 } else { 2 - u32::from(leads) }, latency }
+
+        let wan_round_trips = match links.leader {
+            _ if site.layout.dcs().len() == 1 => 0,
+            Some((leader, _)) => u32::from(leader != site.home) + u32::from(in_dc(leader) < needed),
+            None => 2,
+        };
+        Self { wan_round_trips, latency }
     }
 
     pub(super) fn then(self, next: Self) -> Self {

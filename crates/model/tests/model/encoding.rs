@@ -133,3 +133,23 @@ fn a_ttl_has_its_stated_lifetime_or_is_refused() {
         assert!(record.is_live(Micros(end - 1)) && !record.is_live(Micros(end)));
     }
 }
+
+#[test]
+fn a_catalog_of_level_1_keeps_its_encoding_and_one_of_a_later_level_is_refused() {
+    use quorate_model::Catalog;
+
+    let layout = crate::layout(&[1, 2]);
+    let mut catalog = Catalog::default();
+    assert_eq!(postcard::to_stdvec(&catalog).unwrap(), [0; 4]);
+    catalog.create(&crate::spec(&["k:int"], &[]), &layout).unwrap();
+    for level in [1, 2] {
+        let bytes = postcard::to_stdvec(&(&catalog, "what follows")).unwrap();
+        assert_eq!(postcard::from_bytes(&bytes), Ok((catalog.clone(), "what follows")));
+        assert_eq!(catalog.level(), level);
+        catalog.raise_level(&layout);
+    }
+
+    let mut later = postcard::to_stdvec(&catalog).unwrap();
+    later[5] += 1;
+    assert!(postcard::from_bytes::<Catalog>(&later).is_err());
+}

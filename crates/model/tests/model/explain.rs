@@ -9,7 +9,7 @@ use quorate_model::{
     CopySet, DcId, Guarantee, Layout, NodeId, Policy, Relation, RelationId, RelationSpec,
 };
 
-use crate::{layout, spec};
+use crate::{layout, layout_of_servers, spec};
 
 const POLICIES: &str = "one two three all quorum quorum(1/3) quorum(2/3) each_quorum \
     each_quorum(1/4) local_one local_quorum local_one@b local_quorum(1)@b";
@@ -23,13 +23,16 @@ struct Small {
 impl Small {
     /// The relation is in the first `dcs` data centres.
     fn new(nodes: &[usize], dcs: usize, replicas: u32) -> Self {
-        let layout = layout(nodes);
+        Self::on(layout(nodes), dcs, replicas)
+    }
+
+    fn on(layout: Layout, dcs: usize, replicas: u32) -> Self {
         let dcs = layout.dcs().take(dcs).map(|dc| layout.dc_name(dc).to_owned()).collect();
         let spec = RelationSpec { dcs, replicas: Some(replicas), ..spec(&["k:int"], &[]) };
         Self { relation: Relation::new(RelationId(1), &spec, &layout).unwrap(), layout, spec }
     }
 
-    fn all() -> [Self; 6] {
+    fn all() -> [Self; 8] {
         [
             Self::new(&[3], 1, 3),
             Self::new(&[2, 1], 2, 1),
@@ -37,6 +40,8 @@ impl Small {
             Self::new(&[3, 3], 2, 3),
             Self::new(&[2, 1, 2], 3, 1),
             Self::new(&[2, 2, 3], 3, 2),
+            Self::on(layout_of_servers(&[vec![1, 1, 2]]), 1, 3),
+            Self::on(layout_of_servers(&[vec![2, 1], vec![1, 1, 1]]), 2, 3),
         ]
     }
 
@@ -107,6 +112,9 @@ impl Small {
                 .filter(|dc| !without_dcs(CopySet::only(dc.index())))
                 .collect(),
             survives_nodes: smallest(nodes.len(), |lost| !without_nodes(lost)) - 1,
+            survives_servers: smallest(self.layout.servers().len(), |lost| {
+                !survives(&|node| lost.contains(node.server.index()))
+            }) - 1,
             survives_dcs: smallest(dcs, |lost| !without_dcs(lost)) - 1,
         }
     }
@@ -263,7 +271,7 @@ fn a_request_waits_for_the_furthest_data_centre_that_it_needs() {
         })
     };
     let leader = Some((DcId(1), ms([Some(80), Some(0), Some(50)])));
-    let mut links = Links { from_home: ms([Some(0), Some(80), Some(30)]), leader };
+    let mut links = Links { from_home: ms([Some(0), Some(80), Some(30)]), leader, voters: None };
     assert_eq!(waits(Guarantee::Tunable, "two quorum", &links), [(0, Some(0)), (1, Some(30))]);
     assert_eq!(waits(Guarantee::Tunable, "local_one@b all", &links), [(1, Some(80)); 2]);
     assert_eq!(waits(Guarantee::Linearizable, "one all", &links), [(1, Some(80)); 2]);

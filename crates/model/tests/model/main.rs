@@ -7,10 +7,13 @@ mod merge;
 mod placement;
 mod policy;
 mod predicate;
+mod voters;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use quorate_model::{ColumnType, Layout, Relation, RelationId, RelationSpec, Schema, Value};
+use quorate_model::{
+    ColumnType, Layout, Relation, RelationId, RelationSpec, Schema, ServerSpec, Value,
+};
 
 fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig {
@@ -23,6 +26,17 @@ fn seeded(cases: u32) -> ProptestConfig {
 
 fn layout(nodes: &[usize]) -> Layout {
     Layout::new(["a", "b", "c", "d"].into_iter().zip(nodes.iter().copied())).unwrap()
+}
+
+/// For each data centre, the nodes of each of its servers.
+fn layout_of_servers(dcs: &[Vec<usize>]) -> Layout {
+    let mut servers = Vec::new();
+    for (dc, nodes) in ["a", "b", "c", "d", "e", "f", "g"].into_iter().zip(dcs) {
+        servers.extend(nodes.iter().zip(1..).map(|(&nodes, n)| (format!("{dc}-{n}"), dc, nodes)));
+    }
+    let specs =
+        servers.iter().map(|(name, dc, nodes)| ServerSpec { name, dc, nodes: *nodes, address: "" });
+    Layout::of_servers(specs).unwrap()
 }
 
 fn spec(key: &[&str], value: &[&str]) -> RelationSpec {

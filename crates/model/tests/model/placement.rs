@@ -3,7 +3,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use proptest::prelude::*;
 use quorate_model::{Catalog, Guarantee, Policy, Relation, RelationId, RelationSpec, Value};
 
-use crate::{layout, relation, seeded, spec};
+use crate::{layout, layout_of_servers, relation, seeded, spec};
 
 proptest! {
     #![proptest_config(seeded(200))]
@@ -28,6 +28,32 @@ proptest! {
         }
         for dc in layout.dcs() {
             let loads: Vec<u32> = layout.nodes_in(dc).map(|node| load.get(&node).copied().unwrap_or(0)).collect();
+            prop_assert!(loads.iter().max().unwrap() - loads.iter().min().unwrap() <= 1, "{:?}", loads);
+        }
+    }
+
+    #[test]
+    fn replicas_are_on_distinct_servers_while_there_are_enough_and_else_spread_evenly(
+        nodes in prop::collection::vec(1..5_usize, 2..8), replicas in 1..8_u32, fragments in 1..100_u32, id in 1..30_u32,
+    ) {
+        prop_assume!(nodes.iter().sum::<usize>() >= replicas as usize);
+        let layout = layout_of_servers(std::slice::from_ref(&nodes));
+        let spec = RelationSpec { replicas: Some(replicas), fragments: Some(fragments), ..spec(&["k:int"], &[]) };
+        let placement = Relation::new(RelationId(id), &spec, &layout).unwrap().placement;
+        prop_assert!(usize::from(placement.shard_count()) <= nodes.iter().sum());
+
+        let mut loads = vec![0; nodes.len()];
+        for shard in 0..placement.shard_count() {
+            let copies: BTreeSet<_> = placement.copies(shard).iter().collect();
+            prop_assert_eq!(copies.len(), replicas as usize);
+            let held = |server: usize| copies.iter().filter(|node| node.server.index() == server).count();
+            let most = (0..nodes.len()).map(held).max().unwrap();
+            for (server, load) in loads.iter_mut().enumerate() {
+                prop_assert!(held(server) + 1 >= most || held(server) == nodes[server], "{:?}", copies);
+                *load += held(server) * placement.fragments_in(shard).len();
+            }
+        }
+        if nodes.iter().all(|&own| own == nodes[0]) {
             prop_assert!(loads.iter().max().unwrap() - loads.iter().min().unwrap() <= 1, "{:?}", loads);
         }
     }

@@ -15,13 +15,10 @@ use tokio::sync::SemaphorePermit;
 use tokio::time::{Instant, sleep_until};
 
 use super::Delegates;
-use crate::message::{Lane, Message, Tag};
+use crate::Permit;
+use crate::message::Lane;
 use crate::pending::{Event, Registration};
 use crate::replicas::Access;
-use crate::{Permit, TraceId};
-
-/// What a waiting delegate takes in memory, besides its request.
-const DELEGATE_BYTES: usize = 2048;
 
 /// A request's dealings with one shard.
 pub(super) struct Part {
@@ -34,7 +31,9 @@ pub(super) struct Part {
     pub refusals: Vec<(usize, Refusal)>,
     pub pages: Vec<(usize, Page)>,
     /// One for each peer that still owes an answer.
-    permits: SmallVec<[(ServerId, Permit); 2]>,
+    pub permits: SmallVec<[(ServerId, Permit); 2]>,
+    /// Each relay, and the copies that were asked only through it.
+    pub relayed: SmallVec<[(ServerId, CopySet); 2]>,
 }
 
 impl Part {
@@ -48,10 +47,11 @@ impl Part {
             refusals: Vec::new(),
             pages: Vec::new(),
             permits: SmallVec::new(),
+            relayed: SmallVec::new(),
         }
     }
 
-    fn refuse(&mut self, copies: CopySet, why: Refusal) {
+    pub fn refuse(&mut self, copies: CopySet, why: Refusal) {
         self.refusals.extend((copies & self.tally.awaited).iter().map(|copy| (copy, why)));
         self.tally.awaited = self.tally.awaited - copies;
         self.spare = self.spare - copies;
@@ -75,17 +75,17 @@ pub(super) struct Round<'a> {
     pub greatest: Timestamp,
     /// Also waited for, for as long as it can be had quickly.
     wish: Option<&'a Requirement>,
-    /// When to ask the spare copies too.
-    hedge: Option<Instant>,
-    /// A bit for each peer whose link had room for one part, and so takes the others too.
-    admitted: u64,
+    /// When to ask the spare copies too, and to go round the relays.
+    pub hedge: Option<Instant>,
+    /// The peers whose links had room for one part, and so take the others too.
+    pub admitted: SmallVec<[ServerId; 8]>,
     /// For the large pages that it holds.
     pub page_room: Option<SemaphorePermit<'a>>,
     /// It has given up for want of this much room for pages, here or at a peer, and may start again.
     pub wants_room: Option<u32>,
     /// The room to come back with, if it can't do without a peer whose link was backlogged.
     backlogged: Option<u32>,
-    registration: Registration<'a>,
+    pub registration: Registration<'a>,
     trace: Option<Box<(Instant, Vec<TraceReply>)>>,
 }
 
@@ -98,7 +98,7 @@ impl<'a> Round<'a> {
             greatest: Timestamp::ZERO,
             wish: None,
             hedge: None,
-            admitted: 0,
+            admitted: SmallVec::new(),
             page_room: None,
             wants_room: None,
             backlogged: None,
@@ -107,7 +107,7 @@ impl<'a> Round<'a> {
         }
     }
 
-    fn copies(&self, part: usize) -> &'a [NodeId] {
+    pub fn copies(&self, part: usize) -> &'a [NodeId] {
         self.goal.relation.placement.copies(self.parts[part].shard.index)
     }
 
@@ -169,7 +169,7 @@ impl<'a> Round<'a> {
         chosen - counted_on
     }
 
-    fn copies_at(&self, part: usize, server: ServerId) -> CopySet {
+    pub fn copies_at(&self, part: usize, server: ServerId) -> CopySet {
         let copies = self.copies(part).iter().enumerate();
         copies.filter(|(_, node)| node.server == server).map(|(copy, _)| copy).collect()
     }
@@ -178,36 +178,6 @@ impl<'a> Round<'a> {
         self.parts[part].spare = self.parts[part].spare - chosen;
         self.forward_to_others(part, chosen);
         self.handle_locally(part, chosen & self.copies_at(part, self.goal.home.membership.id()));
-    }
-
-    /// Sends the request once to each other server, however many of its copies are asked.
-    fn forward_to_others(&mut self, index: usize, chosen: CopySet) {
-        let (home, copies) = (self.goal.home, self.copies(index));
-        let tag = Tag { request: self.registration.request, part: index as u16 };
-        let mut rest = chosen - self.copies_at(index, home.membership.id());
-        while let Some(peer) = rest.iter().next().map(|copy| copies[copy].server) {
-            let asked = rest & self.copies_at(index, peer);
-            rest = rest - asked;
-            let part = &mut self.parts[index];
-            let (budget, bytes) =
-                (&home.links.link(peer).unanswered, part.op.size() + DELEGATE_BYTES);
-            self.admitted |= u64::from(budget.has_room()) << peer.0;
-            let admitted = self.admitted >> peer.0 & 1 == 1;
-            let permit = admitted.then(|| budget.overdraw(bytes)).ok_or(Refusal::Busy);
-            match if home.links.reaches(peer) { permit } else { Err(Refusal::Unreachable) } {
-                Ok(permit) => {
-                    part.permits.push((peer, permit));
-                    let nodes = asked.iter().fold(0, |nodes, copy| nodes | 1 << copies[copy].index);
-                    let (op, trace_id) = (part.op.clone(), TraceId::current());
-                    home.links.peers.send(
-                        peer,
-                        Lane::Requests,
-                        Message::Ask { tag, nodes, shard: part.shard, op, trace_id },
-                    );
-                }
-                Err(why) => part.refuse(asked, why),
-            }
-        }
     }
 
     fn handle_locally(&self, index: usize, chosen: CopySet) {
@@ -251,6 +221,7 @@ impl<'a> Round<'a> {
                 Some(event) => self.open(event),
                 None if self.hedge.take().is_some_and(|hedge| hedge < deadline) => {
                     (0..self.parts.len()).for_each(|part| self.ask(part, self.parts[part].spare));
+                    self.resend_what_is_needed();
                     timer.as_mut().reset(deadline);
                 }
                 None if self.wish.take().is_some() => {}
@@ -304,9 +275,14 @@ impl<'a> Round<'a> {
                     let lost = self.copies_at(part, peer);
                     self.parts[part].refuse(lost, Refusal::Unreachable);
                     self.settle(part, peer);
+                    self.resend(part, |relay, _| relay == peer);
                 }
             }
-            Event::Reply { .. } | Event::Return(_) => {}
+            Event::NotRelayed { part, target } if usize::from(part) < self.parts.len() => {
+                let copies = self.copies(part.into());
+                self.resend(part.into(), |_, copy| copies[copy].server == target);
+            }
+            Event::Reply { .. } | Event::NotRelayed { .. } | Event::Return(_) => {}
         }
     }
 
@@ -405,6 +381,7 @@ impl<'a> Round<'a> {
         if let Some((started, replies)) = self.trace.as_deref_mut() {
             replies.push(TraceReply {
                 dc: self.goal.home.membership.layout().home_name(node.server).to_owned(),
+                server: self.goal.home.membership.layout().name(node.server).to_owned(),
                 node: u32::from(node.index) + 1,
                 fragments: self.goal.relation.placement.fragments_in(part.shard.index),
                 elapsed: started.elapsed(),

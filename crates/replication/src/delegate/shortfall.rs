@@ -49,7 +49,14 @@ impl Goal<'_> {
                 refusals.iter().filter(|(copy, _)| within.contains(*copy)).map(|(copy, why)| {
                     let node = placement.copies(shard.index)[*copy];
                     match why {
-                        Refusal::Unreachable => self.home.links.problem(node.server),
+                        Refusal::Unreachable if layout.name(node.server) == layout.dc_name(dc) => {
+                            self.home.links.problem(node.server)
+                        }
+                        Refusal::Unreachable => format!(
+                            "{}: {}",
+                            layout.name(node.server),
+                            self.home.links.problem(node.server)
+                        ),
                         why => format!("{}: {why}", layout.node_name(node)),
                     }
                 });

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use quorate_model::{Relation, ShardId};
+use quorate_model::{NodeId, Relation, ShardId};
+use quorate_storage::node::Summary;
 use tokio::time::{Instant, sleep};
 
 use super::Repair;
 use super::purge::Purge;
-use crate::message::ShardHealth;
+use crate::message::{ShardHealth, Size};
 use crate::{Clock, Membership, Replicas, Settings};
 
 /// Anti-entropy rests many times as long as a pass took, within these bounds.
@@ -69,9 +70,11 @@ impl AntiEntropy {
     /// number. Across a partition both sides may, which does no harm.
     fn looks_after(&self, relation: &Relation, shard: ShardId) -> bool {
         let copies = relation.placement.copies(shard.index);
-        let turn = (usize::from(shard.index) + shard.relation.0 as usize)
-            * relation.placement.replicas() as usize;
-        let mut in_turn = copies.iter().cycle().skip(turn % copies.len()).take(copies.len());
+        let (dcs, number) =
+            (relation.placement.dcs().len(), usize::from(shard.index) + shard.relation.0 as usize);
+        let replicas = relation.placement.replicas() as usize;
+        let turn = number % dcs * replicas + number / dcs % replicas;
+        let mut in_turn = copies.iter().cycle().skip(turn).take(copies.len());
         in_turn
             .find(|&&node| self.replicas.alive(node, shard, false).is_ok())
             .is_some_and(|node| node.server == self.membership.id())
@@ -104,6 +107,8 @@ impl AntiEntropy {
         let dropped = summaries.present.iter().map(|(_, summary)| summary.floors.dropped).min();
         health.purged_to = purged_to.or(dropped).unwrap_or_default();
         health.purge_due_since = due.filter(|_| purged_to.is_none()).map(|(_, since)| since);
+        let size = |(_, own): &(NodeId, Summary)| Size { records: own.records, bytes: own.bytes };
+        health.size = summaries.present.iter().map(size).max();
         health.absent = summaries.absent.iter().map(|(node, _)| *node).collect();
     }
 }

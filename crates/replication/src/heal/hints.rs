@@ -15,6 +15,7 @@ use quorate_model::limits::MIB;
 use quorate_model::{Entry, Failure, KeyRange, NodeId, ServerId, ShardId};
 use quorate_storage::node::{Op, Purpose, Refusal};
 use quorate_storage::{Ledger, StoreError, Table, decode, encode};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use super::{HealedRows, Repair};
@@ -33,6 +34,12 @@ struct Backlog {
     overflowed: AtomicBool,
 }
 
+impl Backlog {
+    fn is_empty(&self) -> bool {
+        self.bytes.load(SeqCst) == 0 && !self.overflowed.load(SeqCst)
+    }
+}
+
 pub(crate) struct Hints {
     membership: Arc<Membership>,
     links: Arc<Links>,
@@ -47,6 +54,8 @@ pub(crate) struct Hints {
     /// Held while a hint is queued, so that hints reach the disk in the order of their numbers.
     next_number: Mutex<u64>,
     unsynced: Arc<Budget>,
+    /// By server: one of its nodes has missed something.
+    missed: Vec<Notify>,
 }
 
 /// The next hints for one node.
@@ -96,6 +105,7 @@ impl Hints {
             backlogs,
             next_number: Mutex::new(next_number),
             unsynced: Budget::new(UNSYNCED_BYTES),
+            missed: repair.membership.layout().servers().map(|_| Notify::new()).collect(),
         })
     }
 
@@ -121,7 +131,7 @@ impl Hints {
                     self.membership.layout().node_name(node)
                 );
             }
-            return;
+            return self.missed[node.server.index()].notify_one();
         };
         self.rows.hinted.fetch_add(entries.len() as u64, SeqCst);
         let value = encode(&(shard, entries));
@@ -135,6 +145,7 @@ impl Hints {
                 Ok(()) => drop(backlog.bytes.fetch_add(bytes, SeqCst)),
                 Err(_) => backlog.overflowed.store(true, SeqCst),
             }
+            hints.missed[node.server.index()].notify_one();
             drop(permit);
         });
     }
@@ -148,6 +159,10 @@ impl Hints {
             .map(|node| (node, KeyRange::prefixed(&prefix(node))))
             .collect();
         loop {
+            if unread.iter().all(|(node, _)| self.backlogs[node].is_empty()) {
+                self.missed[server.index()].notified().await;
+            }
+
             let (began, mut replayed_bytes) = (Instant::now(), 0);
             for (node, range) in unread.iter_mut().filter(|_| self.links.reaches(server)) {
                 match self.replay_some(*node, range).await {

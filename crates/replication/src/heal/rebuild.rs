@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::{OptionFuture, join_all};
 use parking_lot::Mutex;
 use quorate_model::{
     Failure, Guarantee, Key, NodeId, Reason, Relation, RelationId, ServerId, ShardId,
@@ -21,6 +22,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Repair;
 use super::pull::{Mode, Pull};
+use crate::extensions::ConsensusSlot;
 use crate::message::{Call, Lane};
 use crate::pending::{PATIENCE, unexpected};
 use crate::{CatalogCopy, Clock, Incarnations, Links, LocalNodes, Membership, Replicas, Throttle};
@@ -40,6 +42,7 @@ pub struct Rebuilds {
     replicas: Arc<Replicas>,
     throttle: Arc<Throttle>,
     repair: Arc<Repair>,
+    consensus: ConsensusSlot,
     /// By node.
     states: Vec<Mutex<Rebuild>>,
 }
@@ -70,7 +73,7 @@ struct Copied {
 }
 
 impl Rebuilds {
-    pub(crate) fn new(repair: &Arc<Repair>) -> Self {
+    pub(crate) fn new(repair: &Arc<Repair>, consensus: ConsensusSlot) -> Self {
         Self {
             membership: Arc::clone(&repair.membership),
             clock: Arc::clone(&repair.clock),
@@ -81,6 +84,7 @@ impl Rebuilds {
             replicas: Arc::clone(&repair.replicas),
             throttle: Arc::clone(&repair.throttle),
             repair: Arc::clone(repair),
+            consensus,
             states: repair.membership.own_nodes().map(|_| Mutex::default()).collect(),
         }
     }
@@ -202,18 +206,21 @@ impl Rebuilds {
         Ok(())
     }
 
+    /// Makes sure that no later catalog had been committed. Either all peers or the leader can tell.
     async fn confirm_catalog(&self, version: u32) -> Result<(), Failure> {
-        for peer in self.membership.others() {
-            let fresh = self.links.refresh(peer, Instant::now() + PATIENCE).await;
-            if !fresh
-                || self.links.with_report(peer, |report| report.catalog_version) > Some(version)
-            {
-                return Err(waiting(format!(
-                    "the catalog of {}",
-                    self.membership.layout().name(peer)
-                )));
+        let confirms = |peer| async move {
+            self.links.refresh(peer, Instant::now() + PATIENCE).await
+                && self.links.with_report(peer, |report| report.catalog_version) <= Some(version)
+        };
+        let answers = join_all(self.membership.others().map(confirms)).await;
+        if let Some((peer, _)) = self.membership.others().zip(answers).find(|(_, yes)| !yes) {
+            let consensus = self.consensus.get().map(|consensus| consensus.catch_up());
+            if OptionFuture::from(consensus).await != Some(true) {
+                let name = self.membership.layout().name(peer);
+                return Err(waiting(format!("the catalog of {name}")));
             }
         }
+
         if self.catalog.current().version() == version {
             Ok(())
         } else {

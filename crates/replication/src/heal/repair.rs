@@ -15,7 +15,7 @@ use quorate_storage::node::{Answer, Op, Refusal, Summary};
 use tokio::time::sleep;
 
 use super::{HealedRows, Moved};
-use crate::message::{Call, Lane, Return, ShardHealth};
+use crate::message::{Call, Lane, Return, ShardHealth, Size};
 use crate::pending::{PATIENCE, unexpected};
 use crate::{CatalogCopy, Clock, Incarnations, Links, LocalNodes, Membership, Replicas, Throttle};
 
@@ -56,10 +56,11 @@ impl Repair {
     }
 
     /// For the shards that consensus compares.
-    pub fn note_agreement(&self, shard: ShardId, at: Micros) {
+    pub fn note_comparison(&self, shard: ShardId, at: Micros, agreed: bool, size: Option<Size>) {
         let mut shards = self.health.lock();
         let health = shards.entry(shard).or_default();
-        (health.checked_at, health.agreed_at) = (at, Some(at));
+        (health.checked_at, health.size) = (at, size);
+        health.agreed_at = health.agreed_at.max(agreed.then_some(at));
     }
 
     pub(super) fn forget_dropped(&self) {

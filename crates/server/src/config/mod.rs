@@ -1,34 +1,29 @@
 //! The cluster file.
 
+mod tables;
 mod text;
 
 use std::fmt::Display;
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use quorate_model::limits::MIB;
-use quorate_model::{Catalog, Column, Guarantee, Layout, Policy, RelationSpec, Schema, TokenSpec};
+use quorate_model::{Catalog, Layout, TokenSpec};
 use quorate_replication::Settings;
-use serde::Deserialize;
-use toml::Spanned;
 
+use self::tables::{File, Server};
 pub use self::text::Address;
-use self::text::{Sha256, Size, Span, Text};
 use crate::listen::ConnectionLimits;
 use crate::peer::OUTBOX_BYTES;
 use crate::{Error, secret, tls};
 
-/// The relation with which `quorate dev` and `quorate init` begin.
-pub const KV_RELATION: &str =
-    "[[relation]]\nname = \"kv\"\nkey = [\"key:string\"]\nvalue = [\"value:string\"]\n";
 const LEAST_MEMORY_BYTES: u64 = 32 * MIB as u64;
 
 #[derive(Clone, Debug)]
 pub struct Config {
     pub layout: Layout,
-    /// By data centre.
+    /// By server.
     pub sites: Vec<Site>,
     /// The relations and the token with which the cluster forms.
     pub catalog: Catalog,
@@ -37,10 +32,9 @@ pub struct Config {
     pub connections: ConnectionLimits,
 }
 
-/// Where a data centre is, which is no part of the layout.
+/// What only the file says of a server.
 #[derive(Clone, Debug)]
 pub struct Site {
-    pub address: String,
     pub http: Option<String>,
     pub tls: Option<tls::Files>,
     /// Empty if its nodes are within its own directory.
@@ -74,28 +68,30 @@ impl Config {
                 ),
             )
         })?;
-        let names = |dcs: &[Spanned<Dc>]| {
-            Layout::new(
-                dcs.iter().map(|dc| (dc.get_ref().name.as_str(), dc.get_ref().nodes.count())),
-            )
+        let mut servers: Vec<(Range<usize>, Server)> = Vec::new();
+        servers.extend(file.dc.into_iter().map(|dc| (dc.span(), dc.into_inner().into())));
+        servers.extend(file.server.into_iter().map(|own| (own.span(), own.into_inner())));
+        servers.sort_by_key(|(span, _)| span.start);
+        let layout_of =
+            |count| Layout::of_servers(servers.iter().take(count).map(|(_, own)| own.spec()));
+        let layout = layout_of(servers.len()).map_err(|why| {
+            // The first table that makes it wrong is the one to point at.
+            let first =
+                (1..=servers.len()).find_map(|count| Some((count, layout_of(count).err()?)));
+            match first {
+                Some((count, why)) => at(servers[count - 1].0.clone(), &why),
+                None => format!("{why}; add a [[dc]] or a [[server]] table"),
+            }
+        })?;
+
+        servers.sort_by_key(|(_, server)| layout.find_server(&server.name).ok());
+        let site = |(_, server): (_, Server)| Site {
+            tls: file.tls.as_ref().map(|tls| tls.files(base, &server.name)),
+            http: server.http.map(|http| http.0.0),
+            node_directories: server.nodes.directories().iter().map(|own| base.join(own)).collect(),
         };
-        for (index, dc) in file.dc.iter().enumerate() {
-            names(&file.dc[..=index]).map_err(|why| at(dc.span(), &why))?;
-        }
-        let layout = names(&file.dc).map_err(|why| format!("{why}; add a [[dc]] table"))?;
-        let mut dcs: Vec<Dc> = file.dc.into_iter().map(Spanned::into_inner).collect();
-        dcs.sort_by(|a, b| a.name.cmp(&b.name));
-        let sites = dcs.into_iter().map(|dc| Site {
-            tls: file.tls.as_ref().map(|tls| tls.files(base, &dc.name)),
-            address: dc.address.0.0,
-            http: dc.http.map(|http| http.0.0),
-            node_directories: dc
-                .nodes
-                .directories()
-                .iter()
-                .map(|directory| base.join(directory))
-                .collect(),
-        });
+        let sites: Vec<Site> = servers.into_iter().map(site).collect();
+
         let mut catalog = Catalog::default();
         // By name, so that files which list them in another order form the same cluster.
         let mut relations = file.relation;
@@ -139,11 +135,21 @@ impl Config {
                 .map_or(default.tombstone_grace, |grace| grace.0.0),
             hint_bytes: healing.hint_limit.map_or(default.hint_bytes, |limit| limit.0.0),
             max_skew: file.clock.max_skew.map_or(default.max_skew, |skew| skew.into_inner().0.0),
-            link_bytes: (memory_bytes / 8).min(OUTBOX_BYTES / 2),
+            link_bytes: (memory_bytes / (sites.len() - 1).max(8)).min(OUTBOX_BYTES / 2),
             ..default
         };
         let connections = file.limits.or_defaults();
-        Ok(Self { sites: sites.collect(), layout, catalog, settings, memory_bytes, connections })
+        Ok(Self { sites, layout, catalog, settings, memory_bytes, connections })
+    }
+}
+
+/// The relation with which `quorate dev` and `quorate init` begin. It outlasts the loss of a server
+/// in each data centre, if the smallest has enough `servers`.
+pub fn kv_relation(servers: usize) -> String {
+    let table = "[[relation]]\nname = \"kv\"\nkey = [\"key:string\"]\nvalue = [\"value:string\"]\n";
+    match servers.min(3) {
+        1 => table.to_owned(),
+        replicas => format!("{table}replicas = {replicas} # in each data centre\n"),
     }
 }
 
@@ -177,156 +183,6 @@ fn decode_text(bytes: &[u8]) -> Result<String, String> {
     }
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct File {
-    #[serde(default)]
-    dc: Vec<Spanned<Dc>>,
-    #[serde(default)]
-    relation: Vec<Spanned<Relation>>,
-    #[serde(default)]
-    healing: Healing,
-    #[serde(default)]
-    clock: Clock,
-    #[serde(default)]
-    memory: Memory,
-    #[serde(default)]
-    limits: Limits,
-    tls: Option<Tls>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Dc {
-    name: String,
-    address: Text<Address>,
-    http: Option<Text<Address>>,
-    #[serde(default)]
-    nodes: Nodes,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "nodes must be a number, or a list of directories")]
-enum Nodes {
-    Count(usize),
-    Directories(Vec<PathBuf>),
-}
-
-impl Default for Nodes {
-    fn default() -> Self {
-        Self::Count(1)
-    }
-}
-
-impl Nodes {
-    fn count(&self) -> usize {
-        match self {
-            Self::Count(count) => *count,
-            Self::Directories(directories) => directories.len(),
-        }
-    }
-
-    fn directories(&self) -> &[PathBuf] {
-        match self {
-            Self::Count(_) => &[],
-            Self::Directories(directories) => directories,
-        }
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Relation {
-    name: String,
-    key: Vec<Text<Column>>,
-    #[serde(default)]
-    value: Vec<Text<Column>>,
-    guarantee: Option<Text<Guarantee>>,
-    #[serde(default)]
-    dcs: Vec<String>,
-    replicas: Option<u32>,
-    fragments: Option<u32>,
-    hash_columns: Option<u32>,
-    read: Option<Text<Policy>>,
-    write: Option<Text<Policy>>,
-}
-
-impl Relation {
-    fn into_spec(self) -> RelationSpec {
-        let columns = |list: Vec<Text<Column>>| list.into_iter().map(|column| column.0).collect();
-        RelationSpec {
-            name: self.name,
-            schema: Schema { key: columns(self.key), value: columns(self.value) },
-            guarantee: self.guarantee.map(|guarantee| guarantee.0).unwrap_or_default(),
-            dcs: self.dcs,
-            replicas: self.replicas,
-            fragments: self.fragments,
-            hash_columns: self.hash_columns,
-            read: self.read.map(|policy| policy.0),
-            write: self.write.map(|policy| policy.0),
-        }
-    }
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Healing {
-    hints: Option<bool>,
-    read_repair: Option<bool>,
-    anti_entropy: Option<bool>,
-    tombstone_grace: Option<Text<Span>>,
-    hint_limit: Option<Text<Size>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Clock {
-    max_skew: Option<Spanned<Text<Span>>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Memory {
-    budget: Option<Spanned<Text<Size>>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Limits {
-    connections: Option<NonZeroUsize>,
-    connections_per_address: Option<NonZeroUsize>,
-}
-
-impl Limits {
-    fn or_defaults(&self) -> ConnectionLimits {
-        let default = ConnectionLimits::default();
-        ConnectionLimits {
-            clients: self.connections.map_or(default.clients, usize::from),
-            clients_per_address: self
-                .connections_per_address
-                .map_or(default.clients_per_address, usize::from),
-            ..default
-        }
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Tls {
-    ca: String,
-    certificate: String,
-    key: String,
-    admin_token_sha256: Option<Text<Sha256>>,
-}
-
-impl Tls {
-    fn files(&self, base: &Path, dc: &str) -> tls::Files {
-        let [ca, certificate, key] = [&self.ca, &self.certificate, &self.key]
-            .map(|path| base.join(path.replace("{dc}", dc)));
-        tls::Files { ca, certificate, key }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -336,6 +192,8 @@ mod tests {
     #[test]
     fn a_mistake_is_named_with_its_line() {
         let relation = "[[relation]]\nname = \"r\"\nkey = [\"k:int\"]\n";
+        let server =
+            |name, dc| format!("[[server]]\nname = '{name}'\ndc = '{dc}'\naddress = 'h:1'\n");
         for (rest, line, cause) in [
             ("nodez = 3", 4, "unknown field `nodez`"),
             ("nodes = \"three\"", 4, "a number, or a list"),
@@ -349,6 +207,16 @@ mod tests {
             ("[limits]\nconnections = 0", 5, "nonzero"),
             ("[tls]\nca = \"ca.pem\"", 4, "missing field `certificate`"),
             (DC, 4, "named twice"),
+            (&server("eu", "us"), 4, "eu is in two data centres, eu and us"),
+            (&[server("x", "eu"), server("X", "eu")].concat(), 8, "server X is named twice"),
+            (&server("x", "EU"), 4, "is also written eu"),
+            (
+                &[server("us", "eu"), server("x", "us")].concat(),
+                8,
+                "has the name of data centre us",
+            ),
+            (&server("x/1", "eu"), 4, "can't name a server"),
+            ("[[server]]\nname = 'x'\naddress = 'h:1'", 4, "missing field `dc`"),
             ("[[dc]]\nname = \"us\"\naddress = \"nowhere\"", 6, "HOST:PORT"),
             (&format!("{relation}read = \"most\""), 7, "not a policy"),
             (&format!("{relation}replicas = 2"), 4, "2 replicas need as many nodes"),

@@ -56,8 +56,7 @@ pub async fn serve(listener: TcpListener, frontend: Arc<Frontend>) {
     );
     let limiter = ConnectionLimiter::new(frontend.descriptors.http);
     let acceptor = Acceptor::new(listener, tls.map(|tls| (tls, Protocol::Http)), limiter);
-    let serving = axum::serve(acceptor, router).into_future();
-    tokio::join!(serving, Arc::clone(&frontend.meters).keep_history()).0.ok();
+    axum::serve(acceptor, router).await.ok();
 }
 
 async fn need_token(

@@ -20,21 +20,39 @@ pub async fn overview(frontend: &Frontend) -> Value {
         "cluster_id": status.cluster_id,
         "home": status.home,
         "version": status.version,
-        "leader": status.leader,
+        "server": status.server,
+        "leader": status.leader_server,
         "secured": frontend.network.tls.is_some(),
         "waiting_for": status.waiting_for,
         "dcs": status.dcs.iter().map(data_centre).collect::<Vec<_>>(),
+        "servers": status.servers.iter().map(server).collect::<Vec<_>>(),
         "relations": relations.unwrap_or_default(),
         "history": frontend.meters.history(),
     })
 }
 
-fn data_centre(server: &v1::DataCentreStatus) -> Value {
+fn server(server: &v1::ServerStatus) -> Value {
+    json!({
+        "name": server.name,
+        "dc": server.dc,
+        "address": server.address,
+        "up": server.state() == v1::ServerState::Up,
+        "voter": server.voter,
+        "problem": server.problem,
+        "round_trip_us": server.round_trip_us,
+        "clock_offset_us": server.clock_offset_us,
+        "unreached": server.unreached,
+        "version": server.version,
+    })
+}
+
+fn data_centre(dc: &v1::DataCentreStatus) -> Value {
     let link = |link: &v1::LinkStatus| json!({"to": link.to, "up": link.up, "round_trip_us": link.round_trip_us});
     let node = |node: &v1::NodeStatus| {
         // The figures of an absent node are zeros, or what it last reported.
         let present = !matches!(node.state(), v1::NodeState::Unreachable | v1::NodeState::Failed);
         json!({
+            "server": node.server,
             "number": node.number,
             "state": node.state().as_str_name().trim_start_matches("NODE_STATE_").to_lowercase(),
             "note": node.note,
@@ -47,13 +65,10 @@ fn data_centre(server: &v1::DataCentreStatus) -> Value {
         })
     };
     json!({
-        "name": server.name,
-        "address": server.address,
-        "reachable": server.reachable,
-        "problem": server.problem,
-        "clock_offset_us": server.clock_offset_us,
-        "links": server.links.iter().map(link).collect::<Vec<_>>(),
-        "nodes": server.nodes.iter().map(node).collect::<Vec<_>>(),
+        "name": dc.name,
+        "reachable": dc.reachable,
+        "links": dc.links.iter().map(link).collect::<Vec<_>>(),
+        "nodes": dc.nodes.iter().map(node).collect::<Vec<_>>(),
     })
 }
 
@@ -79,6 +94,10 @@ fn relation(home: &Server, relation: &Relation, health: &v1::RelationStatus) -> 
         "write": relation.write.to_string(),
         "replicas": placement.replicas(),
         "fragments": placement.fragments(),
+        "records": health.records,
+        "bytes": health.bytes,
+        "reads": health.reads_per_second,
+        "writes": health.writes_per_second,
         "policies": policies(home, relation),
         "shards": shards.collect::<Vec<_>>(),
         "agreed_age_us": age_us(health.agreed_at_us),

@@ -23,8 +23,10 @@ const NODE_STATES: [&str; 5] = ["ready", "disabled", "rebuilding", "failed", "fu
 
 /// It asks the file systems for their free space, so it may block.
 pub fn prometheus_text(frontend: Arc<Frontend>) -> Result<String, fmt::Error> {
-    let server = ("dc".into(), frontend.network.layout.name(frontend.network.id).to_owned().into());
-    let mut registry = Registry::with_prefix_and_labels("quorate", [server].into_iter());
+    let (layout, id) = (&frontend.network.layout, frontend.network.id);
+    let labels = [("dc", layout.home_name(id)), ("server", layout.name(id))];
+    let labels = labels.map(|(name, value)| (name.into(), value.to_owned().into()));
+    let mut registry = Registry::with_prefix_and_labels("quorate", labels.into_iter());
     registry.register_collector(Box::new(Scrape(frontend)));
     let mut text = String::new();
     prometheus_text::encode(&mut text, &registry).map(|()| text)
@@ -308,6 +310,10 @@ impl Out<'_> {
         let leader = home.consensus.leader();
         self.gauge("raft_has_leader", "Whether it knows a leader.", flag(leader.is_some()))?;
         self.gauge("raft_is_leader", "Whether it leads.", flag(leader == Some(home.server.id())))?;
+        let (server, voters) = (&home.server, home.consensus.voters());
+        self.gauge("raft_is_voter", "Whether it votes.", flag(voters.contains(&server.id())))?;
+        let absent = voters.iter().filter(|&&voter| !server.links.reaches(voter)).count();
+        self.gauge("raft_unreached_voters", "The voters that it has no link to.", absent as f64)?;
         let (term, last, committed) = home.consensus.position();
         self.gauge("raft_term", "Rises with each election.", term as f64)?;
         self.gauge("raft_last_index", "The last entry of its log.", last as f64)?;

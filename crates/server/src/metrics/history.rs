@@ -6,6 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use quorate_model::RelationId;
+use quorate_replication::Host;
+use quorate_replication::message::Traffic;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
@@ -30,6 +32,8 @@ pub struct Sample {
 #[derive(Default)]
 pub struct History {
     samples: VecDeque<Sample>,
+    /// At the last sample.
+    traffic: BTreeMap<RelationId, Traffic>,
     /// Each series as it stood at the last sample.
     totals: BTreeMap<(RelationId, Kind, &'static str), ([u64; OUTCOMES.len()], Counts)>,
 }
@@ -51,6 +55,8 @@ impl Meters {
     fn sample(&self, took: Duration) {
         let mut history = self.history.lock();
         let before = std::mem::take(&mut history.totals);
+        let rate = |count: u64| (count as f64 / took.as_secs_f64()).ceil() as u64;
+        history.traffic.clear();
         let (mut reads, mut writes, mut failures, mut latency) = (0, 0, 0, Counts::default());
         for (key, series) in self.table.load().iter() {
             let now = (
@@ -60,17 +66,30 @@ impl Meters {
             let then = before.get(key).copied().unwrap_or_default();
             let (outcomes, counts) = (growth(now.0, then.0), growth(now.1, then.1));
             *(if series.kind == Kind::Read { &mut reads } else { &mut writes }) += outcomes[0];
+            if outcomes[0] > 0 {
+                let Traffic { reads, writes } = history.traffic.entry(key.0).or_default();
+                *(if series.kind == Kind::Read { reads } else { writes }) += rate(outcomes[0]);
+            }
             failures += outcomes[FIRST_FAILURE..].iter().sum::<u64>();
             latency.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
             history.totals.insert(*key, now);
         }
-        let [reads, writes, failures] = [reads, writes, failures]
-            .map(|count| (count as f64 / took.as_secs_f64()).ceil() as u64);
+        let [reads, writes, failures] = [reads, writes, failures].map(rate);
         let [p50_us, p99_us] = [0.5, 0.99].map(|quantile| quantile_us(&latency, quantile));
         if history.samples.len() == SAMPLES {
             history.samples.pop_front();
         }
         history.samples.push_back(Sample { reads, writes, failures, p50_us, p99_us });
+    }
+}
+
+impl Host for Meters {
+    fn problem(&self) -> Option<String> {
+        crate::log::problem()
+    }
+
+    fn traffic(&self) -> Vec<(RelationId, Traffic)> {
+        self.history.lock().traffic.iter().map(|(id, traffic)| (*id, *traffic)).collect()
     }
 }
 

@@ -21,7 +21,8 @@ use crate::formation::FormationState;
 const DIAL_PATIENCE: Duration = Duration::from_secs(3);
 const FIRST_BACKOFF: Duration = Duration::from_millis(20);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
-/// Heartbeats watch the control lane. This notices when one of the others dies alone.
+/// Heartbeats watch the control lane. This notices when one of the others dies alone. It is this
+/// much longer for every eight servers.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
 const KEEPALIVE_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -37,7 +38,7 @@ impl Network {
             .tcp_nodelay(true)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL * self.routes.len().div_ceil(8) as u32)
             .keep_alive_timeout(KEEPALIVE_PATIENCE);
         let channel = endpoint.connect().await.map_err(|error| describe(&error))?;
         Ok(PeerClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
@@ -110,7 +111,7 @@ impl Network {
                     backoff = FIRST_BACKOFF;
                     let silent = route.silent.notified();
                     member.server.links.connected(peer);
-                    let (member, latency) = (&member, self.latency);
+                    let (member, latency) = (&member, self.latency_to(peer));
                     let readers = lanes.into_iter().map(|(lane, drain, frames)| {
                         Box::pin(async move {
                             (member.take_in(peer, lane, frames, latency).await, drain).0

@@ -1,5 +1,6 @@
 //! Frames out of an outbox, and frames into the server.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -28,16 +29,22 @@ impl Member {
         let (cluster_id, epoch) =
             (Bytes::copy_from_slice(&self.cluster.0), self.server.layout().epoch);
         let template = Frame { cluster_id, receiver: to.0.into(), epoch, ..Frame::default() };
-        let frames =
-            stream::unfold((drain, self.clone(), template), |(drain, member, template)| async {
-                let messages = drain.next().await?.into();
-                let frame = Frame {
-                    header: quorate_storage::encode(&member.server.header()),
-                    messages,
-                    ..template.clone()
-                };
-                Some((frame, (drain, member, template)))
-            });
+        let batches = stream::unfold(drain, |drain| async { Some((drain.next().await?, drain)) });
+        let (server, mut told) = (Arc::clone(&self.server), Arc::default());
+        let frames = batches.map(move |messages| {
+            let mut header = server.header();
+            if Arc::ptr_eq(
+                &std::mem::replace(&mut told, Arc::clone(&header.incarnations)),
+                &header.incarnations,
+            ) {
+                header.incarnations = Arc::default();
+            }
+            Frame {
+                header: quorate_storage::encode(&header),
+                messages: messages.into(),
+                ..template.clone()
+            }
+        });
         stream::iter([Frame { hello: Some(hello), ..Frame::default() }]).chain(frames)
     }
 
@@ -82,15 +89,25 @@ impl Member {
         }
         let malformed = |error| format!("it sent a malformed frame: {error}");
         let header: Header = postcard::from_bytes(&frame.header).map_err(malformed)?;
-        let (mut rest, mut result) = (&frame.messages[..], Ok(()));
-        let messages = std::iter::from_fn(|| {
-            let taken = (!rest.is_empty()).then(|| postcard::take_from_bytes::<Message>(rest))?;
-            let (message, after) = taken.map_err(|error| result = Err(malformed(error))).ok()?;
+        let mut rest = &frame.messages[..];
+        let encoded = std::iter::from_fn(|| {
+            let (length, after) = rest.split_first_chunk()?;
+            let (message, after) = after.split_at_checked(u32::from_le_bytes(*length) as usize)?;
             rest = after;
             Some(message)
         });
-        self.server.receive(from, lane, &header, messages);
-        result
+        let skip = || {
+            let name = self.server.layout().name(from);
+            tracing::debug!("{name} sent a message that this release does not know");
+            None
+        };
+        self.server.receive(
+            from,
+            lane,
+            &header,
+            encoded.filter_map(|own| Message::decode(own).or_else(skip)),
+        );
+        if rest.is_empty() { Ok(()) } else { Err("it sent a frame that is cut short".into()) }
     }
 }
 

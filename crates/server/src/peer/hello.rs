@@ -1,7 +1,7 @@
 //! The check that a stream joins the right two servers, of one cluster, with one layout.
 
 use quorate_model::{Layout, ServerId, ServerSpec};
-use quorate_replication::message::{Lane, PROTOCOL_VERSION};
+use quorate_replication::message::{Lane, PROTOCOL_VERSIONS};
 use quorate_wire::peer::{self, Hello};
 
 use super::Network;
@@ -19,13 +19,15 @@ pub fn speaks_first_protocol(problem: &str) -> bool {
 
 impl Network {
     pub(super) fn hello(&self, to: ServerId, lane: Lane) -> Hello {
-        let layout = self.layout.specs().map(|ServerSpec { name, nodes, .. }| peer::DataCentre {
+        let describe = |ServerSpec { name, dc, nodes, .. }: ServerSpec<'_>| peer::Server {
             name: name.to_owned(),
             nodes: nodes as u32,
-        });
+            dc: dc.to_owned(),
+        };
+        let layout = self.layout.specs().map(describe);
         Hello {
-            oldest_version: PROTOCOL_VERSION,
-            newest_version: PROTOCOL_VERSION,
+            oldest_version: *PROTOCOL_VERSIONS.start(),
+            newest_version: *PROTOCOL_VERSIONS.end(),
             cluster_id: self
                 .formation
                 .lock()
@@ -46,9 +48,10 @@ impl Network {
         let [sender, receiver] = [&hello.sender, &hello.receiver]
             .map(|name| name.escape_debug().take(128).collect::<String>());
         let Hello { oldest_version, newest_version, .. } = *hello;
-        if !(oldest_version..=newest_version).contains(&PROTOCOL_VERSION) {
+        let (oldest, newest) = PROTOCOL_VERSIONS.into_inner();
+        if newest_version.min(newest) < oldest_version.max(oldest) {
             return Err(format!(
-                "{sender} speaks protocol versions {oldest_version} to {newest_version}, and {own} speaks {PROTOCOL_VERSION}"
+                "{sender} speaks protocol versions {oldest_version} to {newest_version}, and {own} speaks {oldest} to {newest}"
             ));
         }
         if let Some((theirs, ours)) = cluster_of(hello)
@@ -62,10 +65,13 @@ impl Network {
         if receiver != own {
             return Err(format!("{sender} expected {receiver} at this address, and found {own}"));
         }
-        let mut layout = Layout::new(
-            hello.layout.iter().map(|server| (server.name.as_str(), server.nodes as usize)),
-        )
-        .map_err(|why| why.to_string())?;
+        let specs = hello.layout.iter().map(|peer::Server { name, nodes, dc }| ServerSpec {
+            name,
+            dc,
+            nodes: *nodes as usize,
+            address: "",
+        });
+        let mut layout = Layout::of_servers(specs).map_err(|why| why.to_string())?;
         layout.epoch = hello.epoch;
         if let Some(difference) = self.layout.difference(&layout) {
             return Err(format!("the layout of {sender} differs from that of {own}: {difference}"));

@@ -33,7 +33,7 @@ pub struct Network {
     pub id: ServerId,
     pub layout: Layout,
     pub tls: Option<Arc<Tls>>,
-    /// Added to each round trip, to try out a cluster that is far apart.
+    /// Added to each round trip between data centres, to try out a cluster that is far apart.
     latency: Duration,
     /// By server.
     routes: Vec<Route>,
@@ -46,7 +46,6 @@ pub struct Network {
 
 #[derive(Default)]
 struct Route {
-    address: String,
     /// By lane.
     dialled: [Arc<Outbox>; 3],
     accepted: [Arc<Outbox>; 3],
@@ -69,11 +68,7 @@ impl Network {
             layout: config.layout.clone(),
             tls,
             latency,
-            routes: config
-                .sites
-                .iter()
-                .map(|site| Route { address: site.address.clone(), ..Route::default() })
-                .collect(),
+            routes: config.layout.servers().map(|_| Route::default()).collect(),
             formation: Mutex::new(formation),
             dialled_by: Mutex::new(None),
             member: OnceLock::new(),
@@ -82,7 +77,12 @@ impl Network {
     }
 
     pub fn address(&self, server: ServerId) -> &str {
-        &self.routes[server.index()].address
+        &self.layout.server(server).address
+    }
+
+    fn latency_to(&self, peer: ServerId) -> Duration {
+        let is_near = self.layout.dc_of(peer) == self.layout.dc_of(self.id);
+        if is_near { Duration::ZERO } else { self.latency }
     }
 
     /// Whether a connection may speak for `server`. Without TLS, any may.
@@ -144,6 +144,10 @@ impl Peers for Network {
 
     fn backlog_bytes(&self, to: ServerId, lane: Lane) -> usize {
         self.routes[to.index()].accepted[lane as usize].bytes()
+    }
+
+    fn queued_bytes(&self, to: ServerId, lane: Lane) -> usize {
+        self.routes[to.index()].dialled[lane as usize].bytes()
     }
 
     fn reconnect(&self, peer: ServerId) {

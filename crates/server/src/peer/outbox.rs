@@ -58,11 +58,14 @@ impl Outbox {
         let overtakes =
             state.frames.len() > 1 && message.is_response() && encoded_size(message) <= SMALL_BYTES;
         let frames = if overtakes { &mut state.urgent } else { &mut state.frames };
-        let frame = frames
+        let mut frame = frames
             .pop_back_if(|frame| frame.len() < FRAME_BYTES)
             .unwrap_or_else(|| Vec::with_capacity(4096));
         let before = frame.len();
-        let frame = postcard::to_io(message, frame).expect("encoding to memory can't fail");
+        frame.extend([0; 4]);
+        let mut frame = postcard::to_io(message, frame).expect("encoding to memory can't fail");
+        let length = (frame.len() - before - 4) as u32;
+        frame[before..][..4].copy_from_slice(&length.to_le_bytes());
         state.bytes += frame.len() - before;
         frames.push_back(frame);
         self.bytes.store(state.bytes, Relaxed);

@@ -72,7 +72,7 @@ impl Peer for PeerService {
         tokio::spawn(async move {
             network
                 .closing
-                .run_until_cancelled(member.take_in(peer, lane, frames, network.latency))
+                .run_until_cancelled(member.take_in(peer, lane, frames, network.latency_to(peer)))
                 .await;
             drop(drain);
         });

@@ -49,9 +49,13 @@ impl Admin for Service {
     ) -> Result<Response<v1::ChangeNodeResponse>, Status> {
         let (home, request, deadline) = self.enter(request).await?;
         let layout = home.server.layout();
-        let node = layout
-            .find_only_server(&request.dc)
-            .and_then(|own| layout.find_node(own, request.node));
+        let server = match request.server.as_str() {
+            "" => layout.find_only_server(&request.dc),
+            name => layout.find_server(name).or_else(|why| {
+                layout.find_dc(name).map_or(Err(why), |_| layout.find_only_server(name))
+            }),
+        };
+        let node = server.and_then(|server| layout.find_node(server, request.node));
         let node = node.map_err(status_from_failure)?;
         let action = match request.action() {
             v1::NodeAction::Disable => NodeAction::Disable,
@@ -102,6 +106,7 @@ async fn locate(
     for (node, holds) in server.locate(&relation, &key, deadline).await {
         let mut copy = v1::Copy {
             dc: server.layout().home_name(node.server).to_owned(),
+            server: server.layout().name(node.server).to_owned(),
             node: u32::from(node.index) + 1,
             ..Default::default()
         };

@@ -34,15 +34,18 @@ impl Home {
     }
 
     async fn links(&self, guarantee: Guarantee) -> Links {
+        let layout = self.server.layout();
         let times = |details: &Details| {
-            details.links.iter().map(|link| link.map(Duration::from_micros)).collect()
+            let nearest =
+                |dc| layout.servers_in(dc).filter_map(|to| *details.links.get(to.index())?).min();
+            layout.dcs().map(|dc| nearest(dc).map(Duration::from_micros)).collect()
         };
-        let mut links = Links { from_home: times(&self.server.details()), leader: None };
+        let voters = Some(self.consensus.voters());
+        let mut links = Links { from_home: times(&self.server.details()), leader: None, voters };
         if let (Guarantee::Serializable, Some(leader)) = (guarantee, self.consensus.leader()) {
             let survey = self.server.survey().await;
             let details = survey.0[leader.index()].details.as_ref();
-            links.leader =
-                Some((self.server.layout().dc_of(leader), details.map(times).unwrap_or_default()));
+            links.leader = Some((layout.dc_of(leader), details.map(times).unwrap_or_default()));
         }
         links
     }
@@ -55,6 +58,7 @@ fn encode_cost(policy: &Policy, Cost { demand, wait }: &Cost, layout: &Layout) -
         dcs: demand.dcs,
         depends_on: demand.depends_on.iter().map(|&dc| layout.dc_name(dc).to_owned()).collect(),
         survives_nodes: demand.survives_nodes,
+        survives_servers: Some(demand.survives_servers),
         survives_dcs: demand.survives_dcs,
         wan_round_trips: wait.wan_round_trips,
         latency_us: wait.latency.map(|latency| latency.as_micros() as u64),

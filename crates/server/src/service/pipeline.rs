@@ -70,8 +70,11 @@ pub(super) fn open(
     caller: Caller,
     requests: Streaming<v1::PipelineRequest>,
 ) -> impl Stream<Item = Result<v1::PipelineResponse, Status>> {
+    let (layout, id) = (home.server.layout(), home.server.id());
+    let neighbours = layout.servers_in(layout.dc_of(id)).filter(|&other| other != id);
     let welcome = v1::Welcome {
-        home: home.server.layout().name(home.server.id()).to_owned(),
+        home: layout.home_name(id).to_owned(),
+        neighbours: neighbours.map(|other| layout.server(other).address.clone()).collect(),
         cluster_id: home.cluster.to_string(),
     };
     let (sender, receiver) = mpsc::channel(IN_FLIGHT);

@@ -1,73 +1,77 @@
-//! The cluster as its home sees it, for people.
+//! The cluster as one server sees it, for people.
 
-use quorate_model::{Guarantee, NodeId, ServerId};
+use quorate_model::{DcId, Guarantee, Layout, NodeId, ServerId};
 use quorate_replication::{RelationHealth, Server, Survey};
 use quorate_storage::node::{Health, NodeReport};
-use quorate_wire::v1::{self, NodeState};
+use quorate_wire::v1::{self, NodeState, ServerState};
 
 use super::Frontend;
 use crate::peer::speaks_first_protocol;
 
 impl Frontend {
     pub async fn status(&self) -> v1::StatusResponse {
-        let (network, layout) = (&self.network, &self.network.layout);
-        let bare = |server| v1::DataCentreStatus {
-            name: layout.name(server).to_owned(),
-            address: network.address(server).to_owned(),
-            ..Default::default()
-        };
+        let (layout, id) = (&self.network.layout, self.network.id);
         let mut status = v1::StatusResponse {
-            home: layout.name(network.id).to_owned(),
+            home: layout.home_name(id).to_owned(),
+            server: layout.name(id).to_owned(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            dcs: layout.servers().map(bare).collect(),
+            servers: layout.servers().map(|server| as_if_down(layout, server)).collect(),
             ..Default::default()
         };
         let Some(home) = self.home.get() else {
-            status.dcs[network.id.index()].reachable = true;
+            status.servers[id.index()].set_state(ServerState::Up);
+            status.dcs = layout.dcs().map(|dc| sum_up(layout, dc, &status.servers)).collect();
             return v1::StatusResponse { waiting_for: self.waiting_for(), ..status };
         };
-        let survey = home.server.survey().await;
-        for (id, server) in layout.servers().zip(&mut status.dcs) {
-            describe_dc(&home.server, &survey, id, server);
+
+        let (survey, voters) = (home.server.survey().await, home.consensus.voters());
+        for (id, server) in layout.servers().zip(&mut status.servers) {
+            server.voter = voters.contains(&id);
+            describe_server(&home.server, &survey, id, server);
         }
+        for dc in layout.dcs() {
+            let nodes = layout.nodes_in(dc).map(|node| node_status(&home.server, &survey, node));
+            let (nodes, links) = (nodes.collect(), links_of(layout, &survey, dc));
+            status.dcs.push(v1::DataCentreStatus {
+                nodes,
+                links,
+                ..sum_up(layout, dc, &status.servers)
+            });
+        }
+
         status.waiting_for =
-            status.dcs.iter().flat_map(|server| waiting_for(server, &status.home)).collect();
-        status
-            .waiting_for
-            .extend(self.draining.is_cancelled().then(|| format!("{} is stopping", status.home)));
-        let versions: Vec<u32> =
-            survey.details().map(|details| details.report.catalog_version).collect();
-        status.waiting_for.extend(
-            versions
-                .windows(2)
-                .any(|pair| pair[0] != pair[1])
-                .then(|| "the catalog has not reached every server".to_owned()),
-        );
+            status.servers.iter().flat_map(|own| waiting_for(own, &status)).collect();
+        if self.draining.is_cancelled() {
+            status.waiting_for.push(format!("{} is stopping", status.server));
+        }
+        let versions = || survey.details().map(|details| details.report.catalog_version);
+        if versions().min() != versions().max() {
+            status.waiting_for.push("the catalog has not reached every server".to_owned());
+        }
+
         status.relations = describe_relations(&home.server, &survey);
         status.cluster_id = home.cluster.to_string();
-        status.leader = home
-            .consensus
-            .leader()
-            .map(|leader| layout.name(leader).to_owned())
-            .unwrap_or_default();
+        if let Some(leader) = home.consensus.leader() {
+            status.leader = layout.home_name(leader).to_owned();
+            status.leader_server = layout.name(leader).to_owned();
+        }
         status
     }
 }
 
-fn waiting_for(server: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
-    let name = &server.name;
-    if !server.reachable && speaks_first_protocol(&server.problem) {
+fn waiting_for(server: &v1::ServerStatus, status: &v1::StatusResponse) -> Vec<String> {
+    let (name, is_down) = (&server.name, server.state() == ServerState::Down);
+    if is_down && speaks_first_protocol(&server.problem) {
         // An upgrade goes on to the next server, which is the only thing that can end this wait.
         return Vec::new();
-    } else if !server.reachable {
+    } else if is_down {
         return vec![format!("{name} is unreachable ({})", server.problem)];
     }
-    let one_way = server
-        .links
-        .iter()
-        .find(|link| link.to == home_name && !link.up)
-        .map(|_| format!("{name} does not reach {home_name} yet"));
-    let nodes = server.nodes.iter().filter_map(|node| {
+
+    let one_way = server.unreached.iter().find(|other| **other == status.server);
+    let one_way = one_way.map(|asked| format!("{name} does not reach {asked} yet"));
+    let nodes = status.dcs.iter().flat_map(|dc| &dc.nodes).filter(|node| node.server == *name);
+    let nodes = nodes.filter_map(|node| {
         let state = match node.state() {
             NodeState::Rebuilding => "is rebuilding",
             NodeState::Failed => "is out of service",
@@ -88,57 +92,101 @@ fn waiting_for(server: &v1::DataCentreStatus, home_name: &str) -> Vec<String> {
     causes
 }
 
-fn describe_dc(home: &Server, survey: &Survey, id: ServerId, status: &mut v1::DataCentreStatus) {
-    let (layout, seen) = (home.layout(), &survey.0[id.index()]);
-    let details = seen.details.as_ref().ok();
-    status.reachable = details.is_some();
-    status.round_trip_us = details.map(|_| home.links.round_trip(id).as_micros() as u64);
-    status.problem =
-        seen.details.as_ref().map_or_else(String::clone, |details| details.problems.join("\n"));
-    status.clock_offset_us = details.map(|_| seen.clock_offset_us);
-    status.hint_bytes =
-        details.iter().flat_map(|details| &details.hints).map(|(_, bytes)| bytes).sum();
-    let links = layout
-        .servers()
-        .zip(details.into_iter().flat_map(|details| &details.links))
-        .filter(|(to, _)| *to != id);
-    status.links = links
-        .map(|(to, round_trip)| v1::LinkStatus {
-            to: layout.name(to).to_owned(),
-            up: round_trip.is_some(),
-            round_trip_us: *round_trip,
-        })
-        .collect();
-    for node in layout.nodes(id) {
-        let hints = survey
-            .details()
-            .flat_map(|details| &details.hints)
-            .filter(|(target, _)| *target == node);
-        let mut own = v1::NodeStatus {
-            number: u32::from(node.index) + 1,
-            hint_bytes: hints.map(|(_, bytes)| bytes).sum(),
-            ..Default::default()
-        };
-        let index = usize::from(node.index);
-        if let Some(report) = seen.report.as_ref().and_then(|report| report.nodes.get(index)) {
-            let note = details
-                .and_then(|details| details.rebuild_notes.get(index))
-                .cloned()
-                .unwrap_or_default();
-            describe_node(home, node, report, note, &mut own);
-        }
-        if seen.report.as_ref().is_some_and(|report| report.stalled >> index & 1 == 1) {
-            own.set_state(NodeState::Failed);
-            own.note = "its disk hangs: a write has waited for seconds".to_owned();
-        }
-        if seen.report.as_ref().is_some_and(|report| report.disabled >> index & 1 == 1) {
-            own.set_state(NodeState::Disabled);
-        }
-        if details.is_none() {
-            own.set_state(NodeState::Unreachable);
-        }
-        status.nodes.push(own);
+fn as_if_down(layout: &Layout, id: ServerId) -> v1::ServerStatus {
+    let server = layout.server(id);
+    v1::ServerStatus {
+        name: server.name.clone(),
+        dc: layout.dc_name(server.dc).to_owned(),
+        address: server.address.clone(),
+        nodes: server.nodes.into(),
+        state: ServerState::Down.into(),
+        ..Default::default()
     }
+}
+
+fn describe_server(home: &Server, survey: &Survey, id: ServerId, status: &mut v1::ServerStatus) {
+    let (layout, seen) = (home.layout(), &survey.0[id.index()]);
+    let details = match &seen.details {
+        Ok(details) => details,
+        Err(why) => return status.problem.clone_from(why),
+    };
+    status.set_state(ServerState::Up);
+    status.round_trip_us = Some(home.links.round_trip(id).as_micros() as u64);
+    status.problem = details.problems.join("\n");
+    status.clock_offset_us = Some(seen.clock_offset_us);
+    status.hint_bytes = details.hints.iter().map(|(_, bytes)| bytes).sum();
+    status.version.clone_from(&details.release);
+    let down = layout.servers().zip(&details.links).filter(|(_, link)| link.is_none());
+    status.unreached = down.map(|(to, _)| layout.name(to).to_owned()).collect();
+}
+
+/// A data centre without its nodes and links.
+fn sum_up(layout: &Layout, dc: DcId, all: &[v1::ServerStatus]) -> v1::DataCentreStatus {
+    let servers = || layout.servers_in(dc).map(|id| &all[id.index()]);
+    let up = servers().find(|server| server.state() == ServerState::Up);
+    let problems = servers().flat_map(|server| {
+        let named = |line| match servers().count() {
+            1 => String::from(line),
+            _ => format!("{}: {line}", server.name),
+        };
+        server.problem.lines().map(named).collect::<Vec<_>>()
+    });
+    v1::DataCentreStatus {
+        name: layout.dc_name(dc).to_owned(),
+        address: up.or(servers().next()).map(|server| server.address.clone()).unwrap_or_default(),
+        reachable: up.is_some(),
+        round_trip_us: servers().filter_map(|server| server.round_trip_us).min(),
+        problem: problems.collect::<Vec<_>>().join("\n"),
+        clock_offset_us: servers().filter_map(|own| own.clock_offset_us).max_by_key(|us| us.abs()),
+        hint_bytes: servers().map(|server| server.hint_bytes).sum(),
+        ..Default::default()
+    }
+}
+
+/// The best link from any server of one data centre to any of each other.
+fn links_of(layout: &Layout, survey: &Survey, from: DcId) -> Vec<v1::LinkStatus> {
+    let answered =
+        || layout.servers_in(from).filter_map(|id| survey.0[id.index()].details.as_ref().ok());
+    let link = |to| {
+        let times = answered().flat_map(|details| {
+            layout.servers_in(to).filter_map(|id| *details.links.get(id.index())?)
+        });
+        let round_trip_us = times.min();
+        v1::LinkStatus {
+            to: layout.dc_name(to).to_owned(),
+            up: round_trip_us.is_some(),
+            round_trip_us,
+        }
+    };
+    layout.dcs().filter(|&to| to != from && answered().next().is_some()).map(link).collect()
+}
+
+fn node_status(home: &Server, survey: &Survey, node: NodeId) -> v1::NodeStatus {
+    let (seen, index) = (&survey.0[node.server.index()], usize::from(node.index));
+    let hints = survey.details().flat_map(|details| &details.hints);
+    let mut status = v1::NodeStatus {
+        server: home.layout().name(node.server).to_owned(),
+        number: u32::from(node.index) + 1,
+        hint_bytes: hints.filter(|(target, _)| *target == node).map(|(_, bytes)| bytes).sum(),
+        ..Default::default()
+    };
+
+    let details = seen.details.as_ref().ok();
+    if let Some(report) = seen.report.as_ref().and_then(|report| report.nodes.get(index)) {
+        let note = details.and_then(|details| details.rebuild_notes.get(index)).cloned();
+        describe_node(home, node, report, note.unwrap_or_default(), &mut status);
+    }
+    if seen.report.as_ref().is_some_and(|report| report.stalled >> index & 1 == 1) {
+        status.set_state(NodeState::Failed);
+        status.note = "its disk hangs: a write has waited for seconds".to_owned();
+    }
+    if seen.report.as_ref().is_some_and(|report| report.disabled >> index & 1 == 1) {
+        status.set_state(NodeState::Disabled);
+    }
+    if details.is_none() {
+        status.set_state(NodeState::Unreachable);
+    }
+    status
 }
 
 fn describe_node(
@@ -171,6 +219,7 @@ fn describe_node(
 
 fn describe_relations(home: &Server, survey: &Survey) -> Vec<v1::RelationStatus> {
     let (catalog, shards) = (home.catalog.current(), survey.shards());
+    let traffic = survey.traffic();
     let statuses = catalog.relations().map(|relation| {
         let health = RelationHealth::of(relation, &shards);
         let mut policies = home.replicas.policies_met(relation, true);
@@ -178,7 +227,12 @@ fn describe_relations(home: &Server, survey: &Survey) -> Vec<v1::RelationStatus>
             relation.guarantee == Guarantee::Tunable
                 || [&relation.read, &relation.write].contains(&policy)
         });
+        let traffic = traffic.get(&relation.id).copied().unwrap_or_default();
         v1::RelationStatus {
+            records: health.size.map(|size| size.records),
+            bytes: health.size.map(|size| size.bytes),
+            reads_per_second: traffic.reads,
+            writes_per_second: traffic.writes,
             name: relation.name.clone(),
             agreed_at_us: health.agreed_at.unwrap_or_default().0,
             purged_to_us: health.purged_to.time().0,

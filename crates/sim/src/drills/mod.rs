@@ -4,6 +4,7 @@
 //! drill can also demand more than the history's checks: that nothing at all is lost, or that requests
 //! succeed.
 
+mod relay;
 mod siege;
 mod stragglers;
 mod vanish;
@@ -20,6 +21,6 @@ pub async fn run(world: &World, history: &History) -> Result<(), String> {
             stragglers::run(world, history).await;
             settle::run(world).await
         }
-        _ => Ok(()),
+        _ => relay::run(world, history).await,
     }
 }

@@ -1,5 +1,6 @@
 //! Progress: a majority that is connected and sound must commit, whatever befalls the rest.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_consensus::Transaction;
@@ -13,15 +14,24 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub async fn run(world: &World) -> Result<(), String> {
     let (dice, layout) = (&world.dice, &world.scenario.layout);
-    let mut majority: Vec<ServerId> = layout.servers().collect();
-    let leader = world.home(majority[0]).and_then(|home| home.member().leader());
-    let mut rest = Vec::new();
-    while majority.len() > layout.servers().len() / 2 + 1 {
+    // Votes that the earlier faults moved are still on their way back.
+    if layout.servers().len() > layout.dcs().len() {
+        sleep(Duration::from_secs(4)).await;
+    }
+    let Some(member) = world.home(ServerId(0)).map(|home| Arc::clone(home.member())) else {
+        return Ok(());
+    };
+    let (mut majority, leader) = (Vec::from_iter(member.voters()), member.leader());
+    let learners: Vec<ServerId> = layout.servers().filter(|own| !majority.contains(own)).collect();
+    let (needed, mut rest) = (majority.len() / 2 + 1, Vec::new());
+    while majority.len() > needed {
         let first = leader.filter(|_| rest.is_empty() && !dice.one_in(4));
         let victim = first.unwrap_or_else(|| *dice.pick(&majority));
         majority.retain(|&server| server != victim);
         rest.push(victim);
     }
+
+    rest.extend(learners.into_iter().filter(|_| dice.one_in(2)));
 
     for &victim in &rest {
         let fault = dice.pick(["hangs", "crashes", "is half cut off", "is half cut off"]);

@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
+use quorate_model::voters::{self, majority};
 use quorate_model::{NodeId, ServerId};
 pub(crate) use record::Record;
 use tokio::time::Instant;
@@ -50,12 +51,13 @@ pub(crate) async fn finish(world: &World, record: &Record) -> Result<(), String>
     Ok(())
 }
 
-/// Whether most servers have lost a disk, with no time to recover in between.
+/// Whether as many servers have lost a disk as make a majority of the voters, or of the copies of a
+/// relation with one in each data centre, with no time to recover in between.
 pub(crate) fn has_lost_majority(world: &World) -> bool {
     let layout = &world.scenario.layout;
+    let enough = majority(voters::first(layout).len().min(layout.dcs().len()));
     let most = |lost: &BTreeSet<NodeId>| {
-        2 * lost.iter().map(|node| node.server).collect::<BTreeSet<ServerId>>().len()
-            > layout.servers().len()
+        lost.iter().map(|node| node.server).collect::<BTreeSet<ServerId>>().len() >= enough
     };
     world.spy.lost_together(world.began).iter().any(most)
 }

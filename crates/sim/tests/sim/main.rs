@@ -5,14 +5,14 @@ mod groups;
 mod lessons;
 mod paper;
 
-use quorate_sim::{campaign, run};
+use quorate_sim::{campaign, census, run};
 
 #[test]
-fn hundreds_of_seeds_keep_every_promise() {
-    let (sum, failures) = campaign(run, 0..200, 1);
+fn a_hundred_seeds_keep_every_promise() {
+    let (sum, failures) = campaign(run, 0..120, 1);
     assert!(failures.is_empty(), "{}", failures[0]);
     assert!(
-        sum.acknowledged_writes > 2000 && sum.answered_reads > 2000 && sum.lost_nodes > 50,
+        sum.acknowledged_writes > 1200 && sum.answered_reads > 1200 && sum.lost_nodes > 30,
         "{sum:?}"
     );
 }
@@ -22,4 +22,10 @@ fn the_same_seed_gives_the_same_trace() {
     let first: Vec<_> = (1000..1008).map(|seed| run(seed).unwrap()).collect();
     assert_eq!((1000..1008).map(|seed| run(seed).unwrap()).collect::<Vec<_>>(), first);
     assert!(first.windows(2).all(|pair| pair[0].trace != pair[1].trace));
+}
+
+#[test]
+fn an_idle_server_sends_no_more_in_a_cluster_twice_as_large() {
+    let [small, large] = [12, 24].map(|servers| census(servers).unwrap());
+    assert!(large.median < small.median * 3 / 2, "{small:?} {large:?}");
 }

@@ -26,8 +26,16 @@ pub(super) fn answer(
     let replica = Replica { shared, view: &*view, shard };
     Ok(match op {
         Op::Summarize => {
-            let Chunk { digest, purgeable_at, .. } = replica.sum(&KeyRange::default())?;
-            Answer::Summary(Box::new(Summary { digest, purgeable_at, floors, session }))
+            let Chunk { digest, records, bytes, purgeable_at } =
+                replica.sum(&KeyRange::default())?;
+            Answer::Summary(Box::new(Summary {
+                digest,
+                records,
+                bytes,
+                purgeable_at,
+                floors,
+                session,
+            }))
         }
         Op::Split { ranges } => {
             let mut parts = Vec::new();

@@ -33,6 +33,7 @@ pub struct Position {
 pub struct ShardDigest {
     pub rows: u64,
     pub digest: u128,
+    pub bytes: u64,
 }
 
 impl Position {

@@ -171,6 +171,9 @@ pub enum Answer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
     pub digest: u128,
+    /// Rows and tombstones.
+    pub records: u64,
+    pub bytes: u64,
     /// The least floor at which it may have something to purge.
     pub purgeable_at: Option<Timestamp>,
     pub floors: Floors,

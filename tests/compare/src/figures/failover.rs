@@ -22,13 +22,13 @@ pub async fn measure(effort: Effort) {
         let cluster = ours::builder(&GUARANTEES, "").start().await;
         for (relation, pauses) in GUARANTEES.into_iter().zip(&mut pauses) {
             cluster.start().await;
-            let leader = cluster.dcs()[0]
+            let leader = cluster.servers()[0]
                 .wait_for("there is a leader", |status| status.leader.is_some())
                 .await
                 .leader
                 .unwrap_or_default();
             let home =
-                cluster.dcs().iter().find(|dc| dc.name() != leader).expect("there are three");
+                cluster.servers().iter().find(|dc| dc.name() != leader).expect("there are three");
             pauses.push(
                 longest_pause(&*Sdk::new(home.client(), relation), || {
                     cluster[&leader].start_dying()
@@ -49,7 +49,7 @@ pub async fn measure(effort: Effort) {
     }
 }
 
-async fn longest_pause(driver: &impl Driver, kill: impl FnOnce()) -> f64 {
+pub async fn longest_pause(driver: &impl Driver, kill: impl FnOnce()) -> f64 {
     let put = |number: u64| driver.put(0, data::key(number), data::value(&data::key(number), 0));
     put(0).await.expect("the first write works");
     let began = Instant::now();

@@ -2,6 +2,7 @@
 
 mod failover;
 mod healing;
+mod servers;
 mod shapes;
 mod speed;
 mod transfer;
@@ -26,6 +27,8 @@ pub enum Figure {
     Shapes,
     /// The longest pause between writes when a data centre is killed
     Failover,
+    /// Several servers in a data centre: the pause when one is killed, and their load, busy and idle
+    Servers,
     /// The cost of finding 100 differing rows, and of finding none
     Repair,
     /// Rebuilding a node under load
@@ -48,6 +51,7 @@ impl Figure {
             Self::Scale => shapes::scale(effort).await,
             Self::Shapes => shapes::shapes(effort).await,
             Self::Failover => failover::measure(effort).await,
+            Self::Servers => servers::measure(effort).await,
             Self::Repair => healing::repair().await,
             Self::Rebuild => healing::rebuild(effort).await,
             Self::Frozen => healing::frozen(effort).await,
@@ -62,7 +66,7 @@ fn mib(bytes: u64) -> f64 {
 }
 
 fn peak_mib(cluster: &quorate_tests::Cluster) -> f64 {
-    mib(cluster.dcs().iter().map(|dc| dc.peak_rss_bytes()).max().unwrap_or_default())
+    mib(cluster.servers().iter().map(|dc| dc.peak_rss_bytes()).max().unwrap_or_default())
 }
 
 /// The sizes beyond the usual one.

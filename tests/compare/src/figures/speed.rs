@@ -122,19 +122,19 @@ pub async fn footprint() {
         let cluster = ours::builder(&["tunable"], "").nodes(nodes).build();
         for start in ["first start", "restart"] {
             let began = Instant::now();
-            cluster.dcs().iter().for_each(|dc| dc.spawn(&[]));
+            cluster.servers().iter().for_each(|dc| dc.spawn(&[]));
             eventually("a write works", async || {
-                cluster.dcs()[0].client().put("tunable", "key", "value").await
+                cluster.servers()[0].client().put("tunable", "key", "value").await
             })
             .await;
             let took = began.elapsed();
             tokio::time::sleep(Duration::from_secs(5)).await;
-            let idle = cluster.dcs().iter().map(|dc| dc.rss_bytes()).max().unwrap_or_default();
+            let idle = cluster.servers().iter().map(|dc| dc.rss_bytes()).max().unwrap_or_default();
             println!(
                 "footprint: {nodes} nodes, {start}: a write after {took:.0?}, then {:.1} MiB idle",
                 mib(idle)
             );
-            cluster.dcs().iter().for_each(|dc| dc.kill());
+            cluster.servers().iter().for_each(|dc| dc.kill());
         }
     }
 }

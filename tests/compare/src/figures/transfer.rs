@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::time::{Duration, Instant};
 
-use quorate_tests::{Dc, Process, program};
+use quorate_tests::{Process, Server, program};
 
 use super::{large_sizes, mib};
 use crate::{Effort, data, ours};
@@ -49,7 +49,7 @@ pub async fn measure(effort: Effort) {
 }
 
 /// Gives the time that `kvctl` took, and its peak memory.
-async fn run(home: &Dc, args: &[&str]) -> (Duration, u64) {
+async fn run(home: &Server, args: &[&str]) -> (Duration, u64) {
     let mut command = program("kvctl");
     command.args(["--endpoint", &home.address().to_string(), "--timeout", "60s"]).args(args);
     let (began, mut process, mut peak) =

@@ -1,4 +1,4 @@
-//! Finding a way to every data centre of one cluster.
+//! Finding a way to every server of one cluster.
 
 use futures::future::join_all;
 use quorate_client::Status;
@@ -10,12 +10,12 @@ use crate::output::warn;
 #[derive(Default)]
 pub struct Homes {
     pub endpoints: Vec<String>,
-    /// The data centre behind each endpoint, or the endpoint itself if it has not said.
+    /// The server behind each endpoint, or the endpoint itself if it has not said.
     pub names: Vec<String>,
 }
 
 impl Homes {
-    /// The given endpoints, and the cluster's own addresses for the other data centres. Those may
+    /// The given endpoints, and the cluster's own addresses for the other servers. Those may
     /// mean something else from here, so each must answer as the same cluster.
     pub async fn find(globals: &Globals) -> Result<Self> {
         let answers = ask(globals, &globals.endpoint).await;
@@ -34,20 +34,23 @@ impl Homes {
                         "{endpoint} is of another cluster than the other endpoints; leave it out"
                     )));
                 }
-                Ok(status) => homes.add(endpoint, &status.home),
+                Ok(status) => homes.add(endpoint, &status.server),
                 Err(_) => {}
             }
         }
-        let missing = first.dcs.iter().filter(|dc| !homes.names.contains(&dc.name));
-        let addresses: Vec<String> = missing.map(|dc| dc.address.clone()).collect();
+        let missing = first.servers.iter().filter(|server| !homes.names.contains(&server.name));
+        let addresses: Vec<String> = missing.map(|server| server.address.clone()).collect();
         for (address, answer) in addresses.iter().zip(ask(globals, &addresses).await) {
             if let Some(status) = answer.ok().filter(|status| status.cluster_id == first.cluster_id)
             {
-                homes.add(address, &status.home);
+                homes.add(address, &status.server);
             }
         }
-        for dc in first.dcs.iter().filter(|dc| !homes.names.contains(&dc.name)) {
-            warn(format!("{} does not answer at {}; --endpoint can name it", dc.name, dc.address));
+        for server in first.servers.iter().filter(|server| !homes.names.contains(&server.name)) {
+            warn(format!(
+                "{} does not answer at {}; --endpoint can name it",
+                server.name, server.address
+            ));
         }
         // One that is restarting may be back in time.
         let silent = globals.endpoint.iter().zip(&answers).filter(|(_, answer)| answer.is_err());

@@ -6,6 +6,7 @@ mod leading;
 mod losses;
 mod requests;
 mod snapshots;
+mod voters;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -118,8 +119,12 @@ impl Cluster {
 
     /// The leader, once a write has gone through it.
     async fn leader(&self) -> ServerId {
-        self.write(A, [], 0).await.unwrap();
-        self.member(A).leader().unwrap()
+        self.leader_at(A).await
+    }
+
+    async fn leader_at(&self, server: ServerId) -> ServerId {
+        self.write(server, [], 0).await.unwrap();
+        self.member(server).leader().unwrap()
     }
 
     /// The leader, and then the others.

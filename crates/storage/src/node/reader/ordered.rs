@@ -114,7 +114,7 @@ fn digests(shared: &Shared, shards: &[ShardId], index: u64) -> Result<Vec<ShardD
                 sum.subtract(Chunk::of(&key, &record));
             }
         }
-        Ok(ShardDigest { rows: sum.records, digest: sum.digest })
+        Ok(ShardDigest { rows: sum.records, digest: sum.digest, bytes: sum.bytes })
     };
     sums.into_iter().map(live).collect()
 }

@@ -1,4 +1,6 @@
-//! The relations and the tokens of a cluster.
+//! The relations, the tokens and the servers of a cluster.
+
+mod encoding;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -17,21 +19,50 @@ const RESTORE_RELATIONS: usize = limits::RELATIONS.max + 100;
 /// Every change raises the version, and all data centres see the same changes in the same order.
 /// So of two copies, the one with the greater version is the later.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub struct Catalog {
     version: u32,
     relations: BTreeMap<RelationId, Arc<Relation>>,
     names: BTreeMap<String, RelationId>,
     /// By [`TokenSpec::sha256`].
     tokens: BTreeMap<String, Arc<Token>>,
+    /// From feature level 2.
+    #[serde(default)]
+    layout: Option<Layout>,
 }
 
 impl Catalog {
+    /// The greatest feature level that this release can read.
+    pub const LATEST_LEVEL: u32 = 2;
     /// Starts the names of the relations that a restore makes for its own use. They are counted
     /// apart from the others, so that a cluster at its limit can be restored too.
     pub const RESTORE_PREFIX: &str = "unfinished_restore_";
 
     pub fn version(&self) -> u32 {
         self.version
+    }
+
+    /// The feature level: what a server must understand to read this catalog, and to serve by it.
+    pub fn level(&self) -> u32 {
+        if self.layout.is_some() { 2 } else { 1 }
+    }
+
+    /// The servers and their addresses.
+    pub fn layout(&self) -> Option<&Layout> {
+        self.layout.as_ref()
+    }
+
+    /// The same at the latest level, for a cluster that forms with it.
+    #[must_use]
+    pub fn founded(&self, layout: &Layout) -> Self {
+        Self { layout: Some(layout.clone()), ..self.clone() }
+    }
+
+    /// Takes it to the latest level. Every server must be able to read that.
+    pub fn raise_level(&mut self, layout: &Layout) {
+        if self.level() < Self::LATEST_LEVEL {
+            *self = Self { version: self.version + 1, ..self.founded(layout) };
+        }
     }
 
     pub fn relations(&self) -> impl Iterator<Item = &Arc<Relation>> {

@@ -1,4 +1,4 @@
-//! One data centre: its process, its files and its clients.
+//! One server: its process, its files and its clients.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use std::sync::Mutex;
 use std::time::Duration;
 
-use quorate_client::{Client, Status};
+use quorate_client::{Client, ServerState, Status};
 use rustix::process::Signal;
 
 use crate::process::{append_to, read_log};
@@ -23,8 +23,9 @@ pub(crate) fn client(addresses: impl IntoIterator<Item = SocketAddr>) -> Client 
     Client::builder(endpoints).timeout(TIMEOUT).build().unwrap()
 }
 
-pub struct Dc {
+pub struct Server {
     name: String,
+    dc: String,
     data: PathBuf,
     port: Port,
     http_port: Port,
@@ -33,10 +34,11 @@ pub struct Dc {
     process: Mutex<Option<Process>>,
 }
 
-impl Dc {
-    pub(crate) fn new(name: &str, root: &Path, builder: &Builder) -> Self {
+impl Server {
+    pub(crate) fn new(name: &str, dc: &str, root: &Path, builder: &Builder) -> Self {
         Self {
             name: name.into(),
+            dc: dc.into(),
             data: root.join(name),
             port: Port::reserve(),
             http_port: Port::reserve(),
@@ -48,6 +50,10 @@ impl Dc {
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    pub fn dc(&self) -> &str {
+        &self.dc
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -108,7 +114,8 @@ impl Dc {
     /// Its `quorate serve`. The settings are in variables, so that flags can override them.
     pub fn command(&self) -> Command {
         let mut command = program("quorate");
-        command.arg("serve").args(&self.flags).env("QUORATE_DC", &self.name);
+        command.arg("serve").args(&self.flags);
+        command.env(if self.name == self.dc { "QUORATE_DC" } else { "QUORATE_SERVER" }, &self.name);
         command.env("QUORATE_CONFIG", self.config()).env("QUORATE_DATA", &self.data);
         self.shim.iter().for_each(|shim| shim.preload(&mut command));
         command
@@ -149,7 +156,7 @@ impl Dc {
 
     /// Sends SIGTERM, and asserts that it exits 0.
     pub async fn stop(&self) {
-        let mut process = self.process.lock().unwrap().take().expect("a running data centre");
+        let mut process = self.process.lock().unwrap().take().expect("a running server");
         process.signal(Signal::TERM);
         let status = process.ended().await;
         assert!(status.success(), "{} ended with {status}", self.name);
@@ -196,7 +203,7 @@ impl Dc {
     }
 
     fn with_process<T>(&self, work: impl FnOnce(&mut Process) -> T) -> T {
-        work(self.process.lock().unwrap().as_mut().expect("a running data centre"))
+        work(self.process.lock().unwrap().as_mut().expect("a running server"))
     }
 
     /// Kills it, and removes its whole directory.
@@ -245,9 +252,10 @@ impl Dc {
     pub async fn wait_to_reach(&self, peer: &str, reachable: bool) {
         self.wait_for(&format!("{peer} is reachable: {reachable}"), |status| {
             // A frozen peer misses the status a second before requests stop counting on it.
-            let own = status.dcs.iter().filter(|dc| dc.name == self.name);
-            own.flat_map(|dc| &dc.links).any(|link| link.to == peer && link.up) == reachable
-                && status.dcs.iter().any(|dc| dc.name == peer && dc.reachable == reachable)
+            let find =
+                |name: &str| status.servers.iter().find(|server| server.name == name).unwrap();
+            find(&self.name).unreached.iter().all(|other| other != peer) == reachable
+                && (find(peer).state == ServerState::Up) == reachable
         })
         .await;
     }

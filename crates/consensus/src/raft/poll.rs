@@ -1,0 +1,151 @@
+//! What a voter that has lost its memory finds out from the others.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use quorate_model::{Micros, NodeId, ServerId};
+use quorate_storage::node::{Command, Health, NodeReport};
+use tokio::time::Instant;
+
+use super::Log;
+use crate::Member;
+use crate::configuration::Configuration;
+use crate::message::MemberState;
+use crate::step::{Ballot, EntryId};
+
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// The most that any member remembers.
+#[derive(Default)]
+pub(super) struct Poll {
+    pub configuration: Arc<Configuration>,
+    pub voted: Ballot,
+    /// Of a voter's log.
+    pub last: EntryId,
+    /// Of any node: its index, and the log's time.
+    pub applied: (u64, Micros),
+    /// The most up-to-date entry that any node has applied.
+    newest: EntryId,
+    /// A node of another history has got as far as that entry, or further.
+    forked: bool,
+    /// The latest entry, and the greatest index, that any member knows to be committed.
+    committed: (EntryId, u64),
+    /// Too few voters remember for all that was committed to be known.
+    lossy: bool,
+}
+
+impl Poll {
+    /// Where the log must go on from, if nodes or learners have applied entries that no voter has. A log
+    /// can be longer than their history, and yet be a deposed leader's that never committed.
+    pub fn skip(&self) -> Option<EntryId> {
+        let newest = self.newest.max(self.committed.0).max(self.configuration.since);
+        let is_ahead = self.applied.0.max(self.committed.1) > self.last.index || newest > self.last;
+        (self.lossy && is_ahead).then(|| {
+            // A node at the skip's index is taken to be right. Past a fork none is, and the newest goes on.
+            let index = self.applied.0 + u64::from(self.forked);
+            let ballot = Ballot::of_skip(self.last.max(newest).ballot.term);
+            EntryId { ballot, index: index.max(self.committed.1 + 1) }
+        })
+    }
+}
+
+impl Member {
+    /// `None` if this member is a learner. The failure says what it waits for.
+    pub(super) async fn poll(&self, log: &Log) -> Result<Option<Poll>, String> {
+        let (server, deadline) = (&self.server, Instant::now() + PATIENCE);
+        let (layout, others) = (server.layout(), || server.membership.others());
+        let fresh = join_all(others().map(|peer| server.links.refresh(peer, deadline))).await;
+        // Nodes come before logs, so that a node is not taken to be ahead for having been seen later.
+        let nodes: Vec<_> = layout.all_nodes().map(|node| (node, self.node_report(node))).collect();
+        let answered = others().zip(fresh).filter(|(_, fresh)| *fresh);
+        let states: BTreeMap<ServerId, MemberState> =
+            answered.filter_map(|(peer, _)| Some((peer, self.reported_state(peer)?))).collect();
+
+        let reported = states.values().map(|state| Arc::clone(&state.configuration));
+        let newest = reported.chain([log.configuration()]).max_by_key(|own| own.rank());
+        let configuration = newest.unwrap_or_default();
+        if !configuration.involves(server.id()) {
+            return Ok(None);
+        }
+        let wait_for = |needed: &dyn Fn(ServerId) -> bool| {
+            let absent = others().find(|&peer| needed(peer) && !states.contains_key(&peer));
+            absent.map_or(Ok(()), |peer| Err(layout.name(peer).to_owned()))
+        };
+        wait_for(&|peer| configuration.involves(peer))?;
+
+        let ((voted, last), (applied, _)) = (log.memory(), log.applied());
+        let mut known =
+            Poll { voted, last, committed: (applied, applied.index), ..Poll::default() };
+        for (&peer, state) in &states {
+            known.voted = known.voted.max(state.voted);
+            if configuration.involves(peer) {
+                known.last = known.last.max(state.last);
+            }
+            let (entry, index) = known.committed;
+            known.committed = (entry.max(state.applied), index.max(state.applied.index));
+        }
+        let remembers = |voter| states.get(&voter).is_some_and(|state| state.intact);
+        known.lossy = !configuration.meets_every_majority(remembers);
+
+        if known.lossy {
+            // Any server may have applied entries whose indexes must not be used again.
+            wait_for(&|_| true)?;
+            self.await_operator().await?;
+            if let Some(peer) = server.catalog.peer_with_later_catalog() {
+                return Err(format!("the catalog of {}", layout.name(peer)));
+            }
+            self.add_nodes(&mut known, nodes).await?;
+        }
+        Ok(Some(Poll { configuration, ..known }))
+    }
+
+    async fn add_nodes(
+        &self,
+        known: &mut Poll,
+        nodes: Vec<(NodeId, Option<NodeReport>)>,
+    ) -> Result<(), String> {
+        let server = &self.server;
+        let mut reached = Vec::new();
+        for (node, report) in nodes {
+            let working = |report: &NodeReport| report.health != Health::Failed;
+            let Some(NodeReport { position, .. }) = report.filter(working) else {
+                return Err(format!("{} to be mended or emptied", server.layout().node_name(node)));
+            };
+            // A node that has copied rows holds effects from beyond its own index.
+            if position.is_copying() && !self.void_copy(node).await {
+                return Err(format!("an answer from {}", server.layout().node_name(node)));
+            }
+            let copied_to = if position.is_copying() { 0 } else { position.whole_from };
+            known.applied = known.applied.max((position.index.max(copied_to), position.time));
+            let ballot = Ballot::of_node(&position).unwrap_or_default();
+            reached.push(EntryId { ballot, index: position.index });
+        }
+        let newest = reached.iter().copied().max().unwrap_or_default();
+        known.forked = reached.iter().any(|own| own.index >= newest.index && *own != newest);
+        known.newest = newest;
+        Ok(())
+    }
+
+    async fn await_operator(&self) -> Result<(), String> {
+        let server = &self.server;
+        let accepted = |node| {
+            server.rebuilds.loss_accepted(node, server.local.node(node).report().incarnation)
+        };
+        if server.membership.own_nodes().any(accepted) {
+            return Ok(());
+        }
+        // A node that has nothing to rebuild would otherwise have no loss to accept.
+        let first = NodeId { server: server.id(), index: 0 };
+        let report = server.local.node(first).report();
+        if report.health == Health::Ready && !report.possible_loss {
+            server.local.command(first, Command::SetPossibleLoss(true)).await.ok();
+        }
+        Err(format!(
+            "`kvctl node accept-loss {}`: too few voters have kept theirs, so the latest \
+             transactions and changes to the catalog may be gone",
+            server.layout().node_name(first)
+        ))
+    }
+}
