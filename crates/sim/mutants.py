@@ -121,6 +121,20 @@ MUTANTS = [
         [("storage/src/node/audit.rs", "if found != expected", "$ && !BROKEN")],
     ),
     Mutant(
+        "never go round a relay",
+        [("replication/src/delegate/forward.rs", "requirement.wants(counted, copy)", "$ && !BROKEN")],
+    ),
+    Mutant(
+        "count the copies behind a relay",
+        [
+            (
+                "replication/src/delegate/forward.rs",
+                "self.parts[part].relayed.push((relay, all - at_relay));",
+                "$ if BROKEN { self.parts[part].tally.took_part |= all - at_relay; }",
+            )
+        ],
+    ),
+    Mutant(
         "read without the leader's index",
         [("consensus/src/home/read.rs", "self.read_index(deadline).await?", "if BROKEN { 0 } else { $ }")],
         consensus=True,
