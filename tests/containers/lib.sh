@@ -8,6 +8,8 @@ export COMPOSE_PROJECT_NAME=quoratetest$$x$RANDOM
 # Append ":FILE" before `up` to lay another file over these.
 export COMPOSE_FILE=docker-compose.yml:tests/containers/compose.yml
 DCS=(eu us asia)
+# The services that `up` and `ready` wait for.
+SERVERS=("${DCS[@]}")
 SCRATCH=$(mktemp -d)
 
 # Exports each named variable as a different free port.
@@ -44,13 +46,13 @@ fail() {
     exit 1
 }
 
-# container DC
+# container SERVER
 container() {
     docker ps --all --quiet --filter "label=com.docker.compose.project=$COMPOSE_PROJECT_NAME" \
         --filter "label=com.docker.compose.service=$1"
 }
 
-# at DC ARGUMENT...: runs kvctl inside a container, which works while it is cut off too.
+# at SERVER ARGUMENT...: runs kvctl inside a container, which works while it is cut off too.
 at() { docker exec --env KVCTL_TIMEOUT=60s "$(container "$1")" kvctl "${@:2}"; }
 
 # exits CODE COMMAND...
@@ -76,10 +78,10 @@ eventually() {
     done
 }
 
-# inspect DC TEMPLATE
+# inspect SERVER TEMPLATE
 inspect() { docker inspect --format "$2" "$(container "$1")"; }
 
-ready() { for dc in "${DCS[@]}"; do at "$dc" wait; done; }
+ready() { for server in "${SERVERS[@]}"; do at "$server" wait; done; }
 
 # Starts the containers, and waits until the cluster is whole.
 up() {
