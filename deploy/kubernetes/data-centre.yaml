@@ -1,4 +1,7 @@
-# One data centre. Apply it once for each, with DC_NAME replaced: see docs/operations.md.
+# One data centre of three servers. Apply it once for each, with DC_NAME and IMAGE replaced: see
+# docs/operations.md.
+#
+# A server has its pod's name. The first of eu is quorate-eu-0, at quorate-eu-0.quorate-eu:7401.
 
 apiVersion: v1
 kind: Service
@@ -8,9 +11,10 @@ metadata:
     app.kubernetes.io/name: quorate
     app.kubernetes.io/instance: DC_NAME
 spec:
-  # Between Kubernetes clusters, use a LoadBalancer that passes TCP through.
-  type: ClusterIP
-  # A data centre is not ready until the cluster has formed, for which its peers must reach it.
+  # Headless, since peers dial each server by its own name. Between Kubernetes clusters, give each
+  # pod an address that passes TCP through.
+  clusterIP: None
+  # A server is not ready until the cluster has formed, for which its peers must reach it.
   publishNotReadyAddresses: true
   selector: *labels
   ports:
@@ -28,8 +32,9 @@ metadata:
     app.kubernetes.io/instance: DC_NAME
 spec:
   serviceName: quorate-DC_NAME
-  # A data centre is one process. Never scale this.
-  replicas: 1
+  # As many as the cluster file gives this data centre. Scaling neither adds nor removes a server.
+  replicas: 3
+  # No server is ready until all have met.
   podManagementPolicy: Parallel
   selector:
     matchLabels: *labels
@@ -51,6 +56,12 @@ spec:
           type: RuntimeDefault
       affinity:
         podAntiAffinity:
+          # A data centre's servers must not fail together.
+          requiredDuringSchedulingIgnoredDuringExecution:
+            - topologyKey: kubernetes.io/hostname
+              labelSelector:
+                matchLabels: *labels
+          # Nor should data centres, so each keeps out of the others' zones.
           preferredDuringSchedulingIgnoredDuringExecution:
             - weight: 100
               podAffinityTerm:
@@ -58,17 +69,24 @@ spec:
                 labelSelector:
                   matchLabels:
                     app.kubernetes.io/name: quorate
+                  matchExpressions:
+                    - { key: app.kubernetes.io/instance, operator: NotIn, values: [DC_NAME] }
       containers:
         - name: quorate
           image: IMAGE
           args:
             - serve
             - --config=/etc/quorate/cluster.toml
+            - --server=$(POD_NAME)
             - --dc=DC_NAME
             - --data=/var/lib/quorate
             - --listen=0.0.0.0:7401
             - --listen-http=0.0.0.0:7501
             - --log-format=json
+          env:
+            - name: POD_NAME
+              valueFrom:
+                fieldRef: { fieldPath: metadata.name }
           ports:
             - name: grpc
               containerPort: 7401
@@ -98,6 +116,8 @@ spec:
               mountPath: /etc/quorate
               readOnly: true
       volumes:
+        # cluster.toml, ca.pem, and a certificate and a key for each of this data centre's servers.
+        # A pod uses the pair that has its name, by server-{server}.pem in the cluster file.
         - name: files
           secret:
             secretName: quorate-DC_NAME
@@ -111,7 +131,8 @@ spec:
           requests:
             storage: 20Gi
 ---
-# For data centres that share a Kubernetes cluster: a drain takes one at a time.
+# A drain takes one server at a time. The data centres of a Kubernetes cluster share this budget,
+# since one server from each could be a majority of the voters.
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
