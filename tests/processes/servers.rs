@@ -134,7 +134,7 @@ async fn a_silent_voter_is_replaced_and_a_wiped_learner_does_not_wait_for_it() {
     let status = learner.wait_for("the learner votes", replaced).await;
     fill(learner, "s", &numbered(1), Some("x")).await;
 
-    // So a second voter can go.
+    // So a second voter can go. The new relation has its only copy of some rows on the wiped node.
     let second = voters(&status).into_iter().find(|name| *name != "a4").unwrap();
     cluster[second].kill();
     let create = async || learner.kvctl(["relation", "create", "t", "--key", "k:int"]).await;

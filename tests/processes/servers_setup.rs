@@ -14,7 +14,7 @@ async fn a_server_is_refused_anothers_name_directory_or_layout() {
     let serve = |flags: &[&str]| Run::new(one.command()).args(flags);
 
     serve(&["--server", "a2"]).await.exits(2, "belongs to server a1, and this is a2");
-    serve(&["--server", "a3"]).await.exits(2, "no server is named a3");
+    serve(&["--server", "a3"]).await.exits(2, "did you mean a1?");
     serve(&["--dc", "b"]).await.exits(2, "a1 is in a, and not in b");
     let mut by_dc = one.command();
     by_dc.env_remove("QUORATE_SERVER");

@@ -22,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 pub(super) struct Poll {
     pub configuration: Arc<Configuration>,
     pub voted: Ballot,
-    /// Of a voter's log.
+    /// Of a log whose owner could be elected with it.
     pub last: EntryId,
     /// Of any node: its index, and the log's time.
     pub applied: (u64, Micros),
@@ -80,7 +80,8 @@ impl Member {
             Poll { voted, last, committed: (applied, applied.index), ..Poll::default() };
         for (&peer, state) in &states {
             known.voted = known.voted.max(state.voted);
-            if configuration.involves(peer) {
+            // A log whose owner can't stand would set a bar that no candidate may ever reach.
+            if configuration.involves(peer) && state.configuration.has_voter(peer) {
                 known.last = known.last.max(state.last);
             }
             let (entry, index) = known.committed;

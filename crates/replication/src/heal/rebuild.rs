@@ -61,6 +61,8 @@ struct Attempt {
     incarnation: Incarnation,
     recorded_by: BTreeSet<ServerId>,
     copied: BTreeMap<ShardId, Copied>,
+    /// A version of the catalog that has every relation from before the loss.
+    catalog_at_loss: Option<u32>,
 }
 
 /// How far one shard has come.
@@ -140,6 +142,7 @@ impl Rebuilds {
                     incarnation,
                     recorded_by: BTreeSet::new(),
                     copied: BTreeMap::new(),
+                    catalog_at_loss: None,
                 });
                 waits_for = self
                     .rebuild(attempt, &report)
@@ -192,7 +195,15 @@ impl Rebuilds {
                 });
             }
         }
+        // Relations may be created while it waits, and it has lost nothing of those.
+        if result.is_err()
+            && attempt.catalog_at_loss.is_none()
+            && self.confirm_catalog(catalog.version()).await.is_ok()
+        {
+            attempt.catalog_at_loss = Some(catalog.version());
+        }
         result?;
+
         // A relation that only an absent peer knows of could have had data on this node.
         if !self.loss_accepted(node, incarnation) {
             self.confirm_catalog(catalog.version()).await?;
@@ -249,7 +260,8 @@ impl Rebuilds {
             }
         }
         let no_source = attempt.copied.get(&shard).is_none_or(|own| own.sources.is_empty());
-        if !self.loss_accepted(node, incarnation) {
+        let is_new = attempt.catalog_at_loss.is_some_and(|version| relation.id.0 > version);
+        if !is_new && !self.loss_accepted(node, incarnation) {
             if let Some(why) = absent {
                 return Err(why.within("waiting for a source"));
             }

@@ -19,6 +19,9 @@ use super::{Member, Network};
 use crate::formation::FormationState;
 
 const DIAL_PATIENCE: Duration = Duration::from_secs(3);
+/// A dial that is given up wastes its handshakes, and a starting server makes them with all its peers
+/// at once. So with TLS, every four servers add as much patience again, up to this many times.
+const MOST_PATIENCE_FACTOR: usize = 4;
 const FIRST_BACKOFF: Duration = Duration::from_millis(20);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
 /// Heartbeats watch the control lane. This notices when one of the others dies alone. It is this
@@ -49,8 +52,10 @@ impl Network {
         peer: ServerId,
         work: impl Future<Output = Result<T, String>>,
     ) -> Result<T, String> {
+        let most = if self.tls.is_some() { MOST_PATIENCE_FACTOR } else { 1 };
+        let patience = DIAL_PATIENCE * self.routes.len().div_ceil(4).min(most) as u32;
         let result =
-            timeout(DIAL_PATIENCE, work).await.unwrap_or_else(|_| Err("it does not answer".into()));
+            timeout(patience, work).await.unwrap_or_else(|_| Err("it does not answer".into()));
         result.map_err(|why| format!("{}: {why}", self.address(peer)))
     }
 
@@ -70,14 +75,16 @@ impl Network {
         let greet = async {
             let greeting =
                 Greeting { hello: Some(self.hello(peer, Lane::Control)), ..Greeting::default() };
-            let answer = self
-                .connect(peer)
-                .await?
-                .greet(greeting)
-                .await
-                .map_err(|status| describe(&status))?
-                .into_inner();
+            let route = &self.routes[peer.index()];
+            let kept = route.greeter.lock().take();
+            let mut client = match kept {
+                Some(client) => client,
+                None => self.connect(peer).await?,
+            };
+            let answer =
+                client.greet(greeting).await.map_err(|status| describe(&status))?.into_inner();
             self.check_answer(peer, answer.hello.as_ref())?;
+            *route.greeter.lock() = Some(client);
             postcard::from_bytes(&answer.card)
                 .map_err(|error| format!("its greeting is malformed: {error}"))
         };
@@ -103,6 +110,7 @@ impl Network {
     /// The lanes stand and fall together, so that a heartbeat vouches for all of them.
     pub(super) async fn keep_dialling(self: Arc<Self>, member: Member, peer: ServerId) {
         let route = &self.routes[peer.index()];
+        route.greeter.lock().take();
         let mut backoff = FIRST_BACKOFF;
         loop {
             let lanes = try_join_all(Lane::ALL.map(|lane| self.open_lane(&member, peer, lane)));

@@ -16,8 +16,10 @@ use parking_lot::Mutex;
 use quorate_model::{Layout, ServerId};
 use quorate_replication::message::{Lane, Message};
 use quorate_replication::{Peers, Server};
+use quorate_wire::peer::peer_client::PeerClient;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
+use tonic::transport::Channel;
 
 pub use self::frames::describe;
 pub use self::hello::speaks_first_protocol;
@@ -49,6 +51,8 @@ struct Route {
     /// By lane.
     dialled: [Arc<Outbox>; 3],
     accepted: [Arc<Outbox>; 3],
+    /// Kept from one greeting to the next, until one fails or the cluster has formed.
+    greeter: Mutex<Option<PeerClient<Channel>>>,
     /// The peer has shown that it is there, so a wait before the next dial is over.
     alive: Notify,
     /// The peer has gone silent on streams that seem open.

@@ -152,6 +152,7 @@ fn after_the_voters_lose_their_logs_the_indexes_that_a_learner_applied_are_not_u
         futures::future::join_all([A, B, C].map(|voter| accept_when_asked(cluster, voter))).await;
 
         cluster.write(learner, [2], 6).await.unwrap();
+        accept_when_asked(cluster, learner).await;
         cluster.whole().await;
         assert_eq!(cluster.values(A).await.unwrap(), [5, 6]);
     });
