@@ -44,12 +44,21 @@ async fn local_quorum_outlasts_the_clients_own_server_and_the_client_stays_in_it
     outcomes.check(&cluster["a2"], Policy::LOCAL_QUORUM).await;
     assert_eq!(client.status().await.unwrap().home, "a");
 
+    // It goes back to a server that it was only told of, when no other is left.
+    let (used, other) = match client.status().await.unwrap().server.as_str() {
+        "a2" => (&cluster["a2"], "a3"),
+        _ => (&cluster["a3"], "a2"),
+    };
+    cluster.take_down(other).await;
+    used.kill();
+    used.start().await;
+    assert_eq!(client.status().await.unwrap().server, used.name());
+
     // With one server of three left, the refusal names those that are missing.
-    cluster.take_down("a2").await;
     let refused = client.put("kv", "k", "v").policy(Policy::LOCAL_QUORUM).await;
     let refusal = assert_not_applied(refused, Reason::TooFewCopies).to_string();
-    assert!(refusal.contains("a1: ") && refusal.contains("a2: "), "{refusal}");
-    cluster["a3"].kill();
+    assert!(refusal.contains("a1: ") && refusal.contains(&format!("{other}: ")), "{refusal}");
+    used.kill();
     eventually("the client leaves its home", async || {
         client.put("kv", "k", "v").policy(Policy::THREE).await
     })

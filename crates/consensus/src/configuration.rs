@@ -35,6 +35,11 @@ impl Configuration {
         self.sets.last().cloned().unwrap_or_default()
     }
 
+    /// The newest set that has the server in it.
+    pub fn set_with(&self, server: ServerId) -> Option<Voters> {
+        self.sets.iter().rfind(|set| set.contains(&server)).cloned()
+    }
+
     pub fn is_joint(&self) -> bool {
         self.sets.len() > 1
     }

@@ -98,7 +98,10 @@ impl Member {
         let member = Arc::new(Self {
             server: Arc::clone(server),
             options,
-            receipts: Arc::new(receipt::relation(server.layout())?),
+            receipts: Arc::new(receipt::relation(
+                server.layout(),
+                server.membership.first_voters().len(),
+            )?),
             waiting: Budget::new(WAITING_BYTES),
             peers: peers::State::new(server.layout(), raft.configuration()),
             leader: leader::State::default(),

@@ -124,13 +124,13 @@ impl Claim {
     }
 }
 
-/// It follows from the layout alone, and its placement is a stored format. It has three copies
-/// where the nodes allow.
-pub(crate) fn relation(layout: &Layout) -> Result<Relation, Failure> {
+/// It follows from the layout and its first `voters` alone, and its placement is a stored format. Where
+/// the nodes allow, it has a copy for each voter and at least three, so it outlasts what the log does.
+pub(crate) fn relation(layout: &Layout, voters: usize) -> Result<Relation, Failure> {
     let key = vec![Column { name: "id".to_owned(), kind: ColumnType::Bytes }];
     let mut spec = RelationSpec::new("request_ids", Schema { key, value: Vec::new() });
     let fewest_nodes = layout.dcs().map(|dc| layout.nodes_in(dc).count() as u32).min().unwrap_or(1);
-    spec.replicas = Some(3_u32.div_ceil(layout.dcs().len() as u32).min(fewest_nodes));
+    spec.replicas = Some((voters.max(3).div_ceil(layout.dcs().len()) as u32).min(fewest_nodes));
     Relation::new(RECEIPTS, &spec, layout)
 }
 

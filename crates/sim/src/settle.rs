@@ -86,6 +86,12 @@ fn unsettled(world: &World) -> Option<String> {
     if world.scenario.consensus.is_some() {
         if homes.iter().any(|home| home.member().voters() != homes[0].member().voters()) {
             return Some("the servers disagree on the voters".into());
+        } else if homes[0]
+            .member()
+            .leader()
+            .is_some_and(|own| !homes[0].member().voters().contains(&own))
+        {
+            return Some("a learner leads".into());
         } else if catalog.level() < Catalog::LATEST_LEVEL {
             return Some("the feature level has not risen".into());
         }

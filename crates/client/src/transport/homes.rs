@@ -132,10 +132,11 @@ impl Homes {
             return Ok(home);
         }
         let (start, given) = (self.preferred.load(Ordering::Relaxed), self.slots.len());
-        let found = match self.in_home_but(start.wrapping_sub(1), deadline).await {
+        let found = match self.in_home(start.wrapping_sub(1), true, deadline).await {
             Some(found) => found,
             None => {
-                let order = (0..given).map(|step| (start + step) % given).collect();
+                let order = (0..given).map(|step| (start + step) % given);
+                let order = order.chain(given..self.count()).collect();
                 self.race(order, LONGEST_HEAD_START, deadline, |_| true).await?
             }
         };
@@ -159,14 +160,15 @@ impl Homes {
         }
     }
 
-    /// A server of the first home that is not the one at `index`, if one answers soon.
-    async fn in_home_but(&self, index: usize, deadline: Instant) -> Option<Arc<Home>> {
+    /// A server of the first home, if one answers soon. The one at `index` is tried only `as_last`.
+    async fn in_home(&self, index: usize, as_last: bool, deadline: Instant) -> Option<Arc<Home>> {
         let home = self.first().filter(|_| self.has_neighbours())?;
         let is_elsewhere = |index| self.slot(index).dc.lock().as_ref().is_some_and(|dc| dc != home);
         let mut order: Vec<usize> =
             (0..self.count()).filter(|&other| other != index && !is_elsewhere(other)).collect();
         // So the clients of a server that has failed spread out.
         fastrand::shuffle(&mut order);
+        order.extend(Some(index).filter(|&index| as_last && index < self.count()));
         let patience =
             LONGEST_HEAD_START.min(deadline.saturating_duration_since(Instant::now()) / 3);
         let found = self
@@ -182,7 +184,7 @@ impl Homes {
         near: bool,
         deadline: Instant,
     ) -> Result<Arc<Home>> {
-        if near && let Some(found) = self.in_home_but(index, deadline).await {
+        if near && let Some(found) = self.in_home(index, false, deadline).await {
             return Ok(found);
         }
         let mut order: Vec<usize> = (0..self.slots.len()).filter(|&other| other != index).collect();

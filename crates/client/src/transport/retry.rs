@@ -104,7 +104,7 @@ impl<'a> Attempts<'a> {
                 let near = self.second_opinions <= 1;
                 match homes.other_than(index, near, self.deadline).await {
                     Ok(other) => return Some(other),
-                    Err(_) if self.second_opinions > 0 => return None,
+                    Err(_) if self.second_opinions > 0 && !self.is_in_doubt() => return None,
                     Err(_) => self.step = Step::AtHome,
                 }
             }

@@ -92,7 +92,8 @@ impl Member {
 
         if known.lossy {
             // Any server may have applied entries whose indexes must not be used again.
-            wait_for(&|_| true)?;
+            wait_for(&|_| true)
+                .map_err(|name| format!("{name}, or an empty server in its place"))?;
             self.await_operator().await?;
             if let Some(peer) = server.catalog.peer_with_later_catalog() {
                 return Err(format!("the catalog of {}", layout.name(peer)));

@@ -1,6 +1,6 @@
 //! Keeping the voters alive and spread out. The leader gives a silent one's place to a learner.
 //!
-//! One vote moves at a time, through a joint configuration, which any later leader sees to its end.
+//! One vote moves at a time, through a joint configuration, which any later leader brings to an end.
 //! The old voters must agree to it, so a leader that is cut off can replace nobody.
 
 use std::collections::BTreeMap;
@@ -68,7 +68,8 @@ impl Member {
         let (configuration, swap) = (raft.log.configuration(), self.raft.swap.lock().take());
         let mut voters = configuration.voters();
         if configuration.is_joint() {
-            return Some(voters);
+            // A leader must stay a voter, so it takes back a change that would remove it.
+            return configuration.set_with(self.server.id());
         }
         let (leaver, joiner) = swap?;
         (voters.remove(&leaver) && voters.insert(joiner)).then_some(voters)

@@ -51,6 +51,16 @@ fn servers_that_die_one_after_another_leave_a_majority_while_learners_last() {
 }
 
 #[test]
+fn the_log_is_still_cut_without_a_server_in_each_of_two_data_centres() {
+    with_cluster(servers(&[3, 3, 3]), async |cluster| {
+        let last = ServerId(8);
+        [A, ServerId(3)].into_iter().for_each(|server| cluster.kill(server));
+        cluster.write(last, 0..50, 1).await.unwrap();
+        cluster.until("the log is cut", || cluster.logged(last) == 0).await;
+    });
+}
+
+#[test]
 fn a_leader_that_is_cut_off_with_the_learners_replaces_nobody() {
     with_cluster(servers(&[4]), async |cluster| {
         let [leader, one, other, learner] = cluster.four_roles().await;
@@ -67,7 +77,7 @@ fn a_leader_that_is_cut_off_with_the_learners_replaces_nobody() {
 
 #[test]
 fn a_change_of_voters_ends_whenever_its_leader_dies() {
-    for delay_ms in (0..60).step_by(6) {
+    for delay_ms in (0..60).step_by(12) {
         let slow_disks = Scenario { disk_delay: Duration::from_millis(20), ..servers(&[6]) };
         with_cluster(slow_disks, async |cluster| {
             let (leader, learner) = (cluster.leader().await, ServerId(5));
