@@ -91,10 +91,22 @@ class Browser:
     def expect(self, selector: str, words: str) -> None:
         wait_until(f"{selector} shows {words!r}", lambda: words in self.text(selector))
 
-    def type(self, selector: str, keys: str) -> None:
+    def count(self, selector: str) -> int:
+        return int(self.run("return document.querySelectorAll(arguments[0]).length", selector))
+
+    def element(self, selector: str) -> str:
+        """The path of the first match."""
         found = self.send("POST", "/element", {"using": "css selector", "value": selector})
         [element] = found.values()
-        self.send("POST", f"/element/{element}/value", {"text": keys})
+        return f"/element/{element}"
+
+    def type(self, selector: str, keys: str) -> None:
+        self.send("POST", f"{self.element(selector)}/value", {"text": keys})
+
+    def click(self, selector: str) -> None:
+        # At the window's edge, it could be under a table's sticky head.
+        self.run("document.querySelector(arguments[0]).scrollIntoView({block: 'center'})", selector)
+        self.send("POST", f"{self.element(selector)}/click", {})
 
     def errors(self) -> list[str]:
         """What the console has shown since the last call, apart from failed requests."""

@@ -4,18 +4,35 @@
 const POLL_MS = 1000;
 const PATIENCE_MS = 5000;
 const CHART_SECONDS = 180;
-const RELATIONS_SHOWN = 30;
+const NAMES_LISTED = 4;
+const LINES_LISTED = 5;
+const SERVERS_LISTED = 12;
+const SHARDS_NAMED = 6;
 const NODE_COLOURS = 6;
+const NOTABLE_OFFSET_US = 100e3;
 const TONES = { ready: "good", disabled: "idle", rebuilding: "warn", full: "warn" };
+const WORST_FIRST = ["bad", "warn", "idle", "good"];
+
+// What the reader has chosen. Each drawing follows from this and the latest answer.
+const view = { opened: new Set(), order: "name" };
 
 const byId = (id) => document.getElementById(id);
 const sum = (list, pick) => list.reduce((total, item) => total + pick(item), 0);
 const plural = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 const toneOf = (node) => TONES[node.state] || "bad";
+const byTone = (one, other) => WORST_FIRST.indexOf(one.tone) - WORST_FIRST.indexOf(other.tone);
+const byName = (one, other) => one.name.localeCompare(other.name, "en", { numeric: true });
+const nameOf = (item) => item.name;
+
+function groups(list, keyOf) {
+  const found = new Map();
+  for (const item of list) found.set(keyOf(item), [...found.get(keyOf(item)) ?? [], item]);
+  return [...found.values()];
+}
 
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.append(...children.flat(2).filter(Boolean));
+  element.append(...children.flat(Infinity).filter(Boolean));
   return element;
 }
 
@@ -27,16 +44,60 @@ function svg(tag, attributes, ...children) {
   return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
-// What has not changed is left alone, so that a selection or a tooltip outlasts a poll.
-function show(id, ...children) {
-  const [parent, fresh] = [byId(id), children.flat().filter(Boolean)];
-  fresh.forEach((child, index) => {
-    const old = parent.childNodes[index];
-    if (!old) parent.append(child);
-    else if (!old.isEqualNode(child)) old.replaceWith(child);
-  });
-  while (parent.childNodes.length > fresh.length) parent.lastChild.remove();
+// Only the characters that differ are replaced, so a selection among the others stays.
+function patchText(old, text) {
+  const shortest = Math.min(old.length, text.length);
+  let [start, end] = [0, 0];
+  while (start < shortest && old.data[start] === text[start]) start++;
+  while (start + end < shortest && old.data.at(-1 - end) === text.at(-1 - end)) end++;
+  old.replaceData(start, old.length - start - end, text.slice(start, text.length - end));
 }
+
+function patch(old, fresh) {
+  if (old.isEqualNode(fresh)) return;
+  if (old instanceof Text) {
+    patchText(old, fresh.data);
+    return;
+  }
+  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+  for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+  patchChildren(old, [...fresh.childNodes]);
+}
+
+// A node is known by its `data-key`, or else by its place among those of its kind.
+function identified(nodes) {
+  const seen = new Map();
+  return new Map(nodes.map((node) => {
+    const kind = `${node.nodeName} ${node.dataset?.key ?? ""}`;
+    seen.set(kind, (seen.get(kind) ?? 0) + 1);
+    return [`${kind} ${seen.get(kind)}`, node];
+  }));
+}
+
+const isInUse = (node) => node.contains(document.activeElement) || getSelection().containsNode(node, true);
+
+// Nodes are changed in place, so that a selection, the focus or a tooltip outlasts a poll.
+function patchChildren(parent, children) {
+  const [olds, wanted] = [identified([...parent.childNodes]), identified(children)];
+  for (const [id, old] of olds) if (!wanted.has(id)) old.remove();
+  let next = parent.firstChild;
+  for (const [id, fresh] of wanted) {
+    const old = olds.get(id);
+    // Moving a node loses its selection and focus, so the others move around one in use.
+    if (old && (old === next || isInUse(old))) {
+      const passed = [];
+      for (; next !== old; next = next.nextSibling) passed.push(next);
+      old.after(...passed);
+      next = old.nextSibling;
+    } else {
+      parent.insertBefore(old ?? fresh, next);
+    }
+    if (old) patch(old, fresh);
+  }
+}
+
+const show = (id, ...children) => patchChildren(byId(id), children.flat(Infinity).filter(Boolean));
+const toggle = (key, ...label) => html("button", { class: "toggle", "data-opens": key, "aria-expanded": view.opened.has(key) }, label);
 
 function scaled(value, units) {
   const [size, unit] = units.filter(([least], index) => index === 0 || value >= least).pop();
@@ -48,42 +109,151 @@ const count = (value) => scaled(value, [[1, ""], [1e3, "k"], [1e6, "M"], [1e9, "
 const bytes = (value) => scaled(value, ["B", "KiB", "MiB", "GiB", "TiB"].map((unit, power) => [1024 ** power, ` ${unit}`]));
 const time = (micros) => scaled(micros, [[1e3, " ms"], [1e6, " s"], [60e6, " min"], [3600e6, " h"], [86400e6, " d"]]);
 
+const figure = (value, format) => (value === null ? html("td", "soft", "unknown") : html("td", value ? "" : "soft", format(value)));
+
 function setVerdict(tone, text) {
   byId("verdict").className = `pill ${tone}`;
   if (byId("verdict").textContent !== text) byId("verdict").textContent = text;
   document.title = `${text} · Quorate`;
 }
 
-function problemsOf(data) {
-  const own = data.dcs.filter((dc) => dc.reachable).flatMap((dc) => [
-    dc.problem && `${dc.name}: ${dc.problem}`,
-    ...dc.links
-      .filter((link) => !link.up && link.to !== data.home && data.dcs.some((to) => to.name === link.to && to.reachable))
-      .map((link) => `${dc.name} does not reach ${link.to}`),
-    ...dc.nodes.filter((node) => node.state === "full").map((node) => `the disk of ${dc.name}/${node.number} is full`),
-    ...dc.nodes.filter((node) => node.possible_loss).map((node) => `${dc.name}/${node.number} may have lost writes`),
-  ]);
-  return [...data.waiting_for, ...own.filter(Boolean)];
+function serverOf(server, data, up) {
+  const nodes = data.dcs.find((dc) => dc.name === server.dc).nodes
+    .filter((node) => node.server === server.name)
+    .map((node) => ({ ...node, name: `${server.name}/${node.number}`, tone: node.possible_loss && node.state === "ready" ? "warn" : toneOf(node) }));
+  // That it has no link to a server that is down is no news.
+  const unreached = server.unreached.filter((name) => up.has(name));
+  const skewed = server.up && Math.abs(server.clock_offset_us) >= NOTABLE_OFFSET_US;
+  const own = { tone: server.problem || unreached.length || skewed ? "warn" : "good" };
+  // Until the cluster has formed, a server reports only on itself.
+  const absent = data.cluster_id ? "bad" : "idle";
+  return { ...server, nodes, unreached, skewed, tone: server.up ? [own, ...nodes].toSorted(byTone)[0].tone : absent };
 }
 
-function lostMajority({ cluster_id: formed, dcs, home }) {
-  const reached = dcs.filter((dc) => dc.reachable).length;
-  return Boolean(formed) && reached * 2 <= dcs.length &&
-    `${home} reaches ${reached} of the ${dcs.length} data centres. Whatever needs a majority fails, such as transactions and changes to the catalog.`;
+function relationOf(relation, hasLeader) {
+  const policies = relation.guarantee === "serializable" ? [{ name: "a majority with a leader", met: hasLeader }] : relation.policies;
+  const blocked = policies.some(({ name, met }) => !met && (name === relation.write || relation.guarantee === "serializable"));
+  const copies = relation.shards[0].copies.length;
+  const fewestCopies = Math.min(...relation.shards.map((shard) => shard.copies.filter((copy) => !copy.refusal).length));
+  const tone = fewestCopies < copies ? "warn" : "good";
+  return { ...relation, policies, blocked, copies, fewestCopies, tone: blocked ? "bad" : tone };
+}
+
+// The server's answer, with its parts joined up and each given a tone.
+function clusterOf(data) {
+  const up = new Set(data.servers.filter((server) => server.up).map(nameOf));
+  const servers = data.servers.map((server) => serverOf(server, data, up)).toSorted(byName);
+  const voters = servers.filter((server) => server.voter);
+  const votersUp = voters.filter((voter) => voter.up).length;
+  const outage = voters.length > 0 && votersUp * 2 <= voters.length;
+  return {
+    ...data, servers, voters, votersUp, outage,
+    dcs: data.dcs.map((dc) => ({ ...dc, servers: servers.filter((server) => server.dc === dc.name) })),
+    relations: data.relations.map((relation) => relationOf(relation, Boolean(data.leader) && !outage)),
+  };
+}
+
+const hasLearners = ({ voters, servers }) => voters.length > 0 && voters.length < servers.length;
+
+function listed(names) {
+  const shown = names.length > NAMES_LISTED + 1 ? [...names.slice(0, NAMES_LISTED), `${names.length - NAMES_LISTED} more`] : names;
+  return new Intl.ListFormat("en-GB").format(shown);
+}
+
+// A data centre stands for its servers if all of them are meant.
+function listedServers(names, { dcs }) {
+  return listed(dcs.flatMap((dc) => {
+    const meant = dc.servers.map(nameOf).filter((name) => names.includes(name));
+    return meant.length > 1 && meant.length === dc.servers.length ? [`the servers of ${dc.name}`] : meant;
+  }));
+}
+
+// Messages that differ only in their server and their numbers say the same.
+const gist = (text, server) => text.replaceAll(server.address, "").replaceAll(server.name, "").replaceAll(/[\d.]+/g, "");
+
+function absences(dc) {
+  const down = dc.servers.filter((server) => !server.up);
+  if (!down.length) return [];
+  const reasons = groups(down, (server) => gist(server.problem, server))
+    .map(([first]) => (down.length > 1 ? `${first.name}: ${first.problem}` : first.problem));
+  const who = dc.reachable ? `${listed(down.map(nameOf))} ${down.length > 1 ? "are" : "is"}` : `${dc.name} is`;
+  const extent = !dc.reachable && down.length > 1 ? `, with all its ${down.length} servers` : "";
+  return [`${who} unreachable${extent} (${reasons.slice(0, NAMES_LISTED).join("; ")})`];
+}
+
+function missingLinks(data) {
+  const cut = data.servers.filter((server) => server.unreached.length);
+  const alike = groups(cut, (server) => server.unreached.join());
+  if (alike.length > LINES_LISTED) return [`${listedServers(cut.map(nameOf), data)} do not reach some of the others`];
+  return alike.map((group) =>
+    `${listedServers(group.map(nameOf), data)} ${group.length > 1 ? "do" : "does"} not reach ${listedServers(group[0].unreached, data)}`);
+}
+
+function complaints(data) {
+  const lines = data.servers.filter((server) => server.up && server.problem)
+    .flatMap((server) => server.problem.split("\n").map((line) => ({ server, line })));
+  return groups(lines, ({ server, line }) => gist(line, server)).map(([first, ...rest]) => {
+    const others = rest.map(({ server }) => server.name).filter((name) => name !== first.server.name);
+    return `${first.server.name}: ${first.line}${others.length ? ` (likewise ${listed([...new Set(others)])})` : ""}`;
+  });
+}
+
+function nodeTroubles(data) {
+  const nodes = data.servers.flatMap((server) => server.nodes);
+  const kinds = [
+    [(node) => node.state === "failed", "is out of service", "are out of service"],
+    [(node) => node.possible_loss, "may have lost writes", "may have lost writes"],
+    [(node) => node.state === "full", "has a full disk", "have full disks"],
+    [(node) => node.state === "rebuilding", "is rebuilding", "are rebuilding"],
+  ];
+  return kinds.map(([applies, one, several]) => {
+    const names = nodes.filter(applies).map(nameOf);
+    return names.length > 0 && `${listed(names)} ${names.length > 1 ? several : one}`;
+  });
+}
+
+const subjectOf = (line) => /^(\S+?)(?: is unreachable | does not reach |\/\d+ is |: )/.exec(line)?.[1];
+
+// The server gives a line for each server and node, which the page words itself, once for each kind.
+function otherWaits({ waiting_for: lines, servers }) {
+  return lines.filter((line) => !servers.some((server) => server.name === subjectOf(line)));
+}
+
+function problemsOf(data) {
+  if (!data.cluster_id) return data.waiting_for;
+  const blocked = data.relations.filter((relation) => relation.blocked && relation.guarantee !== "serializable").map(nameOf);
+  return [
+    data.outage && `${data.server} reaches ${data.votersUp} of the ${data.voters.length} voters. Whatever needs a majority fails, such as transactions and changes to the catalog.`,
+    blocked.length > 0 && `Writes to ${listed(blocked)} can't all meet their default policy`,
+    data.dcs.toSorted((one, other) => one.reachable - other.reachable).flatMap(absences),
+    nodeTroubles(data),
+    complaints(data),
+    missingLinks(data),
+    otherWaits(data),
+  ].flat().filter(Boolean);
+}
+
+function drawProblems(data) {
+  const problems = problemsOf(data);
+  byId("problems").hidden = !problems.length;
+  byId("problems").classList.toggle("outage", data.outage);
+  // A cluster that is forming has a line for each server that has yet to start.
+  const folds = !data.cluster_id && problems.length > LINES_LISTED + 1;
+  const item = (problem) => html("li", { "data-key": problem.split(" ", 3).join(" ") }, problem);
+  show("problems",
+    (folds ? problems.slice(0, LINES_LISTED) : problems).map(item),
+    folds && html("li", {}, toggle("waits", `${problems.length - LINES_LISTED} more`)),
+    folds && view.opened.has("waits") && problems.slice(LINES_LISTED).map(item));
 }
 
 function drawSummary(data) {
-  const outage = lostMajority(data);
-  const problems = [outage, ...problemsOf(data)].filter(Boolean);
   if (!data.cluster_id) setVerdict("warn", "Starting");
-  else if (outage) setVerdict("bad", "No majority");
-  else if (problems.length) setVerdict("warn", "Degraded");
+  else if (data.outage) setVerdict("bad", "No majority");
+  else if (problemsOf(data).length) setVerdict("warn", "Degraded");
   else setVerdict("good", "Healthy");
-  byId("problems").hidden = !problems.length;
-  byId("problems").classList.toggle("outage", Boolean(outage));
-  show("problems", problems.map((problem) => html("li", {}, problem)));
   const facts = [
-    `seen from ${data.home}`,
+    `seen from ${data.server}`,
+    hasLearners(data) && `${data.votersUp} of ${plural(data.voters.length, "voter")} up`,
     data.cluster_id && `cluster ${data.cluster_id.slice(0, 8)}`,
     data.secured ? "TLS" : "no TLS",
     `version ${data.version}`,
@@ -114,16 +284,25 @@ function drawLink(from, to, labelled) {
     labelled <= 5 && [svg("rect", { x: x - 30, y: y - 10, width: 60, height: 20, rx: 10 }), svg("text", { x, y }, label)]);
 }
 
-// The ring has an arc for each node.
+function presenceOf({ servers }, data) {
+  const up = servers.filter((server) => server.up).length;
+  if (up === servers.length) return { tone: "good", label: up > 1 ? `${up} servers up` : "reachable" };
+  if (!data.cluster_id) return { tone: "idle", label: "unknown" };
+  return up ? { tone: "warn", label: `${up} of ${servers.length} servers up` } : { tone: "bad", label: "unreachable" };
+}
+
+// The ring has an arc for each server, or for each node of a lone server.
 function drawSite({ dc, x, y }, radius, data) {
-  const step = 360 / Math.max(dc.nodes.length, 1);
-  const gap = dc.nodes.length > 1 ? Math.min(8, step / 4) : 0;
-  const role = [dc.name === data.home && "home", dc.name === data.leader && "leader"].filter(Boolean).join(", ");
-  const arcs = dc.nodes.map((node, index) => svg("circle", {
-    class: `arc ${toneOf(node)}`, r: radius, pathLength: 360,
+  const parts = dc.servers.length > 1 ? dc.servers : dc.servers[0].nodes;
+  const step = 360 / Math.max(parts.length, 1);
+  const gap = parts.length > 1 ? Math.min(8, step / 4) : 0;
+  const leads = dc.servers.some((server) => server.name === data.leader);
+  const role = [dc.name === data.home && "home", leads && "leader"].filter(Boolean).join(", ");
+  const arcs = parts.map((part, index) => svg("circle", {
+    class: `arc ${part.tone}`, r: radius, pathLength: 360,
     "stroke-dasharray": `${step - gap} 360`, transform: `rotate(${index * step + gap / 2 - 90})`,
   }));
-  return svg("g", { class: dc.reachable ? "good" : "bad", transform: `translate(${x} ${y})` },
+  return svg("g", { class: presenceOf(dc, data).tone, transform: `translate(${x} ${y})` },
     svg("title", {}, dc.name),
     svg("circle", { r: radius }),
     arcs,
@@ -185,9 +364,9 @@ function drawChart(id, history, lines, format, least) {
   show(id, html("div", "legend", legend), svg("svg", { "aria-hidden": true }, grid, ages, curves));
 }
 
-function drawCharts({ history, home }) {
-  byId("rate-title").textContent = `Requests a second at ${home}`;
-  byId("latency-title").textContent = `Latency at ${home}`;
+function drawCharts({ history, server }) {
+  byId("rate-title").textContent = `Requests a second at ${server}`;
+  byId("latency-title").textContent = `Latency at ${server}`;
   drawChart("rate", history, [
     { field: "reads", label: "reads", tone: "accent" },
     { field: "writes", label: "writes", tone: "second" },
@@ -199,54 +378,172 @@ function drawCharts({ history, home }) {
   ], time, 1000);
 }
 
-function drawNode(dc, node) {
-  const cells = [[node.records, count], [node.disk_bytes, bytes]]
-    .map(([figure, format]) => (figure === null ? html("td", "soft", "unknown") : html("td", "", format(figure))));
-  const progress = node.fragments_to_rebuild > 0 && [
-    `${node.fragments_rebuilt} of ${node.fragments_to_rebuild} fragments rebuilt. `,
-    html("progress", { value: node.fragments_rebuilt, max: node.fragments_to_rebuild }),
-  ];
-  return [
-    html("tr", { "data-node": `${dc.name}/${node.number}` },
-      html("td", {}, `${node.number}`),
-      html("td", `dot ${toneOf(node)}`, node.state),
-      cells,
-      html("td", node.hint_bytes ? "warn" : "soft", node.hint_bytes ? bytes(node.hint_bytes) : "none")),
-    dc.reachable && (progress || node.note) && html("tr", {}, html("td", { colspan: 5, class: "soft" }, progress, node.note)),
+// Records, size and hints. A total is unknown if any of its parts is.
+function drawHoldings(nodes) {
+  const total = (field) => (!nodes.length || nodes.some((node) => node[field] === null) ? null : sum(nodes, (node) => node[field]));
+  const hints = sum(nodes, (node) => node.hint_bytes);
+  return [figure(total("records"), count), figure(total("disk_bytes"), bytes), html("td", hints ? "warn" : "soft", hints ? bytes(hints) : "none")];
+}
+
+function noteRow(key, ...content) {
+  return content.flat().some(Boolean) && html("tr", { class: "note", "data-key": key }, html("td", { colspan: 5 }, content));
+}
+
+function nodeNotes(node) {
+  return node.state === "unreachable" ? [] : [
+    node.possible_loss && html("p", "warn", "It may have lost writes."),
+    node.fragments_to_rebuild > 0 && html("p", "soft",
+      `${node.fragments_rebuilt} of ${node.fragments_to_rebuild} fragments rebuilt. `,
+      html("progress", { value: node.fragments_rebuilt, max: node.fragments_to_rebuild })),
+    node.note && html("p", "soft", node.note),
   ];
 }
 
-function drawDataCentre(dc) {
-  const offset = Math.abs(dc.clock_offset_us) >= 100e3 && dc.reachable;
-  return html("section", { class: "card", "data-dc": dc.name },
-    html("div", "heading",
+function drawNode(node, label) {
+  return [
+    html("tr", { class: "node", "data-key": node.name, "data-node": node.name },
+      html("td", {}, label), html("td", `dot ${node.tone}`, node.state), drawHoldings([node])),
+    noteRow(`${node.name} notes`, nodeNotes(node)),
+  ];
+}
+
+function serverNotes(server, data) {
+  const offset = server.clock_offset_us;
+  return [
+    server.up && server.problem && html("p", "warn", server.problem),
+    server.unreached.length > 0 && html("p", { class: "warn", title: server.unreached.join(", ") }, `It does not reach ${listedServers(server.unreached, data)}.`),
+    server.skewed && !server.problem.includes("clock") && html("p", "warn", `Its clock is ${time(Math.abs(offset))} ${offset > 0 ? "ahead" : "behind"}.`),
+  ];
+}
+
+// Where every server votes, saying so of each tells nothing.
+function drawRoles(server, data) {
+  const role = server.name === data.leader ? "leader" : server.voter && hasLearners(data) && "voter";
+  return [
+    role && html("span", `tag ${role}`, role),
+    server.name === data.server && html("span", { class: "tag here", title: "It serves this page" }, "here"),
+  ];
+}
+
+function stateOf(server) {
+  if (!server.up) return server.tone === "bad" ? "down" : "unknown";
+  const [worst] = server.nodes.toSorted(byTone);
+  if (!worst || (worst.tone === "good" && server.tone !== "good")) return "up";
+  return server.nodes.length > 1 ? `${server.nodes.filter((node) => node.state === worst.state).length} ${worst.state}` : worst.state;
+}
+
+function serverFacts(server, data) {
+  const facts = [
+    server.address,
+    data.cluster_id && (server.voter ? "voter" : "learner"),
+    server.round_trip_us !== null && server.name !== data.server && `${time(server.round_trip_us)} from ${data.server}`,
+    server.version && `version ${server.version}`,
+  ];
+  return [html("p", "soft", facts.filter(Boolean).join(" · ")), !server.up && server.problem && html("p", "bad", server.problem)];
+}
+
+// A node in trouble shows even while its server is closed.
+function drawServer(server, data) {
+  const key = `server ${server.name}`;
+  const open = view.opened.has(key);
+  const nodes = server.nodes.filter((node) => open || (server.up && server.nodes.length > 1 && node.tone !== "good"));
+  return [
+    html("tr", { "data-key": key, "data-server": server.name },
+      html("td", {}, toggle(key, server.name), drawRoles(server, data)),
+      html("td", `dot ${server.tone}`, stateOf(server)),
+      drawHoldings(server.nodes)),
+    noteRow(`${key} notes`, serverNotes(server, data), open && serverFacts(server, data), !open && server.nodes.length === 1 && nodeNotes(server.nodes[0])),
+    nodes.map((node) => drawNode(node, node.name)),
+  ];
+}
+
+// One row stands for the servers of a data centre that is down, or for a long tail of sound ones.
+function drawServers(dc, data) {
+  const servers = dc.servers.toSorted(byTone);
+  const isPlain = (server) => server.tone === "good" && !server.voter && server.name !== data.server;
+  const folded = dc.reachable ? servers.slice(SERVERS_LISTED).filter(isPlain) : servers;
+  if (folded.length < 2) return servers.map((server) => drawServer(server, data));
+  const key = `servers ${dc.name}`;
+  return [
+    servers.filter((server) => !folded.includes(server)).map((server) => drawServer(server, data)),
+    html("tr", { "data-key": key },
+      html("td", {}, toggle(key, dc.reachable ? `${folded.length} more` : `all ${folded.length}`)),
+      html("td", `dot ${folded[0].tone}`, dc.reachable ? "ready" : stateOf(folded[0])),
+      drawHoldings(folded.flatMap((server) => server.nodes))),
+    view.opened.has(key) && folded.map((server) => drawServer(server, data)),
+  ];
+}
+
+function drawDataCentre(dc, data) {
+  const lone = dc.servers.length === 1 && dc.servers[0];
+  const rows = lone ? lone.nodes.map((node) => drawNode(node, `${node.number}`)) : drawServers(dc, data);
+  const { tone, label } = presenceOf(dc, data);
+  const columns = lone ? ["Node", "State", "Records", "On disk", "Hints waiting"] : ["Server", "State", "Records", "On disk", "Hints"];
+  return html("section", { class: lone ? "card" : "card several", "data-key": dc.name, "data-dc": dc.name },
+    html("div", { class: "heading", ...lone && { "data-server": lone.name } },
       html("h3", {}, dc.name),
-      html("code", {}, dc.address),
-      html("span", `pill ${dc.reachable ? "good" : "bad"}`, dc.reachable ? "reachable" : "unreachable")),
-    offset && html("p", "warn", `Its clock is ${time(Math.abs(dc.clock_offset_us))} ${dc.clock_offset_us > 0 ? "ahead" : "behind"}.`),
-    dc.nodes.length > 0 && html("table", {},
-      html("tr", {}, ["Node", "State", "Records", "On disk", "Hints waiting"].map((name) => html("th", {}, name))),
-      dc.nodes.map((node) => drawNode(dc, node))));
+      lone && [html("code", {}, lone.name === dc.name ? lone.address : `${lone.name} ${lone.address}`), html("span", {}, drawRoles(lone, data))],
+      html("span", `pill ${tone}`, label)),
+    lone && serverNotes(lone, data),
+    rows.length > 0 && html("table", {}, html("tr", {}, columns.map((name) => html("th", {}, name))), rows));
+}
+
+// A data centre in trouble comes first, which on a phone is what shows without scrolling far.
+function drawDataCentres(data) {
+  const toned = data.dcs.map((dc) => ({ ...dc, tone: dc.servers.toSorted(byTone)[0].tone }));
+  show("dcs", toned.toSorted(byTone).map((dc) => drawDataCentre(dc, data)));
 }
 
 const range = (shard) => (shard.fragments > 1 ? `${shard.first}–${shard.first + shard.fragments - 1}` : `${shard.first}`);
-const dcOf = (copy) => copy.node.split("/")[0];
 
-function drawFragments({ shards, fragments }) {
+// Each copy of each shard, for each data centre that has any.
+function copiesByDataCentre({ shards }, { dcs }) {
+  const all = shards.flatMap((shard) => shard.copies.map((copy) => ({ ...copy, shard })));
+  return dcs
+    .map((dc) => {
+      const nodes = dc.servers.flatMap((server) => server.nodes).map(nameOf);
+      return { dc, nodes, copies: all.filter((copy) => nodes.includes(copy.node)) };
+    })
+    .filter(({ copies }) => copies.length);
+}
+
+function drawStrips({ shards }, held) {
   const strip = (cell) => html("div", "strip", shards.map((shard) => fill(cell(shard), { style: `flex-grow: ${shard.fragments}` }, [])));
-  const drawCopy = (shard, { node, refusal }) => {
-    const number = Number(node.split("/")[1]);
-    const look = refusal ? { class: "bad" } : { style: `color: var(--n${(number - 1) % NODE_COLOURS})` };
+  const drawCopy = ({ node, refusal, shard }, { dc, nodes }) => {
+    const [server, number] = node.split("/");
+    const look = refusal ? { class: "bad" } : { style: `color: var(--n${nodes.indexOf(node) % NODE_COLOURS})` };
     const title = `fragments ${range(shard)} on ${node}${refusal ? `: ${refusal}` : ""}`;
-    return html("div", { ...look, title }, shards.length > 6 ? `${number}` : `node ${number}`);
+    const brief = shards.length > SHARDS_NAMED ? number : `node ${number}`;
+    const full = nodes.length > dc.servers.length ? node : server;
+    return html("div", { ...look, title }, dc.servers.length > 1 ? full : brief);
   };
-  const rows = [...new Set(shards[0].copies.map(dcOf))].map((name) => [
-    html("span", {}, name),
-    strip((shard) => html("div", "shard", shard.copies.filter((copy) => dcOf(copy) === name).map((copy) => drawCopy(shard, copy)))),
+  const rows = held.map((site) => [
+    html("span", {}, site.dc.name),
+    strip((shard) => html("div", "shard", site.copies.filter((copy) => copy.shard === shard).map((copy) => drawCopy(copy, site)))),
   ]);
+  return [rows, html("span", {}), strip((shard) => html("div", "soft", range(shard)))];
+}
+
+function drawShare(copies) {
+  const refusal = copies.find((copy) => copy.refusal)?.refusal;
+  const title = `fragments ${copies.map((copy) => range(copy.shard)).join(", ")}${refusal ? `: ${refusal}` : ""}`;
+  return html("span", { class: `share ${refusal ? "bad" : "accent"}`, title }, `${copies[0].node} `, html("b", {}, `${sum(copies, (copy) => copy.shard.fragments)}`));
+}
+
+function drawShares(held) {
+  return held.map(({ dc, nodes, copies }) => [
+    html("span", {}, dc.name),
+    html("div", "chips", groups(copies.toSorted((one, other) => nodes.indexOf(one.node) - nodes.indexOf(other.node)), (copy) => copy.node).map(drawShare)),
+  ]);
+}
+
+// Servers' names don't fit in many narrow shards, so then each node says how many fragments it holds.
+function drawFragments(relation, data) {
+  const held = copiesByDataCentre(relation, data);
+  const fits = relation.shards.length <= SHARDS_NAMED || held.every(({ dc }) => dc.servers.length === 1);
   return html("div", {},
-    html("h4", {}, `Copies of its ${plural(fragments, "fragment")}`),
-    html("div", "fragments", rows, html("span", {}), strip((shard) => html("div", "soft", range(shard)))));
+    html("h4", {}, `${fits ? "Copies of" : "Each node's share of"} its ${plural(relation.fragments, "fragment")}`),
+    html("div", fits ? "fragments" : "fragments shares", fits ? drawStrips(relation, held) : drawShares(held)));
 }
 
 function healingOf(relation) {
@@ -255,36 +552,71 @@ function healingOf(relation) {
   return [
     agreed === null ? "Its copies have not all been compared yet. " : `All copies agreed ${time(Math.max(1, Math.round(agreed / 1e6)) * 1e6)} ago. `,
     overdue !== null && html("span", "warn", `Tombstones have been due for purging for ${time(overdue)}. `),
-    overdue !== null && holders.length > 0 && html("span", "warn", `Purging waits for ${holders.join(", ")}.`),
+    overdue !== null && holders.length > 0 && html("span", "warn", `Purging waits for ${listed(holders)}.`),
   ];
 }
 
-function drawRelation(relation, data) {
-  const ordered = relation.guarantee === "serializable";
-  const policies = ordered ? [{ name: "a majority with a leader", met: Boolean(data.leader) }] : relation.policies;
-  const chips = policies.map(({ name, met }) => html("span", { class: `pill ${met ? "good" : "bad"}`, "data-policy": name }, `${met ? "✓" : "✕"} ${name}`));
-  return html("section", { class: "card relation", "data-relation": relation.name },
+function drawDetails(relation, data) {
+  const chips = relation.policies.map(({ name, met }) => html("span", { class: `pill ${met ? "good" : "bad"}`, "data-policy": name }, `${met ? "✓" : "✕"} ${name}`));
+  const defaults = relation.guarantee === "serializable" ? "" : `, reads at ${relation.read}, writes at ${relation.write}`;
+  return [
     html("div", "heading",
-      html("h3", {}, relation.name),
-      html("span", "pill accent", relation.guarantee),
       html("code", {}, `(${relation.key.join(", ")}) → (${relation.value.join(", ")})`),
-      html("span", "soft", ordered ? "" : `reads at ${relation.read}, writes at ${relation.write}`)),
+      html("span", "soft", `${relation.guarantee}${defaults}`)),
     html("div", "body",
-      drawFragments(relation),
+      drawFragments(relation, data),
       html("div", "side",
-        html("div", {}, html("h4", {}, `What ${data.home} can meet now`), html("div", "chips", chips)),
-        html("div", {}, html("h4", {}, "Healing"), healingOf(relation)))));
+        html("div", {}, html("h4", {}, `What ${data.server} can meet now`), html("div", "chips", chips)),
+        html("div", {}, html("h4", {}, "Healing"), healingOf(relation)))),
+  ];
+}
+
+const FIGURES = [
+  { field: "records", label: "Rows", format: count, title: "Of one copy, with the tombstones that have not been purged" },
+  { field: "bytes", label: "Size", format: bytes, title: "Of one copy, before compression" },
+  { field: "reads", label: "Reads/s", format: count, title: "At all the servers that answer" },
+  { field: "writes", label: "Writes/s", format: count, title: "At all the servers that answer" },
+];
+
+function drawRelation(relation, data) {
+  const { name, tone, copies, fewestCopies } = relation;
+  const key = `relation ${name}`;
+  return html("tbody", { class: "relation", "data-key": key, "data-relation": name },
+    html("tr", {},
+      html("td", {},
+        toggle(key, html("span", `dot ${tone}`), name),
+        relation.blocked && html("span", "tag bad", relation.guarantee === "serializable" ? "no leader" : "writes fail"),
+        relation.purge_overdue_us !== null && relation.purge_held_by.length > 0 && html("span", "tag warn wide", "purging waits")),
+      html("td", "soft wide", relation.guarantee),
+      html("td", `wide ${tone === "good" ? "soft" : tone}`, fewestCopies < copies ? `${fewestCopies} of ${copies}` : `${copies}`),
+      FIGURES.map(({ field, format }) => fill(figure(relation[field], format), { "data-figure": field }, []))),
+    view.opened.has(key) && html("tr", "note", html("td", { colspan: 3 + FIGURES.length }, drawDetails(relation, data))));
+}
+
+function drawRelationsHead() {
+  const sorter = ({ field, label, title }) => html("th", { "aria-sort": view.order === field ? (field === "name" ? "ascending" : "descending") : "none" },
+    html("button", { "data-order": field, title }, label));
+  return html("thead", {}, html("tr", {},
+    sorter({ field: "name", label: "Name", title: "Those in trouble first" }),
+    html("th", "wide", "Guarantee"),
+    html("th", { class: "wide", title: "The copies that answer, of the fragment that has fewest" }, "Copies"),
+    FIGURES.map(sorter)));
 }
 
 function drawRelations(data) {
-  const wanted = byId("filter").value.toLowerCase();
-  const matches = data.relations.filter((relation) => relation.name.toLowerCase().includes(wanted));
-  const hidden = matches.length - RELATIONS_SHOWN;
-  byId("filter").hidden = data.relations.length <= 5 && !wanted;
-  show("relations",
-    matches.slice(0, RELATIONS_SHOWN).map((relation) => drawRelation(relation, data)),
-    hidden > 0 && html("p", "soft", `${hidden} more. Filter by name to see them.`),
-    !matches.length && html("p", "card soft", wanted ? "No name matches." : "There are none yet."));
+  const wanted = byId("filter").value.trim().toLowerCase();
+  const matches = data.relations.filter((relation) => relation.name.toLowerCase().includes(wanted)).toSorted(byName);
+  const byFigure = (one, other) => (other[view.order] ?? -1) - (one[view.order] ?? -1);
+  const ordered = view.order === "name" ? matches.toSorted(byTone) : matches.toSorted((one, other) => other.blocked - one.blocked || byFigure(one, other));
+  const all = data.relations.length;
+  const short = data.relations.filter((relation) => relation.fewestCopies < relation.copies).length;
+  byId("filter").hidden = all <= 5 && !byId("filter").value && document.activeElement !== byId("filter");
+  show("tally",
+    all > 5 && html("span", "soft", wanted ? `${matches.length} of ${all}` : `${all}`),
+    short > 0 && html("span", "dot warn", `${short} with copies absent`));
+  show("relations", matches.length
+    ? html("table", {}, drawRelationsHead(), ordered.map((relation) => drawRelation(relation, data)))
+    : html("p", "soft", wanted ? "No name matches." : "There are none yet."));
 }
 
 const main = document.querySelector("main");
@@ -292,9 +624,10 @@ let latest = null;
 
 function draw() {
   if (!latest) return;
+  drawProblems(latest);
   drawMap(latest);
   drawCharts(latest);
-  show("dcs", latest.dcs.map(drawDataCentre));
+  drawDataCentres(latest);
   drawRelations(latest);
 }
 
@@ -310,14 +643,14 @@ async function poll() {
   const data = await load().catch(() => undefined);
   main.classList.toggle("stale", data === undefined);
   if (data === undefined) {
-    setVerdict("bad", latest ? `No answer from ${latest.home}` : "No answer");
+    setVerdict("bad", latest ? `No answer from ${latest.server}` : "No answer");
     return;
   }
-  latest = data;
+  latest = data && clusterOf(data);
   main.hidden = !data;
   byId("login").hidden = Boolean(data);
   byId("refused").hidden = !sessionStorage.getItem("token");
-  if (data) drawSummary(data);
+  if (data) drawSummary(latest);
   else setVerdict("idle", "Locked");
   draw();
 }
@@ -332,6 +665,13 @@ byId("login").addEventListener("submit", (event) => {
   sessionStorage.setItem("token", byId("token").value.trim());
   byId("token").value = "";
   poll();
+});
+main.addEventListener("click", ({ target }) => {
+  const { opens, order } = target.closest("button")?.dataset ?? {};
+  if (order) view.order = order;
+  else if (!opens) return;
+  else if (!view.opened.delete(opens)) view.opened.add(opens);
+  draw();
 });
 byId("filter").addEventListener("input", draw);
 window.addEventListener("resize", draw);
