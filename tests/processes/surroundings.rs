@@ -61,7 +61,7 @@ async fn a_ledger_that_is_removed_under_a_running_server_is_written_again() {
     b.kvctl(["relation", "create", "later", "--key", "k:int"]).await.ok();
     fill(b, "s", &numbered(1), Some("v")).await;
     fs::rename(b.data().join("ledger"), cluster.root().join("elsewhere")).unwrap();
-    b.wait_to_log("counts toward a majority again").await;
+    b.wait_to_log("has its Raft log again").await;
 
     cluster.take_down("a").await;
     fill(b, "s", &numbered(2), Some("v")).await;

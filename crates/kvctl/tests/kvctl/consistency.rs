@@ -34,7 +34,8 @@ fn explain_tells_of_a_pair_in_words_and_in_json() {
         cluster.run("explain explained --read local_quorum --write local_quorum -o json").json();
     assert_eq!([&told[0]["overlap"], &told[0]["appropriate"]], [false, false]);
     let read = json!({"policy": "local_quorum", "copies": 2, "dcs": 1, "depends_on": ["eu"],
-        "survives_nodes": 1, "survives_dcs": 0, "wan_round_trips": 0, "latency_us": 0});
+        "survives_nodes": 1, "survives_servers": 0,
+        "survives_dcs": 0, "wan_round_trips": 0, "latency_us": 0});
     assert_eq!(told[0]["read"], read);
     let remedy = json!({"guarantee": "tunable", "read": "local_quorum", "write": "each_quorum"});
     assert_eq!(told[0]["anomalies"][0]["remedies"], json!([remedy]));

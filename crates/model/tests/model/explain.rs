@@ -166,7 +166,7 @@ fn overlap_and_the_anomalies_of_reads_agree_with_a_search_of_all_sets() {
                 .filter(|&&set| reads.iter().all(|&other| other == set || other & set != other));
             let varies = least.count() > 1;
             let found = Anomaly::ALL.map(|anomaly| possible(&told).contains(&anomaly));
-            let skewed = small.layout.dcs().len() > 1;
+            let skewed = small.layout.servers().len() > 1;
             assert_eq!(found, [missed, varies, varies, true, skewed], "{read} {write}");
             assert_eq!(told.overlap, !missed, "{read} {write}");
             kinds.insert((told.appropriate, told.overlap));
