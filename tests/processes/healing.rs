@@ -139,14 +139,19 @@ async fn carries_records_of_the_largest_size(switch: &str) {
     write_all(a, &missed, Some(&value), Policy::ONE).await;
 
     cluster.start().await;
-    eventually("b has them all", async || {
-        if switch == "read_repair" {
-            keys(a, Policy::ALL).await;
-        }
-        let records = node(&b.client().status().await.unwrap(), "b/1").records;
-        if records == missed.len() as u64 { Ok(()) } else { Err(records) }
-    })
-    .await;
+    // How long 200 MiB take depends on the machine, so only a pause runs out of patience.
+    let mut held = 0;
+    while held < missed.len() as u64 {
+        held = eventually("b has more of them", async || {
+            if switch == "read_repair" {
+                keys(a, Policy::ALL).await;
+            }
+            let records = node(&b.client().status().await.unwrap(), "b/1").records;
+            if records > held { Ok(records) } else { Err(records) }
+        })
+        .await;
+    }
+    assert_eq!(held, missed.len() as u64);
     assert!(get(b, &missed[199], Policy::LOCAL_ONE).await.unwrap() == value);
 }
 

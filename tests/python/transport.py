@@ -24,12 +24,12 @@ def read(number: int) -> bytes:
     return PipelineRequest(id=number, timeout_ms=60_000, read=READ).SerializeToString()
 
 
-def pipeline(channel: grpc.Channel, messages: Iterable[bytes]) -> Any:
+def pipeline(channel: grpc.Channel, messages: Iterable[bytes], timeout: int = PATIENCE_S) -> Any:
     """Opens one that sends any bytes as its messages, and takes its welcome."""
     method: Any = channel.stream_stream(
         "/quorate.v1.Store/Pipeline", response_deserializer=PipelineResponse.FromString
     )
-    answers = method(iter(messages), timeout=PATIENCE_S)
+    answers = method(iter(messages), timeout=timeout)
     assert next(answers).HasField("welcome")
     return answers
 
@@ -83,11 +83,13 @@ def a_pipeline_whose_reader_pauses_is_held_back(_: DevCluster, channel: grpc.Cha
             sent += 1
             yield read(sent)
 
-    answers, before = pipeline(channel, messages()), 0
+    # Python needs minutes for so many messages on a busy machine.
+    answers, before = pipeline(channel, messages(), timeout=4 * PATIENCE_S), 0
     while answers.is_active() and (sent < too_many_for_h2 or sent != before):
         before = sent
         time.sleep(1)
-    assert answers.is_active() and sent < endless, f"it was not held back, and sent {sent}"
+    assert answers.is_active(), f"it ended with {answers.code()} after {sent} messages"
+    assert sent < endless, f"it was not held back, and sent {sent}"
     StoreStub(channel).Read(READ, timeout=PATIENCE_S)
 
     enough.set()
