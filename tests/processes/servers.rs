@@ -94,6 +94,28 @@ async fn the_largest_rows_cross_once_and_go_round_any_relay_that_fails() {
 }
 
 #[tokio::test]
+async fn a_relay_whose_own_disks_fail_passes_rows_on_and_is_not_counted() {
+    let cluster = two_by_three(Cluster::builder()).no_healing().shimmed().start().await;
+    let home = &cluster["a1"];
+
+    // One of the three is the relay.
+    for relay in ["b1", "b2", "b3"].map(|name| &cluster[name]) {
+        for is_full in [true, false] {
+            match is_full {
+                true => relay.shim().fill_disk(relay.data()),
+                false => relay.shim().inject(DiskFault::SyncsHang, relay.data()),
+            }
+            put(home, "k", relay.name(), Policy::EACH_QUORUM).await;
+            home.client().put("kv", "all", "v").policy(Policy::ALL).await.unwrap_err();
+            relay.shim().free_disk();
+            relay.shim().mend_disk();
+            let write = async || home.client().put("kv", "all", "v").policy(Policy::ALL).await;
+            eventually("every copy takes part again", write).await;
+        }
+    }
+}
+
+#[tokio::test]
 async fn hints_rebuild_and_purging_work_between_servers() {
     let builder = purging().dcs(&["a"]).servers(4).kv("replicas = 3\nfragments = 1").http();
     let cluster = builder.heal_only_by(&["hints"]).start().await;

@@ -16,7 +16,7 @@ use quorate_model::{Failure, Layout, Reason, ServerId, limits};
 use quorate_replication::message::Lane;
 use quorate_storage::{decode, encode};
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::configuration::Configuration;
 use crate::failure::garbled;
@@ -137,7 +137,7 @@ impl Member {
         let (mut changes, mut decoded) = (self.server.links.changes(), Decoded::new());
         loop {
             self.review_peers(&mut decoded);
-            timeout(REVIEW_INTERVAL, changes.changed()).await.ok();
+            timeout_at(self.server.tasks.next_tick(REVIEW_INTERVAL), changes.changed()).await.ok();
         }
     }
 

@@ -18,8 +18,10 @@ const INTERVAL: Duration = Duration::from_millis(250);
 /// A link is down after this many beats without an answer. Beats are counted, rather than time,
 /// so that a server that was itself frozen does not blame its peers.
 const SILENT_BEATS: u32 = 8;
-/// Of the peers that have no requests from here, about this many are pinged at each beat.
-const PINGS_A_BEAT: usize = 8;
+/// So many peers are all pinged at every beat.
+const FEW_PEERS: usize = 8;
+/// Among more, about this many of those that have no requests from here are.
+const PINGS_A_BEAT: usize = 4;
 /// For the nodes to finish what peers asked before they heard of a stop.
 const LEAVING_MARGIN: Duration = Duration::from_millis(50);
 
@@ -71,13 +73,16 @@ impl Heartbeat {
                 (false, Ok(_)) => tracing::info!("the clock is trusted again"),
                 _ => {}
             }
-            sleep(INTERVAL).await;
+            self.links.tasks.tick(INTERVAL).await;
         }
     }
 
     /// How many beats it takes to ping every idle peer.
     fn turns(&self) -> usize {
-        (self.membership.layout().servers().len() - 1).div_ceil(PINGS_A_BEAT).max(1)
+        match self.membership.others().count() {
+            ..=FEW_PEERS => 1,
+            peers => peers.div_ceil(PINGS_A_BEAT),
+        }
     }
 
     fn check_on(&self, peer: ServerId, pulse: &mut Pulse, has_turn: bool) {

@@ -36,7 +36,7 @@ pub trait Peers: Send + Sync {
 pub struct Links {
     membership: Arc<Membership>,
     clock: Arc<Clock>,
-    tasks: Arc<Tasks>,
+    pub(crate) tasks: Arc<Tasks>,
     pub(crate) peers: Arc<dyn Peers>,
     /// By server. The entry for this one is unused.
     links: Vec<Link>,

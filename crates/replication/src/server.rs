@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use quorate_model::{Catalog, Failure, Layout, ServerId};
 use quorate_storage::node::Command;
 use quorate_storage::{Ledger, Node, Table};
-use tokio::time::sleep;
+
 use tracing::Instrument;
 
 use crate::extensions::{Consensus, ConsensusSlot, Host};
@@ -240,7 +240,7 @@ impl Server {
     async fn refill_lost_ledger(self: Arc<Self>) {
         let mut owed = false;
         loop {
-            sleep(BEAT).await;
+            self.tasks.tick(BEAT).await;
             if self.ledger.has_unacknowledged_loss() {
                 self.incarnations.note_ledger_loss();
                 self.ledger.acknowledge_loss();

@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use quorate_model::{Failure, NodeId, Reason};
 use quorate_storage::Ledger;
-use tokio::time::sleep;
 
 use crate::{Clock, Links, LocalNodes, Membership};
 
@@ -63,7 +62,7 @@ impl Watchdog {
     pub(crate) async fn watch_for_stalls(self: Arc<Self>) {
         let mut seen = vec![None; self.stalls.len()];
         loop {
-            sleep(BEAT).await;
+            self.links.tasks.tick(BEAT).await;
             let nodes = self.membership.own_nodes().map(|node| self.local.node(node).progress());
             let progress = [self.ledger.progress()].into_iter().chain(nodes);
             for (store, (progress, seen)) in progress.zip(&mut seen).enumerate() {

@@ -9,7 +9,7 @@ use quorate_replication::message::Lane;
 use quorate_storage::node::{
     Effects, Floors, Health, NodeReport, Op, Ordered, Position, RECEIPTS, Refusal,
 };
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Member;
 use crate::raft::{Lineage, Log, Unread};
@@ -30,12 +30,12 @@ impl Member {
         loop {
             let (report, sync) = (self.server.local.node(node).report(), Instant::now() >= sync_at);
             if sync {
-                sync_at = Instant::now() + SYNC_INTERVAL;
+                sync_at = self.server.tasks.next_tick(SYNC_INTERVAL);
                 self.declare_rebuilt(node, &report, &mut rebuilt_at).await;
             }
             match self.feed_once(node, &report, sync, &mut verified).await {
                 Ok(true) => {}
-                Ok(false) => drop(timeout(SYNC_INTERVAL, progress.changed()).await),
+                Ok(false) => drop(timeout_at(sync_at, progress.changed()).await),
                 Err(why) => {
                     self.set_readable(node, Err(why));
                     self.with_feed(node, |feed| feed.needs_after = None);

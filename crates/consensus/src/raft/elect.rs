@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use openraft::raft::TransferLeaderRequest;
 use quorate_model::{Failure, ServerId};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Heard, LEASE, Raft};
 use crate::Member;
@@ -69,7 +69,7 @@ impl Member {
                     // openraft has no way to call off a handover, but a new run starts as a follower.
                     return Ok(());
                 }
-                sleep(HEARTBEAT_INTERVAL).await;
+                self.server.tasks.tick(HEARTBEAT_INTERVAL).await;
                 continue;
             }
 
@@ -90,7 +90,8 @@ impl Member {
                 let first = || Campaign { campaign_at: Instant::now() + delay, retry: FIRST_RETRY };
                 self.campaign_if_due(raft, campaign.get_or_insert_with(first), &mut random).await?;
             }
-            timeout(if votes { WATCH_INTERVAL } else { SILENCE }, changes.changed()).await.ok();
+            let tick = self.server.tasks.next_tick(if votes { WATCH_INTERVAL } else { SILENCE });
+            timeout_at(tick, changes.changed()).await.ok();
         }
     }
 

@@ -19,7 +19,7 @@ use quorate_model::{Failure, ServerId};
 use quorate_replication::Links;
 use quorate_replication::message::Lane;
 use quorate_storage::{decode, encode};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::Log;
 use super::types::{Image, Snapshot, Types};
@@ -36,7 +36,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 /// A lost heartbeat holds up the next, so it is given up well before the follower loses heart.
 const HEARTBEAT_PATIENCE: Duration = Duration::from_millis(400);
 /// Nothing waits for a learner's answer to a heartbeat, so it gets fewer.
-const LEARNER_HEARTBEAT_DELAY: Duration = Duration::from_millis(900);
+const LEARNER_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
 
 type Sent<T> = Result<T, RPCError<Types>>;
 
@@ -92,7 +92,7 @@ impl Link {
         bytes_ahead: usize,
     ) -> Sent<AppendEntriesResponse<Types>> {
         if self.lane == Lane::Control && !self.log.configuration().involves(self.peer) {
-            sleep(LEARNER_HEARTBEAT_DELAY).await;
+            self.log.server.tasks.tick(LEARNER_HEARTBEAT_INTERVAL).await;
         }
         // A voter that alone had the entry which removes it could neither stand nor vote for another.
         let configuration = self.log.configuration();

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use quorate_model::voters::{Voters, next_swap};
 use quorate_model::{Failure, ServerId};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::Raft;
 use crate::Member;
@@ -38,7 +38,7 @@ impl Member {
         let (mut silences, mut probations) = (Spells::default(), Spells::default());
         loop {
             let committed = raft.log.applied_index();
-            sleep(INTERVAL).await;
+            self.server.tasks.tick(INTERVAL).await;
             if self.own_lead().is_none() {
                 (silences, probations) = Default::default();
                 self.raft.swap.lock().take();

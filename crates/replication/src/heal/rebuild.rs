@@ -18,7 +18,7 @@ use quorate_model::{
 use quorate_storage::node::{
     Answer, Command, Floors, Health, Incarnation, NodeReport, Op, Refusal,
 };
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::Repair;
 use super::pull::{Mode, Pull};
@@ -123,7 +123,7 @@ impl Rebuilds {
             if std::mem::replace(&mut last, state) != state {
                 self.links.announce_change();
             }
-            sleep(WATCH_INTERVAL).await;
+            self.links.tasks.tick(WATCH_INTERVAL).await;
         }
     }
 
@@ -165,7 +165,7 @@ impl Rebuilds {
                 {
                     self.throttle.pace(began).await
                 }
-                _ => sleep(TEND_INTERVAL).await,
+                _ => self.links.tasks.tick(TEND_INTERVAL).await,
             }
         }
     }

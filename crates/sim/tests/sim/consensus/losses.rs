@@ -289,6 +289,8 @@ fn a_leader_goes_by_a_catalog_that_outlasted_the_logs_at_a_peer() {
         let ledger = world.machine(keeper).disks.ledger.clone();
         let log = ledger.view().range(&KeyRange::prefixed(&[Table::Consensus as u8]));
         log.for_each(|pair| ledger.lose(&pair.unwrap().0));
+        // A node that is ahead of the survivor's log would keep it from being elected.
+        world.machine(keeper).disks.nodes[0] = MemoryDisk::default();
         world.machine(keeper).restored = true;
         world.restart(keeper).await;
         accept_when_asked(cluster, keeper).await;
