@@ -32,6 +32,9 @@ WRITE = "replication/src/delegate/write.rs"
 STAGE = "storage/src/node/stage.rs"
 COMPARE = "consensus/src/nodes/compare.rs"
 REPORT = "storage/src/node/report.rs"
+COPY = "replication/src/heal/copy.rs"
+MOVES = "replication/src/heal/moves.rs"
+NODE_MOVES = "storage/src/node/stage/moves.rs"
 
 MUTANTS = [
     Mutant(
@@ -114,7 +117,7 @@ MUTANTS = [
     ),
     Mutant(
         "rebuild from the last source alone",
-        [("replication/src/heal/rebuild.rs", "if pull.discarded", "$ && !BROKEN")],
+        [(COPY, "if pull.discarded", "$ && !BROKEN")],
     ),
     Mutant(
         "skip the audit",
@@ -133,6 +136,85 @@ MUTANTS = [
                 "$ if BROKEN { self.parts[part].tally.took_part |= all - at_relay; }",
             )
         ],
+    ),
+    Mutant(
+        "move: copy without fencing the old copies",
+        [(MOVES, "Op::FenceStage", "if BROKEN { Op::Floors } else { $ }")],
+    ),
+    Mutant(
+        "move: let the old copies go unfenced",
+        [("consensus/src/layout.rs", "try_join_all(left(old.all()).map(fence)).await?;", "if !BROKEN { $ }")],
+    ),
+    Mutant(
+        "move: serve an earlier stage",
+        [("storage/src/node/state.rs", "if stage < self.stage", "$ && !BROKEN")],
+    ),
+    Mutant(
+        "move: leave out the pulls of the copies that stay",
+        [(MOVES, "pull.finish(&watcher).await?;", "if !BROKEN { $ }")],
+    ),
+    Mutant(
+        "move: copy from one old copy",
+        [(MOVES, "old.iter().filter(|&&source| source != node)", "$.take(if BROKEN { 1 } else { usize::MAX })")],
+    ),
+    Mutant(
+        "move: keep the tally across stages",
+        [
+            (WRITE, "respond: impl FnOnce(Verdict),\n    ) {", "$ let mut kept: Vec<quorate_model::CopySet> = Vec::new();"),
+            (WRITE, "drop(round);", "kept = round.parts.iter().map(|part| part.tally.took_part).collect(); $"),
+            (
+                WRITE,
+                "round.ask_all();",
+                "$ if BROKEN { for (part, kept) in round.parts.iter_mut().zip(&kept) { part.tally.took_part |= *kept; } }",
+            ),
+        ],
+    ),
+    Mutant(
+        "move: count a write in one set",
+        [("model/src/sufficient.rs", "match shard.other()", "$.filter(|_| !BROKEN)")],
+    ),
+    Mutant(
+        "move: write back to one set",
+        [
+            (READ, "writing: true", "writing: !BROKEN"),
+        ],
+    ),
+    Mutant(
+        "move: keep the floors of rows that have left",
+        [
+            (
+                NODE_MOVES,
+                "self.staged.shards.insert(id, Some(cleared));",
+                "let cleared = if BROKEN { ShardState { floors: self.shard(id).floors, ..cleared } } else { cleared }; $",
+            ),
+            (NODE_MOVES, "own.floors = Floors { fence: own.floors.fence, ..Floors::default() };", "if !BROKEN { $ }"),
+        ],
+    ),
+    Mutant(
+        "move: copy without the floors",
+        [
+            (COPY, "let fence = Floors { fence: floors.fence, ..Floors::default() };", "$ let fence = if BROKEN && shard.stage > 0 { Floors::default() } else { fence };"),
+            (COPY, "let adopt = |finished|", "let floors = if BROKEN && shard.stage > 0 { Floors::default() } else { floors }; $"),
+        ],
+    ),
+    Mutant(
+        "move: split without the floors",
+        [(NODE_MOVES, "own.floors = own.floors.join(of_parent.floors);", "if !BROKEN { $ }")],
+    ),
+    Mutant(
+        "move: split without the writes that come meanwhile",
+        [(NODE_MOVES, "if *held == old || *held < new", "if !BROKEN && (*held == old || *held < new)")],
+    ),
+    Mutant(
+        "move: leave the receipts behind",
+        [
+            (
+                "consensus/src/nodes/join.rs",
+                "holders(server.layout(), &join.relation, shard).is_empty()",
+                "$ || BROKEN && shard.relation == quorate_model::RECEIPTS",
+            )
+        ],
+        consensus=True,
     ),
     Mutant(
         "read without the leader's index",
@@ -156,7 +238,7 @@ MUTANTS = [
     ),
     Mutant(
         "let a wiped member vote",
-        [("consensus/src/raft/rejoin.rs", "let lost = marked ||", "let lost = marked && !BROKEN ||")],
+        [("consensus/src/raft/rejoin.rs", "let lost = marked", "$ && !BROKEN")],
         consensus=True,
     ),
     Mutant(
@@ -178,6 +260,14 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
+        "lead by an older catalog than a peer keeps",
+        [
+            ("consensus/src/leader/mod.rs", "let informed =", "$ BROKEN ||"),
+            ("consensus/src/leader/sequencer.rs", "let must_stop =", "$ !BROKEN &&"),
+        ],
+        consensus=True,
+    ),
+    Mutant(
         "lead with a hung disk",
         [("consensus/src/raft/mod.rs", "!self.server.watchdog.ledger_is_slow()", "($ || BROKEN)")],
         consensus=True,
@@ -194,7 +284,8 @@ def patched() -> dict[Path, str]:
     """The text of every file that a mutant touches, with all the switches in it."""
     texts: dict[Path, str] = {}
     for mutant in MUTANTS:
-        switch = f'(std::env::var("QUORATE_MUTANT").as_deref() == Ok("{mutant.name}"))'
+        test = f'std::env::var("QUORATE_MUTANT").as_deref() == Ok("{mutant.name}")'
+        switch = f"({{ static ON: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {test}); *ON }})"
         for name, old, new in mutant.edits:
             path = ROOT / "crates" / name
             text = texts.get(path) or path.read_text()

@@ -13,7 +13,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from cluster import Cluster
-from webdriver import Browser, wait_until
+from webdriver import Browser, free_ports, wait_until
 
 NAMES = ["eu", "us", "asia"]
 MARKUP = "<img src=x onerror=document.body.remove()>"
@@ -147,6 +147,24 @@ def shows_servers_and_many_relations(browser: Browser, cluster: Cluster) -> None
     browser.click("[data-order=name]")
 
 
+def shows_a_change_of_the_layout_until_it_ends(browser: Browser, cluster: Cluster) -> None:
+    cluster.kvctl("layout", "pause")
+    cluster.kvctl("relation", "alter", "kv", "--replicas", "1")
+    cluster.kvctl(
+        "server", "add", "eu-3", "--dc", "eu", "--address", f"127.0.0.1:{free_ports(1)[0]}"
+    )
+    browser.expect("#layout", "64 fragments to move")
+    browser.expect("#layout", "eu-3 has not been started")
+    browser.expect("#layout .pill", "paused")
+    browser.expect("[data-server=eu-3]", "joining")
+    browser.expect("#verdict.good", "Healthy")
+    assert not browser.run(OVERFLOWING)
+    cluster.kvctl("server", "remove", "eu-3")
+    cluster.kvctl("relation", "alter", "kv", "--replicas", "2")
+    cluster.kvctl("layout", "resume")
+    wait_until("the change is over", lambda: browser.count("#layout[hidden]") == 1)
+
+
 def keeps_its_place_as_a_server_goes_down(browser: Browser, cluster: Cluster) -> None:
     browser.click("[data-server=us-1] .toggle")
     browser.click("[data-relation=table_42] .toggle")
@@ -184,6 +202,7 @@ WITH_LONE_SERVERS: list[Step] = [
     asks_for_a_token_beyond_loopback,
 ]
 WITH_SEVERAL_SERVERS: list[Step] = [
+    shows_a_change_of_the_layout_until_it_ends,
     shows_servers_and_many_relations,
     keeps_its_place_as_a_server_goes_down,
     fits_a_phone,

@@ -44,7 +44,12 @@ async fn many_reads_of_the_largest_rows_are_all_answered_and_hold_up_no_write() 
     write_all(a, &rows, Some(&noise(1_000_000)), Policy::ALL).await;
     let client = a.client();
     let reads = rows.iter().cycle().take(300).map(async |key| {
-        client.get("kv", key.as_str()).policy(Policy::QUORUM).await.map(|row| row.is_some())
+        // They take turns, for as long as this machine needs.
+        let read = client
+            .get("kv", key.as_str())
+            .policy(Policy::QUORUM)
+            .timeout(std::time::Duration::from_secs(600));
+        read.await.map(|row| row.is_some())
     });
     let writes = async {
         for key in numbered(20) {

@@ -3,7 +3,9 @@
 use std::process::Command;
 use std::time::SystemTime;
 
-use quorate_tests::{Cluster, Run, Tmpfs, wait_until};
+use quorate_tests::{Cluster, Run, Server, Tmpfs, wait_until};
+
+use crate::support::settled;
 
 #[tokio::test]
 async fn directories_of_format_1_open_whole() {
@@ -49,4 +51,37 @@ async fn directories_of_format_1_open_whole() {
     b.kvctl(["delete", "tunable", "nulls", "0", ""]).await.ok();
     b.kvctl(["relation", "create", "later", "--key", "k:int"]).await.ok();
     assert!(cluster.servers().iter().all(|dc| !dc.log().contains("rebuilding")));
+
+    // All its rows can move to a server that the released version never knew.
+    let read = async |home: &Server, relation| {
+        home.kvctl(["read", relation, "-o", "json"]).await.ok().stdout
+    };
+    let tunable = read(b, "tunable").await;
+    let new = cluster.newcomer("b2", "b");
+    let add = [
+        "server",
+        "add",
+        "b2",
+        "--dc",
+        "b",
+        "--nodes",
+        "2",
+        "--address",
+        &new.address().to_string(),
+    ];
+    wait_until("the feature level has risen", async || b.kvctl(add).await.code == 0).await;
+    new.shim().set_clock_ahead_s(made_at + 60 - now);
+    new.spawn(&[]);
+    settled(b).await;
+    for relation in ["tunable", "linearizable", "later"] {
+        b.kvctl(["relation", "alter", relation, "--dcs", "b"]).await.ok();
+    }
+    for old in ["a", "b"] {
+        new.kvctl(["server", "remove", old]).await.ok();
+    }
+    settled(&new).await;
+    assert_eq!(read(&new, "tunable").await, tunable);
+    for relation in ["linearizable", "serializable"] {
+        assert_eq!(read(&new, relation).await, file(&format!("{relation}.jsonl")));
+    }
 }

@@ -11,6 +11,8 @@ mod engine;
 mod formats;
 mod healing;
 mod identity;
+mod layout;
+mod layout_faults;
 mod lifecycle;
 mod load;
 mod logs;

@@ -83,6 +83,11 @@ pub async fn wait_held(home: &Server, key: &str, expected: &[&str]) {
     .await;
 }
 
+/// Waits until nothing joins, leaves or moves.
+pub async fn settled(home: &Server) {
+    home.kvctl(["layout", "wait", "--timeout", "200s"]).await.ok();
+}
+
 pub async fn repair(home: &Server) -> RepairProgress {
     home.client().repair(None).await.unwrap().into_vec().await.unwrap().pop().unwrap()
 }

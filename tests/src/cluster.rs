@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Index;
 use std::path::{Path, PathBuf};
 
-use quorate_client::Client;
+use quorate_client::{Client, LayoutChange};
 use tempfile::TempDir;
 
 use crate::{Builder, Proxy, Server, wait_until};
@@ -16,6 +16,7 @@ pub struct Cluster {
     servers: Vec<Server>,
     links: BTreeMap<(String, String), Proxy>,
     root: PathBuf,
+    builder: Builder,
     _directory: TempDir,
 }
 
@@ -39,7 +40,7 @@ impl Cluster {
                 |to: &Server| links.get(&link(to)).map_or(to.address(), Proxy::address).to_string();
             std::fs::write(from.config(), builder.cluster_file(from, &servers, address)).unwrap();
         }
-        Self { servers, links, root, _directory: directory }
+        Self { servers, links, root, builder: builder.clone(), _directory: directory }
     }
 
     /// Where the cluster files are, and a place for a test's own.
@@ -49,6 +50,22 @@ impl Cluster {
 
     pub fn servers(&self) -> &[Server] {
         &self.servers
+    }
+
+    /// A server that would join through the first. The cluster does not know of it, and neither does this.
+    pub fn newcomer(&self, name: &str, dc: &str) -> Server {
+        let mut server = Server::new(name, dc, &self.root, &self.builder);
+        server.seed = Some(self.servers[0].address());
+        server
+    }
+
+    /// Adds a server of one node, and starts it.
+    pub async fn add(&self, name: &str, dc: &str) -> Server {
+        let server = self.newcomer(name, dc);
+        let change = LayoutChange::add_server(name, dc, &server.address().to_string(), 1);
+        self.client().change_layout(&change).await.unwrap();
+        server.spawn(&[]);
+        server
     }
 
     /// Starts every server that is not running, and waits until all are ready.

@@ -30,6 +30,8 @@ pub struct Server {
     port: Port,
     http_port: Port,
     flags: Vec<String>,
+    /// The member through which it joins, with no cluster file.
+    pub(crate) seed: Option<SocketAddr>,
     shim: Option<Shim>,
     process: Mutex<Option<Process>>,
 }
@@ -43,6 +45,7 @@ impl Server {
             port: Port::reserve(),
             http_port: Port::reserve(),
             flags: builder.flags.clone(),
+            seed: None,
             shim: builder.shimmed.then(|| Shim::new(root.join(name))),
             process: Mutex::default(),
         }
@@ -116,7 +119,11 @@ impl Server {
         let mut command = program("quorate");
         command.arg("serve").args(&self.flags);
         command.env(if self.name == self.dc { "QUORATE_DC" } else { "QUORATE_SERVER" }, &self.name);
-        command.env("QUORATE_CONFIG", self.config()).env("QUORATE_DATA", &self.data);
+        match self.seed {
+            Some(seed) => command.env("QUORATE_JOIN", seed.to_string()),
+            None => command.env("QUORATE_CONFIG", self.config()),
+        };
+        command.env("QUORATE_DATA", &self.data);
         self.shim.iter().for_each(|shim| shim.preload(&mut command));
         command
     }
@@ -160,6 +167,12 @@ impl Server {
         process.signal(Signal::TERM);
         let status = process.ended().await;
         assert!(status.success(), "{} ended with {status}", self.name);
+    }
+
+    /// Waits until it ends by itself, and gives its exit code.
+    pub async fn ended(&self) -> Option<i32> {
+        let mut process = self.process.lock().unwrap().take().expect("a server that was started");
+        process.ended().await.code()
     }
 
     /// Sends SIGKILL, and waits until it is gone. What it wrote stays, synced or not.

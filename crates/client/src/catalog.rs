@@ -93,12 +93,20 @@ impl Client {
     }
 
     pub(crate) async fn describe(&self, name: &str, deadline: Instant) -> Result<Arc<Relation>> {
+        self.remember(self.describe_on_wire(name, deadline).await?)
+    }
+
+    pub(crate) async fn describe_on_wire(
+        &self,
+        name: &str,
+        deadline: Instant,
+    ) -> Result<v1::Relation> {
         let described = self.unary(Repeat::Read, deadline, |home| {
             let message = v1::DescribeRelationRequest { name: name.to_owned() };
             let (mut catalog, request) = (home.catalog(), home.request(message, deadline));
             async move { catalog.describe_relation(request).await }
         });
-        self.remember(described.await?)
+        described.await
     }
 
     fn remember(&self, wire: v1::Relation) -> Result<Arc<Relation>> {

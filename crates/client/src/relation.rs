@@ -224,6 +224,7 @@ impl RelationSpec {
             read_policy: spelt(&self.read_policy),
             write_policy: spelt(&self.write_policy),
             id: 0,
+            placement: Vec::new(),
         })
     }
 }

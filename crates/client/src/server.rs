@@ -16,6 +16,10 @@ pub enum ServerState {
     Up,
     /// It does not.
     Down,
+    /// It has been added, and has no rows and no vote yet. It may be up or down.
+    Joining,
+    /// It is being drained. It may be up or down.
+    Leaving,
     /// A state that this release does not know.
     Other,
 }
@@ -25,6 +29,8 @@ impl fmt::Display for ServerState {
         f.write_str(match self {
             Self::Up => "up",
             Self::Down => "down",
+            Self::Joining => "joining",
+            Self::Leaving => "leaving",
             Self::Other => "other",
         })
     }
@@ -38,7 +44,7 @@ pub struct ServerStatus {
     pub name: String,
     /// Its data centre.
     pub dc: String,
-    /// As the answering server's cluster file has it.
+    /// Where the answering server looks for it.
     pub address: String,
     /// How many it has. Their states are with its data centre.
     pub nodes: u32,
@@ -61,11 +67,18 @@ pub struct ServerStatus {
 }
 
 impl ServerStatus {
+    /// Whether it answers the server that was asked, whatever its state.
+    pub fn is_up(&self) -> bool {
+        self.state == ServerState::Up || self.round_trip.is_some()
+    }
+
     pub(crate) fn from_wire(server: v1::ServerStatus) -> Self {
         Self {
             state: match server.state() {
                 v1::ServerState::Up => ServerState::Up,
                 v1::ServerState::Down => ServerState::Down,
+                v1::ServerState::Joining => ServerState::Joining,
+                v1::ServerState::Leaving => ServerState::Leaving,
                 v1::ServerState::Unspecified => ServerState::Other,
             },
             name: server.name,

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use quorate_model::{
-    Catalog, Failure, Layout, Relation, RelationId, RelationSpec, TokenSpec, limits,
+    Catalog, Failure, Layout, LayoutChange, LayoutStep, Relation, RelationId, RelationSpec,
+    TokenSpec, limits,
 };
 use quorate_storage::encoded_size;
 use serde::{Deserialize, Serialize};
@@ -21,20 +22,28 @@ pub enum Change {
     ReplaceRelations(Vec<(String, RelationId)>),
     /// Only once every server can read the latest feature level.
     RaiseLevel,
+    Layout(LayoutChange),
+    /// Only from the leader, which has seen that they may be taken.
+    LayoutSteps(Vec<LayoutStep>),
 }
 
 /// The relation that a change made or removed, if it is about one.
 pub(crate) type Changed = Result<Option<Arc<Relation>>, Failure>;
 
 impl Change {
-    /// After a failure the catalog must be thrown away.
+    /// `layout` is for a catalog that has none. After a failure the catalog must be thrown away.
     pub(crate) fn apply(&self, catalog: &mut Catalog, layout: &Layout) -> Changed {
         let relation = match self {
-            Self::CreateRelation(spec) => Some(catalog.create(spec, layout)?),
+            Self::CreateRelation(spec) => {
+                let own = catalog.layout().cloned();
+                Some(catalog.create(spec, own.as_ref().unwrap_or(layout))?)
+            }
             Self::DropRelation(name) => Some(catalog.remove(name)?),
             Self::CreateToken(spec) => catalog.create_token(spec).map(|()| None)?,
             Self::RevokeToken(name) => catalog.revoke_token(name).map(|()| None)?,
             Self::ReplaceRelations(replacements) => catalog.replace(replacements).map(|()| None)?,
+            Self::Layout(change) => catalog.change_layout(change).map(|()| None)?,
+            Self::LayoutSteps(steps) => catalog.take_steps(steps).map(|()| None)?,
             Self::RaiseLevel => {
                 catalog.raise_level(layout);
                 None

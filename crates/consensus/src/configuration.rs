@@ -25,6 +25,11 @@ impl Configuration {
         Self { since, sets: sets(members), earlier: earlier.map(sets).unwrap_or_default() }
     }
 
+    /// The same entry's, with other voters.
+    pub fn with_voters(&self, voters: Voters) -> Self {
+        Self { since: self.since, sets: vec![voters], earlier: Vec::new() }
+    }
+
     /// Of two, the one with the greater rank is the newer.
     pub fn rank(&self) -> (EntryId, bool) {
         (self.since, self.earlier.is_empty())

@@ -9,6 +9,7 @@
 //!
 //! - `raft` keeps the log and elects the leader. It is the only code that names openraft.
 //! - `leader` evaluates transactions and changes to the catalog in log order, and logs their effects.
+//! - `layout` has the leader work toward the wanted layout, one committed step at a time.
 //! - `nodes` feeds the committed log to this server's nodes, and reads from any replica.
 //! - `home` takes a client's request to the leader, and reads at the index that the leader gives.
 //!
@@ -21,6 +22,7 @@ mod durable;
 mod failure;
 mod home;
 mod job;
+mod layout;
 mod leader;
 mod message;
 mod nodes;
@@ -43,7 +45,7 @@ use futures::future::{BoxFuture, OptionFuture};
 pub use home::Snapshot;
 use quorate_model::limits::MIB;
 use quorate_model::voters::Voters;
-use quorate_model::{Failure, Reason, Relation, ServerId};
+use quorate_model::{Catalog, Failure, RECEIPTS, Reason, Relation, RelationId, ServerId};
 use quorate_replication::{Budget, Server, Signal};
 use quorate_storage::encode;
 pub use receipt::RequestId;
@@ -78,6 +80,7 @@ impl Options {
 pub struct Member {
     server: Arc<Server>,
     options: Options,
+    /// For a catalog of feature level 1, which has none.
     receipts: Arc<Relation>,
     waiting: Arc<Budget>,
     /// Signals whenever a node may have more of the log to apply.
@@ -98,25 +101,34 @@ impl Member {
         let member = Arc::new(Self {
             server: Arc::clone(server),
             options,
-            receipts: Arc::new(receipt::relation(
+            receipts: Arc::new(Relation::receipts(
                 server.layout(),
                 server.membership.first_voters().len(),
-            )?),
+            )),
             waiting: Budget::new(WAITING_BYTES),
-            peers: peers::State::new(server.layout(), raft.configuration()),
+            peers: peers::State::new(raft.configuration()),
             leader: leader::State::default(),
             raft,
             home,
-            nodes: nodes::State::new(server, options.seed),
+            nodes: nodes::State::new(options.seed),
             progress,
         });
         server.set_consensus(Arc::new(WeakMember(Arc::downgrade(&member))));
         server.tasks.spawn(Arc::clone(&member).follow_peers());
         server.tasks.spawn(Arc::clone(&member).keep_raft());
         server.tasks.spawn(Arc::clone(&member).raise_level());
+        server.tasks.spawn(layout::Mover::new(&member).run());
         member.start_home(outboxes);
         member.start_nodes();
         Ok(member)
+    }
+
+    pub(crate) fn placed<'a>(
+        &'a self,
+        catalog: &'a Catalog,
+        id: RelationId,
+    ) -> Option<&'a Arc<Relation>> {
+        catalog.placed(id).or((id == RECEIPTS).then_some(&self.receipts))
     }
 
     /// The server that orders requests now, as far as is known here.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_model::{Catalog, Failure, Page, RelationId, ServerId, ShardId};
+use quorate_model::{Catalog, Failure, Page, ServerId, ShardId};
 use quorate_storage::node::{At, Op, Position, Refusal, ShardDigest};
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +37,8 @@ pub(crate) struct MemberState {
     pub last: EntryId,
     /// The entry up to which it knows its log to be committed.
     pub applied: EntryId,
+    /// A bit for each node that holds a snapshot for a reader.
+    pub pinned: u64,
 }
 
 impl MemberState {
@@ -138,7 +140,8 @@ pub(crate) enum NodeQuestion {
         id: u64,
         nodes: u64,
         least: u64,
-        relations: Vec<RelationId>,
+        /// Each with the node that is to have it.
+        shards: Vec<(ShardId, u8)>,
     },
     Renew(Vec<u64>),
     Release(u64),

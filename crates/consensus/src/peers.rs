@@ -4,6 +4,7 @@
 //! broken link through a third server. So a home serves even while its own Raft is down, or cut
 //! off from the leader.
 
+use quorate_replication::ByServer;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use quorate_model::{Failure, Layout, Reason, ServerId, limits};
+use quorate_model::{Failure, Reason, ServerId, limits};
 use quorate_replication::message::Lane;
 use quorate_storage::{decode, encode};
 use serde::de::DeserializeOwned;
@@ -32,7 +33,7 @@ const REPEAT_DELAY: Duration = Duration::from_secs(10);
 
 pub(crate) struct State {
     pub view: watch::Sender<View>,
-    asked: Vec<AtomicU64>,
+    asked: ByServer<AtomicU64>,
     /// By the asker's session.
     seen: Mutex<BTreeMap<u64, Window>>,
 }
@@ -57,10 +58,10 @@ fn steady(state: MemberState) -> Arc<MemberState> {
 }
 
 impl State {
-    pub fn new(layout: &Layout, configuration: Arc<Configuration>) -> Self {
+    pub fn new(configuration: Arc<Configuration>) -> Self {
         Self {
             view: watch::Sender::new(View { configuration, ..View::default() }),
-            asked: layout.servers().map(|_| AtomicU64::new(0)).collect(),
+            asked: ByServer::default(),
             seen: Mutex::default(),
         }
     }
@@ -107,6 +108,7 @@ impl Member {
             voted,
             last,
             applied: log.applied().0,
+            pinned: self.pinned_nodes(),
         }
     }
 
@@ -155,7 +157,7 @@ impl Member {
             });
             state.clone().filter(|_| links.reaches(peer))
         };
-        let servers = self.server.layout().servers();
+        let servers = self.server.layout().servers_ever();
         let states =
             servers.map(|id| if id == own { before.clone() } else { reported(id) }).collect();
         let mut view = View { states, some_peer_is_full, ..self.peers.view.borrow().clone() };
@@ -233,7 +235,7 @@ impl Member {
             encode(&Question::Once {
                 to_session: state.session,
                 from_session: self.options.seed,
-                number: self.peers.asked[peer.index()].fetch_add(1, Relaxed),
+                number: self.peers.asked[peer].fetch_add(1, Relaxed),
                 question,
             })
         } else {

@@ -6,10 +6,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use quorate_model::{
-    Column, ColumnType, Entry, Failure, Key, Layout, Micros, Reason, Record, Relation,
-    RelationSpec, Schema,
-};
+use quorate_model::{Entry, Failure, Key, Micros, Reason, Record};
 use quorate_storage::node::RECEIPTS;
 use quorate_storage::{decode, encode};
 use serde::{Deserialize, Serialize};
@@ -122,16 +119,6 @@ impl Claim {
             Err(error) => Err(Failure::new(Reason::Internal, format!("a receipt is {error}"))),
         }
     }
-}
-
-/// It follows from the layout and its first `voters` alone, and its placement is a stored format. Where
-/// the nodes allow, it has a copy for each voter and at least three, so it outlasts what the log does.
-pub(crate) fn relation(layout: &Layout, voters: usize) -> Result<Relation, Failure> {
-    let key = vec![Column { name: "id".to_owned(), kind: ColumnType::Bytes }];
-    let mut spec = RelationSpec::new("request_ids", Schema { key, value: Vec::new() });
-    let fewest_nodes = layout.dcs().map(|dc| layout.nodes_in(dc).count() as u32).min().unwrap_or(1);
-    spec.replicas = Some((voters.max(3).div_ceil(layout.dcs().len()) as u32).min(fewest_nodes));
-    Relation::new(RECEIPTS, &spec, layout)
 }
 
 #[cfg(test)]

@@ -12,6 +12,7 @@ use quorate_storage::node::{Health, NodeReport};
 
 use crate::configuration::Configuration;
 use crate::durable::is_durable;
+use crate::nodes::holders;
 use crate::{Member, Transaction};
 
 /// Who has room, among the servers that are reached. It is empty if all have.
@@ -41,7 +42,7 @@ impl Member {
             if configuration.has_voter(id) && (ledger_full || fit.contains(&id)) {
                 ledgers.insert(id, !ledger_full);
             }
-            let reports = layout.nodes(id).zip(reports);
+            let reports = layout.nodes_ever(id).zip(reports);
             let working = reports.filter(|(_, report)| report.health != Health::Failed);
             nodes.extend(working.map(|(node, report)| (node, !report.full)));
         };
@@ -63,6 +64,9 @@ impl Member {
         catalog: &Catalog,
         transaction: &Transaction,
     ) -> Result<(), Failure> {
+        if room.layout.epoch > 1 {
+            check_has_copies(room.layout, catalog, transaction)?;
+        }
         let mut rows = transaction.writes().filter(|(_, row)| !row.is_delete()).peekable();
         let (layout, own) = (self.server.layout(), self.server.id());
         let full: Vec<String> = if rows.peek().is_none() {
@@ -101,7 +105,7 @@ impl Room<'_> {
 
     /// A shard's full copies, if without them it is not durable.
     pub fn needed_full_copies(&self, relation: &Relation, shard: ShardId) -> Vec<NodeId> {
-        let copies = relation.placement.copies(shard.index);
+        let copies = &holders(self.layout, relation, shard);
         let has_room = |node| self.nodes.get(&node) == Some(&true);
         let enough = is_durable(self.layout, self.configuration.voters().len(), copies, has_room);
         copies
@@ -110,4 +114,24 @@ impl Room<'_> {
             .filter(|node| !enough && self.nodes.get(node) == Some(&false))
             .collect()
     }
+}
+
+/// No node would apply a write to a shard whose copies have all been given up.
+fn check_has_copies(
+    layout: &Layout,
+    catalog: &Catalog,
+    transaction: &Transaction,
+) -> Result<(), Failure> {
+    for (id, row) in transaction.writes() {
+        let Some(relation) = catalog.by_id(*id) else { continue };
+        let shard = relation.shard_with(&row.key);
+        if !shard.nodes(shard.serving().all()).any(|node| layout.contains(node)) {
+            let why = format!(
+                "every copy of a part of {} is lost, and no node has taken its place yet; see `kvctl layout show`",
+                relation.name
+            );
+            return Err(Failure::new(Reason::TooFewCopies, why));
+        }
+    }
+    Ok(())
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use quorate_model::voters::Voters;
-use quorate_model::{Catalog, Layout, Micros, ServerId, Timestamp};
+use quorate_model::{Catalog, Micros, ServerId, Timestamp};
 use quorate_storage::node::{Effects, Position};
 use quorate_storage::{StoreError, decode};
 use serde::{Deserialize, Serialize};
@@ -54,7 +54,7 @@ impl EntryId {
     /// Where a node is once it has applied this entry, if it came there by the log alone.
     pub fn position(self, time: Micros) -> Position {
         let ballot = Some((self.ballot.term, self.ballot.member));
-        Position { index: self.index, time, whole_from: 0, ballot }
+        Position { index: self.index, time, whole_from: 0, ballot, stage: 0 }
     }
 }
 
@@ -66,9 +66,9 @@ pub(crate) struct Members {
 }
 
 impl Members {
-    /// Every other server learns.
-    pub fn new(layout: &Layout, voters: &Voters) -> Self {
-        let learners = layout.servers().filter(|server| !voters.contains(server));
+    /// The other servers learn.
+    pub fn new(servers: impl Iterator<Item = ServerId>, voters: &Voters) -> Self {
+        let learners = servers.filter(|server| !voters.contains(server));
         Self { voters: vec![Self::ids(voters.iter().copied())], learners: Self::ids(learners) }
     }
 

@@ -1,7 +1,7 @@
 //! The list of commands.
 
 use crate::commands::{
-    backup, bench, check, completions, delete, explain, export, import, locate, node, read,
+    backup, bench, check, completions, delete, explain, export, import, layout, locate, node, read,
     relation, repair, restore, server, status, token, txn, verify, wait, write,
 };
 use crate::failure::Result;
@@ -57,6 +57,8 @@ enum Command {
     Server(server::Args),
     #[command(subcommand)]
     Node(node::Args),
+    #[command(subcommand)]
+    Layout(layout::Args),
     Repair(repair::Args),
     Explain(explain::Args),
     Verify(verify::Args),
@@ -85,6 +87,7 @@ impl Cli {
             Command::Locate(args) => locate::run(args, globals).await,
             Command::Server(args) => server::run(args, globals).await,
             Command::Node(args) => node::run(args, globals).await,
+            Command::Layout(args) => layout::run(args, globals).await,
             Command::Repair(args) => repair::run(args, globals).await,
             Command::Explain(args) => explain::run(args, globals).await,
             Command::Verify(args) => verify::run(args, globals).await,

@@ -16,7 +16,7 @@ pub struct Globals {
     #[arg(long, global = true, env = "KVCTL_ENDPOINT", value_name = "HOST:PORT,...")]
     #[arg(value_delimiter = ',', default_value = "127.0.0.1:7401")]
     pub endpoint: Vec<String>,
-    /// The time for each request, and for the whole of `wait`
+    /// The time for each request, and for the whole of `wait` and `layout wait`
     #[arg(long, global = true, env = "KVCTL_TIMEOUT", value_name = "DURATION")]
     #[arg(value_parser = positive_duration, default_value = "5s")]
     pub timeout: Duration,

@@ -18,7 +18,7 @@ mod record;
 mod relation;
 mod request;
 mod schema;
-mod spread;
+
 mod sufficient;
 mod timestamp;
 pub mod token;
@@ -26,15 +26,15 @@ mod value;
 pub mod voters;
 
 pub use access::{Right, Token, TokenSpec};
-pub use catalog::Catalog;
+pub use catalog::{Catalog, LayoutChange, LayoutStep, PlacementChange};
 pub use failure::{CopyCount, Failure, Outcome, Reason, closest, suggest};
 pub use key::{Key, KeyRange};
-pub use layout::{DcId, Layout, NodeId, ServerId, ServerLayout, ServerSpec};
+pub use layout::{DcId, Layout, NodeId, ServerId, ServerLayout, ServerSpec, Standing};
 pub use merge::{Merged, Page, merge_pages};
-pub use placement::{CopySet, Placement, ShardId};
+pub use placement::{CopySet, Piece, Placement, ReplicaSet, Shard, ShardAt, ShardId, Step};
 pub use policy::{Fraction, Policy};
 pub use record::{Draft, Entry, Record};
-pub use relation::{Guarantee, Relation, RelationId, RelationSpec};
+pub use relation::{Guarantee, KeyHash, RECEIPTS, Relation, RelationId, RelationSpec};
 pub use request::{Lifetime, Mutation, Query, Rows, Selector, Trace, TraceReply};
 pub use schema::{Column, Schema};
 pub use sufficient::{Requirement, Tally, Verdict, overlap, sufficient};

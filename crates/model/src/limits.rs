@@ -54,6 +54,9 @@ pub const COPIES: Limit = limit(128, "the copies of a fragment");
 pub const DATA_CENTRES: Limit = limit(32, "the data centres of a cluster");
 /// Each needs a stamping id, which is one byte.
 pub const SERVERS: Limit = limit(250, "the servers of a cluster");
+pub const SERVERS_EVER: Limit = limit(60_000, "the servers that a cluster has ever had");
+pub const DATA_CENTRES_EVER: Limit = limit(250, "the data centres that a cluster has ever had");
+/// Those that were removed count too.
 pub const NODES: Limit = limit(64, "the nodes of a server");
 pub const TOKENS: Limit = limit(1_000, "the tokens of a cluster");
 pub const NAME_BYTES: Limit = limit(128, "the bytes of a name");

@@ -4,17 +4,38 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use smallvec::{SmallVec, smallvec};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::failure::excerpt;
 use crate::layout::check_name;
 use crate::{
-    DcId, Failure, Layout, Placement, Policy, Requirement, Schema, ShardId, key, limits, overlap,
+    Column, ColumnType, CopySet, DcId, Failure, Layout, Placement, Policy, Requirement, Schema,
+    Shard, ShardAt, ShardId, key, limits, overlap,
 };
 
 /// The version of the catalog that first had the relation, so it is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RelationId(pub u32);
+
+/// The hidden relation that remembers requests by their ids.
+pub const RECEIPTS: RelationId = RelationId(u32::MAX);
+
+/// The paper's `h_i`, for whoever has no catalog. These are the types of the hashed columns, or none
+/// if all are hashed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeyHash(Vec<ColumnType>);
+
+impl KeyHash {
+    pub fn of(&self, key: &[u8]) -> u64 {
+        if self.0.is_empty() { xxh3_64(key) } else { hash_columns(self.0.iter().copied(), key) }
+    }
+}
+
+fn hash_columns(types: impl Iterator<Item = ColumnType>, key: &[u8]) -> u64 {
+    let hashed = types.fold(0, |at, kind| at + key::column_len(kind, &key[at..]).unwrap_or(0));
+    xxh3_64(&key[..hashed])
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Guarantee {
@@ -81,32 +102,48 @@ impl RelationSpec {
     }
 
     fn place(&self, id: RelationId, layout: &Layout) -> Result<Placement, Failure> {
-        let mut dcs: Vec<DcId> =
-            self.dcs.iter().map(|name| layout.find_dc(name)).collect::<Result<_, _>>()?;
-        dcs.sort();
-        if let Some(pair) = dcs.windows(2).find(|pair| pair[0] == pair[1]) {
-            return Err(Failure::bad_input(format!(
-                "data centre {} is listed twice",
-                layout.dc_name(pair[0])
-            )));
-        }
-        if dcs.is_empty() {
-            dcs = layout.dcs().collect();
-        }
+        let dcs = find_dcs(&self.dcs, layout)?;
         let (replicas, fragments) = (self.replicas.unwrap_or(1), self.fragments.unwrap_or(64));
-        if replicas == 0 || fragments == 0 {
-            return Err(Failure::bad_input("replicas and fragments must each be at least 1"));
-        }
-        let sizes = dcs.iter().map(|&dc| (layout.dc_name(dc), layout.nodes_in(dc).count()));
-        if let Some((dc, nodes)) = sizes.into_iter().find(|(_, nodes)| *nodes < replicas as usize) {
-            return Err(Failure::bad_input(format!(
-                "{replicas} replicas need as many nodes in each data centre, and {dc} has {nodes}"
-            )));
-        }
-        limits::FRAGMENTS.check(fragments as usize)?;
-        limits::COPIES.check(dcs.len() * replicas as usize)?;
+        check_shape(&dcs, replicas, fragments, layout)?;
         Ok(Placement::even(layout, dcs, replicas as u8, fragments, id.0.saturating_sub(1)))
     }
+}
+
+/// No names mean all that may be given rows.
+pub(crate) fn find_dcs(names: &[String], layout: &Layout) -> Result<Vec<DcId>, Failure> {
+    let mut dcs: Vec<DcId> =
+        names.iter().map(|name| layout.find_dc(name)).collect::<Result<_, _>>()?;
+    dcs.sort();
+    if let Some(pair) = dcs.windows(2).find(|pair| pair[0] == pair[1]) {
+        let why = format!("data centre {} is listed twice", layout.dc_name(pair[0]));
+        return Err(Failure::bad_input(why));
+    }
+    Ok(if dcs.is_empty() { layout.open_dcs().collect() } else { dcs })
+}
+
+pub(crate) fn check_shape(
+    dcs: &[DcId],
+    replicas: u32,
+    fragments: u32,
+    layout: &Layout,
+) -> Result<(), Failure> {
+    if replicas == 0 || fragments == 0 {
+        return Err(Failure::bad_input("replicas and fragments must each be at least 1"));
+    }
+    for &dc in dcs {
+        let (name, open) = (layout.dc_name(dc), layout.open_nodes_in(dc).count());
+        if open < replicas as usize {
+            let others = match layout.nodes_in(dc).count() - open {
+                0 => String::new(),
+                others => format!(", and {others} more still joining or leaving"),
+            };
+            return Err(Failure::bad_input(format!(
+                "{replicas} replicas need as many nodes in each data centre, and {name} has {open}{others}"
+            )));
+        }
+    }
+    limits::FRAGMENTS.check(fragments as usize)?;
+    limits::COPIES.check(dcs.len() * replicas as usize)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -142,41 +179,80 @@ impl Relation {
             write: spec.write.clone().unwrap_or(Policy::QUORUM),
             placement: spec.place(id, layout)?,
         };
-        let overlapping = overlap(&relation.read, &relation.write, &relation.placement, layout)?;
-        match spec.guarantee {
+        relation.check_guarantee(layout)?;
+        Ok(relation)
+    }
+
+    /// The receipts of a layout with so many `voters`. Format 1 stores no placement for them, and
+    /// relies on this one.
+    pub fn receipts(layout: &Layout, voters: usize) -> Self {
+        let key = vec![Column { name: "id".to_owned(), kind: ColumnType::Bytes }];
+        let (dcs, replicas) = Self::receipts_shape(layout, voters);
+        Self {
+            id: RECEIPTS,
+            name: "request_ids".to_owned(),
+            schema: Schema { key, value: Vec::new() },
+            guarantee: Guarantee::Serializable,
+            hash_columns: 1,
+            read: Policy::QUORUM,
+            write: Policy::QUORUM,
+            placement: Placement::even(layout, dcs, replicas, 64, RECEIPTS.0 - 1),
+        }
+    }
+
+    /// Where the nodes allow, a copy for each voter and at least three, so they outlast what the log does.
+    pub(crate) fn receipts_shape(layout: &Layout, voters: usize) -> (Vec<DcId>, u8) {
+        let dcs: Vec<DcId> = layout.open_dcs().collect();
+        let fewest_nodes =
+            dcs.iter().map(|&dc| layout.open_nodes_in(dc).count()).min().unwrap_or(1);
+        let replicas = voters.max(3).div_ceil(dcs.len().max(1)).min(fewest_nodes);
+        (dcs, replicas as u8)
+    }
+
+    /// Refuses a wanted placement in which its policies or its guarantee can't hold.
+    pub(crate) fn check_guarantee(&self, layout: &Layout) -> Result<(), Failure> {
+        let overlapping = overlap(&self.read, &self.write, &self.placement.wanted(), layout)?;
+        match self.guarantee {
             Guarantee::Linearizable if !overlapping => Err(Failure::bad_input(format!(
                 "a linearizable relation needs policies that overlap, and read {} can miss every copy of write {}; \
                  use quorum for both, or make it tunable",
-                relation.read, relation.write
+                self.read, self.write
             ))),
             Guarantee::Serializable
-                if relation.read != Policy::QUORUM || relation.write != Policy::QUORUM =>
+                if self.read != Policy::QUORUM || self.write != Policy::QUORUM =>
             {
                 Err(Failure::bad_input(
                     "a serializable relation takes no policies, since it always needs a majority of the \
                      voters; leave them out, or make it tunable",
                 ))
             }
-            Guarantee::Serializable if relation.placement.dcs().len() < layout.dcs().len() => {
+            Guarantee::Serializable
+                if self.placement.dcs().len() < layout.open_dcs().count().min(3) =>
+            {
                 Err(Failure::bad_input(
-                    "a serializable relation lives in all data centres; leave the list out, or make it linearizable",
+                    "a serializable relation lives in three data centres or more, or in all if there are fewer; \
+                     list more, or make it linearizable",
                 ))
             }
-            _ => Ok(relation),
+            _ => Ok(()),
         }
     }
 
     /// The paper's `h_i`, of a key or of any prefix of it that has the hashed columns.
     pub fn hash(&self, key: &[u8]) -> u64 {
-        let mut hashed = 0;
         if self.hash_columns as usize == self.schema.key.len() {
-            hashed = key.len();
-        } else {
-            for kind in self.schema.key_types().take(self.hash_columns as usize) {
-                hashed += key::column_len(kind, &key[hashed..]).unwrap_or(0);
-            }
+            return xxh3_64(key);
         }
-        xxh3_64(&key[..hashed])
+        hash_columns(self.schema.key_types().take(self.hash_columns as usize), key)
+    }
+
+    pub fn key_hash(&self) -> KeyHash {
+        let hashed = self.hash_columns as usize % self.schema.key.len();
+        KeyHash(self.schema.key_types().take(hashed).collect())
+    }
+
+    pub fn is_ordered(&self) -> bool {
+        self.guarantee == Guarantee::Serializable
     }
 
     pub fn fragment_of(&self, key: &[u8]) -> u32 {
@@ -184,21 +260,61 @@ impl Relation {
     }
 
     pub fn shard_of(&self, key: &[u8]) -> ShardId {
-        ShardId { relation: self.id, index: self.placement.shard_of(self.fragment_of(key)) }
+        self.at(self.shard_with(key)).id
     }
 
-    pub fn shards(&self) -> impl Iterator<Item = ShardId> + use<> {
-        let relation = self.id;
-        (0..self.placement.shard_count()).map(move |index| ShardId { relation, index })
+    pub fn shard_with(&self, key: &[u8]) -> &Shard {
+        &self.placement.shards()[self.placement.place_of(self.hash(key))]
     }
 
+    pub fn shards(&self) -> impl Iterator<Item = ShardId> {
+        self.placement.shards().iter().map(|shard| self.at(shard).id)
+    }
+
+    /// How requests name one of its shards.
+    pub fn at(&self, shard: &Shard) -> ShardAt {
+        ShardAt { id: ShardId { relation: self.id, index: shard.index }, stage: shard.stage }
+    }
+
+    /// Groups items by the shard of their key, each group in the order given.
+    pub fn by_shard<T>(
+        &self,
+        items: Vec<T>,
+        key: impl Fn(&T) -> &[u8],
+    ) -> SmallVec<[(&Shard, Vec<T>); 1]> {
+        if let [only] = &items[..] {
+            return smallvec![(self.shard_with(key(only)), items)];
+        }
+        let shards = self.placement.shards().iter();
+        let mut groups: SmallVec<[(&Shard, Vec<T>); 1]> =
+            shards.map(|shard| (shard, Vec::new())).collect();
+        for item in items {
+            groups[self.placement.place_of(self.hash(key(&item)))].1.push(item);
+        }
+        groups.retain(|(_, items)| !items.is_empty());
+        groups
+    }
+
+    /// Whether the copies of a shard that are gone could have been the only ones with a write that was
+    /// acknowledged at the relation's own policy.
+    pub fn may_have_lost(&self, shard: &Shard, layout: &Layout) -> bool {
+        let set = shard.serving();
+        let gone: CopySet =
+            set.all().iter().filter(|&copy| !layout.contains(shard.copies()[copy])).collect();
+        let acknowledged = |&(home, _): &(DcId, CopySet)| {
+            Requirement::new(&self.write, set, layout, home).is_ok_and(|need| need.met_by(gone))
+        };
+        gone == set.all() || (!self.is_ordered() && set.by_dc().iter().any(acknowledged))
+    }
+
+    /// What a policy asks of each shard once no move is left.
     pub fn requirement(
         &self,
         policy: &Policy,
         layout: &Layout,
         home: DcId,
     ) -> Result<Requirement, Failure> {
-        Requirement::new(policy, &self.placement, layout, home)
+        Requirement::new(policy, &self.placement.wanted(), layout, home)
     }
 
     /// Refuses a request's own policy where the relation's guarantee rests on fixed ones.

@@ -2,7 +2,7 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use crate::{CopySet, DcId, Failure, Layout, Placement, Policy};
+use crate::{CopySet, DcId, Failure, Layout, Policy, ReplicaSet, Shard};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
@@ -19,26 +19,26 @@ pub struct Tally {
     pub awaited: CopySet,
 }
 
-/// A policy applied to a placement: so many copies from each of some sets.
+/// A policy applied to a replica set: so many copies from each of some sets.
 ///
 /// The counts come from the configured copies, never the live ones. Joining two requirements
-/// with [`Requirement::and`] asks for both, as a change of layout would of its old and new copies.
+/// with [`Requirement::and`] asks for both, as a move does of its old and new copies.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Requirement(SmallVec<[(CopySet, u32); 1]>);
 
 impl Requirement {
-    /// Refuses a policy that the placement can never meet.
+    /// Refuses a policy that the set can never meet.
     pub fn new(
         policy: &Policy,
-        placement: &Placement,
+        set: &ReplicaSet,
         layout: &Layout,
         home: DcId,
     ) -> Result<Self, Failure> {
-        let (all, replicas) = (placement.all(), placement.replicas());
+        let all = set.all();
         let local = |name: &Option<String>| {
             let dc = name.as_deref().map_or(Ok(home), |name| layout.find_dc(name))?;
-            Some(placement.within(dc)).filter(|copies| !copies.is_empty()).ok_or_else(|| {
-                let holders: Vec<&str> = placement.dcs().iter().map(|&dc| layout.dc_name(dc)).collect();
+            Some(set.within(dc)).filter(|copies| !copies.is_empty()).ok_or_else(|| {
+                let holders: Vec<&str> = set.by_dc().iter().map(|(dc, _)| layout.dc_name(*dc)).collect();
                 Failure::bad_input(format!(
                     "{policy} can never be met: the relation has no copy in {}; add @ and one of {}",
                     layout.dc_name(dc),
@@ -53,10 +53,13 @@ impl Requirement {
             Policy::All => smallvec![(all, all.count())],
             Policy::Quorum(q) => smallvec![(all, q.need(all.count()))],
             Policy::EachQuorum(q) => {
-                placement.dcs().iter().map(|&dc| (placement.within(dc), q.need(replicas))).collect()
+                set.by_dc().iter().map(|&(_, copies)| (copies, q.need(copies.count()))).collect()
             }
             Policy::LocalOne(dc) => smallvec![(local(dc)?, 1)],
-            Policy::LocalQuorum(q, dc) => smallvec![(local(dc)?, q.need(replicas))],
+            Policy::LocalQuorum(q, dc) => {
+                let copies = local(dc)?;
+                smallvec![(copies, q.need(copies.count()))]
+            }
         };
         match clauses.iter().find(|(among, need)| among.count() < *need) {
             Some((among, need)) => Err(Failure::bad_input(format!(
@@ -64,6 +67,20 @@ impl Requirement {
                 among.count()
             ))),
             None => Ok(Self(clauses)),
+        }
+    }
+
+    /// A write meets its policy in both sets of a shard that is moving.
+    pub fn of_write(
+        policy: &Policy,
+        shard: &Shard,
+        layout: &Layout,
+        home: DcId,
+    ) -> Result<Self, Failure> {
+        let serving = Self::new(policy, shard.serving(), layout, home)?;
+        match shard.other() {
+            Some(other) => Ok(serving.and(&Self::new(policy, other, layout, home)?)),
+            None => Ok(serving),
         }
     }
 
@@ -109,18 +126,16 @@ pub fn sufficient(requirement: &Requirement, tally: Tally) -> Verdict {
 pub fn overlap(
     read: &Policy,
     write: &Policy,
-    placement: &Placement,
+    set: &ReplicaSet,
     layout: &Layout,
 ) -> Result<bool, Failure> {
-    let mut regions: Vec<CopySet> =
-        placement.dcs().iter().map(|&dc| placement.within(dc)).collect();
-    regions.push(placement.all());
+    let mut regions: Vec<CopySet> = set.by_dc().iter().map(|(_, copies)| *copies).collect();
+    regions.push(set.all());
     let from_each_home = |policy: &Policy| -> Result<Vec<Requirement>, Failure> {
-        placement
-            .dcs()
+        set.by_dc()
             .iter()
             .take(if policy.follows_home() { usize::MAX } else { 1 })
-            .map(|&home| Requirement::new(policy, placement, layout, home))
+            .map(|&(home, _)| Requirement::new(policy, set, layout, home))
             .collect()
     };
     let (reads, writes) = (from_each_home(read)?, from_each_home(write)?);

@@ -40,6 +40,7 @@ impl CatalogCopy {
         first: Catalog,
     ) -> Result<Self, Failure> {
         let catalog: Catalog = ledger::load(&ledger, Table::Catalog)?.unwrap_or(first);
+        catalog.layout().inspect(|layout| membership.adopt(layout));
         let (stored_version, in_use) = (catalog.version().into(), ArcSwap::from_pointee(catalog));
         Ok(Self { membership, links, ledger, in_use, stored_version, storing: Mutex::new(()) })
     }
@@ -60,6 +61,8 @@ impl CatalogCopy {
     }
 
     fn adopt(&self, catalog: Catalog) {
+        // First, so that no placement names a server that the layout lacks.
+        catalog.layout().inspect(|layout| self.membership.adopt(layout));
         let new = Arc::new(catalog);
         let later =
             |old: &Arc<Catalog>| Arc::clone(if new.version() > old.version() { &new } else { old });
@@ -96,6 +99,18 @@ impl CatalogCopy {
         }
         Box::pin(self.catch_up(deadline)).await;
         self.current().find(name).cloned()
+    }
+
+    /// The relation as it is now, if any of its shards has taken a step since.
+    pub fn moved(&self, relation: &Relation) -> Option<Arc<Relation>> {
+        let catalog = self.current();
+        let latest = catalog.placed(relation.id).filter(|own| !std::ptr::eq(&***own, relation))?;
+        (latest.placement.stage() > relation.placement.stage()).then(|| Arc::clone(latest))
+    }
+
+    /// Waits for a version that a peer has shown to exist.
+    pub async fn await_version(&self, version: u32, deadline: Instant) {
+        self.links.wait_until(deadline, || self.current().version() >= version).await;
     }
 
     /// Waits while a peer that is reached is known to have a later catalog.

@@ -161,7 +161,7 @@ impl Clock {
 
     pub fn moment(&self) -> Moment {
         let now = self.now();
-        Moment { now, horizon: Timestamp::last_at(now.plus(self.max_skew)) }
+        Moment::new(now, Timestamp::last_at(now.plus(self.max_skew)))
     }
 
     /// The hybrid clock's reading, which is at or above every stamp that it has adopted.

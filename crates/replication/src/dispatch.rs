@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use quorate_model::{CopySet, Failure, NodeId, Reason, ServerId, ShardId};
+use quorate_model::{CopySet, Failure, NodeId, Reason, ServerId, ShardAt, Standing};
 use quorate_storage::encoded_size;
 use quorate_storage::node::{Answer, Moment, Op, Refusal, Reply};
 
@@ -68,6 +68,10 @@ impl Server {
         header: &Header,
         messages: impl IntoIterator<Item = Message>,
     ) {
+        // One that was drained is still answered, so that it can finish its clients' requests.
+        if self.layout().standing(from) == Standing::Lost {
+            return;
+        }
         self.clock.adjust_clock(header.clock);
         self.incarnations.notice_rollback(&header.incarnations);
         if self.incarnations.learn(&header.incarnations) {
@@ -127,7 +131,9 @@ impl Server {
                         Message::Pong { nonce, sent, report: self.report().into() },
                     );
                 }
-                Message::Pong { nonce, sent, report } if nonce == self.links.pending.nonce => {
+                Message::Pong { nonce, sent, report }
+                    if nonce == self.links.pending.nonce && self.layout().has_server(from) =>
+                {
                     self.heartbeat.on_pong(from, sent, *report)
                 }
                 Message::Pong { .. } => {}
@@ -142,7 +148,7 @@ impl Server {
         (asker, lane): (ServerId, Lane),
         tag: Tag,
         nodes: u64,
-        shard: ShardId,
+        shard: ShardAt,
         op: Op,
         moment: Moment,
     ) {

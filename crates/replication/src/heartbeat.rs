@@ -57,11 +57,17 @@ impl Heartbeat {
     }
 
     pub(crate) async fn beat(self: Arc<Self>) {
-        let mut pulses = vec![Pulse::default(); self.membership.layout().servers().len()];
-        let (mut clock_was_sound, turns) = (true, self.turns());
+        let (mut pulses, mut clock_was_sound) = (Vec::new(), true);
         for beat in 0_usize.. {
-            for peer in self.membership.others() {
-                let has_turn = beat == 0 || (beat + peer.index()).is_multiple_of(turns);
+            let (layout, turns) = (self.membership.layout(), self.turns());
+            let known = pulses.len();
+            pulses.resize(layout.servers_ever().count(), Pulse::default());
+            for peer in layout.servers_ever().filter(|&peer| peer != self.membership.id()) {
+                if !layout.has_server(peer) {
+                    self.links.link_down(peer);
+                    continue;
+                }
+                let has_turn = peer.index() >= known || (beat + peer.index()).is_multiple_of(turns);
                 self.check_on(peer, &mut pulses[peer.index()], has_turn);
             }
             self.review_clock();
@@ -142,12 +148,12 @@ impl Heartbeat {
     }
 
     fn review_clock(&self) {
-        let reached = self.membership.others().filter(|&peer| self.links.reaches(peer));
+        let reached = self.membership.established_others().filter(|&peer| self.links.reaches(peer));
         let jumped = |peer| self.links.with_report(peer, |report| report.wall_jumped) == Some(true);
         let walls: Vec<_> =
             reached.map(|peer| (self.links.link(peer).contact.lock().wall, jumped(peer))).collect();
         let lag = INTERVAL * (self.turns() - 1) as u32;
-        self.clock.review(&walls, self.membership.layout().servers().len(), lag);
+        self.clock.review(&walls, self.membership.established_others().count() + 1, lag);
     }
 
     /// Has the peers stop counting on this server, and gives their requests under way the time

@@ -5,18 +5,18 @@
 //! that the wiped node has already copied from. Raising a node's incarnation is also how anyone who
 //! finds it rolled back makes it rebuild.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use quorate_model::{Failure, NodeId};
+use quorate_model::{Failure, NodeId, limits};
 use quorate_storage::node::{Health, Incarnation, NodeReport, Run};
 use quorate_storage::{Ledger, Table};
 
-use crate::{Clock, Links, Membership, ledger};
+use crate::{ByServer, Clock, Links, Membership, ledger};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -27,8 +27,8 @@ pub struct Incarnations {
     clock: Arc<Clock>,
     links: Arc<Links>,
     ledger: Arc<Ledger>,
-    /// By server and node.
-    known: Vec<Vec<AtomicU64>>,
+    /// By node.
+    known: ByServer<[AtomicU64; limits::NODES.max]>,
     /// Those above zero, for headers. It is never behind `known`.
     rebuilt: Mutex<Arc<[(NodeId, Incarnation)]>>,
     /// The furthest that each node was seen to have got.
@@ -51,10 +51,8 @@ impl Incarnations {
     ) -> Result<Self, Failure> {
         let (stored, seen): (Vec<(NodeId, Incarnation)>, Seen) =
             ledger::load(&ledger, Table::Incarnations)?.unwrap_or_default();
-        let layout = membership.layout();
-        let founding = |server| layout.nodes(server).map(|_| AtomicU64::new(0)).collect();
         let incarnations = Self {
-            known: layout.servers().map(founding).collect(),
+            known: ByServer::new(|| std::array::from_fn(|_| AtomicU64::new(0))),
             rebuilt: Mutex::default(),
             seen: Mutex::new(seen),
             unsaved: false.into(),
@@ -71,7 +69,7 @@ impl Incarnations {
     }
 
     fn cell(&self, node: NodeId) -> Option<&AtomicU64> {
-        self.known.get(node.server.index())?.get(usize::from(node.index))
+        self.known[node.server].get(usize::from(node.index))
     }
 
     pub(crate) fn incarnation(&self, node: NodeId) -> Incarnation {
@@ -96,7 +94,12 @@ impl Incarnations {
         for (node, new) in incarnations {
             self.cell(*node).map(|cell| cell.fetch_max(new.0, SeqCst));
         }
-        let all = self.membership.layout().all_nodes().map(|node| (node, self.incarnation(node)));
+        let (layout, named) = (self.membership.layout(), rebuilt.iter().chain(incarnations));
+        let nodes: BTreeSet<NodeId> = named
+            .map(|(node, _)| *node)
+            .filter(|&node| !layout.node_standing(node).is_gone())
+            .collect();
+        let all = nodes.into_iter().map(|node| (node, self.incarnation(node)));
         *rebuilt = all.filter(|(_, known)| known.0 > 0).collect();
         self.unsaved.store(true, SeqCst);
         true

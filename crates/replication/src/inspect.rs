@@ -6,20 +6,22 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use quorate_model::{
-    Catalog, Failure, Key, Micros, NodeId, Record, Relation, RelationId, ServerId, ShardId,
-    Timestamp,
+    Catalog, Failure, Key, Micros, NodeId, Record, Relation, RelationId, ServerId, ShardAt,
+    ShardId, Timestamp,
 };
 use quorate_storage::node::{Answer, Health, Op, Refusal};
 use tokio::time::{Instant, timeout_at};
 
-use crate::message::{Call, Details, Lane, NodeAction, Report, Return, ShardHealth, Size, Traffic};
+use crate::message::{
+    Call, Details, Lane, MoveNote, NodeAction, Report, Return, ShardHealth, Size, Traffic,
+};
 use crate::{Server, ledger};
 
 /// A frozen peer must not hold up the status that would show it.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The cluster as one server sees it, by server.
-pub struct Survey(pub Vec<ServerSurvey>);
+pub struct Survey(pub BTreeMap<ServerId, ServerSurvey>);
 
 pub struct ServerSurvey {
     /// Why there are none, if the server did not answer.
@@ -45,7 +47,7 @@ pub type CopyHolds = (NodeId, Result<Option<Record>, Refusal>);
 
 impl Survey {
     pub fn details(&self) -> impl Iterator<Item = &Details> {
-        self.0.iter().filter_map(|server| server.details.as_ref().ok())
+        self.0.values().filter_map(|server| server.details.as_ref().ok())
     }
 
     /// Added up over the servers that answered.
@@ -56,6 +58,19 @@ impl Survey {
             *sum = Traffic { reads: sum.reads + own.reads, writes: sum.writes + own.writes };
         }
         sums
+    }
+
+    /// What all servers know of each move, added up.
+    pub fn moves(&self) -> BTreeMap<ShardAt, MoveNote> {
+        let mut notes: BTreeMap<ShardAt, MoveNote> = BTreeMap::new();
+        for (shard, own) in self.details().flat_map(|details| &details.moves) {
+            let note = notes.entry(*shard).or_default();
+            note.copied_bytes += own.copied_bytes;
+            if note.waits_for.is_empty() {
+                note.waits_for.clone_from(&own.waits_for);
+            }
+        }
+        notes
     }
 
     /// The latest that any server knows of each shard.
@@ -110,6 +125,7 @@ impl Server {
             catalog_version: self.catalog.stored_version(),
             catalog_in_use: self.catalog.current().version(),
             latest_level: Catalog::LATEST_LEVEL,
+            servers_known: self.layout().servers_ever().count() as u16,
             ledger_full: !self.ledger.has_room(),
             nodes: self.local.reports(),
             disabled: self.local.disabled_bits(),
@@ -131,7 +147,7 @@ impl Server {
             problems: clock.into_iter().chain(own).chain(consensus).collect(),
             links: self
                 .layout()
-                .servers()
+                .servers_ever()
                 .map(|server| {
                     self.links
                         .reaches(server)
@@ -142,13 +158,20 @@ impl Server {
             rebuild_notes: self.rebuilds.notes(),
             shards: self.repair.health(),
             release: env!("CARGO_PKG_VERSION").to_owned(),
+            spare_bytes: self
+                .layout()
+                .nodes_ever(self.id())
+                .map(|node| self.local.node(node).spare_bytes())
+                .collect(),
+            moves: self.moves.notes(),
             traffic: self.host.get().map(|host| host.traffic()).unwrap_or_default(),
         }
     }
 
     /// When it returns, this server's requests go by reports that are as fresh as the survey.
     pub async fn survey(self: &Arc<Self>) -> Survey {
-        Survey(join_all(self.layout().servers().map(|server| self.survey_one(server))).await)
+        let survey = |server| async move { (server, self.survey_one(server).await) };
+        Survey(join_all(self.layout().servers().map(survey)).await.into_iter().collect())
     }
 
     async fn survey_one(self: &Arc<Self>, server: ServerId) -> ServerSurvey {
@@ -163,8 +186,10 @@ impl Server {
         } else {
             self.links.with_report(server, Report::clone)
         };
-        for (node, own) in
-            self.layout().nodes(server).zip(report.iter_mut().flat_map(|report| &mut report.nodes))
+        for (node, own) in self
+            .layout()
+            .nodes_ever(server)
+            .zip(report.iter_mut().flat_map(|report| &mut report.nodes))
         {
             if own.health != Health::Failed
                 && self.incarnations.is_superseded(node, own.incarnation)
@@ -182,7 +207,8 @@ impl Server {
         key: &Key,
         deadline: Instant,
     ) -> Vec<CopyHolds> {
-        let shard = relation.shard_of(key);
+        let (copies, shard) =
+            (relation.shard_with(key).copies(), relation.at(relation.shard_with(key)));
         let holds = |&node| async move {
             let get = self.replicas.ask(
                 node,
@@ -199,7 +225,7 @@ impl Server {
                 });
             (node, record)
         };
-        join_all(relation.placement.copies(shard.index).iter().map(holds)).await
+        join_all(copies.iter().map(holds)).await
     }
 
     /// Acts on a node in any server. When it returns, this home goes by the change.

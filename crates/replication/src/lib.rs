@@ -15,11 +15,13 @@
 //! [`Node`]: quorate_storage::Node
 
 mod budget;
+mod by_server;
 mod catalog;
 mod clock;
 mod delegate;
 mod dispatch;
 mod extensions;
+mod headroom;
 mod heal;
 mod heartbeat;
 mod incarnations;
@@ -40,16 +42,18 @@ mod trace_id;
 mod watchdog;
 
 pub use budget::{Budget, Permit};
+pub use by_server::ByServer;
 pub use catalog::CatalogCopy;
 pub use clock::{Clock, Time};
 pub use delegate::{Delegates, Read, Write, Written, plan_page};
 pub use extensions::{Consensus, Host};
-pub use heal::{AntiEntropy, HealedRows, Moved, Rebuilds, Repair};
+pub use headroom::Headroom;
+pub use heal::{AntiEntropy, HealedRows, Moved, Moves, Rebuilds, Repair};
 pub use heartbeat::Heartbeat;
 pub use incarnations::Incarnations;
 pub use inspect::{CopyHolds, RelationHealth, ServerSurvey, Survey};
 pub use links::{Links, Peers};
-pub use local::LocalNodes;
+pub use local::{Disks, LocalNodes};
 pub use membership::Membership;
 pub use quorate_storage::Table;
 pub use replicas::Replicas;

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::clock::Offset;
 use crate::message::{Call, Lane, Message, Report, Return};
 use crate::pending::{Event, Pending, unexpected};
-use crate::{Budget, Changes, Clock, Membership, Signal, Tasks, TraceId};
+use crate::{Budget, ByServer, Changes, Clock, Membership, Signal, Tasks, TraceId};
 
 /// The way to the other servers. It may lose, repeat and reorder messages.
 ///
@@ -38,8 +38,8 @@ pub struct Links {
     clock: Arc<Clock>,
     pub(crate) tasks: Arc<Tasks>,
     pub(crate) peers: Arc<dyn Peers>,
-    /// By server. The entry for this one is unused.
-    links: Vec<Link>,
+    /// The entry for this server is unused.
+    links: ByServer<Link>,
     pub(crate) pending: Pending,
     pub(crate) changed: Signal,
 }
@@ -101,13 +101,13 @@ impl Links {
         unanswered_bytes: usize,
         nonce: u64,
     ) -> Self {
-        let links = membership.layout().servers().map(|_| Link::new(unanswered_bytes)).collect();
+        let links = ByServer::new(move || Link::new(unanswered_bytes));
         let (pending, changed) = (Pending::new(nonce), Signal::default());
         Self { membership, clock, tasks, peers, links, pending, changed }
     }
 
     pub(crate) fn link(&self, peer: ServerId) -> &Link {
-        &self.links[peer.index()]
+        &self.links[peer]
     }
 
     pub fn reaches(&self, server: ServerId) -> bool {
@@ -189,7 +189,7 @@ impl Links {
 
     pub(crate) fn link_down(&self, peer: ServerId) {
         if self.link(peer).up.swap(false, SeqCst) {
-            if !self.tasks.are_stopped() {
+            if !self.tasks.are_stopped() && self.membership.layout().has_server(peer) {
                 tracing::warn!("{} is unreachable", self.membership.layout().name(peer));
             }
             self.pending.abandon(peer);
@@ -226,12 +226,11 @@ impl Links {
     /// catalog out of date. Once a majority has answered, the others have only until `enough`.
     pub async fn first_contact(&self, enough: Instant, deadline: Instant) {
         let tried = |peer| self.reaches(peer) || self.link(peer).contact.lock().problem.is_some();
-        let majority = || {
-            2 * self.membership.layout().servers().filter(|&server| self.reaches(server)).count()
-                > self.links.len()
-        };
-        self.wait_until(enough, || self.membership.others().all(tried)).await;
-        self.wait_until(deadline, || self.membership.others().all(tried) || majority()).await;
+        let others = || self.membership.established_others();
+        let majority =
+            || 2 * (others().filter(|&peer| self.reaches(peer)).count() + 1) > others().count() + 1;
+        self.wait_until(enough, || others().all(tried)).await;
+        self.wait_until(deadline, || others().all(tried) || majority()).await;
     }
 
     /// Waits for a report that `peer` made after this call. Says whether one came.

@@ -1,21 +1,38 @@
 //! This server's own nodes, and the paper's `HandleLocally`.
 
-use std::sync::Arc;
+mod absent;
+
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use quorate_model::{Failure, NodeId, ShardId};
+use futures::future::BoxFuture;
+use quorate_model::{CopySet, Failure, NodeId, RECEIPTS, ShardAt, limits};
 use quorate_storage::node::{Command, Moment, NodeReport, Op, Purpose, Refusal, ReplyTo, Request};
 use quorate_storage::{Ledger, Node, Table};
 use tokio::sync::{Mutex, oneshot};
 
-use crate::{CatalogCopy, Clock, ledger};
+use self::absent::Absent;
+use crate::{CatalogCopy, Changes, Clock, Membership, Signal, ledger};
+
+/// The way to this server's disks.
+pub trait Disks: Send + Sync {
+    fn open(&self, node: NodeId) -> BoxFuture<'static, Arc<dyn Node>>;
+
+    /// The node has been removed.
+    fn close(&self, node: NodeId);
+}
 
 pub struct LocalNodes {
+    membership: Arc<Membership>,
     clock: Arc<Clock>,
     catalog: Arc<CatalogCopy>,
     ledger: Arc<Ledger>,
-    nodes: Vec<Arc<dyn Node>>,
+    disks: Arc<dyn Disks>,
+    nodes: [OnceLock<Arc<dyn Node>>; limits::NODES.max],
+    /// A bit for each node that is in use.
+    open: AtomicU64,
+    changed: Signal,
     tombstone_grace: Duration,
     /// A bit for each node.
     disabled: AtomicU64,
@@ -25,30 +42,73 @@ pub struct LocalNodes {
 
 impl LocalNodes {
     pub(crate) fn load(
+        membership: Arc<Membership>,
         clock: Arc<Clock>,
         catalog: Arc<CatalogCopy>,
         ledger: Arc<Ledger>,
-        nodes: Vec<Arc<dyn Node>>,
+        disks: Arc<dyn Disks>,
         tombstone_grace: Duration,
     ) -> Result<Self, Failure> {
         let disabled = ledger::load::<u64>(&ledger, Table::Disabled)?.unwrap_or_default().into();
         Ok(Self {
+            membership,
             clock,
             catalog,
             ledger,
-            nodes,
+            disks,
+            nodes: std::array::from_fn(|_| OnceLock::new()),
+            open: 0.into(),
+            changed: Signal::default(),
             tombstone_grace,
             disabled,
             storing: Mutex::new(()),
         })
     }
 
-    pub fn node(&self, node: NodeId) -> &dyn Node {
-        &*self.nodes[usize::from(node.index)]
+    /// Those that are open.
+    pub fn ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+        let server = self.membership.id();
+        CopySet(self.open.load(SeqCst).into())
+            .iter()
+            .map(move |index| NodeId { server, index: index as u8 })
     }
 
+    pub fn is_open(&self, node: NodeId) -> bool {
+        self.open.load(SeqCst).unbounded_shr(node.index.into()) & 1 == 1
+    }
+
+    /// Signals whenever a node has been opened or closed.
+    pub(crate) fn changes(&self) -> Changes {
+        self.changed.subscribe()
+    }
+
+    /// Opens a node that the layout has. It is in use once it is [taken on](Self::take_on).
+    pub(crate) async fn open(&self, node: NodeId) -> &dyn Node {
+        let opened = self.disks.open(node).await;
+        &**self.nodes[usize::from(node.index)].get_or_init(|| opened)
+    }
+
+    pub(crate) fn take_on(&self, node: NodeId) {
+        self.open.fetch_or(1 << node.index, SeqCst);
+        self.changed.raise();
+    }
+
+    pub(crate) fn close(&self, node: NodeId) {
+        self.open.fetch_and(!(1 << node.index), SeqCst);
+        self.changed.raise();
+        self.disks.close(node);
+    }
+
+    /// One that is not open acts as one that has failed.
+    pub fn node(&self, node: NodeId) -> &dyn Node {
+        let opened = self.is_open(node).then(|| self.nodes[usize::from(node.index)].get());
+        opened.flatten().map_or(&Absent, |node| &**node)
+    }
+
+    /// By index, for those that are gone too.
     pub fn reports(&self) -> Vec<NodeReport> {
-        self.nodes.iter().map(|node| node.report()).collect()
+        let nodes = self.membership.layout().nodes_ever(self.membership.id());
+        nodes.map(|node| self.node(node).report()).collect()
     }
 
     pub fn is_disabled(&self, node: NodeId) -> bool {
@@ -78,25 +138,41 @@ impl LocalNodes {
     pub(crate) fn handle_locally(
         &self,
         node: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         op: Op,
         moment: Moment,
         reply: ReplyTo,
     ) {
-        match self.vet(node, shard, &op, moment) {
-            Ok(()) => self.node(node).submit(Request::Shard(shard, op, moment), reply),
+        let since = self
+            .check_copy(node, shard)
+            .and_then(|since| self.vet(node, &op, moment).map(|()| since));
+        match since {
+            Ok(since) => {
+                let moment = Moment { stage: shard.stage, since, ..moment };
+                self.node(node).submit(Request::Shard(shard.id, op, moment), reply);
+            }
             Err(refusal) => reply(refusal.into()),
         }
     }
 
-    fn vet(&self, node: NodeId, shard: ShardId, op: &Op, moment: Moment) -> Result<(), Refusal> {
+    /// Gives the stage from which the node has been a copy. A sender with a later catalog is believed.
+    fn check_copy(&self, node: NodeId, at: ShardAt) -> Result<u32, Refusal> {
         let catalog = self.catalog.current();
         // So whoever holds any of a relation has it in its catalog, which a rebuild relies on.
-        let relation = catalog.by_id(shard.relation).ok_or(Refusal::UnknownRelation)?;
-        let stored = relation.id.0 <= self.catalog.stored_version();
-        if !stored || !relation.placement.copies(shard.index).contains(&node) {
+        let relation = catalog.placed(at.id.relation).ok_or(Refusal::UnknownRelation)?;
+        if relation.id.0 > self.catalog.stored_version() && relation.id != RECEIPTS {
             return Err(Refusal::UnknownRelation);
         }
+        let shard = relation.placement.shard(at.id.index);
+        let since = shard.and_then(|shard| shard.since(node));
+        match shard.map(|shard| shard.stage) {
+            _ if at.stage > catalog.version() => Ok(since.unwrap_or(1)),
+            Some(stage) if stage == at.stage => since.ok_or(Refusal::UnknownRelation),
+            _ => Err(Refusal::Stale(catalog.version())),
+        }
+    }
+
+    fn vet(&self, node: NodeId, op: &Op, moment: Moment) -> Result<(), Refusal> {
         if self.is_disabled(node) {
             return Err(Refusal::Disabled);
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use quorate_model::{
-    Catalog, Failure, Key, Micros, NodeId, RelationId, ServerId, ShardId, Timestamp,
+    Catalog, Failure, Key, Micros, NodeId, RelationId, ServerId, ShardAt, ShardId, Timestamp,
 };
 use quorate_storage::node::{Incarnation, NodeReport, Op, Reply};
 use serde::{Deserialize, Serialize};
@@ -54,7 +54,7 @@ pub enum Message {
     Ask {
         tag: Tag,
         nodes: u64,
-        shard: ShardId,
+        shard: ShardAt,
         op: Op,
         trace_id: TraceId,
     },
@@ -89,7 +89,7 @@ pub enum Message {
     Relay {
         tag: Tag,
         targets: Vec<(ServerId, u64)>,
-        shard: ShardId,
+        shard: ShardAt,
         op: Op,
         trace_id: TraceId,
     },
@@ -98,7 +98,7 @@ pub enum Message {
         asker: ServerId,
         tag: Tag,
         nodes: u64,
-        shard: ShardId,
+        shard: ShardAt,
         op: Op,
         trace_id: TraceId,
     },
@@ -151,7 +151,7 @@ pub enum Call {
     Pull {
         node: u8,
         source: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         from: Key,
     },
     ChangeNode {
@@ -200,6 +200,8 @@ pub struct Report {
     pub catalog_in_use: u32,
     /// The greatest feature level of the catalog that it can read.
     pub latest_level: u32,
+    /// It knows of the servers whose ids are below this.
+    pub servers_known: u16,
     pub ledger_full: bool,
     pub nodes: Vec<NodeReport>,
     /// A bit for each node.
@@ -227,6 +229,17 @@ pub struct Details {
     pub release: String,
     /// Of the relations that its own clients have used lately.
     pub traffic: Vec<(RelationId, Traffic)>,
+    /// By node: how much more its disk can take.
+    pub spare_bytes: Vec<Option<u64>>,
+    /// What it knows of the moves that it has a part in.
+    pub moves: Vec<(ShardAt, MoveNote)>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct MoveNote {
+    pub copied_bytes: u64,
+    /// Empty unless something holds it up.
+    pub waits_for: String,
 }
 
 /// Requests in a second.

@@ -3,13 +3,18 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use quorate_model::{CopySet, Failure, NodeId, Policy, Relation, RelationId, ShardId};
+use quorate_model::{
+    CopySet, Failure, NodeId, Policy, Relation, RelationId, Requirement, Shard, ShardAt, ShardId,
+};
 use quorate_storage::node::{Answer, Op, Refusal, Reply};
 use tokio::time::timeout;
 
 use crate::message::{Lane, Message, Tag};
 use crate::pending::{Event, PATIENCE};
 use crate::{CatalogCopy, Clock, Incarnations, Links, LocalNodes, Membership, TraceId, Watchdog};
+
+/// No relation has this id, so only a node that is ready as a whole admits it.
+const ANY_SHARD: ShardId = ShardId { relation: RelationId(0), index: 0 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Access {
@@ -89,35 +94,57 @@ impl Replicas {
 
     /// Whether a node would take a write to any of its shards.
     pub fn node_alive(&self, node: NodeId) -> Result<(), Refusal> {
-        // No relation has this id, so only a node that is ready as a whole admits it.
-        self.alive(node, ShardId { relation: RelationId(0), index: 0 }, true)
+        self.alive(node, ANY_SHARD, true)
     }
 
-    pub fn alive_copies(&self, relation: &Relation, shard: ShardId, writing: bool) -> CopySet {
-        let copies = relation.placement.copies(shard.index).iter().enumerate();
-        copies
-            .filter(|(_, node)| self.alive(**node, shard, writing).is_ok())
-            .map(|(copy, _)| copy)
-            .collect()
+    /// The same for a read.
+    pub fn node_readable(&self, node: NodeId) -> Result<(), Refusal> {
+        self.alive(node, ANY_SHARD, false)
     }
 
-    /// The plain policies that could be met now for every fragment, from the most demanding down.
-    pub fn policies_met(&self, relation: &Relation, writing: bool) -> Vec<Policy> {
-        let alive: Vec<CopySet> =
-            relation.shards().map(|shard| self.alive_copies(relation, shard, writing)).collect();
-        let met = |policy: &Policy| {
-            relation
-                .requirement(policy, self.membership.layout(), self.membership.home())
-                .is_ok_and(|need| alive.iter().all(|&copies| need.met_by(copies)))
+    fn alive_copies(&self, relation: &Relation, shard: &Shard, writing: bool) -> CopySet {
+        let is_alive = |&copy: &usize| {
+            self.alive(shard.copies()[copy], relation.at(shard).id, writing).is_ok()
         };
-        Policy::PLAIN.into_iter().filter(met).collect()
+        shard.all().iter().filter(is_alive).collect()
+    }
+
+    /// What a request from here must reach among a shard's copies.
+    pub(crate) fn requirement(
+        &self,
+        shard: &Shard,
+        policy: &Policy,
+        writing: bool,
+    ) -> Result<Requirement, Failure> {
+        let (layout, home) = (self.membership.layout(), self.membership.home());
+        match writing {
+            true => Requirement::of_write(policy, shard, layout, home),
+            false => Requirement::new(policy, shard.serving(), layout, home),
+        }
+    }
+
+    /// Those of the policies that could be met now for every fragment.
+    pub fn policies_met(
+        &self,
+        relation: &Relation,
+        policies: &[Policy],
+        writing: bool,
+    ) -> Vec<Policy> {
+        let shards = relation.placement.shards();
+        let alive: Vec<CopySet> =
+            shards.iter().map(|shard| self.alive_copies(relation, shard, writing)).collect();
+        let met = |policy: &&Policy| {
+            let needs = shards.iter().map(|shard| self.requirement(shard, policy, writing));
+            needs.zip(&alive).all(|(need, &copies)| need.is_ok_and(|need| need.met_by(copies)))
+        };
+        policies.iter().filter(met).cloned().collect()
     }
 
     /// Asks one node, at any server. An answer from a superseded incarnation is a refusal.
     pub async fn ask(
         &self,
         node: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         op: Op,
         lane: Lane,
     ) -> Result<Answer, Refusal> {
@@ -146,10 +173,10 @@ impl Replicas {
     }
 
     /// Asks a node whose refusal is a failure.
-    pub(crate) async fn ask_or_fail(
+    pub async fn ask_or_fail(
         &self,
         node: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         op: Op,
     ) -> Result<Answer, Failure> {
         self.ask(node, shard, op, Lane::Bulk)

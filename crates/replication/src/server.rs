@@ -1,10 +1,14 @@
 //! Putting a server's parts together, and starting their background work.
 
+use futures::FutureExt;
+use futures::future::join_all;
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use quorate_model::{Catalog, Failure, Layout, ServerId};
-use quorate_storage::node::Command;
-use quorate_storage::{Ledger, Node, Table};
+use quorate_model::{Catalog, Failure, Layout, NodeId, ServerId};
+use quorate_storage::node::{Command, NodeReport};
+use quorate_storage::{Ledger, Table};
 
 use tracing::Instrument;
 
@@ -12,21 +16,22 @@ use crate::extensions::{Consensus, ConsensusSlot, Host};
 use crate::heal::{Hints, ReadRepair};
 use crate::watchdog::BEAT;
 use crate::{
-    AntiEntropy, CatalogCopy, Clock, Delegates, HealedRows, Heartbeat, Incarnations, Links,
-    LocalNodes, Membership, Peers, Rebuilds, Repair, Replicas, Settings, Tasks, Throttle, Time,
-    Watchdog, ledger,
+    AntiEntropy, CatalogCopy, Clock, Delegates, Disks, HealedRows, Heartbeat, Incarnations, Links,
+    LocalNodes, Membership, Moves, Peers, Rebuilds, Repair, Replicas, Settings, Tasks, Throttle,
+    Time, Watchdog, ledger,
 };
 
 /// All that a server is made from.
 pub struct Parts {
     pub id: ServerId,
+    /// The latest that is known without the ledger.
     pub layout: Layout,
     /// The catalog with which the cluster formed.
     pub first_catalog: Catalog,
     pub settings: Settings,
     pub time: Arc<dyn Time>,
     pub peers: Arc<dyn Peers>,
-    pub nodes: Vec<Arc<dyn Node>>,
+    pub disks: Arc<dyn Disks>,
     pub ledger: Ledger,
     pub start: Start,
     /// Random, and different at every start.
@@ -59,6 +64,7 @@ pub struct Server {
     pub throttle: Arc<Throttle>,
     pub repair: Arc<Repair>,
     pub anti_entropy: Arc<AntiEntropy>,
+    pub moves: Arc<Moves>,
     pub rebuilds: Arc<Rebuilds>,
     pub(crate) hints: Arc<Hints>,
     pub delegates: Arc<Delegates>,
@@ -73,13 +79,19 @@ impl Server {
         let start = parts.start;
         let founded = ledger::load::<()>(&parts.ledger, Table::Started)?.is_some();
         let server = Arc::new(Self::assemble(parts)?);
-        server.check_nodes(start, founded).instrument(server.tasks.span().clone()).await?;
+        let memory_lost =
+            start.rebuild || server.ledger.lost_data() || !(founded || start.founding);
+        server
+            .check_nodes(start, founded, memory_lost)
+            .instrument(server.tasks.span().clone())
+            .await?;
+        server.tasks.spawn(server.clone().follow_own_nodes(memory_lost));
         server.start_jobs();
         Ok(server)
     }
 
     fn assemble(parts: Parts) -> Result<Self, Failure> {
-        let Parts { id, layout, first_catalog, settings, time, peers, nodes, ledger, start, nonce } =
+        let Parts { id, layout, first_catalog, settings, time, peers, disks, ledger, start, nonce } =
             parts;
         let (tasks, ledger) = (Arc::new(Tasks::new(layout.name(id))), Arc::new(ledger));
         let ceiling = ledger::load(&ledger, Table::Ceiling)?.filter(|_| !start.reset_clock);
@@ -117,10 +129,11 @@ impl Server {
 
         // Its own nodes, and the way to any node.
         let local = Arc::new(LocalNodes::load(
+            membership.clone(),
             clock.clone(),
             catalog.clone(),
             ledger.clone(),
-            nodes,
+            disks,
             settings.tombstone_grace,
         )?);
         let watchdog = Arc::new(Watchdog::new(
@@ -154,7 +167,7 @@ impl Server {
             rows: rows.clone(),
             health: Default::default(),
         });
-        let consensus = ConsensusSlot::default();
+        let (consensus, moves) = (ConsensusSlot::default(), Arc::new(Moves::new(&repair)));
         let hints = Arc::new(Hints::load(&repair, &ledger, &settings)?);
         let read_repair = ReadRepair::new(replicas.clone(), tasks.clone(), rows);
         let delegates =
@@ -162,7 +175,8 @@ impl Server {
 
         Ok(Self {
             anti_entropy: Arc::new(AntiEntropy::new(&repair, &settings)),
-            rebuilds: Arc::new(Rebuilds::new(&repair, consensus.clone())),
+            rebuilds: Arc::new(Rebuilds::new(&repair, moves.clone(), consensus.clone())),
+            moves,
             delegates: Arc::new(delegates),
             consensus,
             host: OnceLock::new(),
@@ -193,31 +207,94 @@ impl Server {
         tasks.spawn(self.catalog.clone().keep_stored());
         tasks.spawn(self.watchdog.clone().watch_for_stalls());
         tasks.spawn(self.clone().refill_lost_ledger());
-        self.layout().servers().for_each(|server| tasks.spawn(self.hints.clone().replay(server)));
-        for node in self.membership.own_nodes() {
-            tasks.spawn(self.rebuilds.clone().watch_node(node));
-            tasks.spawn(self.rebuilds.clone().maintain_node(node));
-        }
+        self.for_each_server(|server, id| server.hints.clone().replay(id));
+        self.for_each_node(|server, node| server.rebuilds.clone().watch_node(node));
+        self.for_each_node(|server, node| server.rebuilds.clone().maintain_node(node));
         tasks.spawn(self.anti_entropy.clone().run());
     }
 
+    /// Runs a job for every server that the cluster has had, and for each that it gets.
+    pub fn for_each_server<F: Future<Output = ()> + Send + 'static>(
+        self: &Arc<Self>,
+        job: impl Fn(&Arc<Self>, ServerId) -> F + Send + 'static,
+    ) {
+        let (server, mut changes) = (self.clone(), self.membership.changes());
+        self.tasks.spawn(async move {
+            let mut started = 0;
+            loop {
+                for id in server.layout().servers_ever().skip(started) {
+                    server.tasks.spawn(job(&server, id));
+                    started += 1;
+                }
+                changes.changed().await;
+            }
+        });
+    }
+
+    /// Runs a job for each of its own nodes, from its opening to its removal.
+    pub fn for_each_node<F: Future<Output = ()> + Send + 'static>(
+        self: &Arc<Self>,
+        job: impl Fn(&Arc<Self>, NodeId) -> F + Send + 'static,
+    ) {
+        let (server, mut changes) = (self.clone(), self.local.changes());
+        self.tasks.spawn(async move {
+            let mut running: BTreeMap<NodeId, DropGuard> = BTreeMap::new();
+            loop {
+                running.retain(|&node, _| server.local.is_open(node));
+                for node in server.local.ids() {
+                    running.entry(node).or_insert_with(|| {
+                        let removed = CancellationToken::new();
+                        let work = removed.clone().run_until_cancelled_owned(job(&server, node));
+                        server.tasks.spawn(work.map(drop));
+                        removed.drop_guard()
+                    });
+                }
+                changes.changed().await;
+            }
+        });
+    }
+
+    /// Opens the nodes that are added, and closes those that are removed.
+    async fn follow_own_nodes(self: Arc<Self>, memory_lost: bool) {
+        let mut changes = self.membership.changes();
+        loop {
+            let layout = self.layout();
+            for node in layout.nodes(self.id()).filter(|&node| !self.local.is_open(node)) {
+                let report = self.local.open(node).await.report();
+                self.vouch_for(node, &report, memory_lost);
+                self.local.take_on(node);
+            }
+            // A server that is removed as a whole stops instead.
+            let removed = |node: &NodeId| layout.has_server(node.server) && !layout.contains(*node);
+            self.local.ids().filter(removed).for_each(|node| self.local.close(node));
+            changes.changed().await;
+        }
+    }
+
+    fn vouch_for(&self, node: NodeId, report: &NodeReport, memory_lost: bool) {
+        self.incarnations.observe(node, report);
+        if memory_lost {
+            self.incarnations
+                .supersede(node, self.incarnations.incarnation(node).max(report.incarnation));
+        }
+    }
+
     /// Settles which nodes can be believed, before any of them is asked anything.
-    async fn check_nodes(&self, start: Start, founded: bool) -> Result<(), Failure> {
-        let memory_lost = start.rebuild || self.ledger.lost_data() || !(founded || start.founding);
-        for node in self.layout().nodes(self.id()) {
+    async fn check_nodes(
+        &self,
+        start: Start,
+        founded: bool,
+        memory_lost: bool,
+    ) -> Result<(), Failure> {
+        let nodes = self.layout().nodes(self.id());
+        join_all(nodes.clone().map(|node| self.local.open(node))).await;
+        for node in nodes {
+            self.local.take_on(node);
             if start.founding && !founded {
                 let found = self.local.command(node, Command::Found).await;
                 found.map_err(|why| self.membership.node_failure(node, why))?;
             }
-            self.incarnations.observe(node, &self.local.node(node).report());
-            if memory_lost {
-                self.incarnations.supersede(
-                    node,
-                    self.incarnations
-                        .incarnation(node)
-                        .max(self.local.node(node).report().incarnation),
-                );
-            }
+            self.vouch_for(node, &self.local.node(node).report(), memory_lost);
         }
         if memory_lost || !founded {
             let mut batch = vec![self.incarnations.entry(), ledger::entry(Table::Started, &())];

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
-use quorate_model::{Failure, NodeId, Reason};
+use quorate_model::{Failure, NodeId, Reason, limits};
 use quorate_storage::Ledger;
 
 use crate::{Clock, Links, LocalNodes, Membership};
@@ -36,7 +36,7 @@ impl Watchdog {
         ledger: Arc<Ledger>,
         local: Arc<LocalNodes>,
     ) -> Self {
-        let stalls = (0..=membership.own_nodes().len()).map(|_| AtomicU32::new(0)).collect();
+        let stalls = (0..=limits::NODES.max).map(|_| AtomicU32::new(0)).collect();
         Self { membership, clock, links, ledger, local, stalls }
     }
 
@@ -63,9 +63,12 @@ impl Watchdog {
         let mut seen = vec![None; self.stalls.len()];
         loop {
             self.links.tasks.tick(BEAT).await;
-            let nodes = self.membership.own_nodes().map(|node| self.local.node(node).progress());
-            let progress = [self.ledger.progress()].into_iter().chain(nodes);
-            for (store, (progress, seen)) in progress.zip(&mut seen).enumerate() {
+            let of_node =
+                |node: NodeId| (usize::from(node.index) + 1, self.local.node(node).progress());
+            for (store, progress) in
+                [(0, self.ledger.progress())].into_iter().chain(self.local.ids().map(of_node))
+            {
+                let seen = &mut seen[store];
                 let stuck = progress.is_some() && std::mem::replace(seen, progress) == progress;
                 let before = self.stalls[store].load(SeqCst);
                 let beats = if stuck { before.saturating_add(1) } else { 0 };

@@ -7,15 +7,16 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use quorate_model::ServerId;
+use std::pin::pin;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::config::Config;
+use crate::config::{Address, Config};
 use crate::descriptors::{self, Needs};
 use crate::init::{NewServer, add_certificates, init};
-use crate::lifecycle::{Listeners, Options, Process};
+use crate::lifecycle::{Ended, Listeners, Options, Process};
 use crate::listen::listen;
 use crate::log::{self, start_log};
+use crate::seat::Seat;
 use crate::{DevCluster, Error, dev, huge_pages, recover};
 
 const EXAMPLES: &str = "Examples:
@@ -25,7 +26,7 @@ const EXAMPLES: &str = "Examples:
   quorate serve --config conf/cluster.toml --dc eu --data /var/lib/quorate
 
 Exit codes:
-  0  done, or stopped by SIGTERM or SIGINT
+  0  done, stopped by SIGTERM or SIGINT, or drained
   2  wrong flags, cluster file, certificates, directory or limit on open files; nothing was changed
   3  admin-token: the cluster is unavailable; nothing was changed
   4  admin-token: the outcome is unknown
@@ -36,7 +37,8 @@ const DEV_EXAMPLES: &str = "Examples:
   quorate dev --data /tmp/demo --port 8401 --latency 40ms";
 const SERVE_EXAMPLES: &str = "Examples:
   quorate serve --config cluster.toml --dc eu --data /var/lib/quorate
-  quorate serve --config cluster.toml --server eu-1 --data /data --listen 0.0.0.0:7401 --listen-http 0.0.0.0:7501";
+  quorate serve --config cluster.toml --server eu-1 --data /data --listen 0.0.0.0:7401 --listen-http 0.0.0.0:7501
+  quorate serve --join 10.0.0.1:7401 --config cluster.toml --server eu-4 --data /var/lib/quorate";
 const CERTIFICATE_EXAMPLES: &str = "Example:
   quorate certificate conf --server eu-4=10.0.0.4:7401";
 const INIT_EXAMPLES: &str = "Examples:
@@ -105,6 +107,9 @@ enum Command {
         name: String,
         #[command(flatten)]
         member: Member,
+        /// The server's address, if the cluster file does not list it
+        #[arg(long, value_name = "HOST:PORT")]
+        address: Option<Address>,
     },
     /// Print a shell's completion script
     #[command(after_help = COMPLETIONS_EXAMPLES)]
@@ -129,10 +134,10 @@ struct Dev {
 
 #[derive(Args)]
 struct Member {
-    /// The cluster file
+    /// The cluster file; a server that joins needs one only for TLS and tuning
     #[arg(long, env = "QUORATE_CONFIG", value_name = "FILE")]
-    config: PathBuf,
-    /// Which of the file's servers this is
+    config: Option<PathBuf>,
+    /// Which server this is
     #[arg(long, env = "QUORATE_SERVER", value_name = "NAME", required_unless_present = "dc")]
     server: Option<String>,
     /// Its data centre, which is enough if that has one server
@@ -141,23 +146,42 @@ struct Member {
 }
 
 impl Member {
-    fn load(&self) -> Result<(Config, ServerId), Error> {
-        let config = Config::load(&self.config)?;
-        let (layout, dc) = (&config.layout, self.dc.as_deref());
-        let server = match &self.server {
-            Some(name) => layout.find_server(name).map_err(|why| format!("--server: {why}")),
-            None => layout.find_only_server(dc.unwrap_or_default()).map_err(|why| {
-                let has_several = layout.find_dc(dc.unwrap_or_default()).is_ok();
-                format!("--dc: {why}{}", if has_several { " with --server" } else { "" })
-            }),
-        };
-        let server = server.map_err(Error::Refused)?;
-
-        let (name, home) = (layout.name(server), layout.home_name(server));
-        if let Some(dc) = dc.filter(|dc| !dc.eq_ignore_ascii_case(home)) {
-            return Err(Error::Refused(format!("--dc: {name} is in {home}, and not in {dc}")));
+    fn config(&self) -> Result<Config, Error> {
+        match &self.config {
+            Some(path) => Config::load(path),
+            None => Config::parse("", "".as_ref()).map_err(Error::Broken),
         }
-        Ok((config, server))
+    }
+
+    fn name(&self, config: &Config) -> Result<String, Error> {
+        let dc = self.dc.as_deref().unwrap_or_default();
+        let (None, Some(layout)) = (&self.server, &config.layout) else {
+            return Ok(self.server.clone().unwrap_or_else(|| dc.to_owned()));
+        };
+        let server = layout.find_only_server(dc).map_err(|why| {
+            let has_several = layout.find_dc(dc).is_ok();
+            Error::Refused(format!(
+                "--dc: {why}{}",
+                if has_several { " with --server" } else { "" }
+            ))
+        })?;
+        Ok(layout.name(server).to_owned())
+    }
+
+    fn listed_seat(&self, config: &Config) -> Result<Seat, Error> {
+        if self.config.is_none() {
+            let why = "give the cluster file with --config, or a member's address with --join";
+            return Err(Error::Refused(why.to_owned()));
+        }
+        Seat::in_layout(config.listed()?, &self.name(config)?)
+    }
+
+    fn check_dc(&self, seat: &Seat) -> Result<(), Error> {
+        let (name, home) = (seat.name(), seat.layout.home_name(seat.id));
+        match self.dc.as_ref().filter(|dc| !dc.eq_ignore_ascii_case(home)) {
+            Some(dc) => Err(Error::Refused(format!("--dc: {name} is in {home}, and not in {dc}"))),
+            None => Ok(()),
+        }
     }
 }
 
@@ -165,10 +189,13 @@ impl Member {
 struct Serve {
     #[command(flatten)]
     member: Member,
+    /// Members of a running cluster, to which `kvctl server add` adds this server
+    #[arg(long, env = "QUORATE_JOIN", value_name = "HOST:PORT,...", value_delimiter = ',')]
+    join: Vec<Address>,
     /// Its directory, which also holds its nodes unless the file lists theirs
     #[arg(long, env = "QUORATE_DATA", value_name = "DIR")]
     data: PathBuf,
-    /// Where to listen [default: its address in the file]
+    /// Where to listen [default: its address]
     #[arg(long, env = "QUORATE_LISTEN", value_name = "ADDR")]
     listen: Option<String>,
     /// Where to serve the status page, /metrics, /livez and /readyz [default: its http in the file]
@@ -229,9 +256,17 @@ fn run(cli: Cli) -> Result<(), Error> {
             std::io::stderr().write_all(add_certificates(directory, server)?.as_bytes()).ok();
             Ok(())
         }
-        Command::AdminToken { name, member } => block_on(async {
-            let (config, server) = member.load()?;
-            let secret = recover::admin_token(&config, server, name).await?;
+        Command::AdminToken { name, member, address } => block_on(async {
+            let config = member.config()?;
+            let (server, address) = match address {
+                Some(Address(address)) => (member.name(&config)?, address.clone()),
+                None => {
+                    let seat = member.listed_seat(&config)?;
+                    member.check_dc(&seat)?;
+                    (seat.name().to_owned(), config.address(&seat.layout, seat.id).to_owned())
+                }
+            };
+            let secret = recover::admin_token(&config, &server, &address, name).await?;
             writeln!(std::io::stdout(), "{secret}").map_err(Error::file("stdout".as_ref()))
         }),
         Command::Dev(dev) => start_log("warn").and_then(|()| block_on(run_dev(dev))),
@@ -267,34 +302,49 @@ fn stop_signal() -> Result<impl Future<Output = ()>, Error> {
 }
 
 async fn run_serve(serve: &Serve) -> Result<(), Error> {
-    let stop = stop_signal()?;
-    let (config, server) = serve.member.load()?;
-    descriptors::claim(1, Needs::of(&config, server))?;
+    let (mut stop, member) = (pin!(stop_signal()?), &serve.member);
     // Operators send it after renewing certificates. Those are watched, so it only must not kill.
     let _hangups = signal(SignalKind::hangup());
+    let config = member.config()?;
+    let name = member.name(&config)?;
+    let mut seat = match Seat::stored(&serve.data, &config, &name, !serve.join.is_empty())? {
+        Some(seat) => seat,
+        None if serve.join.is_empty() => member.listed_seat(&config)?,
+        None => tokio::select! {
+            joined = Seat::join(&serve.join, &config, &name) => joined?,
+            () = &mut stop => return Ok(()),
+        },
+    };
     tokio::spawn(huge_pages::govern(config.memory_bytes));
-    let site = &config.sites[server.index()];
-    let beyond_loopback = serve.insecure || site.tls.is_some();
-    let http = match serve.listen_http.as_ref().or(site.http.as_ref()) {
-        Some(address) => Some(listen(address, beyond_loopback).await?),
+    loop {
+        member.check_dc(&seat)?;
+        match start_process(serve, &config, seat).await?.run(&mut stop).await? {
+            Ended::Stopped => return Ok(()),
+            Ended::Outdated(layout) => seat = Seat::in_layout(&layout, &name)?,
+        }
+    }
+}
+
+async fn start_process(serve: &Serve, config: &Config, seat: Seat) -> Result<Process, Error> {
+    descriptors::claim(1, Needs::of(&seat))?;
+    let beyond_loopback = serve.insecure || config.tls_files(seat.name()).is_some();
+    let http = match serve.listen_http.clone().or(config.site(seat.name()).http) {
+        Some(address) => Some(listen(&address, beyond_loopback).await?),
         None => None,
     };
-    let grpc = listen(
-        serve.listen.as_ref().unwrap_or(&config.layout.server(server).address),
-        beyond_loopback,
-    )
-    .await?;
-    let Serve { data, rebuild, reset_clock, .. } = serve;
+    let address = serve.listen.as_deref().unwrap_or(config.address(&seat.layout, seat.id));
+    let grpc = listen(address, beyond_loopback).await?;
     let options = Options {
-        config,
-        server,
-        data: data.clone(),
-        rebuild: *rebuild,
-        reset_clock: *reset_clock,
+        config: config.clone(),
+        config_file: serve.member.config.clone(),
+        seat,
+        data: serve.data.clone(),
+        rebuild: serve.rebuild,
+        reset_clock: serve.reset_clock,
         latency: Duration::ZERO,
         slow_request: serve.slow_request,
     };
-    Process::new(options, Listeners { grpc, http })?.run(stop).await
+    Process::new(options, Listeners { grpc, http })
 }
 
 async fn run_dev(dev: &Dev) -> Result<(), Error> {

@@ -1,13 +1,13 @@
 //! Dividing the limit on open files, so that no crowd of connections can take what the stores and
 //! the links need.
 
+use crate::seat::Seat;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use quorate_model::ServerId;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::Error;
-use crate::config::Config;
+
 use crate::listen::{CLOSING_CONNECTIONS, ConnectionLimits};
 
 /// The standard streams, the runtime, listeners, certificates and look-ups of names.
@@ -17,7 +17,7 @@ const PORT_FILES: usize = CLOSING_CONNECTIONS + 2;
 /// Three lanes and a greeting.
 const DIALLED_PER_PEER: usize = 4;
 /// The same, and those of broken links that have not timed out yet.
-const ACCEPTED_PER_PEER: usize = 12;
+pub const ACCEPTED_PER_PEER: usize = 12;
 /// Besides its tables: journals, a lock, and what flushes and compactions have open.
 const STORE_FILES: usize = 30;
 /// What a store can do with, until it is busy.
@@ -41,8 +41,11 @@ pub struct Needs {
 }
 
 impl Needs {
-    pub fn of(config: &Config, server: ServerId) -> Self {
-        Self { nodes: config.layout.nodes(server).count(), peers: config.sites.len() - 1 }
+    pub fn of(seat: &Seat) -> Self {
+        Self {
+            nodes: seat.layout.nodes(seat.id).count(),
+            peers: seat.layout.servers().count().saturating_sub(1),
+        }
     }
 
     /// The ledger is one too.
@@ -147,7 +150,7 @@ impl Descriptors {
         let grpc = ConnectionLimits {
             clients: room.min(wanted.clients),
             strangers,
-            peers: needs.peers * ACCEPTED_PER_PEER,
+
             short_of_files: room < wanted.clients,
             ..wanted
         };

@@ -11,8 +11,9 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::Error;
 use crate::config::{Config, kv_relation};
-use crate::lifecycle::{Listeners, Options, Process};
+use crate::lifecycle::{Ended, Listeners, Options, Process};
 use crate::listen::listen;
+use crate::seat::Seat;
 use crate::service::Frontend;
 
 const NAMES: [&str; 3] = ["eu", "us", "asia"];
@@ -27,7 +28,7 @@ pub struct DevCluster {
     names: Vec<String>,
     endpoints: Vec<String>,
     page: String,
-    servers: JoinSet<Result<(), Error>>,
+    servers: JoinSet<Result<Ended, Error>>,
     stop: DropGuard,
     _temporary: Option<TempDir>,
 }
@@ -87,24 +88,26 @@ impl DevCluster {
         let page = format!("http://{page}/");
         listeners[0].http = Some(http);
         let config = Config::parse(&file, data).map_err(Error::Broken)?;
-        let server = |(name, listener): (&String, _)| {
-            let server =
-                config.layout.find_server(name).map_err(|why| Error::Broken(why.to_string()))?;
-            Process::new(
-                Options {
-                    config: config.clone(),
-                    server,
-                    data: data.join(name),
-                    rebuild: false,
-                    reset_clock: false,
-                    latency,
-                    slow_request: SLOW_REQUEST + 4 * latency,
-                },
-                listener,
-            )
-        };
-        let checked: Vec<Process> =
-            names.iter().zip(listeners).map(server).collect::<Result<_, _>>()?;
+        let mut checked: Vec<Process> = Vec::new();
+        for (name, listener) in names.iter().zip(listeners) {
+            let data = data.join(name);
+            let seat = match Seat::stored(&data, &config, name, false)? {
+                Some(seat) if seat.is_removed() => continue,
+                Some(seat) => seat,
+                None => Seat::in_layout(config.listed()?, name)?,
+            };
+            let options = Options {
+                config: config.clone(),
+                config_file: None,
+                seat,
+                data,
+                rebuild: false,
+                reset_clock: false,
+                latency,
+                slow_request: SLOW_REQUEST + 4 * latency,
+            };
+            checked.push(Process::new(options, listener)?);
+        }
         let fronts: Vec<Arc<Frontend>> =
             checked.iter().map(|server| Arc::clone(&server.frontend)).collect();
         let stop = CancellationToken::new();
@@ -194,6 +197,6 @@ async fn ready(fronts: &[Arc<Frontend>]) {
     }
 }
 
-fn outcome(ended: Result<Result<(), Error>, tokio::task::JoinError>) -> Result<(), Error> {
-    ended.map_err(|error| Error::Broken(format!("a server failed: {error}")))?
+fn outcome(ended: Result<Result<Ended, Error>, tokio::task::JoinError>) -> Result<(), Error> {
+    ended.map_err(|error| Error::Broken(format!("a server failed: {error}")))?.map(drop)
 }

@@ -10,18 +10,20 @@
 //! The ledger and each node have an `owner.json`, so that no disk is ever taken for another, and a
 //! copy of it in their `db`, so that a sound store never goes for want of it.
 
+use crate::seat::Seat;
+use std::collections::BTreeMap;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use quorate_model::{Layout, ServerId};
+use quorate_model::{Layout, NodeId, ServerId};
 use quorate_storage::engine::{FileDisk, Opened, create_private};
 use quorate_storage::{Disk, StoreError};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Error;
 use crate::checked_file::{Contents, FORMAT, overwrite, read, write};
-use crate::config::Config;
+use crate::config::Site;
 use crate::formation::{ClusterId, FormationRecord};
 
 const IDENTITY: &str = "identity.json";
@@ -33,6 +35,9 @@ struct Identity {
     format: u32,
     #[serde(alias = "dc")]
     server: String,
+    /// Format 1 has none.
+    #[serde(default)]
+    id: Option<ServerId>,
     #[serde(deserialize_with = "layout_of_any_format")]
     layout: Layout,
     membership: FormationRecord,
@@ -69,10 +74,9 @@ struct Owner {
 /// The locked directories of one server.
 pub struct Directory {
     path: PathBuf,
-    server: String,
-    layout: Layout,
-    /// The ledger, and then the nodes.
-    stores: Vec<Store>,
+    id: ServerId,
+    /// Until they are opened. The ledger has no node.
+    stores: Mutex<BTreeMap<Option<NodeId>, Store>>,
     /// Its identity is of an earlier format, or garbled.
     stale: bool,
     _lock: File,
@@ -92,30 +96,26 @@ pub struct Found {
 }
 
 impl Directory {
+    /// Who a directory says that it is, and whether it has become a member. It locks nothing.
+    pub fn seat(path: &Path) -> Result<Option<(Seat, bool)>, Error> {
+        let identity = if path.is_dir() { Identity::load(path)?.0 } else { None };
+        Ok(identity.and_then(|own| Some((own.seat()?, own.membership.cluster().is_some()))))
+    }
+
     /// Refuses what belongs to someone else. A node's disk that fails is left for the node to report.
-    pub fn claim(path: &Path, config: &Config, server: ServerId) -> Result<(Self, Found), Error> {
-        let (layout, name) = (&config.layout, config.layout.name(server));
+    pub fn claim(path: &Path, seat: &Seat, site: &Site) -> Result<(Self, Found), Error> {
         create_private(path).map_err(|error| {
             Error::Refused(format!("{} can't be the data directory: {error}", path.display()))
         })?;
         let own_lock = lock(path)?;
         let (identity, stale) = Identity::load(path)?;
-        identity.iter().try_for_each(|identity| identity.check(path, name, layout))?;
+
         let membership = identity.map(|identity| identity.membership);
-        let listed = &config.sites[server.index()].node_directories;
-        let nodes = layout.nodes(server).map(|node| {
-            let within = || path.join(format!("node-{}", node.index + 1));
-            (
-                listed.get(usize::from(node.index)).cloned().unwrap_or_else(within),
-                layout.node_name(node),
-            )
-        });
         let mut data_of = membership.as_ref().and_then(FormationRecord::cluster);
-        let mut stores: Vec<Store> = Vec::new();
-        for (path, name) in
-            [(path.join("ledger"), format!("{name}/ledger"))].into_iter().chain(nodes)
-        {
-            if stores.iter().any(|store| store.path == path) {
+        let mut stores: BTreeMap<Option<NodeId>, Store> = BTreeMap::new();
+        for node in [None].into_iter().chain(seat.layout.nodes(seat.id).map(Some)) {
+            let Store { path, name, .. } = Store::new(path, seat, site, node);
+            if stores.values().any(|store| store.path == path) {
                 return Err(Error::Refused(format!(
                     "{} is listed twice; each node needs its own directory",
                     path.display()
@@ -127,62 +127,69 @@ impl Directory {
                     .check(&path, *data_of.get_or_insert(owner.cluster), &name)
                     .map_err(Error::Refused)?;
             }
-            stores.push(Store { path, name, lock });
+            stores.insert(node, Store { path, name, lock });
         }
         let directory = Self {
             path: path.into(),
-            server: name.to_owned(),
-            layout: layout.clone(),
-            stores,
+            id: seat.id,
+            stores: Mutex::new(stores),
             stale,
             _lock: own_lock,
         };
         Ok((directory, Found { membership, data_of }))
     }
 
-    pub fn node_paths(&self) -> Vec<PathBuf> {
-        self.stores.iter().skip(1).map(|store| store.path.clone()).collect()
+    fn identity(&self, membership: &FormationRecord, layout: &Layout) -> Identity {
+        let (server, id, layout) = (layout.name(self.id).to_owned(), Some(self.id), layout.clone());
+        Identity { format: FORMAT, server, id, layout, membership: membership.clone() }
     }
 
-    fn identity(&self, membership: &FormationRecord) -> Identity {
-        let (server, layout) = (self.server.clone(), self.layout.clone());
-        Identity { format: FORMAT, server, layout, membership: membership.clone() }
-    }
-
-    pub fn record(&self, membership: &FormationRecord) -> Result<(), Error> {
-        let identity = self.identity(membership);
+    pub fn record(&self, membership: &FormationRecord, layout: &Layout) -> Result<(), Error> {
+        let identity = self.identity(membership, layout);
         let paths = [IDENTITY_COPY, IDENTITY].map(|name| self.path.join(name));
         paths.iter().try_for_each(|path| write(path, &identity).map_err(Error::file(path)))
     }
 
     /// It comes before any store is opened, so that an earlier release refuses what is then written.
-    pub fn upgrade(&self, membership: &FormationRecord) -> Result<(), Error> {
-        if !self.stale || self.record(membership).is_ok() {
+    pub fn upgrade(&self, membership: &FormationRecord, layout: &Layout) -> Result<(), Error> {
+        if !self.stale || self.record(membership, layout).is_ok() {
             return Ok(());
         }
         // A full disk must not stop the start, since it takes a start to make room.
         let path = self.path.join(IDENTITY);
-        overwrite(&path, &self.identity(membership)).map_err(Error::file(&path))
+        overwrite(&path, &self.identity(membership, layout)).map_err(Error::file(&path))
     }
 
-    /// The ledger's disk and then each node's, with their names. `memory_bytes` is given each position.
-    pub fn disks(
-        &mut self,
+    /// The disk of a node, or else of the ledger, with its name and its directory.
+    pub fn disk(
+        &self,
+        (seat, site): (&Seat, &Site),
+        node: Option<NodeId>,
         cluster: ClusterId,
-        open_files: usize,
-        memory_bytes: impl Fn(usize) -> usize,
-    ) -> Vec<(String, Box<dyn Disk>)> {
-        let disk = |(index, Store { path, name, lock })| {
-            let inner =
-                FileDisk::new(path.clone(), memory_bytes(index)).with_open_files(open_files);
-            let inner = if index == 0 { inner.for_ledger() } else { inner };
-            let owner = Owner { format: FORMAT, cluster, name };
-            (
-                owner.name.clone(),
-                Box::new(OwnedDisk { path, owner, lock: Mutex::new(lock), inner }) as Box<dyn Disk>,
-            )
+        (open_files, memory_bytes): (usize, usize),
+    ) -> (String, PathBuf, Box<dyn Disk>) {
+        let claimed = self.stores.lock().remove(&node);
+        let Store { path, name, lock } =
+            claimed.unwrap_or_else(|| Store::new(&self.path, seat, site, node));
+        let inner = FileDisk::new(path.clone(), memory_bytes).with_open_files(open_files);
+        let inner = if node.is_none() { inner.for_ledger() } else { inner };
+        let owner = Owner { format: FORMAT, cluster, name: name.clone() };
+        (name, path.clone(), Box::new(OwnedDisk { path, owner, lock: Mutex::new(lock), inner }))
+    }
+}
+
+impl Store {
+    fn new(within: &Path, seat: &Seat, site: &Site, node: Option<NodeId>) -> Self {
+        let Some(node) = node else {
+            return Self {
+                path: within.join("ledger"),
+                name: format!("{}/ledger", seat.name()),
+                lock: None,
+            };
         };
-        std::mem::take(&mut self.stores).into_iter().enumerate().map(disk).collect()
+        let listed = site.node_directories.get(usize::from(node.index)).cloned();
+        let path = listed.unwrap_or_else(|| within.join(format!("node-{}", node.index + 1)));
+        Self { path, name: seat.layout.node_name(node), lock: None }
     }
 }
 
@@ -204,25 +211,10 @@ impl Identity {
         }
     }
 
-    fn title(&self) -> String {
-        let own = self.layout.specs().find(|spec| spec.name == self.server);
-        own.map_or_else(|| self.server.clone(), |spec| spec.title())
-    }
-
-    fn check(&self, path: &Path, server: &str, layout: &Layout) -> Result<(), Error> {
-        let path = path.display();
-        if self.server != server {
-            return Err(Error::Refused(format!(
-                "{path} belongs to {}, and this is {server}; check --server, --dc and --data",
-                self.title()
-            )));
-        }
-        self.layout.difference(layout).map_or(Ok(()), |difference| {
-            Err(Error::Refused(format!(
-                "the cluster file does not match the layout that {path} was made with: {difference}\n  \
-                 a layout can't change yet: put the file back, or restore a backup into a new cluster"
-            )))
-        })
+    fn seat(&self) -> Option<Seat> {
+        let id = self.id.or_else(|| self.layout.find_server(&self.server).ok());
+        let id = id.filter(|id| self.layout.servers_ever().any(|own| own == *id))?;
+        Some(Seat { id, layout: self.layout.clone() })
     }
 }
 
@@ -311,6 +303,10 @@ impl Disk for OwnedDisk {
         self.inner.clear_aside();
     }
 
+    fn spare_bytes(&self) -> Option<u64> {
+        self.inner.spare_bytes()
+    }
+
     fn has_room(&self) -> bool {
         self.inner.has_room()
     }
@@ -331,8 +327,8 @@ fn lock(directory: &Path) -> Result<File, Error> {
         Err(TryLockError::WouldBlock) => {
             let owner = Identity::load(directory)
                 .ok()
-                .and_then(|(identity, _)| identity)
-                .map(|identity| format!(" as {}", identity.title()));
+                .and_then(|(identity, _)| identity?.seat())
+                .map(|seat| format!(" as {}", seat.title()));
             Err(Error::Refused(format!(
                 "{} is locked: another server is running on it{}",
                 directory.display(),

@@ -1,4 +1,4 @@
-//! How a cluster forms, once, and how a wiped server gets back into it.
+//! How a cluster forms, once, and how a wiped or an added server gets into it.
 //!
 //! Each server keeps greeting the others. The first proposes a random cluster id when it has
 //! met them all with empty directories. All record the proposal, and then all commit it, so a crash
@@ -7,9 +7,11 @@
 use std::fmt;
 use std::time::Duration;
 
-use futures::future::join_all;
-use quorate_model::{Catalog, ServerId};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use quorate_model::{Catalog, Layout, ServerId};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 use crate::directory::{Directory, Found};
 use crate::peer::Network;
@@ -94,26 +96,58 @@ impl FormationState {
     }
 }
 
+pub enum Formed {
+    Member(FormationRecord),
+    /// The cluster has this layout, in which the server may have another id than its file gives it.
+    Outdated(Layout),
+}
+
 /// Returns once this server is a member. `waiting` is told whatever holds that up.
 pub async fn form(
     network: &Network,
     directory: &Directory,
     waiting: impl Fn(Vec<String>),
-) -> Result<FormationRecord, Error> {
+) -> Result<Formed, Error> {
     let mut interval = GREETING_INTERVAL;
     loop {
         let own = network.formation();
         if let Some(membership) = own.committed() {
-            return Ok(membership.clone());
+            return Ok(Formed::Member(membership.clone()));
         }
-        let greet = async |server| {
-            if server == network.id { Ok(own.clone()) } else { network.greet(server).await }
+        let layout = network.layout();
+        let greet = |server| {
+            let own = &own;
+            async move {
+                let greeted = if server == network.id {
+                    Ok((own.clone(), None))
+                } else {
+                    network.greet(server).await
+                };
+                (server, greeted)
+            }
         };
-        let states = join_all(network.layout.servers().map(greet)).await;
+        // Once the layout has changed, any one member will do.
+        let mut greetings: FuturesUnordered<_> = layout.servers().map(greet).collect();
+        let mut states = BTreeMap::new();
+        while let Some((server, greeted)) = greetings.next().await {
+            match greeted {
+                Ok((_, Some(later))) if later.epoch > layout.epoch => {
+                    return Ok(Formed::Outdated(later));
+                }
+                greeted => states.insert(server, greeted.map(|(state, _)| state)),
+            };
+            if layout.epoch > 1
+                && next_step(network, &own, &states)
+                    .is_ok_and(|(stage, _)| stage == Stage::Replacing)
+            {
+                break;
+            }
+        }
+        drop(greetings);
         match next_step(network, &own, &states) {
             Ok((stage, charter)) => {
                 let membership = FormationRecord { birth: own.birth, stage, charter };
-                directory.record(&membership)?;
+                directory.record(&membership, layout)?;
                 network.set_formation(FormationState { membership: Some(membership), ..own });
                 interval = GREETING_INTERVAL;
             }
@@ -130,12 +164,12 @@ pub async fn form(
 fn next_step(
     network: &Network,
     own: &FormationState,
-    states: &[Result<FormationState, String>],
+    states: &BTreeMap<ServerId, Result<FormationState, String>>,
 ) -> Result<(Stage, Founding), Vec<String>> {
-    let name = |index: usize| network.layout.name(ServerId(index as u16));
+    let (layout, name) = (network.layout(), |server| network.layout().name(server));
     let names_me = |charter: &Founding| charter.births.get(network.id.index()) == Some(&own.birth);
     let mut reasons = Vec::new();
-    for (index, formation) in states.iter().enumerate() {
+    for (&server, formation) in states {
         match formation.as_ref().map(|formation| (formation, formation.committed())) {
             Ok((_, Some(member))) if names_me(&member.charter) => {
                 return Ok((Stage::Founding, member.charter.clone()));
@@ -146,36 +180,39 @@ fn next_step(
             }
             Ok((_, Some(member))) => reasons.push(format!(
                 "{} belongs to cluster {}, which has not looked for {} at this address",
-                name(index),
+                name(server),
                 member.charter.cluster,
-                name(network.id.index())
+                name(network.id)
             )),
             Ok((FormationState { data_of: Some(cluster), .. }, None)) => {
                 reasons.push(format!(
                     "{} holds data of cluster {cluster}, and can only rejoin that one",
-                    name(index)
+                    name(server)
                 ));
             }
             Ok((formation, None)) if formation.catalog != own.catalog => {
                 let relations = differing(&formation.catalog, &own.catalog).join(", ");
                 let what = if relations.is_empty() { "admin_token_sha256" } else { &relations };
-                reasons.push(format!("the cluster file of {} differs in {what}", name(index)));
+                reasons.push(format!("the cluster file of {} differs in {what}", name(server)));
             }
             Ok(_) => {}
-            Err(why) => reasons.push(format!("{} has not been met: {why}", name(index))),
+            Err(why) => reasons.push(format!("{} has not been met: {why}", name(server))),
         }
+    }
+    if reasons.is_empty() && layout.epoch > 1 {
+        reasons.push("a member of the cluster".to_owned());
     }
     if !reasons.is_empty() {
         return Err(reasons);
     }
-    let states: Vec<&FormationState> = states.iter().flatten().collect();
+    let states: Vec<&FormationState> = states.values().flatten().collect();
     let births: Vec<u64> = states.iter().map(|formation| formation.birth).collect();
     // It has the addresses of the first server's file.
     let is_current = |charter: &&Founding| {
         let layout = charter.catalog.layout();
         charter.births == births
             && layout.is_some_and(|layout| {
-                layout.difference(&network.layout).is_none()
+                layout.difference(network.layout()).is_none()
                     && charter.catalog == own.catalog.founded(layout)
             })
     };
@@ -186,7 +223,7 @@ fn next_step(
                 ClusterId((u128::from(random()) << 64 | u128::from(random())).to_be_bytes());
             Ok((
                 Stage::Proposed,
-                Founding { cluster, births, catalog: own.catalog.founded(&network.layout) },
+                Founding { cluster, births, catalog: own.catalog.founded(layout) },
             ))
         }
         (Some(charter), true) if states.iter().all(|formation| formation.charter() == proposal) => {

@@ -36,7 +36,7 @@ pub fn serve(
     let network = &frontend.network;
     if let Ok(address) = listener.local_addr() {
         let how = if network.tls.is_some() { "with TLS" } else { "without TLS or tokens" };
-        tracing::info!("{} listens on {address}, {how}", network.layout.name(network.id));
+        tracing::info!("{} listens on {address}, {how}", network.layout().name(network.id));
     }
     let service = Service(Arc::clone(frontend));
     let store =

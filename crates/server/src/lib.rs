@@ -21,8 +21,10 @@ mod log;
 mod metrics;
 mod peer;
 mod recover;
+mod seat;
 mod secret;
 mod service;
+mod stores;
 mod tls;
 
 pub use cli::main;

@@ -5,10 +5,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use quorate_model::{Failure, Micros, ServerId};
+use quorate_model::{Failure, Layout, Micros, Standing};
 use quorate_replication::{Parts, Server, Start, Time};
-use quorate_storage::node::NodeOptions;
-use quorate_storage::{Ledger, LocalNode, Node, Threads};
+
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -19,11 +18,13 @@ use tonic_health::server::HealthReporter;
 use crate::config::Config;
 use crate::consensus::Consensus;
 use crate::directory::Directory;
-use crate::formation::{self, FormationRecord, FormationState, Stage};
+use crate::formation::{self, ClusterId, FormationRecord, FormationState, Formed, Stage};
 use crate::grpc::{self, set_health};
 use crate::metrics::Meters;
 use crate::peer::Network;
+use crate::seat::Seat;
 use crate::service::{Frontend, Home};
+use crate::stores::{Stores, WeakStores};
 use crate::tls::Tls;
 use crate::{Error, http, random};
 
@@ -39,7 +40,8 @@ const CATALOG_PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Options {
     pub config: Config,
-    pub server: ServerId,
+    pub config_file: Option<PathBuf>,
+    pub seat: Seat,
     pub data: PathBuf,
     pub rebuild: bool,
     pub reset_clock: bool,
@@ -60,35 +62,21 @@ impl Time for SystemClock {
     }
 }
 
-/// How the memory budget is divided. The rest is for requests under way, here and at the peers, for
-/// the digests and filters, and for what the allocator holds back.
-struct Shares {
-    ledger: usize,
-    node_engine: usize,
-    node_cache: usize,
-    node_queue: usize,
-}
-
-impl Shares {
-    fn of(budget: usize, nodes: usize) -> Self {
-        Self {
-            ledger: budget / 16,
-            node_engine: budget / 4 / nodes,
-            node_cache: budget / 8 / nodes,
-            node_queue: budget / 4,
-        }
-    }
+/// Why a server has stopped.
+pub enum Ended {
+    /// It was told to, or has been drained.
+    Stopped,
+    /// Its directory is empty, and the cluster has since changed to this layout.
+    Outdated(Layout),
 }
 
 pub struct Process {
     options: Options,
     listeners: Option<Listeners>,
-    directory: Directory,
+    directory: Arc<Directory>,
     network: Arc<Network>,
     pub frontend: Arc<Frontend>,
-    shares: Shares,
-    threads: Threads,
-    nodes: Vec<Arc<LocalNode>>,
+    stores: Option<Arc<Stores>>,
     server: Option<Arc<Server>>,
     home: Option<Arc<Home>>,
 }
@@ -96,37 +84,31 @@ pub struct Process {
 impl Process {
     /// Checks and locks the directories, and changes nothing in them.
     pub fn new(options: Options, listeners: Listeners) -> Result<Self, Error> {
-        let Options { config, server, .. } = &options;
-        let files = config.sites[server.index()].tls.clone();
-        let tls = files.map(|files| Tls::load(files, config.layout.name(*server))).transpose()?;
-        let (directory, found) = Directory::claim(&options.data, config, *server)?;
-        let network = Network::new(
-            config,
-            *server,
-            FormationState::new(found, config.catalog.clone()),
-            tls,
-            options.latency,
-        );
-        let shares = Shares::of(config.memory_bytes, config.layout.nodes(*server).count());
-        let meters = Meters::new(directory.node_paths(), options.slow_request);
-        let frontend = Frontend::new(Arc::clone(&network), config, meters);
-        let (threads, listeners) = (Threads::default(), Some(listeners));
+        let Options { config, seat, .. } = &options;
+        if seat.is_removed() {
+            return Err(removed(seat, &options.data));
+        }
+        let tls =
+            config.tls_files(seat.name()).map(|files| Tls::load(files, seat.name())).transpose()?;
+        let (directory, found) = Directory::claim(&options.data, seat, &config.site(seat.name()))?;
+        let formation = FormationState::new(found, config.catalog.clone());
+        let network = Network::new(config, seat, formation, tls, options.latency);
+        let frontend = Frontend::new(Arc::clone(&network), Meters::new(options.slow_request));
+        let (directory, listeners) = (Arc::new(directory), Some(listeners));
         Ok(Self {
             options,
             listeners,
             directory,
             network,
             frontend,
-            shares,
-            threads,
-            nodes: Vec::new(),
+            stores: None,
             server: None,
             home: None,
         })
     }
 
-    /// Serves until `stop`, and then drains.
-    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    /// Serves until `stop` or its removal, and then drains.
+    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<Ended, Error> {
         let (health, closing) = (HealthReporter::new(), CancellationToken::new());
         set_health(&health, ServingStatus::NotServing).await;
         let Listeners { grpc, http } = self.listeners.take().expect("a server runs once");
@@ -140,13 +122,11 @@ impl Process {
             side_jobs.spawn(Arc::clone(tls).watch());
         }
         let mut stop = pin!(stop);
-        let started = tokio::select! {
-            started = self.start() => started.map(|()| true),
-            () = &mut stop => Ok(false),
+        let ended = tokio::select! {
+            ended = self.serve(&health) => ended,
+            () = &mut stop => Ok(Ended::Stopped),
         };
-        if matches!(started, Ok(true)) {
-            set_health(&health, ServingStatus::Serving).await;
-            stop.await;
+        if self.frontend.is_ready() {
             tracing::info!("stopping");
             set_health(&health, ServingStatus::NotServing).await;
         }
@@ -155,39 +135,81 @@ impl Process {
         timeout(STOP_PATIENCE, grpc).await.ok();
         side_jobs.shutdown().await;
         self.close_disks().await;
-        started.map(drop)
+        ended
     }
 
-    async fn start(&mut self) -> Result<(), Error> {
+    async fn serve(&mut self, health: &HealthReporter) -> Result<Ended, Error> {
         let waiting = |reasons: Vec<String>| {
             if self.frontend.set_forming(&reasons) {
                 tracing::info!("waiting to join the cluster: {}", reasons.join("; "));
             }
         };
-        let membership = formation::form(&self.network, &self.directory, waiting).await?;
+        let mut membership = match formation::form(&self.network, &self.directory, waiting).await? {
+            Formed::Member(membership) => membership,
+            Formed::Outdated(layout) => return Ok(Ended::Outdated(layout)),
+        };
         self.frontend.set_forming(&[]);
-        self.directory.upgrade(&membership)?;
+        self.directory.upgrade(&membership, self.network.layout())?;
         let cluster = membership.charter.cluster;
         let server = Server::start(self.open_parts(&membership)?).await.map_err(broken)?;
         server.set_host(self.frontend.meters.clone());
         self.server = Some(Arc::clone(&server));
         if membership.stage != Stage::Started {
-            let mut started = membership;
-            started.stage = Stage::Started;
-            self.directory.record(&started)?;
+            membership.stage = Stage::Started;
+            self.directory.record(&membership, server.layout())?;
         }
         let consensus = Consensus::start(&server, random()).await.map_err(broken)?;
-        let home =
-            self.home.insert(Arc::new(Home { cluster, server: Arc::clone(&server), consensus }));
+        let home = Arc::new(Home { cluster, server: Arc::clone(&server), consensus });
+        self.home = Some(Arc::clone(&home));
         self.network.attach(cluster, &server);
         let began = Instant::now() + self.options.latency;
         server.links.first_contact(began + FIRST_CONTACT_PATIENCE, began + MAJORITY_PATIENCE).await;
         server.catalog.catch_up(Instant::now() + CATALOG_PATIENCE).await;
+        if server.layout().has_server(server.id()) {
+            self.announce(&server, cluster);
+            self.frontend.open(home);
+            set_health(health, ServingStatus::Serving).await;
+        }
+        self.follow_layout(&server, &membership).await
+    }
+
+    /// Keeps the directory's layout up to date, until the server is no longer in it.
+    async fn follow_layout(
+        &self,
+        server: &Server,
+        membership: &FormationRecord,
+    ) -> Result<Ended, Error> {
+        let mut recorded = self.options.seat.layout.epoch;
+        loop {
+            server.membership.until(|layout| layout.epoch > recorded).await;
+            let (seat, directory, membership) =
+                (self.network.seat(), Arc::clone(&self.directory), membership.clone());
+            let (epoch, standing) = (seat.layout.epoch, seat.layout.standing(seat.id));
+            let record =
+                tokio::task::spawn_blocking(move || directory.record(&membership, &seat.layout));
+            match (record.await, standing) {
+                (_, Standing::Removed) => {
+                    tracing::info!(
+                        "this server has been drained and removed, and its directory may be deleted"
+                    );
+                    return Ok(Ended::Stopped);
+                }
+                (_, Standing::Lost) => {
+                    return Err(removed(&self.network.seat(), &self.options.data));
+                }
+                (Ok(Ok(())), _) => recorded = epoch,
+                // The ledger has the layout too.
+                _ => sleep(STOP_PATIENCE).await,
+            }
+        }
+    }
+
+    fn announce(&self, server: &Server, cluster: ClusterId) {
         if self.network.tls.is_some() && !server.catalog.current().tokens().any(|token| token.admin)
         {
             tracing::warn!("the cluster has no admin token; make one with `quorate admin-token`");
         }
-        self.frontend.open(Arc::clone(home));
+
         let in_file = &self.options.config.catalog;
         for name in formation::differing(in_file, &server.catalog.current())
             .iter()
@@ -201,55 +223,28 @@ impl Process {
             "{} serves as a member of cluster {cluster}",
             server.layout().name(server.id())
         );
-        Ok(())
     }
 
     fn open_parts(&mut self, membership: &FormationRecord) -> Result<Parts, Error> {
-        let (Options { config, server, rebuild, reset_clock, .. }, shares) =
-            (&self.options, &self.shares);
-        let (cluster, open_files) =
-            (membership.charter.cluster, self.frontend.descriptors.table_files);
-        let mut disks = self.directory.disks(cluster, open_files, |index| {
-            if index == 0 { shares.ledger } else { shares.node_engine }
-        });
-        let (name, disk) = disks.remove(0);
-        let ledger = Ledger::open(&name, disk, &self.threads)
-            .map_err(|error| Error::Broken(format!("{name}: {error}")))?;
-        let (threads, meters) = (&self.threads, &self.frontend.meters);
-        let open = |(index, (name, disk)): (usize, _)| {
-            let meters = Arc::clone(meters);
-            let (cache_bytes, queue_bytes) = (shares.node_cache, shares.node_queue);
-            Arc::new(LocalNode::open(
-                NodeOptions {
-                    name,
-                    cache_bytes,
-                    queue_bytes,
-                    nonce: random(),
-                    on_commit: Box::new(move |took| meters.nodes[index].syncs.observe(took)),
-                },
-                disk,
-                threads,
-            ))
-        };
-        // Each replays its journal, which takes a while.
-        self.nodes = std::thread::scope(|scope| {
-            let opening: Vec<_> =
-                disks.into_iter().enumerate().map(|disk| scope.spawn(move || open(disk))).collect();
-            opening
-                .into_iter()
-                .map(|node| node.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-                .collect()
-        });
+        let Options { config, config_file, seat, rebuild, reset_clock, .. } = &self.options;
+        let stores = self.stores.insert(Arc::new(Stores {
+            frontend: Arc::clone(&self.frontend),
+            directory: Arc::clone(&self.directory),
+            cluster: membership.charter.cluster,
+            config_file: config_file.clone(),
+            threads: Default::default(),
+            nodes: Default::default(),
+        }));
         let founding = membership.stage == Stage::Founding;
         Ok(Parts {
-            id: *server,
-            layout: config.layout.clone(),
+            id: seat.id,
+            layout: seat.layout.clone(),
             first_catalog: membership.charter.catalog.clone(),
-            settings: config.settings.clone(),
+            settings: config.settings(seat.layout.servers().count() - 1),
             time: Arc::new(SystemClock),
             peers: self.network.clone(),
-            nodes: self.nodes.iter().map(|node| Arc::clone(node) as Arc<dyn Node>).collect(),
-            ledger,
+            disks: Arc::new(WeakStores(Arc::downgrade(stores))),
+            ledger: stores.open_ledger()?,
             start: Start {
                 founding,
                 rebuild: !founding && (*rebuild || membership.stage == Stage::Replacing),
@@ -279,19 +274,26 @@ impl Process {
     }
 
     async fn close_disks(self) {
-        self.nodes.iter().for_each(|node| node.close());
+        let Some(stores) = self.stores else { return };
+        stores.close_nodes();
         self.server.iter().for_each(|server| server.ledger.close());
-        let Self { threads, directory, .. } = self;
+
         // Everything acknowledged is synced, so a disk or a compaction that hangs need not be waited for.
-        timeout(
-            3 * STOP_PATIENCE,
-            tokio::task::spawn_blocking(move || (threads.join(), directory)),
-        )
-        .await
-        .ok();
+        timeout(3 * STOP_PATIENCE, tokio::task::spawn_blocking(move || stores.threads.join()))
+            .await
+            .ok();
     }
 }
 
 fn broken(failure: Failure) -> Error {
     Error::Broken(failure.to_string())
+}
+
+fn removed(seat: &Seat, data: &std::path::Path) -> Error {
+    Error::Refused(format!(
+        "{} has been removed from its cluster, so {} can't be used again\n  \
+         to bring the machine back, add it with `kvctl server add`, and give it an empty directory",
+        seat.title(),
+        data.display()
+    ))
 }

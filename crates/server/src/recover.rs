@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use quorate_model::{Outcome, Reason, ServerId, ServerLayout};
+use quorate_model::{Outcome, Reason};
 use quorate_wire::failure_from_status;
 use quorate_wire::v1::{self, tokens_client::TokensClient};
 use tokio::time::timeout;
@@ -16,16 +16,19 @@ use crate::tls::Tls;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Asks the running server `server`, in its own name, for a new admin token.
-pub async fn admin_token(config: &Config, server: ServerId, name: &str) -> Result<String, Error> {
-    let (site, ServerLayout { name: server, address, .. }) =
-        (&config.sites[server.index()], config.layout.server(server));
-    let files = site.tls.clone().ok_or_else(|| {
+pub async fn admin_token(
+    config: &Config,
+    server: &str,
+    address: &str,
+    name: &str,
+) -> Result<String, Error> {
+    let files = config.tls_files(server).ok_or_else(|| {
         Error::Refused("the cluster file has no [tls], so no token is needed".into())
     })?;
-    let endpoint = Tls::load(files, server)?.endpoint(server, address);
+    let endpoint = Tls::load(files, server)?.endpoint(Some(server), address);
     let endpoint = endpoint.map_err(|why| Error::Refused(describe(&why)))?;
     let unreachable =
-        |why: &str| Error::Unavailable(format!("{server} can't be reached at {}: {why}", address));
+        |why: &str| Error::Unavailable(format!("{server} can't be reached at {address}: {why}"));
     let channel = timeout(PATIENCE, endpoint.timeout(PATIENCE).connect()).await;
     let channel = channel.map_err(|_| unreachable("it does not answer"))?;
     let mut tokens = TokensClient::new(channel.map_err(|why| unreachable(&describe(&why)))?);

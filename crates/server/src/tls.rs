@@ -106,17 +106,19 @@ impl Tls {
         }
     }
 
-    /// Shows this server's certificate at `address`, and accepts only that of `server`.
+    /// Shows this server's certificate at `address`, and accepts only that of `server`. With none, it
+    /// accepts one for the host in the address, as a client does.
     pub fn endpoint(
         &self,
-        server: &str,
+        server: Option<&str>,
         address: &str,
     ) -> Result<Endpoint, tonic::transport::Error> {
         let Pems { ca, certificate, key } = &self.loaded.load().pems;
         let config = ClientTlsConfig::new()
             .ca_certificate(Certificate::from_pem(ca))
-            .identity(Identity::from_pem(certificate, key))
-            .domain_name(identity(server));
+            .identity(Identity::from_pem(certificate, key));
+        let config =
+            server.into_iter().fold(config, |config, name| config.domain_name(identity(name)));
         Endpoint::from_shared(format!("https://{address}"))?.tls_config(config)
     }
 

@@ -37,6 +37,7 @@ pub fn campaign(run: Simulation, seeds: Range<u64>, most_failures: usize) -> (Ru
                     sum.answered_reads += run.answered_reads;
                     sum.ordered_requests += run.ordered_requests;
                     sum.lost_nodes += run.lost_nodes;
+                    sum.move_steps += run.move_steps;
                 }
                 Err(why) => failures.push(Failed { seed, why }),
             }

@@ -1,11 +1,11 @@
 //! Holds requests before the nodes, so that a script decides which copy acts when.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use quorate_model::{NodeId, RelationId, ShardId};
-use quorate_storage::node::{NodeReport, Refusal, ReplyTo, Request};
+use quorate_model::{NodeId, ShardId};
+use quorate_storage::node::{NodeReport, Progress, Refusal, ReplyTo, Request};
 use quorate_storage::{LocalNode, Node};
 
 use crate::spy::Spy;
@@ -89,7 +89,15 @@ impl Node for Intercepted {
         self.node.progress()
     }
 
-    fn relations(&self) -> BTreeSet<RelationId> {
-        self.node.relations()
+    fn progress_with(&self, shard: ShardId) -> Progress {
+        self.node.progress_with(shard)
+    }
+
+    fn spare_bytes(&self) -> Option<u64> {
+        self.node.spare_bytes()
+    }
+
+    fn shards(&self) -> BTreeMap<ShardId, bool> {
+        self.node.shards()
     }
 }

@@ -1,19 +1,26 @@
 //! The promises that every run must keep.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use quorate_checker::{Limits, Model, Request, Verdict};
-use quorate_model::{CopySet, Entry, Guarantee, NodeId, Record, Relation, Timestamp, overlap};
+use quorate_model::{
+    CopySet, Entry, Guarantee, Layout, NodeId, Record, Relation, ReplicaSet, Requirement, Shard,
+    Timestamp, overlap,
+};
 use tokio::time::Instant;
 
 use crate::history::{Call, Fate, History, Saw, Wrote};
 use crate::spy::{KeyFacts, Loss};
 use crate::world::{World, key, row};
 
+const STEP_LAG: Duration = Duration::from_secs(1);
+
 pub fn judge(world: &World, history: &History) -> Result<(), String> {
     history.complaints.lock().first().cloned().map_or(Ok(()), Err)?;
     let (writes, reads, facts) =
         (history.writes.lock(), history.reads.lock(), world.spy.keys.lock());
+    let (layout, placements) = (&world.layout(), world.spy.placements.lock().clone());
     stamps_are_unique(world, &writes)?;
     let mut cases: BTreeMap<_, KeyCase<'_>> = BTreeMap::new();
     let nothing = KeyFacts::default();
@@ -24,9 +31,21 @@ pub fn judge(world: &World, history: &History) -> Result<(), String> {
             .by_id(call.relation.id)
             .expect("clients use the scenario's relations");
         let encoded = key(relation, number);
-        let copies = relation.placement.copies(relation.shard_of(&encoded).index);
+        let shards = placements[&relation.id]
+            .iter()
+            .map(|(seen, own)| (*seen, own.shard_with(&encoded)))
+            .collect();
         let facts = facts.get(&(relation.id, encoded)).unwrap_or(&nothing);
-        KeyCase { world, relation, number, copies, facts, writes: Vec::new(), reads: Vec::new() }
+        KeyCase {
+            world,
+            layout,
+            relation,
+            number,
+            shards,
+            facts,
+            writes: Vec::new(),
+            reads: Vec::new(),
+        }
     };
     for write @ Wrote { call, rows, .. } in writes.iter() {
         for &(number, value) in rows {
@@ -53,12 +72,13 @@ pub fn judge(world: &World, history: &History) -> Result<(), String> {
 
 /// A node rebuilds only if some node has lost something.
 pub fn no_false_alarm(world: &World) -> Result<(), String> {
-    let rebuilt = world.nodes().filter(|_| world.spy.losses().is_empty()).find(|&node| {
-        world
-            .home(node.server)
-            .is_some_and(|home| home.server.local.node(node).report().incarnation.0 > 0)
-    });
-    let name = rebuilt.map(|node| world.scenario.layout.node_name(node));
+    let rebuilt =
+        world.scenario.layout.all_nodes().filter(|_| world.spy.losses().is_empty()).find(|&node| {
+            world
+                .home(node.server)
+                .is_some_and(|home| home.server.local.node(node).report().incarnation.0 > 0)
+        });
+    let name = rebuilt.map(|node| world.layout().node_name(node));
     name.map_or(Ok(()), |name| Err(format!("{name} was rebuilt, and nothing had been lost")))
 }
 
@@ -68,9 +88,9 @@ fn stamps_are_unique(world: &World, writes: &[Wrote]) -> Result<(), String> {
     for write in writes {
         if let Fate::Acknowledged(stamp, _) = write.fate
             && !stamps.insert(stamp)
-            && losses.iter().all(|loss| {
-                world.scenario.layout.server(loss.node.server).stamp_id != stamp.stamp_id()
-            })
+            && losses
+                .iter()
+                .all(|loss| world.layout().server(loss.node.server).stamp_id != stamp.stamp_id())
         {
             return Err(format!("two writes share the stamp {stamp:?}"));
         }
@@ -83,7 +103,9 @@ struct KeyCase<'a> {
     world: &'a World,
     relation: &'a Relation,
     number: i64,
-    copies: &'a [NodeId],
+    layout: &'a Layout,
+    /// Its shard at each step, with the time at which that was first seen.
+    shards: Vec<(Instant, &'a Shard)>,
     facts: &'a KeyFacts,
     writes: Vec<(&'a Wrote, Option<i64>)>,
     reads: Vec<(&'a Call, Option<(i64, Timestamp)>)>,
@@ -96,6 +118,34 @@ impl KeyCase<'_> {
         self.acknowledged_writes_are_kept_and_seen()?;
         self.nothing_comes_back()?;
         self.is_linearizable_if_promised()
+    }
+
+    /// Every set of copies that the key has had, or was to have.
+    fn sets(&self) -> impl Iterator<Item = (&Shard, &ReplicaSet)> {
+        let shards = self.shards.iter().map(|(_, shard)| *shard);
+        shards.flat_map(|shard| {
+            [shard.serving()].into_iter().chain(shard.other()).map(move |set| (shard, set))
+        })
+    }
+
+    /// Whether all the copies of some set were lost together since a time, or all of them that `counted`.
+    fn was_lost(&self, since: Instant, counted: &BTreeSet<NodeId>) -> bool {
+        self.world.spy.lost_together(since).iter().any(|lost| {
+            self.sets().any(|(shard, set)| {
+                let mut had_it =
+                    shard.nodes(set.all()).filter(|node| counted.contains(node)).peekable();
+                (had_it.peek().is_some() && had_it.all(|node| lost.contains(&node)))
+                    || shard.nodes(set.all()).all(|node| lost.contains(&node))
+            })
+        })
+    }
+
+    /// The nodes that may have been copies at a time, since a step is seen a little late.
+    fn copies_around(&self, at: Instant) -> impl Iterator<Item = NodeId> {
+        let first =
+            self.shards.partition_point(|(seen, _)| *seen + STEP_LAG <= at).saturating_sub(1);
+        let near = self.shards[first..].iter().take_while(move |(seen, _)| *seen <= at + STEP_LAG);
+        near.flat_map(|(_, shard)| shard.copies().iter().copied())
     }
 
     fn when(&self, call: &Call) -> String {
@@ -151,17 +201,9 @@ impl KeyCase<'_> {
     /// A read whose policy overlaps an acknowledged write's sees it, or something later. The last read
     /// of a run overlaps everything. Only the loss of all the copies that were counted excuses it.
     fn acknowledged_writes_are_kept_and_seen(&self) -> Result<(), String> {
-        let Relation { placement, .. } = self.relation;
         for (write, value) in &self.writes {
             let Some((stamp, counted)) = write.acknowledged(self.number) else { continue };
-            if self
-                .world
-                .spy
-                .lost_together(write.call.called)
-                .iter()
-                .any(|lost| counted.is_subset(lost))
-                && !counted.is_empty()
-            {
+            if self.was_lost(write.call.called, &counted) {
                 continue;
             }
             for (call, seen) in
@@ -177,14 +219,13 @@ impl KeyCase<'_> {
                         .iter()
                         .any(|record| record.stamp() >= stamp && !record.is_live(possibly)),
                 };
-                if !reflected
-                    && overlap(
-                        &call.policy,
-                        &write.call.policy,
-                        placement,
-                        &self.world.scenario.layout,
-                    ) == Ok(true)
-                {
+                // A policy may name a data centre that has since been removed.
+                let overlaps = || {
+                    self.sets().filter_map(|(_, set)| {
+                        overlap(&call.policy, &write.call.policy, set, self.layout).ok()
+                    })
+                };
+                if !reflected && overlaps().min() == Some(true) {
                     let (wrote, read) = (self.when(&write.call), self.when(call));
                     return Err(format!(
                         "{value:?} at {stamp:?} was acknowledged {wrote}, and a later read {read} saw {seen:?}"
@@ -213,16 +254,11 @@ impl KeyCase<'_> {
         };
         let mut everywhere = Timestamp::ZERO;
         for &(at, _, stamp) in &self.facts.synced {
-            if stamp <= everywhere || self.copies.iter().any(|&node| had(node, at) < stamp) {
+            if stamp <= everywhere || self.copies_around(at).any(|node| had(node, at) < stamp) {
                 continue;
             }
             everywhere = stamp;
-            let all_lost = self
-                .world
-                .spy
-                .lost_together(at)
-                .iter()
-                .any(|lost| self.copies.iter().all(|node| lost.contains(node)));
+            let all_lost = self.was_lost(at, &BTreeSet::new());
             let older = self.reads.iter().find(|(call, seen)| {
                 call.called > at && seen.is_some_and(|(_, seen)| seen < stamp)
             });
@@ -239,13 +275,16 @@ impl KeyCase<'_> {
 
     /// It is promised for as long as no set of copies that can acknowledge a write is lost together.
     fn is_linearizable_if_promised(&self) -> Result<(), String> {
-        let (Relation { guarantee, write, placement, .. }, layout) =
-            (self.relation, &self.world.scenario.layout);
+        let Relation { guarantee, write, .. } = self.relation;
         let could_acknowledge = |lost: &BTreeSet<NodeId>| {
-            let lost: CopySet =
-                (0..self.copies.len()).filter(|&copy| lost.contains(&self.copies[copy])).collect();
-            placement.dcs().iter().any(|&home| {
-                self.relation.requirement(write, layout, home).is_ok_and(|need| need.met_by(lost))
+            self.sets().any(|(shard, set)| {
+                let lost: CopySet =
+                    set.all().iter().filter(|&copy| lost.contains(&shard.copies()[copy])).collect();
+                let needs = set
+                    .by_dc()
+                    .iter()
+                    .map(|(home, _)| Requirement::new(write, set, self.layout, *home));
+                needs.flatten().any(|need| need.met_by(lost))
             })
         };
         if *guarantee != Guarantee::Linearizable

@@ -4,6 +4,7 @@
 //! on tokio's paused clock in one thread. Only the engine, the network, the wall clock and the
 //! threads are replaced. So a seed gives the same trace every time, and a failure can be replayed.
 
+mod bay;
 mod campaign;
 mod census;
 pub mod dice;
@@ -13,6 +14,7 @@ pub mod interceptor;
 mod judge;
 mod nemesis;
 pub mod network;
+mod operator;
 mod ordered;
 pub mod paper;
 mod runner;
@@ -27,7 +29,7 @@ use std::sync::{Arc, Once};
 
 pub use campaign::{Failed, campaign};
 pub use census::{Census, census};
-use futures::future::join3;
+use futures::future::join4;
 
 use crate::dice::Dice;
 use crate::history::History;
@@ -44,6 +46,8 @@ pub struct Run {
     /// Transactions, reads and changes to the catalog that consensus answered.
     pub ordered_requests: usize,
     pub lost_nodes: usize,
+    /// Changes to the placements of relations.
+    pub move_steps: usize,
 }
 
 /// Runs `work` on a paused clock, which jumps ahead whenever all tasks wait. It panics if any task
@@ -84,15 +88,24 @@ fn simulate(seed: u64, consensus: bool) -> Result<Run, String> {
     paused(async {
         let dice = Dice::new(seed);
         let mut scenario = Scenario::random(&dice);
+        scenario.changes_layout = !dice.one_in(3);
+        if consensus || scenario.changes_layout {
+            scenario.add_raft(&dice);
+        }
         if consensus {
-            scenario.add_consensus(&dice);
+            scenario.add_transactions(&dice);
         }
         tracing::info!("{scenario}");
         let world = World::start(scenario, dice).await;
         let history = Arc::new(History::default());
         let record = ordered::Record::default();
-        join3(workload::run(&world, &history), ordered::run(&world, &record), nemesis::run(&world))
-            .await;
+        join4(
+            operator::run(&world),
+            workload::run(&world, &history),
+            ordered::run(&world, &record),
+            nemesis::run(&world),
+        )
+        .await;
         let mut settled = settle::run(&world).await.and_then(|()| judge::no_false_alarm(&world));
         if settled.is_ok() {
             workload::read_everything(&world, &history).await?;
@@ -108,6 +121,7 @@ fn simulate(seed: u64, consensus: bool) -> Result<Run, String> {
             answered_reads,
             ordered_requests: record.answered(),
             lost_nodes: world.spy.losses().len(),
+            move_steps: world.spy.placements.lock().values().map(|seen| seen.len() - 1).sum(),
         })
     })
 }

@@ -47,9 +47,11 @@ fn main() -> ExitCode {
             failed.seed
         );
     }
-    let Run { acknowledged_writes, answered_reads, ordered_requests, lost_nodes, .. } = sum;
+    let Run {
+        acknowledged_writes, answered_reads, ordered_requests, lost_nodes, move_steps, ..
+    } = sum;
     println!(
-        "{} failures; {acknowledged_writes} acknowledged writes, {answered_reads} reads, {ordered_requests} requests through consensus, {lost_nodes} lost nodes",
+        "{} failures; {acknowledged_writes} acknowledged writes, {answered_reads} reads, {ordered_requests} requests through consensus, {lost_nodes} lost nodes, {move_steps} steps of moves",
         failures.len()
     );
     if failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use quorate_model::{NodeId, ServerId};
+use quorate_model::{NodeId, ServerId, Standing};
 use quorate_replication::message::NodeAction;
 use quorate_storage::engine::{Fault, MemoryDisk, Room};
 use tokio::time::{Instant, sleep, timeout};
@@ -81,19 +81,36 @@ pub async fn run(world: &World) {
         (Nemesis { world, backups: BTreeMap::new() }, dice.pick([400, 1500, 3000]));
     while Instant::now() < until {
         sleep(dice.millis(1..pause_ms)).await;
-        if world.is_whole() {
+        // Nobody else starts servers, since two starts of one must not overlap.
+        let layout = world.layout();
+        for server in layout.servers().filter(|&own| layout.standing(own) == Standing::Joining) {
+            nemesis.restart(server).await;
+        }
+        if world.is_whole() && !has_lost_copies(world) {
             world.spy.end_episode();
         }
+        // Servers that were removed meanwhile have stopped.
+        layout
+            .servers_ever()
+            .filter(|&own| !layout.has_server(own))
+            .for_each(|own| world.crash(own));
         let (kind, node) = (dice.pick(kinds.iter().copied()), dice.pick(world.nodes()));
-        tracing::info!("nemesis: {kind:?} at {}", world.scenario.layout.node_name(node));
+        tracing::info!("nemesis: {kind:?} at {}", world.layout().node_name(node));
         nemesis.strike(kind, node).await;
     }
+}
+
+fn has_lost_copies(world: &World) -> bool {
+    let (catalog, layout) = (world.catalog(), world.layout());
+    let mut shards = catalog.all_placed().flat_map(|relation| relation.placement.shards());
+    shards.any(|shard| shard.copies().iter().any(|&node| !layout.contains(node)))
 }
 
 /// Takes away every fault that lasts.
 pub async fn relent(world: &World) {
     mend(world);
-    for server in world.scenario.layout.servers() {
+    world.greet();
+    for server in world.layout().servers() {
         world.restart(server).await;
     }
     for node in world.nodes() {
@@ -104,7 +121,7 @@ pub async fn relent(world: &World) {
 fn mend(world: &World) {
     world.network.mend();
     world.network.set_weather(Weather::default());
-    for server in world.scenario.layout.servers() {
+    for server in world.layout().servers() {
         let machine = world.machine(server);
         machine.clock.jump_us.store(0, Relaxed);
         for disk in machine.disks.all() {
@@ -133,10 +150,13 @@ struct Nemesis<'a> {
 impl Nemesis<'_> {
     async fn strike(&mut self, kind: Kind, node: NodeId) {
         let (world, dice, server) = (self.world, &self.world.dice, node.server);
-        let (layout, network, index) =
-            (&world.scenario.layout, &world.network, usize::from(node.index));
+        let (layout, network, index) = (&world.layout(), &world.network, usize::from(node.index));
         let in_dc = || layout.servers_in(layout.dc_of(server));
-        let some_disk = || dice.pick(world.machine(server).disks.all().cloned());
+        let some_disk = || {
+            let (nodes, disks) =
+                (layout.nodes_ever(server).count(), world.machine(server).disks.clone());
+            dice.pick(disks.nodes.into_iter().take(nodes).chain([disks.ledger]))
+        };
         match kind {
             Kind::Weather => {
                 let [loss, repeat, straggle] = [(); 3].map(|()| dice.pick([0, 5, 30]));
@@ -154,11 +174,11 @@ impl Nemesis<'_> {
                 in_dc().for_each(|own| network.isolate(own, outside()));
             }
             Kind::CrashDc => in_dc().for_each(|own| self.crash(own)),
-            Kind::WipeDc if layout.dcs().len() == 1 => {}
+            Kind::WipeDc if layout.dcs().count() == 1 || !self.may_lose_ledgers(in_dc()) => {}
             Kind::WipeDc => {
                 in_dc().for_each(|own| self.crash(own));
                 for own in in_dc() {
-                    self.replace_all(own, Disks::empty(layout.nodes(own).len()));
+                    self.replace_all(own, Disks::empty(layout.nodes(own).count()));
                     self.restart(own).await;
                 }
             }
@@ -171,7 +191,9 @@ impl Nemesis<'_> {
                 self.bounce(server, || self.replace(node, MemoryDisk::default())).await
             }
             // Alone, it would have nothing to rejoin.
-            Kind::WipeServer | Kind::WipeLedger | Kind::Fork if layout.servers().len() == 1 => {}
+            Kind::WipeServer | Kind::WipeLedger | Kind::Fork if layout.servers().count() == 1 => {}
+            Kind::WipeServer | Kind::Restore | Kind::RestoreUnannounced
+                if !self.may_lose_ledgers([server]) => {}
             Kind::WipeLedger => self.wipe_ledger(server).await,
             Kind::Fork => self.fork(server).await,
             Kind::WipeServer => {
@@ -194,10 +216,13 @@ impl Nemesis<'_> {
                 let _clients_out = world.client_lock.write().await;
                 relent(world).await;
                 sleep(2 * NOTICE).await;
-                if !world.is_whole() {
+                if !world.is_whole()
+                    || !world.catalog().is_settled()
+                    || !self.may_lose_ledgers([server])
+                {
                     return;
                 }
-                if layout.servers().len() == 1 || dice.one_in(2) {
+                if layout.servers().count() == 1 || dice.one_in(2) {
                     self.bounce(server, || self.replace(node, backup.nodes[index].clone())).await;
                 } else {
                     self.bounce(server, || self.replace_all(server, backup)).await;
@@ -248,14 +273,29 @@ impl Nemesis<'_> {
         self.restart(server).await;
     }
 
+    /// A cluster that loses every copy of a catalog in which shards have moved can't find its rows.
+    fn may_lose_ledgers(&self, lost: impl IntoIterator<Item = ServerId>) -> bool {
+        let (world, lost) = (self.world, Vec::from_iter(lost));
+        let (layout, version) = (world.layout(), world.catalog().version());
+        let keeps = |server| {
+            let home = world.home(server).filter(|_| layout.standing(server) == Standing::Member);
+            !lost.contains(&server)
+                && home.is_some_and(|home| home.server.catalog.stored_version() >= version)
+        };
+        !world.scenario.changes_layout || layout.servers().any(keeps)
+    }
+
     async fn wipe_ledger(&self, server: ServerId) {
+        if !self.may_lose_ledgers([server]) {
+            return self.restart(server).await;
+        }
         let ledger = MemoryDisk::default();
         let disks = Disks { ledger, ..self.world.machine(server).disks.clone() };
         self.bounce(server, || self.replace_all(server, disks)).await;
     }
 
     async fn fork(&self, asked: ServerId) {
-        let (world, layout) = (self.world, &self.world.scenario.layout);
+        let (world, layout) = (self.world, &self.world.layout());
         let home = world.home(asked).filter(|_| world.scenario.consensus.is_some());
         let Some(leader) = home.and_then(|home| home.member().leader()) else { return };
         world.network.isolate(leader, layout.servers());
@@ -265,7 +305,7 @@ impl Nemesis<'_> {
             world.home(asked).map(|home| home.member().voters()).filter(|_| world.dice.one_in(2));
         let mut others: Vec<ServerId> =
             voters.map_or_else(|| layout.servers().collect(), Vec::from_iter);
-        others.retain(|&server| server != leader);
+        others.retain(|&server| server != leader && layout.has_server(server));
         others.iter().for_each(|&server| self.crash(server));
         for server in others {
             self.wipe_ledger(server).await;
@@ -279,6 +319,6 @@ impl Nemesis<'_> {
 
     fn replace_all(&self, server: ServerId, disks: Disks) {
         self.world.machine(server).disks = disks;
-        self.world.scenario.layout.nodes(server).for_each(|node| self.world.spy.lose(node));
+        self.world.layout().nodes(server).for_each(|node| self.world.spy.lose(node));
     }
 }

@@ -59,7 +59,7 @@ pub struct Cm1 {
 
 impl Cm1 {
     pub fn new(layout: &Layout) -> Self {
-        Self { replicas: BTreeMap::new(), clocks: vec![0; layout.servers().len()] }
+        Self { replicas: BTreeMap::new(), clocks: vec![0; layout.servers().count()] }
     }
 
     /// The paper says that a clock advances, but not when.

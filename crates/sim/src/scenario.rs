@@ -13,7 +13,7 @@ use quorate_replication::Settings;
 use crate::dice::Dice;
 use crate::network::RESPONSE_BYTES;
 
-const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
+pub(crate) const NAMES: [&str; 5] = ["a", "b", "c", "d", "e"];
 
 #[derive(Clone)]
 pub struct Scenario {
@@ -23,6 +23,8 @@ pub struct Scenario {
     pub settings: Settings,
     /// Without it, no server runs Raft. Each start replaces the seed.
     pub consensus: Option<Options>,
+    /// An operator changes the layout while the clients and the faults go on.
+    pub changes_layout: bool,
     /// The keys of every relation are the ints below this.
     pub keys: i64,
     /// How long the clients and the faults go on.
@@ -103,6 +105,7 @@ impl Scenario {
             catalog,
             settings,
             consensus: None,
+            changes_layout: false,
             keys: 8,
             duration: Duration::ZERO,
             disk_delay: Duration::ZERO,
@@ -144,13 +147,16 @@ impl Scenario {
     }
 
     /// The log is cut short often, so that nodes and followers fall behind it.
-    pub(crate) fn add_consensus(&mut self, dice: &Dice) {
+    pub(crate) fn add_raft(&mut self, dice: &Dice) {
         self.consensus = Some(Options {
             seed: 0,
             kept_log_bytes: dice.pick([0, 0, 5000, 1 << 20]),
             compaction_interval: dice.millis(50..1000),
             voter_patience: dice.pick([300, 1000, 3000].map(Duration::from_millis)),
         });
+    }
+
+    pub(crate) fn add_transactions(&mut self, dice: &Dice) {
         let wanted = self.catalog.version() + dice.pick([1, 2]);
         while self.catalog.version() < wanted {
             let spec = self.random_relation(dice, &format!("s{}", self.catalog.version()));
@@ -162,6 +168,10 @@ impl Scenario {
             };
             self.catalog.create(&spec, &self.layout).ok();
         }
+    }
+
+    pub(crate) fn has_transactions(&self) -> bool {
+        self.catalog.relations().any(|relation| relation.is_ordered())
     }
 
     /// The first relations that need no leader.

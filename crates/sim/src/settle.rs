@@ -2,22 +2,25 @@
 
 use std::time::Duration;
 
-use quorate_model::Catalog;
+use quorate_model::{Catalog, LayoutChange, ShardId};
 use quorate_replication::message::NodeAction;
 use tokio::time::{Instant, sleep};
 
 use crate::world::World;
-use crate::{nemesis, ordered};
+use crate::{nemesis, operator, ordered};
 
 const PATIENCE: Duration = Duration::from_secs(180);
 
-/// Waits until all replicas agree, every tombstone is gone and every hint has been dealt with.
+/// Waits until every move has ended, all replicas agree, every tombstone is gone and every hint has been dealt with.
 pub async fn run(world: &World) -> Result<(), String> {
     let deadline = Instant::now() + PATIENCE;
     tracing::info!("the faults stop");
     loop {
         nemesis::relent(world).await;
         accept_losses(world).await;
+        if world.catalog().moves_are_paused() {
+            operator::ask(world, LayoutChange::Pause(false)).await;
+        }
         match unsettled(world) {
             None => return Ok(()),
             Some(why) if Instant::now() > deadline => {
@@ -39,13 +42,14 @@ async fn accept_losses(world: &World) {
                     && there.server.local.node(other).report().trouble.is_empty()
             })
         });
+        let notes = home.server.details().rebuild_notes;
         let asks =
-            home.server.details().rebuild_notes[usize::from(node.index)].contains("accept-loss");
+            notes.get(usize::from(node.index)).is_some_and(|note| note.contains("accept-loss"));
         if sources_answer && (asks || for_consensus.contains(&node)) {
             if ordered::has_lost_majority(world) {
                 world.spy.accept_loss();
             }
-            tracing::info!("the loss of {} is accepted", world.scenario.layout.node_name(node));
+            tracing::info!("the loss of {} is accepted", world.layout().node_name(node));
             home.server
                 .change_node(node, NodeAction::AcceptLoss, Instant::now() + PATIENCE)
                 .await
@@ -55,7 +59,7 @@ async fn accept_losses(world: &World) {
 }
 
 fn unsettled(world: &World) -> Option<String> {
-    let layout = &world.scenario.layout;
+    let layout = &world.layout();
     let details = || {
         layout.servers().filter_map(|server| world.home(server)).map(|home| home.server.details())
     };
@@ -73,10 +77,21 @@ fn unsettled(world: &World) -> Option<String> {
     if homes.iter().any(|home| **home.server.catalog.current() != **catalog) {
         return Some("the catalogs differ".into());
     }
-    for node in world.nodes() {
-        let held = homes[node.server.index()].server.local.node(node).relations();
-        if let Some(dropped) = held.into_iter().find(|&id| catalog.has_dropped(id)) {
-            return Some(format!("{} still holds {dropped:?}", layout.node_name(node)));
+    if !catalog.is_settled() {
+        let notes: Vec<_> = details().flat_map(|server| server.moves).collect();
+        let problems: Vec<_> = details().flat_map(|server| server.problems).collect();
+        return Some(format!("the layout is still changing: {problems:?}, {notes:?}"));
+    }
+    for (home, node) in
+        homes.iter().flat_map(|home| home.server.local.ids().map(move |node| (home, node)))
+    {
+        let is_foreign = |(shard, holds): &(ShardId, bool)| match catalog.placed(shard.relation) {
+            Some(relation) => *holds && !relation.placement.copies(shard.index).contains(&node),
+            None => catalog.has_dropped(shard.relation),
+        };
+        if let Some((shard, _)) = home.server.local.node(node).shards().into_iter().find(is_foreign)
+        {
+            return Some(format!("{} still holds {shard:?}", layout.node_name(node)));
         }
     }
     let problems: Vec<String> = details().flat_map(|server| server.problems).collect();
@@ -92,6 +107,8 @@ fn unsettled(world: &World) -> Option<String> {
             .is_some_and(|own| !homes[0].member().voters().contains(&own))
         {
             return Some("a learner leads".into());
+        } else if homes[0].member().voters().iter().any(|&voter| !layout.has_server(voter)) {
+            return Some("a server that is gone still votes".into());
         } else if catalog.level() < Catalog::LATEST_LEVEL {
             return Some("the feature level has not risen".into());
         }

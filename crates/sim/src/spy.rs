@@ -5,9 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use quorate_model::{Entry, Key, NodeId, Record, RelationId, ShardId, Timestamp};
+use quorate_model::{
+    Catalog, Entry, Key, Layout, NodeId, Record, Relation, RelationId, ShardId, Timestamp, voters,
+};
 use quorate_storage::node::{Op, Reply, ReplyTo, Request};
 use tokio::time::Instant;
+
+/// A relation at each step of its moves, with the time at which that was first seen.
+type Placements = Vec<(Instant, Arc<Relation>)>;
 
 /// A node's disk was wiped or rolled back.
 #[derive(Clone, Copy, Debug)]
@@ -33,9 +38,36 @@ pub struct Spy {
     /// When each episode of losses was over.
     episodes: Mutex<Vec<Instant>>,
     accepted_loss: AtomicBool,
+    /// Each placement of each relation, with the time at which it was first seen.
+    pub placements: Mutex<BTreeMap<RelationId, Placements>>,
+    /// The fewest voters, or data centres of a serializable shard, that there have been.
+    fewest_keepers: Mutex<Option<usize>>,
 }
 
 impl Spy {
+    pub fn see(&self, catalog: &Catalog, layout: &Layout) {
+        for relation in catalog.relations() {
+            let mut placements = self.placements.lock();
+            let seen = placements.entry(relation.id).or_default();
+            if seen.last().is_none_or(|(_, last)| last.placement != relation.placement) {
+                seen.push((Instant::now(), Arc::clone(relation)));
+            }
+        }
+        let ordered = catalog.all_placed().filter(|relation| relation.is_ordered());
+        let dcs = ordered
+            .flat_map(|own| own.placement.shards())
+            .map(|shard| shard.serving().by_dc().len());
+        let mut fewest = self.fewest_keepers.lock();
+        *fewest = dcs
+            .chain([voters::first(layout).len(), layout.open_dcs().count()])
+            .chain(*fewest)
+            .min();
+    }
+
+    pub fn fewest_keepers(&self) -> usize {
+        self.fewest_keepers.lock().unwrap_or(1)
+    }
+
     pub fn lose(&self, node: NodeId) {
         self.losses.lock().push(Loss {
             node,

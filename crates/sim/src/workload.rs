@@ -7,7 +7,8 @@ use std::time::Duration;
 use futures::future::join_all;
 use quorate_model::predicate::{Plan, Predicate};
 use quorate_model::{
-    Guarantee, Lifetime, Mutation, Outcome, Policy, Query, Relation, Rows, Selector, Timestamp,
+    Guarantee, Lifetime, Mutation, NodeId, Outcome, Policy, Query, Relation, Rows, Selector,
+    Timestamp,
 };
 use quorate_replication::{Read, TraceId, Write, Written};
 use tokio::sync::oneshot;
@@ -38,8 +39,8 @@ async fn run_team(world: &World, mut team: Vec<Client<'_>>, until: Instant) {
     while Instant::now() < until {
         sleep(dice.millis(1..pause_ms * team.len() as u64)).await;
         let _inside = world.client_lock.read().await;
-        let Some(home) = &world.home(dice.pick(scenario.layout.servers())) else { continue };
-        let relation = dice.pick(scenario.leaderless());
+        let Some(home) = &world.home(dice.pick(world.layout().servers())) else { continue };
+        let relation = &home.placed(dice.pick(scenario.leaderless()));
         let policy = &(relation.guarantee == Guarantee::Tunable && dice.one_in(2))
             .then(|| scenario.random_policy(dice));
         let deadline =
@@ -66,7 +67,10 @@ async fn run_team(world: &World, mut team: Vec<Client<'_>>, until: Instant) {
 pub async fn read_everything(world: &World, history: &History) -> Result<(), String> {
     let client = Client::new(0, world, history);
     for relation in world.scenario.leaderless() {
-        let home = world.home(relation.placement.copies(0)[0].server).ok_or("a server is down")?;
+        let relation = &world.placed(relation);
+        let home = world
+            .home(relation.placement.shards()[0].copies()[0].server)
+            .ok_or("a server is down")?;
         let policy = (relation.guarantee == Guarantee::Tunable).then_some(Policy::All);
         let keys: Vec<i64> = (0..world.scenario.keys).collect();
         let selector = Selector::Where(Arc::new(Plan::new(relation, Predicate::EVERYTHING)));
@@ -184,8 +188,7 @@ impl<'a> Client<'a> {
         deadline: Instant,
         rows: Vec<(i64, Option<i64>)>,
     ) {
-        let (dice, layout, called) =
-            (&self.world.dice, &self.world.scenario.layout, Instant::now());
+        let (dice, relation, called) = (&self.world.dice, &home.placed(relation), Instant::now());
         let expires = relation.guarantee != Guarantee::Linearizable && dice.one_in(5);
         let lifetime =
             if expires { Lifetime::For(dice.millis(1..4000)) } else { Lifetime::Forever };
@@ -204,6 +207,13 @@ impl<'a> Client<'a> {
         };
         let fate = match home.crashed.run_until_cancelled(home.server.delegates.write(write)).await
         {
+            // Its trace may count fragments in either way.
+            Some(Ok(_))
+                if home.placed(relation).placement.fragments()
+                    != relation.placement.fragments() =>
+            {
+                Fate::Unknown
+            }
             Some(Ok(Written { stamp, trace })) => {
                 if stamp <= after {
                     self.history.complaints.lock().push(format!(
@@ -213,11 +223,13 @@ impl<'a> Client<'a> {
                 self.after = self.after.max(stamp);
                 let replies =
                     trace.into_iter().flat_map(|trace| trace.replies).filter(|reply| reply.counted);
-                let node = |server: &str, number| {
-                    layout
-                        .find_server(server)
-                        .and_then(|server| layout.find_node(server, number))
-                        .expect("a trace names real nodes")
+                let layout = home.server.layout();
+                let node = |name: &str, number: u32| {
+                    let server = layout.servers_ever().find(|&own| layout.name(own) == name);
+                    NodeId {
+                        server: server.expect("a trace names real nodes"),
+                        index: number as u8 - 1,
+                    }
                 };
                 Fate::Acknowledged(
                     stamp,

@@ -1,5 +1,6 @@
 //! A simulated cluster: its machines, and starting and crashing them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,25 +9,29 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use quorate_consensus::{Member, Options, RequestId};
 use quorate_model::predicate::{Plan, Predicate};
 use quorate_model::{
-    Entry, Key, KeyRange, Lifetime, Micros, Mutation, NodeId, Relation, Selector, ServerId,
-    ShardId, Value,
+    Catalog, Entry, Key, KeyRange, Layout, Lifetime, Micros, Mutation, NodeId, Relation, Selector,
+    ServerId, ShardId, Standing, Value,
 };
 use quorate_replication::{Parts, Server, Start, Time};
+use quorate_storage::Ledger;
 use quorate_storage::engine::MemoryDisk;
-use quorate_storage::node::{Health, NodeOptions, entries};
-use quorate_storage::{Ledger, LocalNode};
+use quorate_storage::node::{Health, entries};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
+use crate::bay::Bay;
 use crate::dice::Dice;
 use crate::interceptor::Interceptor;
 use crate::network::{Network, Port};
-use crate::runner::Tasks;
+
 use crate::scenario::Scenario;
 use crate::spy::Spy;
 
 /// The true time at which every run begins.
 const EPOCH: Micros = Micros(1_800_000_000_000_000);
+
+/// Every machine has disks for so many nodes at least.
+pub const BAYS: usize = 5;
 
 /// One machine's wall clock.
 pub struct WallClock {
@@ -56,7 +61,7 @@ impl Disks {
     pub fn empty(nodes: usize) -> Self {
         Self {
             ledger: MemoryDisk::default(),
-            nodes: (0..nodes).map(|_| MemoryDisk::default()).collect(),
+            nodes: (0..nodes.max(BAYS)).map(|_| MemoryDisk::default()).collect(),
         }
     }
 
@@ -82,6 +87,11 @@ pub struct Home {
 }
 
 impl Home {
+    /// A relation, as this server has it placed.
+    pub fn placed(&self, relation: &Arc<Relation>) -> Arc<Relation> {
+        Arc::clone(self.server.catalog.current().by_id(relation.id).unwrap_or(relation))
+    }
+
     pub fn member(&self) -> &Arc<Member> {
         self.member.as_ref().expect("the scenario has consensus")
     }
@@ -93,6 +103,15 @@ pub struct Machine {
     /// It was restored from a backup, and has yet to be started with `rebuild`.
     pub restored: bool,
     home: Option<Home>,
+    /// As its directory has it. An empty one is told the latest.
+    layout: Option<Layout>,
+}
+
+impl Machine {
+    fn empty(nodes: usize, began: Instant) -> Self {
+        let clock = Arc::new(WallClock { began, skew_us: 0.into(), jump_us: 0.into() });
+        Self { disks: Disks::empty(nodes), clock, restored: false, home: None, layout: None }
+    }
 }
 
 pub struct World {
@@ -105,18 +124,20 @@ pub struct World {
     /// Clients wait for it, so holding it keeps them out.
     pub(crate) client_lock: tokio::sync::RwLock<()>,
     machines: Mutex<Vec<Machine>>,
+    /// The latest that any server has had.
+    latest: Mutex<(Arc<Catalog>, Arc<Layout>)>,
 }
 
 impl World {
     /// Forms a cluster, and waits until it is whole.
     pub async fn start(scenario: Scenario, dice: Dice) -> Arc<Self> {
         let began = Instant::now();
-        let machines = scenario.layout.servers().map(|server| Machine {
-            disks: Disks::empty(scenario.layout.nodes(server).len()),
-            clock: Arc::new(WallClock { began, skew_us: 0.into(), jump_us: 0.into() }),
-            restored: false,
-            home: None,
-        });
+        let machines = scenario
+            .layout
+            .servers()
+            .map(|server| Machine::empty(scenario.layout.nodes(server).count(), began));
+        let latest =
+            Mutex::new((Arc::new(scenario.catalog.clone()), Arc::new(scenario.layout.clone())));
         let (machines, network) = (
             Mutex::new(machines.collect()),
             Network::new(dice.clone(), scenario.network_delay, scenario.settings.backlog_bytes),
@@ -130,8 +151,10 @@ impl World {
             began,
             client_lock: Default::default(),
             machines,
+            latest,
         });
-        for server in world.scenario.layout.servers() {
+        world.spy.see(&world.scenario.catalog, &world.scenario.layout);
+        for server in world.layout().servers() {
             world.boot(server, Start { founding: true, ..Start::default() }).await;
         }
         assert!(
@@ -139,6 +162,65 @@ impl World {
             "a cluster without faults forms"
         );
         world
+    }
+
+    /// Takes note of any later catalog: it makes machines for new servers, and switches lost ones off.
+    fn review(&self) -> (Arc<Catalog>, Arc<Layout>) {
+        let (known, before) = self.latest.lock().clone();
+        let newest = {
+            let machines = self.machines.lock();
+            let catalogs = machines
+                .iter()
+                .flat_map(|own| &own.home)
+                .map(|home| Arc::clone(&home.server.catalog.current()));
+            catalogs.max_by_key(|catalog| catalog.version())
+        };
+        let Some(catalog) = newest.filter(|own| own.version() > known.version()) else {
+            return (known, before);
+        };
+        let layout =
+            catalog.layout().map_or_else(|| Arc::clone(&before), |own| Arc::new(own.clone()));
+        *self.latest.lock() = (Arc::clone(&catalog), Arc::clone(&layout));
+        self.spy.see(&catalog, &layout);
+        for server in layout.servers_ever().skip(before.servers_ever().count()) {
+            self.machines
+                .lock()
+                .push(Machine::empty(layout.nodes_ever(server).count(), self.began));
+        }
+        for node in before.all_nodes().filter(|&node| layout.node_standing(node) == Standing::Lost)
+        {
+            self.spy.lose(node);
+        }
+        before
+            .servers()
+            .filter(|&server| layout.standing(server) == Standing::Lost)
+            .for_each(|server| self.crash(server));
+        (catalog, layout)
+    }
+
+    /// The latest that any server has had.
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.review().0
+    }
+
+    pub fn layout(&self) -> Arc<Layout> {
+        self.review().1
+    }
+
+    /// A relation of the scenario, as it is placed now.
+    pub fn placed(&self, relation: &Arc<Relation>) -> Arc<Relation> {
+        Arc::clone(self.catalog().by_id(relation.id).unwrap_or(relation))
+    }
+
+    /// Does what a hello does on a new connection, and stops the servers that have been drained.
+    pub fn greet(&self) {
+        let layout = self.layout();
+        for server in layout.servers_ever() {
+            match self.home(server) {
+                Some(home) if layout.has_server(server) => home.server.membership.adopt(&layout),
+                _ => self.crash(server),
+            }
+        }
     }
 
     /// The true time at `moment`.
@@ -162,7 +244,7 @@ impl World {
 
     /// Starts a server that is down. It stays down if its disks don't allow that.
     pub async fn restart(&self, server: ServerId) {
-        if self.home(server).is_none() {
+        if self.layout().has_server(server) && self.home(server).is_none() {
             let rebuild = self.machine(server).restored;
             self.boot(server, Start { rebuild, ..Start::default() }).await;
         }
@@ -170,37 +252,26 @@ impl World {
 
     /// Starts a server that is down, in a way of the caller's choosing.
     pub async fn boot(&self, id: ServerId, start: Start) {
-        let Scenario { layout, catalog, settings, disk_delay, .. } = &self.scenario;
-        let (disks, time) = {
+        let (Scenario { catalog, settings, disk_delay, .. }, latest) =
+            (&self.scenario, self.layout());
+        let (disks, time, layout) = {
             let machine = self.machine(id);
-            (machine.disks.clone(), Arc::clone(&machine.clock))
+            (machine.disks.clone(), Arc::clone(&machine.clock), machine.layout.clone())
         };
-        let (crashed, name) = (CancellationToken::new(), layout.name(id));
-        let span = tracing::info_span!("disk", server = name);
+        let (crashed, name) = (CancellationToken::new(), latest.name(id));
         disks.all().for_each(|disk| disk.set_hung(false));
-        let runner = |disk: &MemoryDisk| Tasks {
-            disk: disk.clone(),
+        let bay = Bay {
+            server: name.to_owned(),
+            nodes: disks.nodes,
             dice: self.dice.clone(),
             usual_delay: *disk_delay,
             crashed: crashed.clone(),
-            span: span.clone(),
-        };
-        let open = |(id, disk): (NodeId, MemoryDisk)| {
-            let runner = runner(&disk);
-            let (name, cache_bytes, nonce) =
-                (layout.node_name(id), self.dice.pick([0, 600, 1 << 16]), self.dice.number(..));
-            let options = NodeOptions {
-                name,
-                cache_bytes,
-                queue_bytes: 1 << 20,
-                nonce,
-                on_commit: Box::new(drop),
-            };
-            self.interceptor.guard(id, LocalNode::open(options, Box::new(disk), &runner), &self.spy)
+            interceptor: Arc::clone(&self.interceptor),
+            spy: Arc::clone(&self.spy),
         };
         let parts = Parts {
             id,
-            layout: layout.clone(),
+            layout: layout.unwrap_or_else(|| Layout::clone(&latest)),
             first_catalog: catalog.clone(),
             settings: settings.clone(),
             time,
@@ -209,9 +280,10 @@ impl World {
                 id,
                 crashed: crashed.clone(),
             }),
-            nodes: layout.nodes(id).zip(disks.nodes).map(open).collect(),
-            ledger: Ledger::open(name, Box::new(disks.ledger.clone()), &runner(&disks.ledger))
+
+            ledger: Ledger::open(name, Box::new(disks.ledger.clone()), &bay.runner(&disks.ledger))
                 .expect("a disk in memory always opens"),
+            disks: Arc::new(bay),
             start,
             nonce: self.dice.number(..),
         };
@@ -221,7 +293,12 @@ impl World {
                 self.scenario.consensus.map(|given| Member::start(&server, options(given)));
             Ok((member.transpose().inspect_err(|_| server.stop())?, server))
         };
-        match Server::start(parts).await.and_then(with_member) {
+        let started = Server::start(parts).await.and_then(with_member);
+        match started {
+            Ok((_, server)) if !self.layout().has_server(id) => {
+                server.stop();
+                crashed.cancel();
+            }
             Ok((member, server)) => {
                 self.network.plug(id, Some(Arc::clone(&server)));
                 let mut machine = self.machine(id);
@@ -236,7 +313,9 @@ impl World {
 
     /// Stops a server dead. What its disks had not synced is gone.
     pub fn crash(&self, server: ServerId) {
+        self.review();
         let Some(home) = self.machine(server).home.take() else { return };
+        self.machine(server).layout = Some(home.server.layout().clone());
         home.crashed.cancel();
         home.server.stop();
         self.network.plug(server, None);
@@ -244,38 +323,36 @@ impl World {
 
     /// Has the others notice at once that a server is gone, as a closed socket would.
     pub fn reset_connections(&self, server: ServerId) {
-        let others = self
-            .scenario
-            .layout
-            .servers()
-            .filter(|&other| other != server)
-            .filter_map(|other| self.home(other));
+        let layout = self.layout();
+        let others =
+            layout.servers().filter(|&other| other != server).filter_map(|other| self.home(other));
         others.for_each(|home| home.server.links.disconnected(server, "connection reset".into()));
     }
 
     pub fn shut_down(&self) {
-        self.scenario.layout.servers().for_each(|server| self.crash(server));
+        self.layout().servers_ever().for_each(|server| self.crash(server));
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.scenario.layout.all_nodes()
+        self.layout().all_nodes().collect::<Vec<_>>().into_iter()
     }
 
     /// Whether all servers reach each other, and all know every node to be ready.
     pub fn is_whole(&self) -> bool {
-        let homes: Option<Vec<Home>> =
-            self.scenario.layout.servers().map(|server| self.home(server)).collect();
+        let layout = self.layout();
+        let homes: Option<BTreeMap<ServerId, Home>> =
+            layout.servers().map(|server| Some((server, self.home(server)?))).collect();
         homes.is_some_and(|homes| {
-            homes.iter().all(|home| home.server.ledger.has_room())
-                && self.nodes().all(|node| {
-                    let report = homes[node.server.index()].server.local.node(node).report();
+            homes.values().all(|home| home.server.ledger.has_room())
+                && layout.all_nodes().all(|node| {
+                    let report = homes[&node.server].server.local.node(node).report();
                     let believed = |home: &Home| {
                         home.server.replicas.node_alive(node).is_ok()
                             && !home.server.incarnations.is_superseded(node, report.incarnation)
                     };
                     report.health == Health::Ready
                         && (report.position.is_whole() || self.scenario.consensus.is_none())
-                        && homes.iter().all(believed)
+                        && homes.values().all(believed)
                 })
         })
     }

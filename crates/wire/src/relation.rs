@@ -74,6 +74,7 @@ impl v1::Relation {
             read_policy: relation.read.to_string(),
             write_policy: relation.write.to_string(),
             id: relation.id.0,
+            placement: Vec::new(),
         }
     }
 }

@@ -127,7 +127,7 @@ pub(crate) struct Home {
     pub name: String,
     pub(super) cluster_id: String,
     /// The addresses of its data centre's other servers.
-    pub(super) neighbours: Vec<String>,
+    neighbours: Vec<String>,
     /// Its place in the client's list of endpoints.
     pub(super) index: usize,
     address: Address,
@@ -180,6 +180,11 @@ impl Home {
             (welcome.home, welcome.cluster_id, welcome.neighbours);
         tokio::spawn(Arc::clone(&home.pipeline).receive(responses));
         Ok(home)
+    }
+
+    /// As it last named them.
+    pub(super) fn neighbours(&self) -> &[String] {
+        self.pipeline.last_neighbours.get().unwrap_or(&self.neighbours)
     }
 
     pub fn endpoint(&self) -> &str {

@@ -29,7 +29,9 @@ pub(crate) struct Homes {
     /// For the endpoints that were given.
     slots: Vec<Slot>,
     /// For the further servers of the first home, if it has any. Their indexes follow the others'.
-    neighbours: OnceLock<Vec<Slot>>,
+    neighbours: boxcar::Vec<Slot>,
+    /// Held while they are added to. Whether the first home has ever named any.
+    has_neighbours: Mutex<bool>,
     current: ArcSwapOption<Home>,
     /// Where the next search for a home begins.
     preferred: AtomicUsize,
@@ -95,7 +97,8 @@ impl Homes {
         Ok(Self {
             slots: slots.collect::<Result<_>>()?,
             settings: settings.clone(),
-            neighbours: OnceLock::new(),
+            neighbours: boxcar::Vec::new(),
+            has_neighbours: Mutex::new(false),
             current: ArcSwapOption::empty(),
             preferred: AtomicUsize::new(0),
             first: OnceLock::new(),
@@ -104,17 +107,16 @@ impl Homes {
     }
 
     pub(super) fn count(&self) -> usize {
-        self.slots.len() + self.neighbours.get().map_or(0, Vec::len)
+        self.slots.len() + self.neighbours.count()
     }
 
     /// Whether the first home has several servers.
     pub(super) fn has_neighbours(&self) -> bool {
-        self.neighbours.get().is_some()
+        *self.has_neighbours.lock()
     }
 
     fn slot(&self, index: usize) -> &Slot {
-        let mut slots = self.slots.iter().chain(self.neighbours.get().into_iter().flatten());
-        slots.nth(index).expect("slots are never removed")
+        self.slots.get(index).unwrap_or_else(|| &self.neighbours[index - self.slots.len()])
     }
 
     /// The name of the client's first home.
@@ -131,6 +133,7 @@ impl Homes {
         if let Some(home) = self.connected() {
             return Ok(home);
         }
+        self.current.load().iter().for_each(|last| self.learn_neighbours(last));
         let (start, given) = (self.preferred.load(Ordering::Relaxed), self.slots.len());
         let found = match self.in_home(start.wrapping_sub(1), true, deadline).await {
             Some(found) => found,
@@ -142,9 +145,8 @@ impl Homes {
         };
 
         // Callers that searched at the same time must agree.
-        if *self.first.get_or_init(|| found.name.clone()) == found.name {
-            self.learn_neighbours(&found);
-        }
+        self.first.get_or_init(|| found.name.clone());
+        self.learn_neighbours(&found);
         Ok(self.connected().unwrap_or_else(|| {
             self.adopt(&found);
             found
@@ -152,11 +154,13 @@ impl Homes {
     }
 
     fn learn_neighbours(&self, home: &Home) {
-        if !home.neighbours.is_empty() {
-            let is_new = |text: &&String| self.slots.iter().all(|slot| slot.address.text != **text);
-            let slots =
-                home.neighbours.iter().filter(is_new).map(|text| Slot::new(text, &self.settings));
-            self.neighbours.get_or_init(|| slots.flatten().collect());
+        let mut has_neighbours = self.has_neighbours.lock();
+        for text in home.neighbours().iter().filter(|_| self.first() == Some(&home.name)) {
+            *has_neighbours = true;
+            let is_new = (0..self.count()).all(|index| self.slot(index).address.text != *text);
+            if let (true, Ok(slot)) = (is_new, Slot::new(text, &self.settings)) {
+                self.neighbours.push(slot);
+            }
         }
     }
 

@@ -37,6 +37,8 @@ pub(super) struct Pipeline {
     open: AtomicBool,
     /// Of the stream. That of a request is this plus its id.
     pub trace_id: OnceLock<Option<u64>>,
+    /// The addresses that came with the farewell.
+    pub last_neighbours: OnceLock<Vec<String>>,
     state: Mutex<State>,
 }
 
@@ -64,6 +66,7 @@ impl Pipeline {
             endpoint,
             open: AtomicBool::new(true),
             trace_id: OnceLock::new(),
+            last_neighbours: OnceLock::new(),
             state: Mutex::default(),
         })
     }
@@ -148,7 +151,10 @@ impl Pipeline {
 
     fn deliver(&self, PipelineResponse { id, response }: PipelineResponse) {
         let answer = match response {
-            Some(Response::Farewell(_)) => return self.retire(),
+            Some(Response::Farewell(farewell)) => {
+                self.last_neighbours.get_or_init(|| farewell.neighbours);
+                return self.retire();
+            }
             Some(Response::Welcome(_)) | None => return,
             Some(Response::Failure(failure)) => Err(Error::from_wire(failure)),
             Some(response) => Ok(response),

@@ -197,7 +197,7 @@ impl Mock {
                 Act::Cut => self.cut(),
                 Act::Ignore => {}
                 Act::Farewell => {
-                    send(0, Response::Farewell(v1::Farewell {}));
+                    send(0, Response::Farewell(v1::Farewell::default()));
                     held.push((id, success(&request)));
                 }
             }
@@ -355,6 +355,20 @@ impl Admin for Mock {
     }
 
     async fn locate(&self, _: tonic::Request<v1::LocateRequest>) -> Answer<v1::LocateResponse> {
+        unscripted()
+    }
+
+    async fn change_layout(
+        &self,
+        _: tonic::Request<v1::ChangeLayoutRequest>,
+    ) -> Answer<v1::ChangeLayoutResponse> {
+        unscripted()
+    }
+
+    async fn show_layout(
+        &self,
+        _: tonic::Request<v1::ShowLayoutRequest>,
+    ) -> Answer<v1::ShowLayoutResponse> {
         unscripted()
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures::future::{join, join_all};
 use quorate_model::voters::majority;
-use quorate_model::{Failure, Outcome, Reason, Relation, ServerId, limits};
+use quorate_model::{Failure, Outcome, Reason, Relation, ServerId, Standing, limits};
 use quorate_replication::Permit;
 use quorate_replication::message::Lane;
 use quorate_storage::{encode, encoded_size};
@@ -119,6 +119,7 @@ impl Member {
         self.server
             .layout()
             .servers()
+            .filter(|&server| self.server.layout().standing(server) != Standing::Joining)
             .filter(|&server| version_at(server) < Some(version))
             .collect()
     }
@@ -255,7 +256,7 @@ impl Member {
             format!("{} {state}", layout.name(server))
         };
         let states: Vec<String> = voters.iter().map(state).collect();
-        let are_dcs = [layout.dcs().len(), layout.servers().len()] == [voters.len(); 2];
+        let are_dcs = [layout.dcs().count(), layout.servers().count()] == [voters.len(); 2];
         Failure::new(
             Reason::NoMajority,
             format!(

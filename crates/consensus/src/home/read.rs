@@ -22,7 +22,26 @@ impl Member {
         query: &Query,
         deadline: Instant,
     ) -> Result<Rows, Failure> {
-        let (mut parts, asked_to) = plan_page(relation, query, |shard, op| (shard, op));
+        let mut moved = None;
+        loop {
+            let relation = moved.as_ref().unwrap_or(relation);
+            match self.read_at_stage(relation, query, deadline).await {
+                Err(why) if Instant::now() < deadline => {
+                    moved = Some(self.server.catalog.moved(relation).ok_or(why)?)
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn read_at_stage(
+        self: &Arc<Self>,
+        relation: &Arc<Relation>,
+        query: &Query,
+        deadline: Instant,
+    ) -> Result<Rows, Failure> {
+        let (mut parts, asked_to) =
+            plan_page(relation, query, |shard, op| (relation.at(shard).id, op));
         let (Some((shard, op)), []) = (parts.pop(), &parts[..]) else {
             return Box::pin(async {
                 self.snapshot(relation, query, deadline).await?.page(query, deadline).await

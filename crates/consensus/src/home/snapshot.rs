@@ -48,17 +48,41 @@ impl Member {
         reads: &[(&Arc<Relation>, &Query)],
         deadline: Instant,
     ) -> Result<Snapshot, Failure> {
+        let least = self.read_index(deadline).await?;
+        loop {
+            let latest = |own: &Arc<Relation>| {
+                self.server.catalog.moved(own).unwrap_or_else(|| Arc::clone(own))
+            };
+            let reads: Vec<_> =
+                reads.iter().map(|&(relation, query)| (latest(relation), query)).collect();
+            match self.pin_at_stage(&reads, least, deadline).await {
+                Err(_) if Instant::now() < deadline && self.has_any_moved(&reads) => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn has_any_moved(&self, reads: &[(Arc<Relation>, &Query)]) -> bool {
+        reads.iter().any(|(relation, _)| self.server.catalog.moved(relation).is_some())
+    }
+
+    async fn pin_at_stage(
+        self: &Arc<Self>,
+        reads: &[(Arc<Relation>, &Query)],
+        least: u64,
+        deadline: Instant,
+    ) -> Result<Snapshot, Failure> {
         let mut shards: BTreeMap<ShardId, &Relation> = BTreeMap::new();
-        for &(relation, query) in reads {
+        for (relation, query) in reads {
             let touched: Vec<ShardId> = match &query.selector {
                 Selector::Keys(keys) => keys.iter().map(|key| relation.shard_of(key)).collect(),
-                Selector::Where(_) => {
-                    plan_page(relation, query, |shard, _| shard).0.into_iter().collect()
-                }
+                Selector::Where(_) => plan_page(relation, query, |shard, _| relation.at(shard).id)
+                    .0
+                    .into_iter()
+                    .collect(),
             };
             shards.extend(touched.into_iter().map(|shard| (shard, &**relation)));
         }
-        let least = self.read_index(deadline).await?;
         let (mut refusals, mut patience) = (Refusals::default(), FIRST_PATIENCE);
         let mut tries: BTreeMap<NodeId, u32> = BTreeMap::new();
         loop {
@@ -70,7 +94,7 @@ impl Member {
                     .insert(shard, chosen.ok_or_else(|| self.no_copy(relation, shard, &refusals))?);
             }
             let pin = Pin { id: self.new_pin_id(), index: least };
-            let relations = reads.iter().map(|read| Arc::clone(read.0)).collect();
+            let relations = reads.iter().map(|read| Arc::clone(&read.0)).collect();
             let mut snapshot = Snapshot { member: Arc::clone(self), relations, pin, sources };
             let Err((why, nodes)) = snapshot.pin(patience, deadline).await else {
                 return Ok(snapshot);
@@ -94,9 +118,11 @@ impl Member {
             } else if again {
                 sleep_until(deadline.min(Instant::now() + RETRY)).await;
             }
-            if let Some(shard) =
-                failed.filter(|_| Instant::now() >= deadline || (again && why == Refusal::Busy))
-            {
+            if let Some(shard) = failed.filter(|_| {
+                Instant::now() >= deadline
+                    || self.has_any_moved(reads)
+                    || (again && why == Refusal::Busy)
+            }) {
                 return Err(self.no_copy(shards[&shard], shard, &refusals));
             }
         }
@@ -123,14 +149,17 @@ impl Snapshot {
         self.member.keep_renewing(id, chosen.keys().copied());
         if chosen.len() > 1 {
             let held = self
-                .ask_all(|nodes| NodeQuestion::Hold { id, nodes, least }, patience, deadline)
+                .ask_all(|_, nodes| NodeQuestion::Hold { id, nodes, least }, patience, deadline)
                 .await?;
             least = held.into_iter().fold(least, u64::max);
         }
-        let relations = || self.relations.iter().map(|relation| relation.id).collect();
+        let shards = |server| {
+            let there = self.sources.iter().filter(|(_, node)| node.server == server);
+            there.map(|(shard, node)| (*shard, node.index)).collect()
+        };
         let pinned = self
             .ask_all(
-                |nodes| NodeQuestion::Pin { id, nodes, least, relations: relations() },
+                |server, nodes| NodeQuestion::Pin { id, nodes, least, shards: shards(server) },
                 patience,
                 deadline,
             )
@@ -145,13 +174,13 @@ impl Snapshot {
 
     async fn ask_all(
         &self,
-        question: impl Fn(u64) -> NodeQuestion,
+        question: impl Fn(ServerId, u64) -> NodeQuestion,
         patience: Duration,
         deadline: Instant,
     ) -> Result<Vec<u64>, (Refusal, Vec<NodeId>)> {
         let member = &self.member;
         let ask = |(server, nodes): (ServerId, u64)| {
-            let question = question(nodes);
+            let question = question(server, nodes);
             async move {
                 let deadline =
                     deadline.min(Instant::now() + patience + 2 * member.distance(server));
@@ -167,7 +196,7 @@ impl Snapshot {
                     member
                         .server
                         .layout()
-                        .nodes(server)
+                        .nodes_ever(server)
                         .filter(|node| of >> node.index & 1 == 1)
                         .collect(),
                 ))
@@ -188,7 +217,10 @@ impl Snapshot {
         query: &Query,
         deadline: Instant,
     ) -> Result<Rows, Failure> {
-        let (parts, asked_to) = plan_page(relation, query, |shard, op| (shard, op));
+        // The shards are those that were pinned, whatever has become of them.
+        let relation =
+            self.relations.iter().find(|own| own.id == relation.id).map_or(relation, |own| own);
+        let (parts, asked_to) = plan_page(relation, query, |shard, op| (relation.at(shard).id, op));
         let pages = parts.into_iter().map(|(shard, op)| async move {
             let node = *self.sources.get(&shard).ok_or_else(|| {
                 Failure::new(Reason::Internal, "the page is outside its snapshot")

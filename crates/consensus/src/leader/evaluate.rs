@@ -18,6 +18,7 @@ pub(super) struct Frontier {
     pub index: u64,
     pub tip: Tip,
     pub catalog: Arc<Catalog>,
+    /// Unless the catalog has them.
     pub receipts: Arc<Relation>,
     pub overlay: Overlay,
     pub draft: Draft,
@@ -105,7 +106,10 @@ impl Frontier {
         if let Some(claim) = claim {
             self.tip.last_id = self.tip.last_id.max(claim.id);
             self.overlay.remember(claim.id);
-            self.record(&Arc::clone(&self.receipts), claim.receipt(&committed));
+            self.record(
+                &Arc::clone(catalog.receipts().unwrap_or(&self.receipts)),
+                claim.receipt(&committed),
+            );
         }
         Ok(committed)
     }

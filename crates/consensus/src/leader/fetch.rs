@@ -36,12 +36,18 @@ pub(super) type Wanted = BTreeMap<ShardId, (Arc<Relation>, Vec<Key>)>;
 impl Member {
     pub(super) async fn fetch(&self, wanted: Wanted, floor: u64, budget_bytes: usize) -> Fetched {
         let (bytes, mut rows) = (&AtomicUsize::new(0), BTreeMap::new());
-        let shards = wanted.into_iter().map(|(shard, (relation, mut keys))| async move {
+        let shards = wanted.into_iter().map(|(mut shard, (mut relation, mut keys))| async move {
             keys.sort_unstable();
             keys.dedup();
             let (mut found, deadline) = (Vec::with_capacity(keys.len()), Instant::now() + PATIENCE);
+            let mut has_moved = false;
             while found.len() < keys.len() && bytes.load(Relaxed) <= budget_bytes {
-                let rest = &keys[found.len()..];
+                let mut rest = &keys[found.len()..];
+                if has_moved {
+                    shard = relation.shard_of(&rest[0]);
+                    rest = &rest
+                        [..rest.iter().take_while(|key| relation.shard_of(key) == shard).count()];
+                }
                 let op = Op::Get { keys: rest.into(), bytes: limits::MIB as u32 };
                 let at = At::EachLeast(floor);
                 match self.read_any(&relation, shard, op, at, Lane::Requests, deadline).await {
@@ -58,7 +64,10 @@ impl Member {
                             Ok(entries.next_if(|entry| entry.key == key).map(|entry| entry.record))
                         }));
                     }
-                    Err(failure) => found.resize(keys.len(), Err(failure)),
+                    Err(failure) => match self.server.catalog.moved(&relation) {
+                        Some(moved) => (relation, has_moved) = (moved, true),
+                        None => found.resize(keys.len(), Err(failure)),
+                    },
                 }
             }
             keys.into_iter().map(move |key| RowId { relation: shard.relation, key }).zip(found)

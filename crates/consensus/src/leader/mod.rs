@@ -104,10 +104,10 @@ impl Member {
             // After an accepted loss, a peer may have a catalog that is in no log.
             let informed = self.server.catalog.peer_with_later_catalog().is_none();
             if applied.ballot == ballot && applied == raft.log.memory().1 && informed {
-                // A change of voters takes indexes of its own, so nothing else is proposed meanwhile.
-                if let Some(voters) = self.take_wanted_voters(raft) {
+                // A change of members takes indexes of its own, so nothing else is proposed meanwhile.
+                if let Some(regrouping) = self.take_regrouping(raft) {
                     tokio::select! { biased;
-                        () = self.change_voters(raft, voters) => {}
+                        () = self.regroup(raft, regrouping) => {}
                         () = inbox.clear_while_powerless() => {}
                     }
                 } else {

@@ -11,9 +11,9 @@ use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use quorate_model::limits::{self, MIB};
-use quorate_model::{Failure, Timestamp};
+use quorate_model::{Failure, LayoutChange, Timestamp};
 use quorate_replication::{Budget, Permit};
-use quorate_storage::node::RECEIPTS;
+
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
@@ -21,7 +21,6 @@ use super::draft::Draft;
 use super::evaluate::Frontier;
 use super::fetch::{Fetched, Wanted};
 use super::overlay::Overlay;
-use crate::Member;
 use crate::failure::not_leading;
 use crate::job::Job;
 use crate::message::{Done, Submission, Verdict, Work};
@@ -29,6 +28,7 @@ use crate::pace::Pace;
 use crate::raft::Raft;
 use crate::room::Room;
 use crate::step::{Ballot, EntryId, Tip};
+use crate::{Change, Member};
 
 /// An entry ends at the transaction that takes it past this.
 const ENTRY_BYTES: usize = MIB;
@@ -151,7 +151,7 @@ impl<'a> Sequencer<'a> {
     async fn advance(&mut self, jobs: &mut Vec<Job>) -> Result<Option<Instant>, Broken> {
         let must_stop = self.member.server.catalog.current().version()
             > self.frontier.catalog.version()
-            || self.member.wants_other_voters();
+            || self.member.wants_other_members();
         if must_stop || (!jobs.is_empty() && self.member.own_lead().is_none()) {
             jobs.drain(..).for_each(Job::turn_away);
         }
@@ -184,6 +184,11 @@ impl<'a> Sequencer<'a> {
                 let blind = self.frontier.needs(&submission).next().is_none();
                 let queue = if blind { &mut self.blind } else { &mut self.unfetched };
                 return queue.push_back(Waiting { submission, answer: Some(answer), _room: room });
+            }
+            Work::Change(Change::Layout(LayoutChange::RemoveServer { name, lost: true }))
+                if let Err(why) = self.member.check_expendable(&name) =>
+            {
+                Done::Changed(Err(why), self.frontier.catalog.version())
             }
             Work::Change(change) => self.frontier.change(&change, self.member.server.layout()),
             Work::ReadIndex => {
@@ -247,8 +252,7 @@ impl<'a> Sequencer<'a> {
         members.retain(|waiting| !waiting.is_abandoned());
         let (frontier, mut wanted) = (&self.frontier, Wanted::new());
         for row in members.iter().flat_map(|waiting| frontier.needs(&waiting.submission)) {
-            let known = frontier.catalog.by_id(row.relation);
-            let relation = if row.relation == RECEIPTS { Some(&frontier.receipts) } else { known };
+            let relation = self.member.placed(&frontier.catalog, row.relation);
             if let Some(relation) = relation.filter(|_| frontier.overlay.get(&row).is_none()) {
                 let slot = wanted.entry(relation.shard_of(&row.key));
                 slot.or_insert_with(|| (Arc::clone(relation), Vec::new())).1.push(row.key);

@@ -14,6 +14,7 @@ use quorate_storage::node::{Answer, Ordered, RECEIPTS, Refusal};
 use tokio::time::{Instant, sleep};
 
 use super::comparison::{Comparison, Digests, Finding};
+use super::holders;
 use crate::Member;
 use crate::message::{NodeAnswer, NodeQuestion};
 
@@ -141,14 +142,14 @@ impl Member {
             }
         }
         let mut compared = self.nodes.compared.lock();
-        compared.agreed.retain(|shard, _| !self.is_dropped(shard.relation));
+        compared.agreed.retain(|shard, _| comparison.shards.iter().any(|(_, own)| own == shard));
         compared.problem = problem.filter(|_| !mending);
     }
 
     async fn compare(&self, shards: Vec<(Arc<Relation>, ShardId)>) -> Comparison {
         let mut held: BTreeMap<NodeId, Vec<ShardId>> = BTreeMap::new();
         for (relation, shard) in &shards {
-            for &node in relation.placement.copies(shard.index) {
+            for node in holders(self.server.layout(), relation, *shard) {
                 held.entry(node).or_default().push(*shard);
             }
         }
@@ -201,15 +202,12 @@ impl Member {
             if self.hold(id, 1 << node.index, index) != index {
                 return Err(Refusal::Interrupted);
             }
-            self.await_index(node, index).await?;
-            self.tell(node, Ordered::Digest(shards.clone(), index)).await
+            let digests = self.tell(node, Ordered::Digest(shards.clone(), index));
+            self.while_holding(node, index, &shards, digests).await
         };
         let digests = digests.await;
         self.let_go(node, id);
         match digests? {
-            _ if shards.iter().any(|shard| self.is_dropped(shard.relation)) => {
-                Err(Refusal::Interrupted)
-            }
             Answer::Digests(digests) => Ok(NodeAnswer::Digests(
                 digests,
                 self.server.local.node(node).report().position.whole_from,

@@ -6,6 +6,7 @@
 //! harm, since effects are whole rows.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_model::key::successor;
@@ -17,6 +18,7 @@ use quorate_storage::node::{
 };
 use tokio::time::{Instant, sleep};
 
+use super::holders;
 use crate::Member;
 use crate::message::{NodeQuestion, Work};
 use crate::step::LogEntry;
@@ -59,12 +61,32 @@ impl Member {
                 self.server.layout().node_name(node)
             );
         }
-        let position = Position { whole_from: applied.index, ..applied.position(tip.time) };
+        let relations = self.ordered_relations(&self.server.catalog.current());
+        let stage = relations.iter().map(|relation| relation.placement.stage()).max().unwrap_or(0);
+        let position = Position { whole_from: applied.index, stage, ..applied.position(tip.time) };
         let receipts_matter = tip.last_id.expiry() > self.server.clock.now();
         let incarnation = report.incarnation;
         let mut copy = Copy { node, incarnation, position, receipts_matter };
-        for (relation, shard) in self.shards_of(node) {
-            self.copy_shard(&mut copy, &relation, shard).await?;
+        for relation in &relations {
+            for own in relation.placement.shards() {
+                let (shard, lacks) = (relation.at(own), self.lacks(node, relation, own));
+                let Some(as_of) = own.since(node) else { continue };
+                if lacks || own.is_newcomer(node) {
+                    self.server.local.command(node, Command::Join(shard)).await?;
+                }
+                // Its move begins anew. Its sources would not wait for this node, which may wait for them.
+                if own.is_newcomer(node) {
+                    continue;
+                }
+
+                self.copy_shard(&mut copy, Arc::clone(relation), shard.id).await?;
+                if lacks {
+                    self.server
+                        .local
+                        .command(node, Command::Copied { shard, as_of, incarnation })
+                        .await?;
+                }
+            }
         }
         let before = self.with_feed(node, |feed| {
             feed.problem = None;
@@ -97,14 +119,18 @@ impl Member {
     async fn copy_shard(
         &self,
         copy: &mut Copy,
-        relation: &Relation,
+        mut relation: Arc<Relation>,
         shard: ShardId,
     ) -> Result<(), Refusal> {
         let (mut next, mut progressed) = (Some(Key::new()), Instant::now());
         while let Some(start) =
             next.clone().filter(|_| !self.server.catalog.current().has_dropped(relation.id))
         {
-            let began = Instant::now();
+            relation = self.server.catalog.moved(&relation).unwrap_or(relation);
+            if !relation.placement.copies(shard.index).contains(&copy.node) {
+                return Err(Refusal::Behind);
+            }
+            let (relation, began) = (&*relation, Instant::now());
             let ranges = [KeyRange { start: start.clone(), end: None }].into();
             let op = Op::Scan { ranges, filter: None, rows: u32::MAX, bytes: MIB as u32 };
             let at = At::Least(copy.position.index);
@@ -170,8 +196,10 @@ impl Member {
         while start < copy.position.index {
             let entries = self.log().committed(start, copy.position.index, MIB).unwrap_or_default();
             start = entries.last().ok_or(Refusal::Behind)?.id.index;
-            let effects = entries.iter().filter_map(LogEntry::step).flat_map(|step| &step.effects);
-            let effects = effects.filter(|(of, _)| *of == shard).cloned().collect();
+            let catalog = Arc::clone(&self.server.catalog.current());
+            let steps = entries.iter().filter_map(LogEntry::step);
+            let effects = steps.flat_map(|step| self.held_by(copy.node, &catalog, &step.effects));
+            let effects = effects.filter(|(of, _)| *of == shard).collect();
             self.tell(copy.node, Ordered::Patch(effects, incarnation)).await?;
         }
         Ok(())
@@ -189,7 +217,7 @@ impl Member {
         shard: ShardId,
         why: &str,
     ) -> Result<(), String> {
-        let (server, copies) = (&self.server, relation.placement.copies(shard.index));
+        let (server, copies) = (&self.server, &holders(self.server.layout(), relation, shard));
         let mut ranks = Vec::new();
         for &node in copies {
             let stranded = |report: &NodeReport| {

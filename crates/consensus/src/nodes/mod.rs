@@ -8,6 +8,7 @@ mod comparison;
 mod copy;
 mod expire;
 mod feed;
+mod join;
 mod pins;
 mod replicas;
 
@@ -17,8 +18,8 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_model::{Guarantee, NodeId, Relation, ServerId, ShardId};
-use quorate_replication::Server;
+use quorate_model::{Catalog, Layout, NodeId, RECEIPTS, Relation, ServerId, ShardId, limits};
+
 use quorate_storage::node::{Answer, NodeReport, Ordered, Refusal, Request};
 pub(crate) use replicas::Refusals;
 use tokio::sync::oneshot;
@@ -58,9 +59,14 @@ struct Feed {
     copy: copy::Stage,
 }
 
+/// See [`Shard::holders`](quorate_model::Shard::holders).
+pub(crate) fn holders(layout: &Layout, relation: &Relation, shard: ShardId) -> Vec<NodeId> {
+    relation.placement.shard(shard.index).map(|own| own.holders(layout)).unwrap_or_default()
+}
+
 impl State {
-    pub fn new(server: &Server, seed: u64) -> Self {
-        let nodes = || server.membership.own_nodes();
+    pub fn new(seed: u64) -> Self {
+        let nodes = || 0..limits::NODES.max;
         Self {
             readable: nodes().map(|_| watch::Sender::new(Ok(0))).collect(),
             feeds: Mutex::new(nodes().map(|_| Feed::default()).collect()),
@@ -74,20 +80,25 @@ impl State {
 
 impl Member {
     pub(crate) fn start_nodes(self: &Arc<Self>) {
-        for node in self.server.membership.own_nodes() {
-            self.server.tasks.spawn(Arc::clone(self).feed(node));
-            self.server.tasks.spawn(Arc::clone(self).expire(node));
-        }
+        let (feeder, sweeper) = (Arc::clone(self), Arc::clone(self));
+        self.server.for_each_node(move |_, node| Arc::clone(&feeder).feed(node));
+        self.server.for_each_node(move |_, node| Arc::clone(&sweeper).expire(node));
         self.server.tasks.spawn(Arc::clone(self).keep_pins());
         self.server.tasks.spawn(Arc::clone(self).keep_comparing());
     }
 
-    /// Every shard that follows the log.
+    /// Those that follow the log.
+    pub(crate) fn ordered_relations(&self, catalog: &Catalog) -> Vec<Arc<Relation>> {
+        let ordered = catalog.relations().filter(|own| own.is_ordered());
+        ordered.chain(self.placed(catalog, RECEIPTS)).cloned().collect()
+    }
+
     pub(crate) fn ordered_shards(&self) -> Vec<(Arc<Relation>, ShardId)> {
-        let catalog = self.server.catalog.current();
-        let ordered = catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable);
-        let relations = ordered.chain([&self.receipts]);
-        relations.flat_map(|own| own.shards().map(|shard| (Arc::clone(own), shard))).collect()
+        let relations = self.ordered_relations(&self.server.catalog.current());
+        relations
+            .iter()
+            .flat_map(|own| own.shards().map(|shard| (Arc::clone(own), shard)))
+            .collect()
     }
 
     fn shards_of(&self, node: NodeId) -> Vec<(Arc<Relation>, ShardId)> {
@@ -109,20 +120,22 @@ impl Member {
     /// The least index of the nodes here that work, and are not far behind `index`.
     pub(crate) fn slowest_node(&self, index: u64) -> Option<u64> {
         let feeds = self.nodes.feeds.lock();
-        let working = feeds.iter().zip(&self.nodes.readable);
+        let own = self.server.local.ids().map(|node| usize::from(node.index));
+        let working = own.map(|node| (&feeds[node], &self.nodes.readable[node]));
         let working = working
             .filter(|(feed, _)| feed.applying_since.is_none_or(|since| since.elapsed() < STALL));
         working.filter_map(|(_, at)| at.borrow().ok()).filter(|at| at + NEAR_ENTRIES >= index).min()
     }
 
     pub(crate) fn log_needed_after(&self) -> u64 {
-        self.nodes.feeds.lock().iter().filter_map(|feed| feed.needs_after).min().unwrap_or(u64::MAX)
+        let needed = |node| self.with_feed(node, |feed| feed.needs_after);
+        self.server.local.ids().filter_map(needed).min().unwrap_or(u64::MAX)
     }
 
     pub(crate) fn node_problems(&self) -> Vec<String> {
         let differing = self.nodes.compared.lock().problem.clone();
-        let feeds = self.nodes.feeds.lock();
-        feeds.iter().filter_map(|feed| feed.problem.clone()).chain(differing).collect()
+        let problem = |node| self.with_feed(node, |feed| feed.problem.clone());
+        self.server.local.ids().filter_map(problem).chain(differing).collect()
     }
 
     fn with_feed<T>(&self, node: NodeId, change: impl FnOnce(&mut Feed) -> T) -> T {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join_all;
-use quorate_model::{NodeId, RelationId, ServerId};
+use quorate_model::{NodeId, ServerId, ShardId};
 use quorate_replication::Server;
 use quorate_replication::message::Lane;
 use quorate_storage::node::{Answer, At, Ordered, Pin, Refusal, Reply, Request};
@@ -46,10 +46,12 @@ impl Member {
                     if let At::Least(index) | At::EachLeast(index) = at {
                         self.await_index(node, index).await?;
                     }
+                    let holds = || {
+                        if matches!(at, At::Pin(_)) { Ok(0) } else { self.holds_since(node, shard) }
+                    };
+                    let since = holds()?;
                     match self.tell(node, Ordered::Read(shard, op, at)).await? {
-                        _ if !matches!(at, At::Pin(_)) && self.is_dropped(shard.relation) => {
-                            Err(Refusal::UnknownRelation)
-                        }
+                        _ if holds()? != since => Err(Refusal::Interrupted),
                         Answer::PageAt(page, position) => Ok(NodeAnswer::Page(page, position)),
                         _ => Err(Refusal::Interrupted),
                     }
@@ -59,19 +61,20 @@ impl Member {
             NodeQuestion::Hold { id, nodes, least } => {
                 Ok(NodeAnswer::Index(self.hold(id, nodes, least)))
             }
-            NodeQuestion::Pin { id, nodes, least, relations } => {
+            NodeQuestion::Pin { id, nodes, least, shards } => {
                 let pin = Pin { id, index: self.hold(id, nodes, least) };
+                let shards = &shards;
                 let pinned = join_all(self.own_nodes(nodes).map(|node| async move {
-                    let pinned = self.pin_node(node, pin, remote).await;
+                    let own: Vec<ShardId> =
+                        shards.iter().filter(|own| own.1 == node.index).map(|own| own.0).collect();
+                    let pinned = self
+                        .while_holding(node, pin.index, &own, self.pin_node(node, pin, remote))
+                        .await;
                     self.let_go(node, id);
                     pinned.map_err(|why| (why, 1 << node.index))
                 }));
                 pinned.await.into_iter().collect::<Result<(), _>>()?;
-                if relations.into_iter().any(|relation| self.is_dropped(relation)) {
-                    Err((Refusal::UnknownRelation, nodes))
-                } else {
-                    Ok(NodeAnswer::Index(pin.index))
-                }
+                Ok(NodeAnswer::Index(pin.index))
             }
             NodeQuestion::Renew(ids) => {
                 let mut pins = self.nodes.pins.lock();
@@ -97,16 +100,46 @@ impl Member {
         }
     }
 
-    /// A dropped relation is cleared off a node at any moment, so what was read of it may be a part.
-    pub(super) fn is_dropped(&self, relation: RelationId) -> bool {
-        self.server.catalog.current().has_dropped(relation)
+    /// The stage from which a node has had all of a shard, if it has. One that is dropped or moves away
+    /// is cleared off at any moment, so what was read of it counts only if this held before and after.
+    pub(super) fn holds_since(&self, node: NodeId, id: ShardId) -> Result<u32, Refusal> {
+        let catalog = self.server.catalog.current();
+        let Some(relation) = self.placed(&catalog, id.relation) else {
+            // One that is too new has no rows yet.
+            return if catalog.has_dropped(id.relation) {
+                Err(Refusal::UnknownRelation)
+            } else {
+                Ok(0)
+            };
+        };
+        let shard = relation.placement.shard(id.index).ok_or(Refusal::Stale(catalog.version()))?;
+        let since = shard.since(node).ok_or(Refusal::Stale(catalog.version()))?;
+        let is_whole =
+            shard.stage == 0 || self.server.local.node(node).progress_with(id).is_whole(since);
+        is_whole.then_some(since).ok_or(Refusal::Incomplete)
+    }
+
+    /// Does `work` once a node has reached an index. It fails unless the node had the shards throughout.
+    pub(super) async fn while_holding<T>(
+        &self,
+        node: NodeId,
+        index: u64,
+        shards: &[ShardId],
+        work: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        self.await_index(node, index).await?;
+        let holds = || {
+            shards.iter().map(|&shard| self.holds_since(node, shard)).collect::<Result<Vec<_>, _>>()
+        };
+        let (before, done) = (holds()?, work.await?);
+        if holds()? == before { Ok(done) } else { Err(Refusal::Interrupted) }
     }
 
     fn own_nodes(&self, bits: u64) -> impl Iterator<Item = NodeId> + use<> {
-        self.server.membership.own_nodes().filter(move |node| bits >> node.index & 1 == 1)
+        self.server.local.ids().filter(move |node| bits >> node.index & 1 == 1)
     }
 
-    pub(super) async fn await_index(&self, node: NodeId, index: u64) -> Result<(), Refusal> {
+    async fn await_index(&self, node: NodeId, index: u64) -> Result<(), Refusal> {
         let readable = &self.nodes.readable[usize::from(node.index)];
         let settled = |state: &Result<u64, Refusal>| !state.is_ok_and(|at| at < index);
         if !settled(&readable.borrow()) {
@@ -138,7 +171,6 @@ impl Member {
     }
 
     async fn pin_node(&self, node: NodeId, pin: Pin, remote: bool) -> Result<(), Refusal> {
-        self.await_index(node, pin.index).await?;
         // A pin that nobody remembered would stay for good, so it is noted before it is made.
         let fresh = || Pinned { pins: Vec::new(), until: remote.then(|| Instant::now() + LEASE) };
         self.nodes.pins.lock().entry(pin.id).or_insert_with(fresh).pins.push((node, pin));
@@ -161,6 +193,11 @@ impl Member {
         for (node, pin) in pinned.into_iter().flat_map(|pinned| pinned.pins) {
             unpin(&self.server, node, pin);
         }
+    }
+
+    pub(crate) fn pinned_nodes(&self) -> u64 {
+        let pins = self.nodes.pins.lock();
+        pins.values().flat_map(|own| &own.pins).fold(0, |bits, (node, _)| bits | 1 << node.index)
     }
 
     pub(crate) fn new_pin_id(&self) -> u64 {

@@ -37,7 +37,8 @@ impl Member {
         shard: ShardId,
         refusals: &mut Refusals,
     ) -> SmallVec<[NodeId; 8]> {
-        let mut copies: SmallVec<[NodeId; 8]> = relation.placement.copies(shard.index).into();
+        let Some(shard) = relation.placement.shard(shard.index) else { return SmallVec::new() };
+        let mut copies: SmallVec<[NodeId; 8]> = shard.nodes(shard.serving().all()).collect();
         copies.retain(|node| {
             self.may_serve(*node).map_err(|why| refusals.insert(*node, why)).is_ok()
         });
@@ -48,6 +49,9 @@ impl Member {
 
     /// Only what will not pass by itself in a moment counts here.
     fn may_serve(&self, node: NodeId) -> Result<(), Refusal> {
+        if !self.server.layout().contains(node) {
+            return Err(Refusal::Unreachable);
+        }
         let judge = |report: &NodeReport, disabled| match report.health {
             _ if disabled => Err(Refusal::Disabled),
             Health::Failed => Err(report.failure()),
@@ -112,7 +116,8 @@ impl Member {
         }
     }
 
-    /// Asks the best copy, and then the next whenever one refuses or is slow.
+    /// Asks the best copy, and then the next whenever one refuses or is slow. It gives up once the
+    /// relation has moved, so that the caller goes by the new placement.
     pub(crate) async fn read_any(
         &self,
         relation: &Relation,
@@ -148,7 +153,10 @@ impl Member {
                     Err(_) => {}
                 }
             }
-            if hopeless || Instant::now() + RETRY >= deadline {
+            if hopeless
+                || self.server.catalog.moved(relation).is_some()
+                || Instant::now() + RETRY >= deadline
+            {
                 return Err(self.no_copy(relation, shard, &refusals));
             }
             sleep_until(Instant::now() + RETRY).await;

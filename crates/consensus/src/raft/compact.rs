@@ -62,15 +62,23 @@ impl Member {
         };
         let synced: BTreeMap<NodeId, u64> = layout.all_nodes().map(synced).collect();
         let (mut by_majority, mut by_all) = (u64::MAX, u64::MAX);
-        for (relation, shard) in self.ordered_shards() {
-            let copies = relation.placement.copies(shard.index);
+        // A move's new copies must be able to take over at any moment.
+        let relations = self.ordered_relations(&self.server.catalog.current());
+        let shards = relations.iter().flat_map(|relation| relation.placement.shards());
+        let sets = shards.flat_map(|shard| {
+            let sets = [shard.serving()].into_iter().chain(shard.other());
+            sets.map(|set| {
+                shard.nodes(set.all()).filter(|node| synced.contains_key(node)).collect::<Vec<_>>()
+            })
+        });
+        for copies in sets.filter(|copies| !copies.is_empty()) {
             let slowest = copies.iter().map(|node| synced[node]).min().unwrap_or(0);
             by_all = by_all.min(slowest);
             if slowest >= by_majority {
                 continue;
             }
             let is_reached =
-                |&index: &u64| is_durable(layout, voters, copies, |node| synced[&node] >= index);
+                |&index: &u64| is_durable(layout, voters, &copies, |node| synced[&node] >= index);
             let indexes = copies.iter().map(|node| synced[node].min(by_majority));
             by_majority = indexes.filter(is_reached).max().unwrap_or(0);
         }

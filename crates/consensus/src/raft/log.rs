@@ -169,7 +169,7 @@ impl Inner {
 impl Log {
     /// It writes nothing, so it works on a full disk.
     pub(super) fn load(server: &Arc<Server>, progress: &Signal) -> Result<Arc<Self>, Failure> {
-        let founders = Members::new(server.layout(), server.membership.first_voters());
+        let founders = Members::new(server.layout().founders(), server.membership.first_voters());
         let inner = server.ledger.view().and_then(|view| Inner::load(&*view, founders));
         let unreadable =
             |why| Failure::new(Reason::Internal, format!("the Raft log can't be read: {why}"));
@@ -390,8 +390,9 @@ impl Log {
         (inner.vote.unwrap_or_default().ballot, inner.last.unwrap_or_default())
     }
 
+    /// Whether this member is the only voter.
     pub(super) fn is_alone(&self) -> bool {
-        self.server.membership.others().next().is_none()
+        self.configuration().has_majority(|voter| voter == self.server.id())
     }
 
     pub(super) fn expect(&self, id: EntryId, settle: Settle) {

@@ -26,7 +26,7 @@ use std::time::Duration;
 pub(crate) use log::{Lineage, Log, Unread};
 use openraft::{Config, ReadPolicy, SnapshotPolicy};
 use parking_lot::Mutex;
-use quorate_model::{Failure, ServerId};
+use quorate_model::{Failure, Standing};
 use quorate_replication::{Server, Signal};
 use tokio::time::{Instant, sleep};
 
@@ -54,8 +54,8 @@ pub(crate) struct State {
     voted: Mutex<Option<Instant>>,
     /// It is about to stop, so it must not lead.
     leaving: AtomicBool,
-    /// The voter that the leader wants to replace, and with whom.
-    swap: Mutex<Option<(ServerId, ServerId)>>,
+    /// What the leader wants to change, and the entry that made the members as they are.
+    regrouping: Mutex<Option<(voters::Regrouping, EntryId)>>,
     /// Why Raft is not running.
     trouble: Mutex<Option<String>>,
 }
@@ -78,7 +78,7 @@ impl State {
             heard: Mutex::new(None),
             voted: Mutex::new(None),
             leaving: false.into(),
-            swap: Mutex::new(None),
+            regrouping: Mutex::new(None),
             trouble: Mutex::new(None),
         })
     }
@@ -141,6 +141,7 @@ impl Member {
         self.raft.running.lock().is_some()
             && self.is_intact()
             && !self.raft.leaving.load(SeqCst)
+            && self.server.layout().standing(self.server.id()) == Standing::Member
             && self.server.ledger.has_room()
             && !self.server.watchdog.ledger_is_slow()
             && self.server.clock.check().is_ok()

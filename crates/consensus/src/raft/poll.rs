@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use quorate_model::{Micros, NodeId, ServerId};
+use quorate_model::{Micros, NodeId, ServerId, Standing, voters};
 use quorate_storage::node::{Command, Health, NodeReport};
 use tokio::time::Instant;
 
@@ -34,6 +34,8 @@ pub(super) struct Poll {
     committed: (EntryId, u64),
     /// Too few voters remember for all that was committed to be known.
     lossy: bool,
+    /// No log knows of any voters but some that have since been removed, so others take their place.
+    reformed: bool,
 }
 
 impl Poll {
@@ -42,7 +44,7 @@ impl Poll {
     pub fn skip(&self) -> Option<EntryId> {
         let newest = self.newest.max(self.committed.0).max(self.configuration.since);
         let is_ahead = self.applied.0.max(self.committed.1) > self.last.index || newest > self.last;
-        (self.lossy && is_ahead).then(|| {
+        (self.lossy && (is_ahead || self.reformed)).then(|| {
             // A node at the skip's index is taken to be right. Past a fork none is, and the newest goes on.
             let index = self.applied.0 + u64::from(self.forked);
             let ballot = Ballot::of_skip(self.last.max(newest).ballot.term);
@@ -55,17 +57,31 @@ impl Member {
     /// `None` if this member is a learner. The failure says what it waits for.
     pub(super) async fn poll(&self, log: &Log) -> Result<Option<Poll>, String> {
         let (server, deadline) = (&self.server, Instant::now() + PATIENCE);
-        let (layout, others) = (server.layout(), || server.membership.others());
-        let fresh = join_all(others().map(|peer| server.links.refresh(peer, deadline))).await;
+        let (layout, others) = (server.layout(), || server.membership.established_others());
+        let refresh = |peer| async move { (peer, server.links.refresh(peer, deadline).await) };
+        // A server that is joining is not waited for, but it may have entries too.
+        let fresh = join_all(server.membership.others().map(refresh)).await;
+        let counts = |(node, report): &(NodeId, Option<NodeReport>)| {
+            let works = report.as_ref().is_some_and(|report| report.health != Health::Failed);
+            layout.node_standing(*node) != Standing::Joining
+                || (works && (node.server == server.id() || fresh.contains(&(node.server, true))))
+        };
+
         // Nodes come before logs, so that a node is not taken to be ahead for having been seen later.
-        let nodes: Vec<_> = layout.all_nodes().map(|node| (node, self.node_report(node))).collect();
-        let answered = others().zip(fresh).filter(|(_, fresh)| *fresh);
+        let nodes: Vec<_> =
+            layout.all_nodes().map(|node| (node, self.node_report(node))).filter(counts).collect();
+        let answered = fresh.into_iter().filter(|(_, fresh)| *fresh);
         let states: BTreeMap<ServerId, MemberState> =
             answered.filter_map(|(peer, _)| Some((peer, self.reported_state(peer)?))).collect();
 
         let reported = states.values().map(|state| Arc::clone(&state.configuration));
         let newest = reported.chain([log.configuration()]).max_by_key(|own| own.rank());
-        let configuration = newest.unwrap_or_default();
+        let mut configuration = newest.unwrap_or_default();
+        let reformed = !configuration.has_majority(|voter| !layout.standing(voter).is_gone());
+        if reformed {
+            configuration = Arc::new(configuration.with_voters(voters::first(layout)));
+        }
+
         if !configuration.involves(server.id()) {
             return Ok(None);
         }
@@ -77,7 +93,7 @@ impl Member {
 
         let ((voted, last), (applied, _)) = (log.memory(), log.applied());
         let mut known =
-            Poll { voted, last, committed: (applied, applied.index), ..Poll::default() };
+            Poll { voted, last, committed: (applied, applied.index), reformed, ..Poll::default() };
         for (&peer, state) in &states {
             known.voted = known.voted.max(state.voted);
             // A log whose owner can't stand would set a bar that no candidate may ever reach.
@@ -88,7 +104,7 @@ impl Member {
             known.committed = (entry.max(state.applied), index.max(state.applied.index));
         }
         let remembers = |voter| states.get(&voter).is_some_and(|state| state.intact);
-        known.lossy = !configuration.meets_every_majority(remembers);
+        known.lossy = reformed || !configuration.meets_every_majority(remembers);
 
         if known.lossy {
             // Any server may have applied entries whose indexes must not be used again.
@@ -135,11 +151,11 @@ impl Member {
         let accepted = |node| {
             server.rebuilds.loss_accepted(node, server.local.node(node).report().incarnation)
         };
-        if server.membership.own_nodes().any(accepted) {
+        if server.local.ids().any(accepted) {
             return Ok(());
         }
         // A node that has nothing to rebuild would otherwise have no loss to accept.
-        let first = NodeId { server: server.id(), index: 0 };
+        let first = server.local.ids().next().ok_or("a node to be opened")?;
         let report = server.local.node(first).report();
         if report.health == Health::Ready && !report.possible_loss {
             server.local.command(first, Command::SetPossibleLoss(true)).await.ok();

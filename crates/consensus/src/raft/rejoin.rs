@@ -47,7 +47,9 @@ impl Memory {
             marked.map_err(|why| Failure::new(Reason::Internal, why.to_string()))?.is_some();
         // With no peer to tell, only a node that is ahead of the log shows that the log went back.
         let ahead = |node| server.local.node(node).report().position.index > log.memory().1.index;
-        let lost = marked || (log.is_alone() && server.membership.own_nodes().any(ahead));
+        let lost = marked
+            || (server.membership.established_others().next().is_none()
+                && server.local.ids().any(ahead));
         Ok(Self { lost, losses_noted: 0, bar: None, waits_for: None })
     }
 
@@ -125,7 +127,8 @@ impl Member {
             log.save_vote(Vote { ballot: voted, won: false }).await.map_err(stopped)?;
         }
         if let Some(last) = skip {
-            let members = Members::new(self.server.layout(), &known.configuration.voters());
+            let members =
+                Members::new(self.server.layout().servers(), &known.configuration.voters());
             self.skip_to(log, last, known.applied.1, members).await?;
         }
         Ok(skip.unwrap_or(known.last))

@@ -54,7 +54,10 @@ impl RaftLogReader<Types> for Store {
         start: u64,
         end: u64,
     ) -> io::Result<Vec<EntryOf<Types>>> {
-        self.read(start..end, BATCH_BYTES)
+        // A stream to a follower that has lost its log may outlive a cut, and must not send it a gap.
+        let entries = self.read(start..end, BATCH_BYTES)?;
+        let begins_there = entries.first().is_some_and(|first| first.log_id.index == start);
+        Ok(if begins_there { entries } else { Vec::new() })
     }
 
     /// After a start the whole log is applied in one call, and must not be in memory at once.

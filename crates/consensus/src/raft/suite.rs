@@ -1,15 +1,16 @@
 //! openraft's own tests of a log store and a state machine.
 
+use futures::future::{BoxFuture, ready};
 use std::sync::Arc;
 
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
-use quorate_model::{Catalog, Layout, Micros, ServerId};
+use quorate_model::{Catalog, Layout, Micros, NodeId, ServerId};
 use quorate_replication::message::{Lane, Message};
-use quorate_replication::{Parts, Peers, Server, Settings, Signal, Start, Time};
+use quorate_replication::{Disks, Parts, Peers, Server, Settings, Signal, Start, Time};
 use quorate_storage::engine::MemoryDisk;
 use quorate_storage::node::NodeOptions;
-use quorate_storage::{Ledger, LocalNode, Threads};
+use quorate_storage::{Ledger, LocalNode, Node, Threads};
 
 use super::log::Inner;
 use super::runtime::Runtime;
@@ -39,6 +40,16 @@ impl Peers for Still {
     fn reconnect(&self, _: ServerId) {}
 }
 
+struct OneNode(Arc<dyn Node>);
+
+impl Disks for OneNode {
+    fn open(&self, _: NodeId) -> BoxFuture<'static, Arc<dyn Node>> {
+        Box::pin(ready(Arc::clone(&self.0)))
+    }
+
+    fn close(&self, _: NodeId) {}
+}
+
 impl StoreBuilder<Types, Store, Machine> for Still {
     async fn build(&self) -> Result<((), Store, Machine), StorageError<Types>> {
         let (threads, disk) = (Threads::default(), || Box::new(MemoryDisk::default()));
@@ -56,7 +67,7 @@ impl StoreBuilder<Types, Store, Machine> for Still {
             settings: Settings::default(),
             time: Arc::new(Still),
             peers: Arc::new(Still),
-            nodes: vec![Arc::new(LocalNode::open(options, disk(), &threads))],
+            disks: Arc::new(OneNode(Arc::new(LocalNode::open(options, disk(), &threads)))),
             ledger: Ledger::open("a", disk(), &threads).unwrap(),
             start: Start { founding: true, ..Start::default() },
             nonce: 1,

@@ -1,12 +1,14 @@
-//! Keeping the voters alive and spread out. The leader gives a silent one's place to a learner.
+//! Keeping the voters alive and spread out. The leader gives a silent one's place to a learner, and
+//! keeps Raft's members in step with the layout.
 //!
 //! One vote moves at a time, through a joint configuration, which any later leader brings to an end.
 //! The old voters must agree to it, so a leader that is cut off can replace nobody.
 
-use std::collections::BTreeMap;
+use openraft::{ChangeMembers, EmptyNode};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use quorate_model::voters::{Voters, next_swap};
+use quorate_model::voters::{self, Voters};
 use quorate_model::{Failure, ServerId};
 use tokio::time::Instant;
 
@@ -17,6 +19,12 @@ use crate::step::Members;
 const INTERVAL: Duration = Duration::from_millis(250);
 /// A learner must have been ready for this part of the time that a voter may be silent.
 const PROBATION_DIVISOR: u32 = 4;
+
+pub(crate) enum Regrouping {
+    Voters(Voters),
+    AddLearners(BTreeSet<ServerId>),
+    RemoveLearners(BTreeSet<ServerId>),
+}
 
 /// Since when each of some servers has been among them.
 #[derive(Default)]
@@ -34,57 +42,94 @@ impl Spells {
 impl Member {
     /// Never returns.
     pub(super) async fn watch_voters(&self, raft: &Raft) -> Result<(), Failure> {
-        let (layout, patience) = (self.server.layout(), self.options.voter_patience);
+        let patience = self.options.voter_patience;
         let (mut silences, mut probations) = (Spells::default(), Spells::default());
         loop {
             let committed = raft.log.applied_index();
             self.server.tasks.tick(INTERVAL).await;
             if self.own_lead().is_none() {
                 (silences, probations) = Default::default();
-                self.raft.swap.lock().take();
+                self.raft.regrouping.lock().take();
                 continue;
             }
 
-            let voters = raft.log.configuration().voters();
+            let (layout, configuration) = (self.server.layout(), raft.log.configuration());
+            let voters = configuration.voters();
             let is_fit = |server| self.state_of(server).is_some_and(|state| state.fit);
             let silent =
                 silences.update(voters.iter().copied().filter(|&id| !is_fit(id)), patience);
             let ready = raft.followers_past(committed).into_iter().filter(|&id| is_fit(id));
             let ready = probations.update(ready, patience / PROBATION_DIVISOR);
 
-            let swap = next_swap(layout, &voters, self.server.id(), &silent, &ready);
-            *self.raft.swap.lock() = swap;
-            if swap.is_some() {
+            let (members, servers) = (raft.members(), layout.servers().collect::<BTreeSet<_>>());
+            let (new, gone) = (&servers - &members, &(&members - &servers) - &voters);
+            let regrouping = match voters::next(layout, &voters, self.server.id(), &silent, &ready)
+            {
+                Some(voters) => Some(Regrouping::Voters(voters)),
+                None if !new.is_empty() => Some(Regrouping::AddLearners(new)),
+                None => (!gone.is_empty()).then_some(Regrouping::RemoveLearners(gone)),
+            };
+            *self.raft.regrouping.lock() = regrouping.map(|own| (own, configuration.since));
+            if self.wants_other_members() {
                 self.progress.raise();
             }
         }
     }
 
-    pub(crate) fn wants_other_voters(&self) -> bool {
-        self.raft.swap.lock().is_some()
+    pub(crate) fn wants_other_members(&self) -> bool {
+        self.raft.regrouping.lock().is_some()
     }
 
-    pub(crate) fn take_wanted_voters(&self, raft: &Raft) -> Option<Voters> {
-        let (configuration, swap) = (raft.log.configuration(), self.raft.swap.lock().take());
-        let mut voters = configuration.voters();
+    pub(crate) fn take_regrouping(&self, raft: &Raft) -> Option<Regrouping> {
+        let (configuration, wanted) =
+            (raft.log.configuration(), self.raft.regrouping.lock().take());
         if configuration.is_joint() {
             // A leader must stay a voter, so it takes back a change that would remove it.
-            return configuration.set_with(self.server.id());
+            return configuration.set_with(self.server.id()).map(Regrouping::Voters);
         }
-        let (leaver, joiner) = swap?;
-        (voters.remove(&leaver) && voters.insert(joiner)).then_some(voters)
+        wanted.filter(|(_, since)| *since == configuration.since).map(|(wanted, _)| wanted)
     }
 
-    pub(crate) async fn change_voters(&self, raft: &Raft, voters: Voters) {
-        let names: Vec<&str> = voters.iter().map(|&id| self.server.layout().name(id)).collect();
-        match raft.inner.change_membership(Members::ids(voters.into_iter()), true).await {
-            Ok(_) => tracing::info!("the voters are now {}", names.join(", ")),
-            Err(why) => tracing::debug!("the voters could not be changed: {why}"),
+    pub(crate) async fn regroup(&self, raft: &Raft, regrouping: Regrouping) {
+        let ids = |servers: &BTreeSet<ServerId>| Members::ids(servers.iter().copied());
+        let change = match &regrouping {
+            Regrouping::Voters(voters) => ChangeMembers::ReplaceAllVoters(ids(voters)),
+            Regrouping::AddLearners(new) => {
+                ChangeMembers::AddNodes(ids(new).into_iter().map(|id| (id, EmptyNode {})).collect())
+            }
+            Regrouping::RemoveLearners(gone) => ChangeMembers::RemoveNodes(ids(gone)),
+        };
+        match (raft.inner.change_membership(change, true).await, regrouping) {
+            (Ok(_), Regrouping::Voters(voters)) => {
+                let names: Vec<&str> =
+                    voters.iter().map(|&id| self.server.layout().name(id)).collect();
+                tracing::info!("the voters are now {}", names.join(", "));
+            }
+            (Ok(_), _) => {}
+            (Err(why), _) => tracing::debug!("Raft's members could not be changed: {why}"),
         }
+    }
+
+    /// Refuses to give up a server that Raft can't go on without.
+    pub(crate) fn check_expendable(&self, name: &str) -> Result<(), Failure> {
+        let Ok(server) = self.server.layout().find_server(name) else { return Ok(()) };
+        let remains = |voter| voter != server && self.server.links.reaches(voter);
+        if server != self.server.id() && self.log().configuration().has_majority(remains) {
+            return Ok(());
+        }
+        Err(Failure::bad_input(format!(
+            "{name} is running, and the cluster relies on it to vote; leave out --lost to drain it"
+        )))
     }
 }
 
 impl Raft {
+    /// The voters and the learners.
+    fn members(&self) -> BTreeSet<ServerId> {
+        let members = self.inner.metrics().borrow().membership_config.clone();
+        members.nodes().map(|(&id, _)| ServerId(id as u16)).collect()
+    }
+
     /// The members that have the leader's log up to an index.
     fn followers_past(&self, index: u64) -> Vec<ServerId> {
         let metrics = self.inner.metrics();

@@ -8,6 +8,7 @@ pub mod delete;
 pub mod explain;
 pub mod export;
 pub mod import;
+pub mod layout;
 pub mod locate;
 pub mod node;
 pub mod read;

@@ -1,13 +1,30 @@
-use quorate_client::NodeAction;
+use quorate_client::{LayoutChange, NodeAction};
 
+use super::layout::{self, Manner};
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
 use crate::output::{self, Format};
 
-/// Take a node out of service, put it back, or let it rebuild without lost copies
+/// Add or drain a node, take it out of service, or let it rebuild without lost copies
 #[derive(clap::Subcommand)]
 #[command(after_help = "Example:\n  kvctl node disable eu/2")]
 pub enum Args {
+    /// Give a server one more node, in DATA/node-N or where its cluster file says
+    Add {
+        server: String,
+        #[command(flatten)]
+        manner: Manner,
+    },
+    /// Drain a node
+    Remove {
+        #[command(flatten)]
+        target: Target,
+        /// It is gone for good: copy its rows from the other nodes
+        #[arg(long)]
+        lost: bool,
+        #[command(flatten)]
+        manner: Manner,
+    },
     /// Take a node out of service, across restarts too
     Disable(Target),
     /// Put a node back in service
@@ -31,6 +48,23 @@ fn node(text: &str) -> Result<(String, u32), &'static str> {
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
     let (Target { node: (server, number) }, action, done) = match args {
+        Args::Add { server, manner } => {
+            let done = format!("added a node to {server}");
+            return layout::change(&LayoutChange::add_node(&server), &done, &manner, globals).await;
+        }
+        Args::Remove { target: Target { node: (server, number) }, lost, manner } => {
+            let (change, done) = match lost {
+                true => (
+                    LayoutChange::lose_node(&server, number),
+                    format!("removed {server}/{number} for good"),
+                ),
+                false => (
+                    LayoutChange::remove_node(&server, number),
+                    format!("{server}/{number} is leaving"),
+                ),
+            };
+            return layout::change(&change, &done, &manner, globals).await;
+        }
         Args::Disable(target) => (target, NodeAction::Disable, "disabled"),
         Args::Enable(target) => (target, NodeAction::Enable, "enabled"),
         Args::AcceptLoss(target) => (target, NodeAction::AcceptLoss, "accepted the loss at"),

@@ -1,5 +1,6 @@
-use quorate_client::{Column, Relation, Value};
+use quorate_client::{Column, Holding, LayoutChange, Relation, Value};
 
+use super::layout::{self, Manner};
 use crate::arguments::Replication;
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
@@ -25,7 +26,7 @@ const FIELDS: [&str; 11] = [
     "id",
 ];
 
-/// Create, list, describe or drop relations
+/// Create, list, describe, alter or drop relations
 #[derive(clap::Subcommand)]
 #[command(after_help = EXAMPLES)]
 pub enum Args {
@@ -44,8 +45,25 @@ pub enum Args {
     },
     /// List the relations
     List,
-    /// Show one relation's columns and settings
+    /// Show one relation's columns, settings and placement
     Describe { name: String },
+    /// Change where a relation's copies are, while it is in use
+    #[command(after_help = "Example:\n  kvctl relation alter users --replicas 3 --dcs eu,us,sa")]
+    #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
+    Alter {
+        name: String,
+        /// The data centres that hold it
+        #[arg(long, value_delimiter = ',', value_name = "DC,...", group = "change")]
+        dcs: Vec<String>,
+        /// Copies in each of those data centres
+        #[arg(long, value_name = "N", group = "change")]
+        replicas: Option<u32>,
+        /// The parts that its keys are hashed into: a multiple of the present number
+        #[arg(long, value_name = "N", group = "change")]
+        fragments: Option<u32>,
+        #[command(flatten)]
+        manner: Manner,
+    },
     /// Remove a relation and all its rows
     Drop { name: String },
 }
@@ -63,10 +81,13 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
             Ok(())
         }
         Args::List => list(format, &client.relations().await?),
-        Args::Describe { name } => match (format, client.relation(&name).await?) {
-            (Format::Table, relation) => describe(&relation),
-            (_, relation) => list(format, &[relation]),
-        },
+        Args::Describe { name } => {
+            describe(format, &client.relation(&name).await?, &client.placement(&name).await?)
+        }
+        Args::Alter { name, dcs, replicas, fragments, manner } => {
+            let change = LayoutChange::place(&name, &dcs, replicas, fragments);
+            layout::change(&change, &format!("altered relation {name}"), &manner, globals).await
+        }
         Args::Drop { name } => {
             let dropped = client.drop_relation_reporting(&name).await.map_err(Failure::of_write)?;
             unconfirmed::of_drop(&dropped);
@@ -80,8 +101,14 @@ fn list(format: Format, relations: &[Relation]) -> Result {
     printer.print(relations.iter().map(|relation| fields(format, relation)))
 }
 
-fn describe(relation: &Relation) -> Result {
-    for (name, value) in FIELDS.into_iter().zip(fields(Format::Table, relation)) {
+fn describe(format: Format, relation: &Relation, placement: &[Holding]) -> Result {
+    let names = FIELDS.into_iter().chain(["placement"]);
+    let values = fields(format, relation).into_iter().chain([placement_value(format, placement)]);
+    if format != Format::Table {
+        let printer = Printer::new(format, names).nesting(&["key", "value", "dcs", "placement"]);
+        return printer.print([values.collect::<Vec<_>>()]);
+    }
+    for (name, value) in names.zip(values) {
         let text = value.as_int().map(|number| number.to_string());
         let text = text.as_deref().or(value.as_str()).unwrap_or_default();
         print_line(format!("{name:<13} {}", printable(text)))?;
@@ -104,4 +131,15 @@ fn fields(format: Format, relation: &Relation) -> [Value; 11] {
         relation.hash_columns.into(),
         relation.id.into(),
     ]
+}
+
+fn placement_value(format: Format, placement: &[Holding]) -> Value {
+    let nested = |own: &Holding| serde_json::json!({"server": own.server, "node": own.node, "fragments": own.fragments});
+    let spelt = |own: &Holding| format!("{}/{} has {}", own.server, own.node, own.fragments);
+    match format {
+        Format::Json => {
+            placement.iter().map(nested).collect::<serde_json::Value>().to_string().into()
+        }
+        _ => placement.iter().map(spelt).collect::<Vec<_>>().join(", ").into(),
+    }
 }

@@ -55,8 +55,7 @@ fn print_tables(status: &Status) -> Result {
         status.version
     )))?;
     let voters = || status.servers.iter().filter(|server| server.voter);
-    let (reached, all) =
-        (voters().filter(|own| own.state == ServerState::Up).count(), voters().count());
+    let (reached, all) = (voters().filter(|own| own.is_up()).count(), voters().count());
     if status.cluster_id.is_some() && reached * 2 <= all {
         let kind = if [status.dcs.len(), status.servers.len()] == [all; 2] {
             "data centres"

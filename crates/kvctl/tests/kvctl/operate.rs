@@ -51,7 +51,11 @@ fn relations_are_created_described_listed_and_dropped() {
     cluster
         .run("relation create shaped --key a:int --key b:bytes --dcs eu,us --replicas 2 --read one")
         .ok();
-    let described = cluster.run("relation describe shaped -o json").json().remove(0);
+    let mut described = cluster.run("relation describe shaped -o json").json().remove(0);
+    let placement = described.as_object_mut().unwrap().remove("placement").unwrap();
+    let fragments =
+        placement.as_array().unwrap().iter().map(|own| own["fragments"].as_u64().unwrap());
+    assert_eq!(fragments.sum::<u64>(), 4 * 64);
     assert_eq!(described["key"], serde_json::json!(["a:int", "b:bytes"]));
     assert_eq!((&described["replicas"], &described["read"]), (&2.into(), &"one".into()));
     assert!(cluster.run("relation list -o json").json().contains(&described));

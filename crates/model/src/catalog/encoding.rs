@@ -3,7 +3,7 @@
 //! | Level | Fields |
 //! |---|---|
 //! | 1 | version, relations, names, tokens |
-//! | 2 | a mark, the level, the fields of level 1, layout |
+//! | 2 | a mark, the level, the fields of level 1, layout, receipts, whether moves are paused |
 //!
 //! So ledgers and Raft logs of format 1 are read as they are. JSON names its fields, and needs no mark.
 
@@ -20,12 +20,12 @@ const MOST_FIELDS: usize = 7;
 
 impl Serialize for Catalog {
     fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
-        let Self { version, relations, names, tokens, layout } = self;
-        match layout {
+        let Self { version, relations, names, tokens, cluster } = self;
+        match cluster {
             _ if output.is_human_readable() => Self::serialize(self, output),
             None => (version, relations, names, tokens).serialize(output),
-            Some(layout) => {
-                (MARK, self.level(), version, relations, names, tokens, layout).serialize(output)
+            Some(cluster) => {
+                (MARK, self.level(), version, relations, names, tokens, cluster).serialize(output)
             }
         }
     }
@@ -51,8 +51,8 @@ impl<'de> Visitor<'de> for AnyLevel {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut fields: A) -> Result<Catalog, A::Error> {
-        let (level, version) = match next(&mut fields)? {
-            MARK => (next(&mut fields)?, next(&mut fields)?),
+        let (level, version) = match next_field(&mut fields)? {
+            MARK => (next_field(&mut fields)?, next_field(&mut fields)?),
             version => (1, version),
         };
         if level > Catalog::LATEST_LEVEL {
@@ -61,14 +61,16 @@ impl<'de> Visitor<'de> for AnyLevel {
 
         Ok(Catalog {
             version,
-            relations: next(&mut fields)?,
-            names: next(&mut fields)?,
-            tokens: next(&mut fields)?,
-            layout: (level >= 2).then(|| next(&mut fields)).transpose()?,
+            relations: next_field(&mut fields)?,
+            names: next_field(&mut fields)?,
+            tokens: next_field(&mut fields)?,
+            cluster: (level >= 2).then(|| next_field(&mut fields)).transpose()?,
         })
     }
 }
 
-fn next<'de, T: Deserialize<'de>, A: SeqAccess<'de>>(fields: &mut A) -> Result<T, A::Error> {
+pub(crate) fn next_field<'de, T: Deserialize<'de>, A: SeqAccess<'de>>(
+    fields: &mut A,
+) -> Result<T, A::Error> {
     fields.next_element()?.ok_or_else(|| Error::custom("the catalog is cut short"))
 }

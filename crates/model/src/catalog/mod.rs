@@ -1,16 +1,22 @@
 //! The relations, the tokens and the servers of a cluster.
 
 mod encoding;
+mod layout_change;
+mod layout_step;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::encoding::next_field;
+pub use self::layout_change::{LayoutChange, PlacementChange};
+pub use self::layout_step::LayoutStep;
 use crate::failure::excerpt;
 use crate::layout::check_name;
 use crate::{
-    Failure, Layout, Reason, Relation, RelationId, RelationSpec, Token, TokenSpec, limits, suggest,
+    Failure, Layout, RECEIPTS, Reason, Relation, RelationId, RelationSpec, Token, TokenSpec,
+    limits, suggest, voters,
 };
 
 /// Room to replace every relation at once, and for what other restores have left.
@@ -28,7 +34,15 @@ pub struct Catalog {
     tokens: BTreeMap<String, Arc<Token>>,
     /// From feature level 2.
     #[serde(default)]
-    layout: Option<Layout>,
+    cluster: Option<Cluster>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Cluster {
+    layout: Layout,
+    receipts: Arc<Relation>,
+    /// No move begins, and none copies.
+    paused: bool,
 }
 
 impl Catalog {
@@ -44,24 +58,48 @@ impl Catalog {
 
     /// The feature level: what a server must understand to read this catalog, and to serve by it.
     pub fn level(&self) -> u32 {
-        if self.layout.is_some() { 2 } else { 1 }
+        if self.cluster.is_some() { 2 } else { 1 }
     }
 
     /// The servers and their addresses.
     pub fn layout(&self) -> Option<&Layout> {
-        self.layout.as_ref()
+        self.cluster.as_ref().map(|cluster| &cluster.layout)
+    }
+
+    pub fn receipts(&self) -> Option<&Arc<Relation>> {
+        self.cluster.as_ref().map(|cluster| &cluster.receipts)
+    }
+
+    pub fn moves_are_paused(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|cluster| cluster.paused)
+    }
+
+    /// All that has a placement here: the relations, and the receipts.
+    pub fn all_placed(&self) -> impl Iterator<Item = &Arc<Relation>> {
+        self.relations().chain(self.receipts())
+    }
+
+    pub fn placed(&self, id: RelationId) -> Option<&Arc<Relation>> {
+        if id == RECEIPTS { self.receipts() } else { self.by_id(id) }
     }
 
     /// The same at the latest level, for a cluster that forms with it.
     #[must_use]
     pub fn founded(&self, layout: &Layout) -> Self {
-        Self { layout: Some(layout.clone()), ..self.clone() }
+        self.with_layout(layout, voters::first(layout).len())
+    }
+
+    fn with_layout(&self, layout: &Layout, voters: usize) -> Self {
+        let (receipts, layout) = (Arc::new(Relation::receipts(layout, voters)), layout.clone());
+        Self { cluster: Some(Cluster { layout, receipts, paused: false }), ..self.clone() }
     }
 
     /// Takes it to the latest level. Every server must be able to read that.
     pub fn raise_level(&mut self, layout: &Layout) {
         if self.level() < Self::LATEST_LEVEL {
-            *self = Self { version: self.version + 1, ..self.founded(layout) };
+            // At level 1 every server votes.
+            let raised = self.with_layout(layout, layout.servers().count());
+            *self = Self { version: self.version + 1, ..raised };
         }
     }
 

@@ -74,7 +74,7 @@ impl Anomaly {
             }
             // No policy helps: even `all` can be seen before it has reached a home with a slow clock.
             (Self::LostWrite, Tunable) => {
-                (site.layout.servers().len() == 1).then_some("one clock stamps every write")
+                (site.layout.servers().count() == 1).then_some("one clock stamps every write")
             }
         }
     }

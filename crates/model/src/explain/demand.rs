@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::voters::{Voters, count_in, majority};
-use crate::{CopySet, DcId, Layout, Placement, Requirement, ServerId};
+use crate::{CopySet, DcId, Layout, Piece, Placement, Requirement, ServerId, Shard};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Demand {
@@ -24,15 +24,16 @@ pub struct Demand {
 impl Demand {
     /// Each clause is about one data centre's copies or about all, which keeps this to arithmetic.
     pub(super) fn of(requirement: &Requirement, placement: &Placement) -> Self {
-        let (all, clauses) = (placement.all(), requirement.clauses());
+        let wanted = placement.wanted();
+        let (all, clauses) = (wanted.all(), requirement.clauses());
         let need = |set: CopySet| {
             clauses.iter().filter(|(among, _)| *among == set).map(|(_, need)| *need).max()
         };
-        let local = || placement.dcs().iter().filter_map(|&dc| need(placement.within(dc)));
+        let local = || placement.dcs().iter().filter_map(|&dc| need(wanted.within(dc)));
         let copies = local().sum::<u32>().max(need(all).unwrap_or(0));
         // A fragment's copies are on distinct nodes, and the worst losses all hit one clause.
         let spare = clauses.iter().map(|(among, need)| among.count() - need).min().unwrap_or(0);
-        let vital = |dc: &DcId| !requirement.met_by(all - placement.within(*dc));
+        let vital = |dc: &DcId| !requirement.met_by(all - wanted.within(*dc));
         let survivable = |&(among, need): &(CopySet, u32)| spare_servers(placement, among, need);
         Self {
             copies,
@@ -54,8 +55,9 @@ impl Demand {
             // The data centres that fall just short of a majority, and one more.
             dcs: fitting(by_dc(), needed - 1) + 1,
             depends_on: layout.dcs().filter(|&dc| size - in_dc(dc) < needed).collect(),
-            survives_nodes: placement.all().count() - 1,
-            survives_servers: spare_servers(placement, placement.all(), 1).min(size - needed),
+            survives_nodes: placement.wanted().all().count() - 1,
+            survives_servers: spare_servers(placement, placement.wanted().all(), 1)
+                .min(size - needed),
             survives_dcs: fitting(by_dc(), size - needed),
         }
     }
@@ -63,14 +65,14 @@ impl Demand {
 
 /// How many servers may be lost, whichever they are, with `need` copies of every shard left.
 fn spare_servers(placement: &Placement, among: CopySet, need: u32) -> u32 {
-    let of_shard = |shard| {
+    let of_piece = |piece: Piece| {
         let mut held: BTreeMap<ServerId, u32> = BTreeMap::new();
-        for copy in among.iter() {
-            *held.entry(placement.copies(shard)[copy].server).or_default() += 1;
+        for node in among.iter().filter_map(|copy| piece.nodes.get(copy)) {
+            *held.entry(node.server).or_default() += 1;
         }
         fitting(held.into_values().collect(), among.count() - need)
     };
-    (0..placement.shard_count()).map(of_shard).min().unwrap_or(0)
+    placement.shards().iter().flat_map(Shard::destination).map(of_piece).min().unwrap_or(0)
 }
 
 /// How many of the largest `sizes` add up to no more than `total`.

@@ -11,7 +11,8 @@ pub use self::anomaly::{Anomaly, Finding};
 pub use self::demand::Demand;
 pub use self::wait::{Links, Wait};
 use crate::{
-    DcId, Failure, Guarantee, Layout, Placement, Policy, Relation, Requirement, overlap, voters,
+    DcId, Failure, Guarantee, Layout, Placement, Policy, Relation, ReplicaSet, Requirement,
+    overlap, voters,
 };
 
 /// A guarantee and its pair of policies.
@@ -43,17 +44,18 @@ pub struct Cost {
 #[derive(Clone, Copy)]
 struct Site<'a> {
     placement: &'a Placement,
+    copies: &'a ReplicaSet,
     layout: &'a Layout,
     home: DcId,
 }
 
 impl Site<'_> {
     fn requirement(&self, policy: &Policy) -> Result<Requirement, Failure> {
-        Requirement::new(policy, self.placement, self.layout, self.home)
+        Requirement::new(policy, self.copies, self.layout, self.home)
     }
 
     fn overlap(&self, read: &Policy, write: &Policy) -> bool {
-        overlap(read, write, self.placement, self.layout).unwrap_or(false)
+        overlap(read, write, self.copies, self.layout).unwrap_or(false)
     }
 }
 
@@ -71,7 +73,8 @@ pub fn explain(
         read: read.unwrap_or_else(|| relation.read.clone()),
         write: write.unwrap_or_else(|| relation.write.clone()),
     };
-    let site = Site { placement: &relation.placement, layout, home };
+    let copies = &relation.placement.wanted();
+    let site = Site { placement: &relation.placement, copies, layout, home };
     let [read, write] = costs(site, &choice, links)?;
     Ok(Explanation {
         overlap: site.overlap(&choice.read, &choice.write),

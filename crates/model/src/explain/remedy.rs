@@ -13,7 +13,7 @@ pub(super) fn stricter(site: Site<'_>, choice: &Choice, present: &Policy) -> Vec
     let replicas = site.placement.replicas();
     let mut policies = vec![present.clone(), Policy::All, Policy::QUORUM];
     policies.extend(Policy::PLAIN);
-    policies.extend(fractions(site.placement.all().count()).map(Policy::Quorum));
+    policies.extend(fractions(site.copies.all().count()).map(Policy::Quorum));
     policies.extend(fractions(replicas).map(Policy::EachQuorum));
     policies.extend(fractions(replicas).map(|q| Policy::LocalQuorum(q, None)));
     for named in [&choice.read, &choice.write] {

@@ -29,10 +29,10 @@ impl Wait {
     pub(super) fn of_round(site: Site<'_>, requirement: &Requirement, links: &Links) -> Self {
         let mut answered = CopySet::NONE;
         let enough = nearest_first(&links.from_home).into_iter().find(|(_, dc)| {
-            answered |= site.placement.within(*dc);
+            answered |= site.copies.within(*dc);
             requirement.met_by(answered)
         });
-        let stays_home = requirement.met_by(site.placement.within(site.home));
+        let stays_home = requirement.met_by(site.copies.within(site.home));
         Self { wan_round_trips: (!stays_home).into(), latency: enough.map(|(time, _)| time) }
     }
 
@@ -49,7 +49,7 @@ impl Wait {
         });
 
         let wan_round_trips = match links.leader {
-            _ if site.layout.dcs().len() == 1 => 0,
+            _ if site.layout.dcs().count() == 1 => 0,
             Some((leader, _)) => u32::from(leader != site.home) + u32::from(in_dc(leader) < needed),
             None => 2,
         };

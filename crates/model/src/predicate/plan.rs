@@ -2,13 +2,14 @@
 //!
 //! The ranges may cover more than the predicate, never less. The filter decides the rest.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Expr, Predicate, Test};
 use crate::key::{prefix_end, push_column, push_prefix};
-use crate::{ColumnType, Key, KeyRange, Relation, ShardId, Value, key, limits};
+use crate::{ColumnType, Key, KeyRange, Relation, Value, key, limits};
 
 /// Bounds the work of planning, and the size of the plan. Past it, ranges stay coarse.
 const PLANNING_BUDGET: usize = 2_000_000;
@@ -38,8 +39,8 @@ impl Filter {
 
 #[derive(Debug)]
 pub struct Plan {
-    /// Sorted and disjoint, each with the only shard that can hold its keys, where that is known.
-    ranges: Vec<(KeyRange, Option<ShardId>)>,
+    /// Sorted and disjoint, each with the hash of all its keys, where that is known.
+    ranges: Vec<(KeyRange, Option<u64>)>,
     filter: Option<Arc<Filter>>,
 }
 
@@ -54,9 +55,10 @@ impl Plan {
         }
     }
 
-    /// What is left to scan in `shard` after the key `after`.
-    pub fn ranges(&self, shard: ShardId, after: Option<&Key>) -> Vec<KeyRange> {
-        let own = self.ranges.iter().filter(|(_, only)| only.is_none_or(|only| only == shard));
+    /// What is left to scan among some `hashes` after the key `after`.
+    pub fn ranges(&self, hashes: &RangeInclusive<u64>, after: Option<&Key>) -> Vec<KeyRange> {
+        let own =
+            self.ranges.iter().filter(|(_, only)| only.is_none_or(|only| hashes.contains(&only)));
         let left =
             own.map(|(range, _)| after.map_or_else(|| range.clone(), |last| range.after(last)));
         left.filter(|range| !range.is_empty()).collect()
@@ -69,7 +71,7 @@ impl Plan {
 
 struct Planner<'a> {
     relation: &'a Relation,
-    ranges: Vec<(KeyRange, Option<ShardId>)>,
+    ranges: Vec<(KeyRange, Option<u64>)>,
     budget: usize,
 }
 
@@ -78,11 +80,11 @@ impl Planner<'_> {
     fn descend(&mut self, expr: &Expr, fixed: &mut Vec<Value>, prefix: &[u8]) {
         let columns = &self.relation.schema.key;
         let hashed = fixed.len() >= self.relation.hash_columns as usize;
-        let shard = hashed.then(|| self.relation.shard_of(prefix));
+        let hash = hashed.then(|| self.relation.hash(prefix));
         let Some(column) =
             columns.get(fixed.len()).filter(|_| prefix.len() < limits::KEY_BYTES.max)
         else {
-            self.ranges.push((KeyRange::prefixed(prefix), shard));
+            self.ranges.push((KeyRange::prefixed(prefix), hash));
             return;
         };
         let mut spans = allowed(expr, fixed, &mut self.budget);
@@ -91,8 +93,7 @@ impl Planner<'_> {
             let start = [prefix, &span.start].concat();
             self.budget = self.budget.saturating_sub(start.len());
             if self.budget == 0 && !prefix.is_empty() {
-                self.ranges
-                    .push((KeyRange { start: start.into(), end: prefix_end(prefix) }, shard));
+                self.ranges.push((KeyRange { start: start.into(), end: prefix_end(prefix) }, hash));
                 return;
             }
             let point = key::decode([column.kind], &span.start)
@@ -108,7 +109,7 @@ impl Planner<'_> {
                         || prefix_end(prefix),
                         |end| Some([prefix, &end].concat().into()),
                     );
-                    self.ranges.push((KeyRange { start: start.into(), end }, shard));
+                    self.ranges.push((KeyRange { start: start.into(), end }, hash));
                 }
             }
         }

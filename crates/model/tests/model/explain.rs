@@ -83,26 +83,26 @@ impl Small {
         let placement = &self.relation.placement;
         let meets =
             |set: &CopySet| placement.dcs().iter().any(|&home| self.meets(policy, home, *set));
-        (0..=placement.all().0).map(CopySet).filter(meets).collect()
+        (0..=placement.wanted().all().0).map(CopySet).filter(meets).collect()
     }
 
     fn demand(&self, policies: &[&Policy]) -> Demand {
         let placement = &self.relation.placement;
         let met = |set: CopySet| policies.iter().all(|policy| self.meets(policy, DcId(0), set));
         let survives = |lost: &dyn Fn(NodeId) -> bool| {
-            (0..placement.shard_count()).all(|shard| {
-                let copies = placement.copies(shard);
+            placement.shards().iter().all(|shard| {
+                let copies = shard.copies();
                 met((0..copies.len()).filter(|&copy| !lost(copies[copy])).collect())
             })
         };
         let nodes: Vec<NodeId> = self.layout.all_nodes().collect();
-        let dcs = self.layout.dcs().len();
+        let dcs = self.layout.dcs().count();
         let without_nodes =
             |lost: CopySet| survives(&|node| lost.iter().any(|at| nodes[at] == node));
         let without_dcs =
             |lost: CopySet| survives(&|node| lost.contains(self.layout.dc_of(node.server).index()));
         Demand {
-            copies: smallest(placement.all().count() as usize, met),
+            copies: smallest(placement.wanted().all().count() as usize, met),
             dcs: smallest(dcs, |kept| {
                 survives(&|node| !kept.contains(self.layout.dc_of(node.server).index()))
             }),
@@ -112,7 +112,7 @@ impl Small {
                 .filter(|dc| !without_dcs(CopySet::only(dc.index())))
                 .collect(),
             survives_nodes: smallest(nodes.len(), |lost| !without_nodes(lost)) - 1,
-            survives_servers: smallest(self.layout.servers().len(), |lost| {
+            survives_servers: smallest(self.layout.servers().count(), |lost| {
                 !survives(&|node| lost.contains(node.server.index()))
             }) - 1,
             survives_dcs: smallest(dcs, |lost| !without_dcs(lost)) - 1,
@@ -166,7 +166,7 @@ fn overlap_and_the_anomalies_of_reads_agree_with_a_search_of_all_sets() {
                 .filter(|&&set| reads.iter().all(|&other| other == set || other & set != other));
             let varies = least.count() > 1;
             let found = Anomaly::ALL.map(|anomaly| possible(&told).contains(&anomaly));
-            let skewed = small.layout.servers().len() > 1;
+            let skewed = small.layout.servers().count() > 1;
             assert_eq!(found, [missed, varies, varies, true, skewed], "{read} {write}");
             assert_eq!(told.overlap, !missed, "{read} {write}");
             kinds.insert((told.appropriate, told.overlap));

@@ -5,6 +5,7 @@ mod encoding;
 mod explain;
 mod merge;
 mod placement;
+mod planner;
 mod policy;
 mod predicate;
 mod voters;

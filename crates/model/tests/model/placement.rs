@@ -20,9 +20,11 @@ proptest! {
         };
         let mut load = BTreeMap::new();
         for fragment in 0..fragments {
-            let shard = placement.shard_of(fragment);
-            prop_assert!(placement.fragments_in(shard).contains(&fragment));
-            let copies: BTreeSet<_> = placement.copies(shard).iter().collect();
+            let hashes = placement.hashes_in(&(fragment..fragment + 1));
+            prop_assert_eq!([*hashes.start(), *hashes.end()].map(|hash| placement.fragment_of(hash)), [fragment; 2]);
+            let shard = &placement.shards()[placement.place_of(*hashes.start())];
+            prop_assert!(shard.fragments.contains(&fragment));
+            let copies: BTreeSet<_> = shard.copies().iter().collect();
             prop_assert_eq!(copies.len(), nodes.len() * replicas as usize);
             copies.into_iter().for_each(|node| *load.entry(*node).or_insert(0) += 1);
         }
@@ -40,17 +42,17 @@ proptest! {
         let layout = layout_of_servers(std::slice::from_ref(&nodes));
         let spec = RelationSpec { replicas: Some(replicas), fragments: Some(fragments), ..spec(&["k:int"], &[]) };
         let placement = Relation::new(RelationId(id), &spec, &layout).unwrap().placement;
-        prop_assert!(usize::from(placement.shard_count()) <= nodes.iter().sum());
+        prop_assert!(placement.shards().len() <= nodes.iter().sum());
 
         let mut loads = vec![0; nodes.len()];
-        for shard in 0..placement.shard_count() {
-            let copies: BTreeSet<_> = placement.copies(shard).iter().collect();
+        for shard in placement.shards() {
+            let copies: BTreeSet<_> = shard.copies().iter().collect();
             prop_assert_eq!(copies.len(), replicas as usize);
             let held = |server: usize| copies.iter().filter(|node| node.server.index() == server).count();
             let most = (0..nodes.len()).map(held).max().unwrap();
             for (server, load) in loads.iter_mut().enumerate() {
                 prop_assert!(held(server) + 1 >= most || held(server) == nodes[server], "{:?}", copies);
-                *load += held(server) * placement.fragments_in(shard).len();
+                *load += held(server) * shard.fragments.len();
             }
         }
         if nodes.iter().all(|&own| own == nodes[0]) {
@@ -88,7 +90,7 @@ fn a_relation_that_can_not_keep_its_guarantee_is_refused() {
     );
     assert!(
         refusal(RelationSpec { dcs: vec!["a".into()], ..with(Guarantee::Serializable) })
-            .contains("all data centres")
+            .contains("three data centres")
     );
     assert!(refusal(spec(&["k:float"], &[])).contains("a key is string, int or bytes"));
     assert!(refusal(spec(&["k:int"], &["$v:int"])).contains("starts with $"));

@@ -92,7 +92,7 @@ proptest! {
         let all = (1 << (dcs * replicas)) - 1;
         let from_some_home = |spelt: &Spelt, copies| (0..dcs).any(|home| spelt.holds(copies, dcs, replicas, home));
         let disjoint = (0..=all).any(|copies| from_some_home(&read, copies) && from_some_home(&write, all & !copies));
-        match overlap(&read.policy(), &write.policy(), &relation.placement, &layout) {
+        match overlap(&read.policy(), &write.policy(), &relation.placement.wanted(), &layout) {
             Ok(overlapping) => prop_assert_eq!(overlapping, !disjoint),
             Err(_) => prop_assert!(!from_some_home(&read, all) || !from_some_home(&write, all)),
         }

@@ -85,7 +85,7 @@ proptest! {
         let plan = Plan::new(&relation, Predicate::parse(&text, params, &relation.schema.key, &[]).unwrap());
         for values in keys {
             let key = relation.schema.encode_key(values.iter().cloned()).unwrap();
-            let ranges = plan.ranges(relation.shard_of(&key), None);
+            let ranges = plan.ranges(&relation.placement.hashes_in(&relation.shard_with(&key).fragments), None);
             prop_assert!(ranges.windows(2).all(|pair| pair[0].end.as_ref().is_some_and(|end| *end <= pair[1].start)));
             let selected = ranges.iter().any(|range| range.contains(&key)) && plan.filter().unwrap().matches(&key);
             prop_assert_eq!(selected, tree.holds(&values), "{:?}", values);
@@ -102,14 +102,21 @@ proptest! {
 fn fixing_the_hashed_columns_touches_one_shard_and_seeks_within_it() {
     let relation = hashed_on_first();
     let plan = Plan::new(&relation, parse("s = 'eu' and i >= -5 and i < 10").unwrap());
-    let ranges: Vec<_> = relation.shards().flat_map(|shard| plan.ranges(shard, None)).collect();
+    let placement = &relation.placement;
+    let by_shard = || {
+        placement
+            .shards()
+            .iter()
+            .map(|shard| plan.ranges(&placement.hashes_in(&shard.fragments), None))
+    };
+    let ranges: Vec<_> = by_shard().flatten().collect();
     let covered = |i: i64| {
         let key = [Value::String("eu".into()), Value::Int(i), Value::Bytes(vec![])];
         let key = relation.schema.encode_key(key.into_iter()).unwrap();
         ranges.iter().filter(|range| range.contains(&key)).count()
     };
     assert_eq!([-6, -5, 9, 10].map(covered), [0, 1, 1, 0]);
-    assert_eq!(relation.shards().filter(|&shard| !plan.ranges(shard, None).is_empty()).count(), 1);
+    assert_eq!(by_shard().filter(|own| !own.is_empty()).count(), 1);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-use quorate_model::voters::{Voters, count_in, first, majority, next_swap};
+use quorate_model::voters::{Voters, count_in, first, majority, next};
 use quorate_model::{Layout, ServerId};
 
 use crate::layout_of_servers;
@@ -53,8 +53,9 @@ fn votes_leave_a_lost_data_centre_and_return_to_it() {
     let mut voters = first(&layout);
     let mut settle = |silent: Voters| {
         let ready = layout.servers().filter(|server| !silent.contains(server)).collect();
-        while let Some((leaver, joiner)) = next_swap(&layout, &voters, leader, &silent, &ready) {
-            assert!(leaver != leader && voters.remove(&leaver) && voters.insert(joiner));
+        while let Some(changed) = next(&layout, &voters, leader, &silent, &ready) {
+            assert!(changed.contains(&leader) && (&changed ^ &voters).len() == 2);
+            voters = changed;
         }
         assert!(voters.is_disjoint(&silent));
         by_dc(&layout, &voters)

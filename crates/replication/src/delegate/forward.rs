@@ -28,12 +28,15 @@ type Targets = SmallVec<[(ServerId, CopySet); 3]>;
 
 impl Round<'_> {
     pub(super) fn forward_to_others(&mut self, part: usize, chosen: CopySet) {
-        let (membership, placement) = (&self.goal.home.membership, &self.goal.relation.placement);
+        let (membership, shard) = (&self.goal.home.membership, self.parts[part].shard);
         let has_rows = matches!(self.parts[part].op, Op::Store { .. });
-        let others = chosen - self.copies_at(part, membership.id());
+        let mut others = chosen - self.copies_at(part, membership.id());
 
-        for &dc in placement.dcs() {
-            let mut targets = self.by_server(part, others & placement.within(dc));
+        let sets = || [shard.serving()].into_iter().chain(shard.other());
+        for &(dc, _) in sets().flat_map(|set| set.by_dc()) {
+            let there = others & sets().fold(CopySet::NONE, |all, set| all | set.within(dc));
+            others = others - there;
+            let mut targets = self.by_server(part, there);
             targets.retain(|&mut (peer, copies)| self.admit(part, peer, copies));
             if has_rows && dc != membership.home() && targets.len() > 1 {
                 self.send_through_relay(part, &targets);
@@ -59,7 +62,8 @@ impl Round<'_> {
     /// Copies that the policy can do without are left to their relays, or to a hint.
     pub(super) fn resend_what_is_needed(&mut self) {
         for part in 0..self.parts.len() {
-            let (requirement, counted) = (self.goal.requirement, self.parts[part].tally.took_part);
+            let (requirement, counted) =
+                (self.parts[part].requirement.clone(), self.parts[part].tally.took_part);
             self.resend(part, |_, copy| requirement.wants(counted, copy));
         }
     }
@@ -95,17 +99,17 @@ impl Round<'_> {
 
     fn send(&self, part: usize, peer: ServerId, copies: CopySet) {
         let (tag, nodes, own) = (self.tag(part), self.node_bits(part, copies), &self.parts[part]);
-        let (shard, op, trace_id) = (own.shard, own.op.clone(), TraceId::current());
+        let (shard, op, trace_id) = (self.at(part), own.op.clone(), TraceId::current());
         let ask = Message::Ask { tag, nodes, shard, op, trace_id };
         self.goal.home.links.send(peer, Lane::Requests, ask);
     }
 
     fn send_through_relay(&mut self, part: usize, targets: &Targets) {
         let (links, own) = (&self.goal.home.links, &self.parts[part]);
-        let (shard, op) = (own.shard, own.op.clone());
+        let (shard, op) = (self.at(part), own.op.clone());
 
         // One asker keeps to one relay for a shard, so that its messages share frames.
-        let turn = self.goal.home.membership.id().index() + usize::from(shard.index);
+        let turn = self.goal.home.membership.id().index() + usize::from(shard.id.index);
         let in_turn = (0..targets.len()).map(|step| targets[(turn + step) % targets.len()]);
         let is_doubtful = |peer| {
             links.link(peer).late.load(Relaxed)

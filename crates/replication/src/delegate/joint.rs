@@ -2,17 +2,18 @@
 //! each member goes on alone.
 
 use std::sync::Arc;
+use tokio::time::Instant;
 
 use futures::future::{join, join_all};
 use quorate_model::{
-    Entry, Failure, Guarantee, Micros, Query, Reason, Rows, Selector, ShardId, Timestamp,
+    Entry, Failure, Guarantee, Micros, Query, Reason, Rows, Selector, Shard, Timestamp,
 };
-use quorate_storage::node::Op;
+use tokio::sync::oneshot;
 
 use super::Delegates;
 use super::gather::{Group, Member, Reader, Terms, Writer};
-use super::round::{Goal, Part, Round};
-use super::write::{greatest_stamp, hint_stragglers, replicate, store};
+use super::round::Goal;
+use super::write::{Verdict, greatest_stamp};
 use super::{Read, Written};
 use crate::replicas::Access;
 
@@ -81,6 +82,7 @@ impl Delegates {
         if group.members.len() > 1
             && let Err(why) = self.write_together(&mut group).await
             && why.reason == Reason::Timeout
+            && Instant::now() >= group.deadline
         {
             fail(&mut group.members, &why);
         }
@@ -94,13 +96,14 @@ impl Delegates {
     async fn write_together(&self, group: &mut Group<Writer>) -> Result<(), Failure> {
         let Group { terms: Terms { shard, policy, trace, access }, deadline, members, .. } = group;
         log_joining(members);
-        let (relation, shard) = (Arc::clone(&members[0].request.relation), *shard);
+        let relation = Arc::clone(&members[0].request.relation);
+        let shard =
+            relation.placement.shard(shard.index).expect("the shard is that of its members");
         relation.check_override(policy.as_ref())?;
         let policy = policy.as_ref().unwrap_or(&relation.write);
-        let requirement =
-            &relation.requirement(policy, self.membership.layout(), self.membership.home())?;
         let goal =
-            Goal { home: self, relation: &relation, policy, requirement, deadline: *deadline };
+            Goal { home: self, relation: &relation, policy, writing: true, deadline: *deadline };
+
         let stamps = stamp_each(goal, (shard, *access), members).await?;
         goal.check_sendable([(shard, *access)].into_iter())?;
 
@@ -110,30 +113,39 @@ impl Delegates {
             responders.push(respond);
         }
         let entries: Arc<[Entry]> = entries.into();
-        let mut round = Round::new(goal, vec![store(shard, Arc::clone(&entries))], *trace);
-        round.ask_all();
-        let verdict = round.collect().await.map_err(Failure::unknown).map(|()| round.take_trace());
-        let mut again = Vec::new();
-        for (entry, respond) in entries.iter().zip(responders) {
-            let stamp = entry.record.stamp();
-            match &verdict {
-                // One key may hold a record from a wrong clock. To store a record twice does no harm.
-                Err(why) if why.reason == Reason::Clock => {
-                    let parts = vec![store(shard, [entry.clone()].into())];
-                    again.push(replicate(goal, stamp, parts, *trace, respond));
-                }
-                verdict => respond(verdict.clone().map(|trace| Written { stamp, trace })),
+        let (terms, (sender, refused)) = ((*deadline, *trace), oneshot::channel());
+        let answer = |entry: &Entry, respond: Box<dyn FnOnce(_) + Send>, verdict: Verdict| {
+            respond(verdict.map(|trace| Written { stamp: entry.record.stamp(), trace }));
+        };
+        let respond = |verdict: Verdict| match verdict {
+            Err(why) if why.reason == Reason::Clock => drop(sender.send(responders)),
+            verdict => entries
+                .iter()
+                .zip(responders)
+                .for_each(|(entry, respond)| answer(entry, respond, verdict.clone())),
+        };
+        // One key may hold a record from a wrong clock. To store a record twice does no harm.
+        let alone = async |(entry, respond): (&Entry, _)| {
+            let respond = |verdict| answer(entry, respond, verdict);
+            self.replicate(Arc::clone(&relation), policy, &[entry.clone()].into(), terms, respond)
+                .await;
+        };
+        let again = async {
+            let mut each = Vec::new();
+            for member in entries.iter().zip(refused.await.unwrap_or_default()) {
+                each.push(alone(member));
             }
-        }
-        join(hint_stragglers(&mut round), join_all(again)).await;
+            join_all(each).await
+        };
+        join(self.replicate(Arc::clone(&relation), policy, &entries, terms, respond), again).await;
         Ok(())
     }
 }
 
 /// Each member's stamp, with the wall time at which it was made.
-async fn stamp_each(
-    goal: Goal<'_>,
-    (shard, access): (ShardId, Access),
+async fn stamp_each<'a>(
+    goal: Goal<'a>,
+    (shard, access): (&'a Shard, Access),
     members: &mut [Writer],
 ) -> Result<Vec<(Timestamp, Micros)>, Failure> {
     let mut after = members.iter().map(|member| member.request.after).max().unwrap_or_default();
@@ -141,8 +153,7 @@ async fn stamp_each(
         goal.check_alive(shard, access)?;
         let rows = members.iter().flat_map(|member| &member.request.mutations);
         let keys = rows.map(|row| row.key.clone()).collect();
-        after =
-            after.max(greatest_stamp(goal, vec![Part::new(shard, Op::Greatest { keys })]).await?);
+        after = after.max(greatest_stamp(goal, vec![(shard, keys)]).await?);
     }
     let mut stamps = Vec::with_capacity(members.len());
     for _ in 0..members.len() {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_model::{
-    Entry, Failure, Guarantee, Key, Merged, Query, Reason, Relation, Requirement, Rows, Selector,
-    ShardId, Trace, limits, merge_pages,
+    Entry, Failure, Guarantee, Key, Merged, Query, Reason, Relation, Rows, Selector, Shard, Trace,
+    limits, merge_pages,
 };
 use quorate_storage::node::{Op, Purpose};
 use smallvec::SmallVec;
@@ -14,7 +14,6 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::Delegates;
 use super::Read;
 use super::round::{Goal, Part, Round, no_room_for_pages};
-use super::write::by_shard;
 
 /// How much longer than its round trip a copy may take, before others are asked too.
 pub(super) const KEY_PATIENCE: Duration = Duration::from_millis(20);
@@ -27,10 +26,10 @@ const DISPUTE_PATIENCE: Duration = Duration::from_secs(1);
 const ROOM_PAUSE: Duration = Duration::from_millis(10);
 
 /// What the replies to a read come to.
-struct Merge {
+struct Merge<'a> {
     rows: Rows,
     /// The winners that too few copies are known to hold.
-    unsettled: Vec<Part>,
+    unsettled: Vec<(&'a Shard, Vec<Entry>)>,
     /// Some copy lacks a row that it should have, or holds one that it should not.
     disputed: bool,
 }
@@ -41,36 +40,34 @@ impl Delegates {
         let Read { relation, query, policy, deadline, trace } = read;
         relation.check_override(policy.as_ref())?;
         let policy = policy.as_ref().unwrap_or(&relation.read);
-        let requirement =
-            relation.requirement(policy, self.membership.layout(), self.membership.home())?;
-        let goal =
-            Goal { home: self, relation, policy, requirement: &requirement, deadline: *deadline };
-        let linearizable = relation.guarantee == Guarantee::Linearizable;
-        let settled = linearizable
-            .then(|| {
-                relation.requirement(
-                    &relation.write,
-                    self.membership.layout(),
-                    self.membership.home(),
-                )
-            })
-            .transpose()?;
+        // The later pages of a scan come with the relation as it was for the first.
+        let mut moved = query.after.as_ref().and_then(|_| self.replicas.catalog.moved(relation));
+        loop {
+            let relation = moved.as_ref().unwrap_or(relation);
+            let goal = Goal { home: self, relation, policy, writing: false, deadline: *deadline };
+            match self.read_at_stage(goal, query, *trace).await {
+                Ok(page) => return Ok(page),
+                Err(why) => moved = Some(goal.moved().ok_or(why)?),
+            }
+        }
+    }
+
+    async fn read_at_stage(
+        &self,
+        goal: Goal<'_>,
+        query: &Query,
+        trace: bool,
+    ) -> Result<(Rows, Option<Box<Trace>>), Failure> {
         for _ in 0..ATTEMPTS {
-            let (mut round, asked_to) =
-                collect_pages(goal, query, settled.as_ref(), *trace).await?;
-            let mut merge = self.respond_to_read(&round, query, asked_to.clone(), settled.as_ref());
+            let (mut round, asked_to) = collect_pages(goal, query, trace).await?;
+            let mut merge = self.respond_to_read(&round, query, asked_to.clone());
             if merge.disputed {
                 Box::pin(round.hear_all(Instant::now() + DISPUTE_PATIENCE)).await?;
-                merge = self.respond_to_read(&round, query, asked_to, settled.as_ref());
+                merge = self.respond_to_read(&round, query, asked_to);
             }
-
             let Merge { rows, unsettled, .. } = merge;
-            if let (Some(requirement), false) = (&settled, unsettled.is_empty()) {
-                Box::pin(write_back(
-                    Goal { policy: &relation.write, requirement, ..goal },
-                    unsettled,
-                ))
-                .await?;
+            if !unsettled.is_empty() {
+                Box::pin(write_back(goal, unsettled)).await?;
                 if round.drop_superseded() {
                     continue;
                 }
@@ -80,14 +77,13 @@ impl Delegates {
         Err(Failure::new(Reason::TooFewCopies, "nodes were lost again and again during the read"))
     }
 
-    /// Merges the replies. A winner is settled once its holders meet `settled`.
-    fn respond_to_read(
+    /// Merges the replies. A winner is settled once its holders meet their part's wish.
+    fn respond_to_read<'a>(
         &self,
-        round: &Round<'_>,
+        round: &Round<'a>,
         query: &Query,
         asked_to: Option<Key>,
-        settled: Option<&Requirement>,
-    ) -> Merge {
+    ) -> Merge<'a> {
         let relation = round.goal.relation;
         // Past the least position that any replica reached, a row or its tombstone could be missing.
         let stops = round
@@ -107,7 +103,7 @@ impl Delegates {
                     return;
                 }
                 let Merged { entry, holders, sealed, .. } = merged;
-                if !sealed && settled.is_some_and(|settled| !settled.met_by(holders)) {
+                if !sealed && part.wish.as_ref().is_some_and(|settled| !settled.met_by(holders)) {
                     behind.push(entry.clone());
                 } else if holders != part.tally.took_part && self.settings.read_repair {
                     stale.push((part.tally.took_part - holders, entry.clone()));
@@ -120,10 +116,7 @@ impl Delegates {
                 self.read_repair.send(relation, part.shard, &stale);
             }
             if !behind.is_empty() {
-                unsettled.push(Part::new(
-                    part.shard,
-                    Op::Store { entries: behind.into(), purpose: Purpose::WriteBack },
-                ));
+                unsettled.push((part.shard, behind));
             }
         }
         if round.parts.len() > 1 {
@@ -143,16 +136,25 @@ impl Delegates {
 async fn collect_pages<'a>(
     goal: Goal<'a>,
     query: &Query,
-    settled: Option<&'a Requirement>,
     trace: bool,
 ) -> Result<(Round<'a>, Option<Key>), Failure> {
     let few_keys = matches!(&query.selector, Selector::Keys(keys) if keys.len() <= 100);
     let mut page_room = None;
     loop {
-        let (parts, asked_to) = plan_page(goal.relation, query, Part::new);
+        let (parts, asked_to) = plan_page(goal.relation, query, |shard, op| {
+            let mut part = Part::new(goal, shard, op)?;
+            if goal.relation.guarantee == Guarantee::Linearizable {
+                part.wish = Some(writing_back(goal).requirement(shard)?);
+            }
+            Ok(part)
+        });
+        let parts: Vec<Part<'a>> = parts.into_iter().collect::<Result<_, Failure>>()?;
+        if parts.is_empty() {
+            goal.check_policy()?;
+        }
         let mut round = Round::new(goal, parts, trace);
         round.page_room = page_room;
-        round.ask_nearest(settled, if few_keys { KEY_PATIENCE } else { SCAN_PATIENCE })?;
+        round.ask_nearest(if few_keys { KEY_PATIENCE } else { SCAN_PATIENCE })?;
         let collected = round.collect().await;
         let Some(bytes) = round.wants_room else { return collected.map(|()| (round, asked_to)) };
 
@@ -166,18 +168,27 @@ async fn collect_pages<'a>(
     }
 }
 
+fn writing_back(goal: Goal<'_>) -> Goal<'_> {
+    Goal { policy: &goal.relation.write, writing: true, ..goal }
+}
+
 /// The second step of a linearizable read: once it returns a version, no later read may miss it.
-async fn write_back(goal: Goal<'_>, parts: Vec<Part>) -> Result<(), Failure> {
-    let mut round = Round::new(goal, parts, false);
+async fn write_back<'a>(goal: Goal<'a>, rows: Vec<(&'a Shard, Vec<Entry>)>) -> Result<(), Failure> {
+    let goal = writing_back(goal);
+
+    let store = |(shard, entries): (_, Vec<Entry>)| {
+        Part::new(goal, shard, Op::Store { entries: entries.into(), purpose: Purpose::WriteBack })
+    };
+    let mut round = Round::new(goal, rows.into_iter().map(store).collect::<Result<_, _>>()?, false);
     round.ask_all();
     round.collect().await
 }
 
 /// What to ask each shard for this page, and the last key asked for if a list of keys goes on.
-pub fn plan_page<T>(
-    relation: &Relation,
+pub fn plan_page<'a, T>(
+    relation: &'a Relation,
     query: &Query,
-    part: impl Fn(ShardId, Op) -> T,
+    part: impl Fn(&'a Shard, Op) -> T,
 ) -> (Vec<T>, Option<Key>) {
     let share_of_bytes = |shards: usize| (limits::PAGE_BYTES / shards.max(1)) as u32;
     match &query.selector {
@@ -187,13 +198,12 @@ pub fn plan_page<T>(
                 .as_ref()
                 .map_or(0, |after| keys.partition_point(|key| key <= after))..];
             let (page, later) = left.split_at(left.len().min(query.rows));
-            let get = |shard: ShardId, keys, shards| {
-                part(shard, Op::Get { keys, bytes: share_of_bytes(shards) })
-            };
+            let get =
+                |shard, keys, shards| part(shard, Op::Get { keys, bytes: share_of_bytes(shards) });
             let parts = match page {
-                [only] => vec![get(relation.shard_of(only), [only.clone()].into(), 1)],
+                [only] => vec![get(relation.shard_with(only), [only.clone()].into(), 1)],
                 _ => {
-                    let groups = by_shard(relation, page.to_vec(), |key| key);
+                    let groups = relation.by_shard(page.to_vec(), |key| key);
                     let shards = groups.len();
                     groups
                         .into_iter()
@@ -204,19 +214,22 @@ pub fn plan_page<T>(
             (parts, page.last().filter(|_| !later.is_empty()).cloned())
         }
         Selector::Where(plan) => {
-            let touched =
-                relation.shards().map(|shard| (shard, plan.ranges(shard, query.after.as_ref())));
+            let placement = &relation.placement;
+            let ranges = |shard: &Shard| {
+                plan.ranges(&placement.hashes_in(&shard.fragments), query.after.as_ref())
+            };
+            let touched = placement.shards().iter().map(|shard| (shard, ranges(shard)));
             let touched: Vec<_> = touched.filter(|(_, ranges)| !ranges.is_empty()).collect();
             // Hashing all columns deals neighbouring keys out evenly. Hashing fewer keeps them together.
-            let dealt = if relation.hash_columns as usize == relation.schema.key.len() {
-                touched.len().max(1)
-            } else {
-                1
+            let is_dealt = relation.hash_columns as usize == relation.schema.key.len();
+            let fragments: usize = touched.iter().map(|(shard, _)| shard.fragments.len()).sum();
+            let bounds = |shard: &Shard| {
+                let share = |whole: usize| (whole * shard.fragments.len()).div_ceil(fragments);
+                let rows = if is_dealt { share(query.rows) } else { query.rows };
+                ((rows + 3 * rows.isqrt()).min(query.rows) as u32, share(limits::PAGE_BYTES) as u32)
             };
-            let share = query.rows.div_ceil(dealt);
-            let (rows, bytes) =
-                ((share + 3 * share.isqrt()).min(query.rows) as u32, share_of_bytes(touched.len()));
-            let scan = |(shard, ranges): (ShardId, Vec<_>)| {
+            let scan = |(shard, ranges): (&'a Shard, Vec<_>)| {
+                let (rows, bytes) = bounds(shard);
                 part(
                     shard,
                     Op::Scan {

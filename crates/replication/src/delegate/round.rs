@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use futures::future::{Either, select};
 use quorate_model::{
-    CopySet, Entry, Failure, NodeId, Page, Policy, Reason, Relation, Requirement, ServerId,
-    ShardId, Tally, Timestamp, Trace, TraceReply, Verdict, limits, sufficient,
+    CopySet, Entry, Failure, Guarantee, NodeId, Page, Policy, Reason, Relation, Requirement,
+    ServerId, Shard, ShardAt, Tally, Timestamp, Trace, TraceReply, Verdict, limits, overlap,
+    sufficient,
 };
 use quorate_storage::node::{Answer, Incarnation, Op, Refusal, Reply};
 use smallvec::SmallVec;
@@ -21,9 +22,12 @@ use crate::pending::{Event, Registration};
 use crate::replicas::Access;
 
 /// A request's dealings with one shard.
-pub(super) struct Part {
-    pub shard: ShardId,
+pub(super) struct Part<'a> {
+    pub shard: &'a Shard,
     pub op: Op,
+    pub requirement: Requirement,
+    /// Also waited for, for as long as it can be had quickly.
+    pub wish: Option<Requirement>,
     pub tally: Tally,
     /// Alive copies that have not been asked. They are awaited all the same.
     spare: CopySet,
@@ -36,11 +40,13 @@ pub(super) struct Part {
     pub relayed: SmallVec<[(ServerId, CopySet); 2]>,
 }
 
-impl Part {
-    pub fn new(shard: ShardId, op: Op) -> Self {
-        Self {
+impl<'a> Part<'a> {
+    pub fn new(goal: Goal<'a>, shard: &'a Shard, op: Op) -> Result<Self, Failure> {
+        Ok(Self {
             shard,
             op,
+            requirement: goal.requirement(shard)?,
+            wish: None,
             tally: Tally::default(),
             spare: CopySet::NONE,
             counted: SmallVec::new(),
@@ -48,7 +54,7 @@ impl Part {
             pages: Vec::new(),
             permits: SmallVec::new(),
             relayed: SmallVec::new(),
-        }
+        })
     }
 
     pub fn refuse(&mut self, copies: CopySet, why: Refusal) {
@@ -64,17 +70,52 @@ pub(super) struct Goal<'a> {
     pub home: &'a Delegates,
     pub relation: &'a Relation,
     pub policy: &'a Policy,
-    pub requirement: &'a Requirement,
+    pub writing: bool,
     pub deadline: Instant,
+}
+
+impl Goal<'_> {
+    pub fn requirement(&self, shard: &Shard) -> Result<Requirement, Failure> {
+        let policy = match self.writing && self.has_lost_overlap(shard) {
+            true => &Policy::All,
+            false => self.policy,
+        };
+        self.home.replicas.requirement(shard, policy, self.writing)
+    }
+
+    /// Whether a linearizable shard is so short of copies that its policies could miss each other.
+    fn has_lost_overlap(&self, shard: &Shard) -> bool {
+        let Relation { guarantee, read, write, placement, .. } = self.relation;
+        let wanted = placement.dcs().len() as u32 * placement.replicas();
+        let mut sets = [shard.serving()].into_iter().chain(shard.other());
+        *guarantee == Guarantee::Linearizable
+            && sets.any(|set| {
+                set.all().count() < wanted
+                    && overlap(read, write, set, self.home.membership.layout()) == Ok(false)
+            })
+    }
+
+    /// For a request that touches no shard, which would otherwise take any policy.
+    pub fn check_policy(&self) -> Result<(), Failure> {
+        let membership = &self.home.membership;
+        self.relation.requirement(self.policy, membership.layout(), membership.home()).map(drop)
+    }
+
+    /// After a failure: the relation to try again with, if its shards have moved and there is time.
+    pub fn moved(&self) -> Option<Arc<Relation>> {
+        self.home.replicas.catalog.moved(self.relation).filter(|_| Instant::now() < self.deadline)
+    }
 }
 
 pub(super) struct Round<'a> {
     pub goal: Goal<'a>,
-    pub parts: Vec<Part>,
+    pub parts: Vec<Part<'a>>,
     /// The greatest stamp that any reply has named.
     pub greatest: Timestamp,
-    /// Also waited for, for as long as it can be had quickly.
-    wish: Option<&'a Requirement>,
+    /// The parts' wishes are still waited for.
+    wishing: bool,
+    /// A version of the catalog in which, by some copy's word, a shard has moved on.
+    stale_from: Option<u32>,
     /// When to ask the spare copies too, and to go round the relays.
     pub hedge: Option<Instant>,
     /// The peers whose links had room for one part, and so take the others too.
@@ -90,13 +131,14 @@ pub(super) struct Round<'a> {
 }
 
 impl<'a> Round<'a> {
-    pub fn new(goal: Goal<'a>, parts: Vec<Part>, trace: bool) -> Self {
+    pub fn new(goal: Goal<'a>, parts: Vec<Part<'a>>, trace: bool) -> Self {
         let trace = trace.then(|| Box::new((Instant::now(), Vec::new())));
         Self {
             goal,
             parts,
             greatest: Timestamp::ZERO,
-            wish: None,
+            wishing: true,
+            stale_from: None,
             hedge: None,
             admitted: SmallVec::new(),
             page_room: None,
@@ -108,39 +150,40 @@ impl<'a> Round<'a> {
     }
 
     pub fn copies(&self, part: usize) -> &'a [NodeId] {
-        self.goal.relation.placement.copies(self.parts[part].shard.index)
+        self.parts[part].shard.copies()
+    }
+
+    pub fn at(&self, part: usize) -> ShardAt {
+        self.goal.relation.at(self.parts[part].shard)
     }
 
     /// Asks every copy, whatever the policy and whatever is believed of the copy.
     pub fn ask_all(&mut self) {
-        let all = self.goal.relation.placement.all();
         for part in 0..self.parts.len() {
+            let all = self.parts[part].shard.all();
             self.parts[part].tally.awaited = all;
             self.ask(part, all);
         }
     }
 
-    /// Asks the nearest copies that suffice, and also meet the `wish` if they can. The others are asked
+    /// Asks the nearest copies that suffice, and also meet their wishes if they can. The others are asked
     /// when one of those fails, or has taken `patience` longer than it should. That is a run of CM2 in
     /// which the other answers came late.
-    pub fn ask_nearest(
-        &mut self,
-        wish: Option<&'a Requirement>,
-        patience: Duration,
-    ) -> Result<(), Failure> {
-        let Goal { home, relation, requirement, .. } = self.goal;
-        let useful =
-            requirement.clauses().iter().chain(wish.iter().flat_map(|wish| wish.clauses()));
-        let useful = useful.fold(CopySet::NONE, |all, (among, _)| all | *among);
-        self.wish = wish;
+    pub fn ask_nearest(&mut self, patience: Duration) -> Result<(), Failure> {
+        let home = self.goal.home;
         for part in &mut self.parts {
-            part.spare = self.goal.check_alive(part.shard, Access::Read)? & useful;
+            let clauses =
+                part.wish.iter().chain([&part.requirement]).flat_map(Requirement::clauses);
+            let useful = clauses.fold(CopySet::NONE, |all, (among, _)| all | *among);
+            part.spare = self.goal.check_alive(part.shard, Access::Read)?
+                & useful
+                & part.shard.serving().all();
             part.tally.awaited = part.spare;
         }
         let mut furthest = Duration::ZERO;
         for part in 0..self.parts.len() {
             let asked = self.ask_more(part);
-            let copies = relation.placement.copies(self.parts[part].shard.index);
+            let copies = self.copies(part);
             furthest = asked
                 .iter()
                 .map(|copy| home.links.round_trip(copies[copy].server))
@@ -153,14 +196,14 @@ impl<'a> Round<'a> {
     /// Asks as few more of the spare copies as make the part's goal reachable.
     fn ask_more(&mut self, part: usize) -> CopySet {
         let (home, copies) = (self.goal.home, self.copies(part));
-        let Part { tally, spare, .. } = self.parts[part];
+        let Part { tally, spare, ref requirement, ref wish, .. } = self.parts[part];
+        let wish = wish.as_ref().filter(|_| self.wishing);
         let mut candidates: SmallVec<[usize; 16]> = spare.iter().collect();
         candidates.sort_by_key(|&copy| home.links.round_trip(copies[copy].server));
         let counted_on = tally.took_part | (tally.awaited - spare);
         let mut chosen = counted_on;
         for copy in candidates {
-            if self.goal.requirement.wants(chosen, copy)
-                || self.wish.is_some_and(|wish| wish.wants(chosen, copy))
+            if requirement.wants(chosen, copy) || wish.is_some_and(|wish| wish.wants(chosen, copy))
             {
                 chosen |= CopySet::only(copy);
             }
@@ -188,7 +231,7 @@ impl<'a> Round<'a> {
             let post = move |reply| mailbox.post(Event::Reply { part: index as u16, node, reply });
             home.local.handle_locally(
                 node,
-                part.shard,
+                self.at(index),
                 part.op.clone(),
                 home.clock.moment(),
                 Box::new(post),
@@ -206,6 +249,10 @@ impl<'a> Round<'a> {
                 Verdict::Met if self.wish_is_pending() => {}
                 Verdict::Met if self.drop_superseded() => continue,
                 Verdict::Met => return Ok(()),
+                _ if self.stale_from.is_some() => {
+                    Box::pin(self.fetch_catalog()).await?;
+                    continue;
+                }
                 Verdict::Impossible if self.backlogged.is_some() => {
                     self.wants_room = self.backlogged;
                     continue;
@@ -224,9 +271,21 @@ impl<'a> Round<'a> {
                     self.resend_what_is_needed();
                     timer.as_mut().reset(deadline);
                 }
-                None if self.wish.take().is_some() => {}
+                None if std::mem::take(&mut self.wishing) => {}
                 None => return Err(self.shortfall(true)),
             }
+        }
+    }
+
+    /// Fails if the shards have indeed moved, so that the request starts afresh by the new catalog.
+    async fn fetch_catalog(&mut self) -> Result<(), Failure> {
+        let (catalog, version) = (&self.goal.home.replicas.catalog, self.stale_from.take());
+        catalog.await_version(version.unwrap_or(0), self.goal.deadline).await;
+        match catalog.moved(self.goal.relation) {
+            Some(_) => {
+                Err(Failure::new(Reason::Timeout, "the deadline passed as the rows were moving"))
+            }
+            None => Ok(()),
         }
     }
 
@@ -254,15 +313,16 @@ impl<'a> Round<'a> {
     fn verdict(&self) -> Verdict {
         self.parts
             .iter()
-            .map(|part| sufficient(self.goal.requirement, part.tally))
+            .map(|part| sufficient(&part.requirement, part.tally))
             .min()
             .unwrap_or(Verdict::Met)
     }
 
     fn wish_is_pending(&self) -> bool {
-        self.wish.is_some_and(|wish| {
-            self.parts.iter().any(|part| sufficient(wish, part.tally) == Verdict::Pending)
-        })
+        let is_pending = |part: &Part<'_>| {
+            part.wish.as_ref().is_some_and(|wish| sufficient(wish, part.tally) == Verdict::Pending)
+        };
+        self.wishing && self.parts.iter().any(is_pending)
     }
 
     fn open(&mut self, event: Event) {
@@ -311,8 +371,10 @@ impl<'a> Round<'a> {
                 }
             }
             Err(why) => {
-                if let Refusal::Fenced(fence) = why {
-                    self.goal.home.clock.adjust_clock(fence.time());
+                match why {
+                    Refusal::Fenced(fence) => drop(self.goal.home.clock.adjust_clock(fence.time())),
+                    Refusal::Stale(version) => self.stale_from = self.stale_from.max(Some(version)),
+                    _ => {}
                 }
                 part.refuse(CopySet::only(copy), why);
             }
@@ -333,7 +395,9 @@ impl<'a> Round<'a> {
             _ => return,
         };
         if bytes > home.settings.large_answer_bytes() {
-            let wanted = bytes * self.parts.len() * self.goal.needed() as usize;
+            let needed =
+                self.parts.iter().map(|part| part.requirement.needed_within(part.shard.all()));
+            let wanted = bytes * needed.sum::<u32>() as usize;
             let wanted = wanted.min(home.settings.page_room_bytes() as usize) as u32;
             if result.is_err() {
                 self.backlogged = Some(wanted);
@@ -383,7 +447,7 @@ impl<'a> Round<'a> {
                 dc: self.goal.home.membership.layout().home_name(node.server).to_owned(),
                 server: self.goal.home.membership.layout().name(node.server).to_owned(),
                 node: u32::from(node.index) + 1,
-                fragments: self.goal.relation.placement.fragments_in(part.shard.index),
+                fragments: part.shard.fragments.clone(),
                 elapsed: started.elapsed(),
                 counted: part.tally.took_part.contains(copy),
                 note,
@@ -396,10 +460,11 @@ impl<'a> Round<'a> {
     pub fn take_trace(&mut self) -> Option<Box<Trace>> {
         let (_, replies) = *self.trace.take()?;
         let weakest = self.parts.iter().min_by_key(|part| part.tally.took_part.count());
-        let copies =
-            weakest.map(|part| self.goal.counts(part.shard, part.tally.took_part, &part.refusals));
-        let (policy, needed) = (self.goal.policy.to_string(), self.goal.needed());
-        Some(Box::new(Trace { policy, replies, needed, copies: copies.unwrap_or_default() }))
+        let counts = weakest.map(|part| {
+            self.goal.counts(part.shard, part.shard.serving(), part.tally.took_part, &part.refusals)
+        });
+        let ((needed, copies), policy) = (counts.unwrap_or_default(), self.goal.policy.to_string());
+        Some(Box::new(Trace { policy, replies, needed, copies }))
     }
 }
 

@@ -1,6 +1,9 @@
 //! Says why a policy was not met, and what could be.
 
-use quorate_model::{CopyCount, CopySet, Failure, Guarantee, Reason, ShardId, Verdict, sufficient};
+use quorate_model::{
+    CopyCount, CopySet, Failure, Guarantee, Policy, Reason, ReplicaSet, Requirement, Shard,
+    Verdict, sufficient,
+};
 use quorate_storage::node::{Answer, Op, Refusal};
 
 use super::round::{Goal, Round};
@@ -8,10 +11,10 @@ use crate::replicas::Access;
 
 impl Goal<'_> {
     /// The alive copies of a shard, unless they are too few for the policy.
-    pub fn check_alive(&self, shard: ShardId, access: Access) -> Result<CopySet, Failure> {
+    pub fn check_alive(&self, shard: &Shard, access: Access) -> Result<CopySet, Failure> {
         let dead = self.dead_copies(shard, access);
-        let alive = self.relation.placement.all() - dead.iter().map(|(copy, _)| *copy).collect();
-        if self.requirement.met_by(alive) {
+        let alive = shard.all() - dead.iter().map(|(copy, _)| *copy).collect();
+        if self.requirement(shard)?.met_by(alive) {
             return Ok(alive);
         }
         Err(self.failure(
@@ -23,31 +26,37 @@ impl Goal<'_> {
         ))
     }
 
-    fn dead_copies(&self, shard: ShardId, access: Access) -> Vec<(usize, Refusal)> {
-        let copies = self.relation.placement.copies(shard.index).iter().enumerate();
+    fn dead_copies(&self, shard: &Shard, access: Access) -> Vec<(usize, Refusal)> {
+        let copies = shard.copies().iter().enumerate();
         copies
             .filter_map(|(copy, &node)| {
-                Some((copy, self.home.replicas.alive_for(node, shard, access).err()?))
+                Some((
+                    copy,
+                    self.home.replicas.alive_for(node, self.relation.at(shard).id, access).err()?,
+                ))
             })
             .collect()
     }
 
-    pub fn needed(&self) -> u32 {
-        self.requirement.needed_within(self.relation.placement.all())
+    fn requirement_in(&self, set: &ReplicaSet) -> Option<Requirement> {
+        let membership = &self.home.membership;
+        Requirement::new(self.policy, set, membership.layout(), membership.home()).ok()
     }
 
+    /// How many copies of a set the policy needs in all, and each data centre's part.
     pub fn counts(
         &self,
-        shard: ShardId,
+        shard: &Shard,
+        set: &ReplicaSet,
         reached: CopySet,
         refusals: &[(usize, Refusal)],
-    ) -> Vec<CopyCount> {
-        let (layout, placement) = (self.home.membership.layout(), &self.relation.placement);
-        let count = |&dc| {
-            let within = placement.within(dc);
+    ) -> (u32, Vec<CopyCount>) {
+        let (layout, requirement) = (self.home.membership.layout(), self.requirement_in(set));
+        let needed = |within| requirement.as_ref().map_or(0, |own| own.needed_within(within));
+        let count = |&(dc, within): &(_, CopySet)| {
             let notes =
                 refusals.iter().filter(|(copy, _)| within.contains(*copy)).map(|(copy, why)| {
-                    let node = placement.copies(shard.index)[*copy];
+                    let node = shard.copies()[*copy];
                     match why {
                         Refusal::Unreachable if layout.name(node.server) == layout.dc_name(dc) => {
                             self.home.links.problem(node.server)
@@ -65,35 +74,36 @@ impl Goal<'_> {
             CopyCount {
                 dc: layout.dc_name(dc).to_owned(),
                 copies: within.count(),
-                needed: self.requirement.needed_within(within),
+                needed: needed(within),
                 reached: (reached & within).count(),
                 note: notes.join("; "),
             }
         };
-        placement.dcs().iter().map(count).collect()
+        (needed(set.all()), set.by_dc().iter().map(count).collect())
     }
 
     /// `did` says what the `reached` copies did, for one and for many.
     fn failure(
         &self,
-        shard: ShardId,
+        shard: &Shard,
         writing: bool,
         reached: CopySet,
         refusals: &[(usize, Refusal)],
         did: [&str; 2],
     ) -> Failure {
-        let copies = self.counts(shard, reached, refusals);
+        // During a move it tells of the set that fell short.
+        let is_met = |set, by| self.requirement_in(set).is_some_and(|own| own.met_by(by));
+        let set =
+            shard.other().filter(|_| is_met(shard.serving(), reached)).unwrap_or(shard.serving());
+        let (needed_in_all, copies) = self.counts(shard, set, reached, refusals);
         let (needed, of, place, got) = match copies
             .iter()
             .find(|count| count.reached < count.needed)
         {
             Some(count) => (count.needed, count.copies, format!(" in {}", count.dc), count.reached),
-            None => (
-                self.needed(),
-                self.relation.placement.all().count(),
-                String::new(),
-                reached.count(),
-            ),
+            None => {
+                (needed_in_all, set.all().count(), String::new(), (reached & set.all()).count())
+            }
         };
         let tally =
             copies.iter().map(|CopyCount { dc, copies, reached, note, .. }| match note.as_str() {
@@ -111,7 +121,8 @@ impl Goal<'_> {
             message += "\n  check the clocks; if tombstones were purged while they all ran ahead, \
                         back the relation up, drop it and restore it";
         } else if self.relation.guarantee == Guarantee::Tunable {
-            let mut others = self.home.replicas.policies_met(self.relation, writing);
+            let mut others =
+                self.home.replicas.policies_met(self.relation, &Policy::PLAIN, writing);
             others.retain(|policy| policy != self.policy);
             match &others[..] {
                 [] => {}
@@ -131,12 +142,11 @@ impl Goal<'_> {
             let is_kind = |why: &Refusal| why == kind || (fenced(why) && *kind == Refusal::Clock);
             let others =
                 refusals.iter().filter(|(_, why)| !is_kind(why)).map(|(copy, _)| *copy).collect();
-            refusals.iter().any(|(_, why)| is_kind(why))
-                && self.requirement.met_by(self.relation.placement.all() - others)
+            refusals.iter().any(|(_, why)| is_kind(why)) && is_met(set, shard.all() - others)
         });
         let mut failure =
             Failure::new(reason.map_or(Reason::TooFewCopies, |(_, reason)| reason), message);
-        (failure.needed, failure.copies) = (self.needed(), copies);
+        (failure.needed, failure.copies) = (needed_in_all, copies);
         failure
     }
 }
@@ -146,7 +156,7 @@ impl Round<'_> {
     pub fn shortfall(&self, timed_out: bool) -> Failure {
         let verdict = if timed_out { Verdict::Pending } else { Verdict::Impossible };
         let part =
-            self.parts.iter().find(|part| sufficient(self.goal.requirement, part.tally) == verdict);
+            self.parts.iter().find(|part| sufficient(&part.requirement, part.tally) == verdict);
         let part = part.expect("some part gave the round its verdict");
         let writing = matches!(part.op, Op::Store { .. });
         let mut refusals = part.refusals.clone();

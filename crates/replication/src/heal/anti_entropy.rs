@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use quorate_model::{NodeId, Relation, ShardId};
+use quorate_model::{NodeId, Relation, Shard};
 use quorate_storage::node::Summary;
 use tokio::time::{Instant, sleep};
 
@@ -43,8 +43,9 @@ impl AntiEntropy {
 
     /// The shards of a relation that this server looks after now, and has checked.
     pub fn tended_shards(&self, relation: &Relation) -> Vec<ShardHealth> {
-        let own: Vec<_> =
-            relation.shards().filter(|&shard| self.looks_after(relation, shard)).collect();
+        let own =
+            relation.placement.shards().iter().filter(|shard| self.looks_after(relation, shard));
+        let own: Vec<_> = own.map(|shard| relation.at(shard).id).collect();
         let shards = self.repair.health.lock();
         own.iter().filter_map(|shard| shards.get(shard).cloned()).collect()
     }
@@ -56,10 +57,12 @@ impl AntiEntropy {
             let began = Instant::now();
             let mut shards = self.repair.leaderless_shards();
             self.repair.forget_dropped();
-            shards.retain(|(relation, shard)| self.looks_after(relation, *shard));
+            shards.retain(|(relation, place)| {
+                self.looks_after(relation, &relation.placement.shards()[*place])
+            });
             let this = &self;
-            let maintain = |(relation, shard): (Arc<Relation>, ShardId)| async move {
-                this.maintain_shard(&relation, shard).await
+            let maintain = |(relation, place): (Arc<Relation>, usize)| async move {
+                this.maintain_shard(&relation, &relation.placement.shards()[place]).await
             };
             futures::stream::iter(shards).for_each_concurrent(SHARDS_AT_ONCE, maintain).await;
             rest = (began.elapsed() * REST_FACTOR).clamp(SHORTEST_REST, LONGEST_REST);
@@ -68,11 +71,11 @@ impl AntiEntropy {
 
     /// The first alive copy's server looks after a shard, with the order turned by the shard's
     /// number. Across a partition both sides may, which does no harm.
-    fn looks_after(&self, relation: &Relation, shard: ShardId) -> bool {
-        let copies = relation.placement.copies(shard.index);
-        let (dcs, number) =
-            (relation.placement.dcs().len(), usize::from(shard.index) + shard.relation.0 as usize);
-        let replicas = relation.placement.replicas() as usize;
+    fn looks_after(&self, relation: &Relation, shard: &Shard) -> bool {
+        let (copies, dcs) = (shard.copies(), shard.serving().by_dc().len());
+        let (number, shard) =
+            (usize::from(shard.index) + relation.id.0 as usize, relation.at(shard).id);
+        let replicas = copies.len() / dcs;
         let turn = number % dcs * replicas + number / dcs % replicas;
         let mut in_turn = copies.iter().cycle().skip(turn).take(copies.len());
         in_turn
@@ -80,13 +83,13 @@ impl AntiEntropy {
             .is_some_and(|node| node.server == self.membership.id())
     }
 
-    async fn maintain_shard(&self, relation: &Relation, shard: ShardId) {
+    async fn maintain_shard(&self, relation: &Relation, shard: &Shard) {
         let began = self.clock.now();
         let summaries = self.repair.summarize(relation, shard).await;
         let whole = summaries.absent.is_empty();
         let due = self.purge.due(&summaries);
         let (mut agreed, mut purged_to) = (summaries.are_equal(), None);
-        if let Some((floor, _)) = due.filter(|_| whole) {
+        if let Some((floor, _)) = due.filter(|_| whole && shard.step.is_none()) {
             let purged = self.purge.run(relation, shard, floor).await;
             purged_to = purged
                 .inspect_err(|why| tracing::debug!("a purge of {} waits: {why}", relation.name))
@@ -101,7 +104,7 @@ impl AntiEntropy {
                 .is_ok();
         }
         let mut shards = self.repair.health.lock();
-        let health = shards.entry(shard).or_default();
+        let health = shards.entry(relation.at(shard).id).or_default();
         health.checked_at = began;
         health.agreed_at = health.agreed_at.max((agreed && whole).then_some(began));
         let dropped = summaries.present.iter().map(|(_, summary)| summary.floors.dropped).min();

@@ -6,7 +6,7 @@
 
 use futures::future::try_join_all;
 use quorate_model::limits::MIB;
-use quorate_model::{CopySet, Failure, Key, Merged, NodeId, Page, Reason, ShardId, merge_pages};
+use quorate_model::{CopySet, Failure, Key, Merged, NodeId, Page, Reason, ShardAt, merge_pages};
 use quorate_storage::node::{Answer, Incarnation, Listed, Op, Refusal};
 
 use super::Repair;
@@ -18,13 +18,14 @@ impl Repair {
     /// many keys it has left, since a copy is absent.
     pub(super) async fn settle_dispute(
         &self,
-        shard: ShardId,
+        shard: ShardAt,
         mut keys: &[Key],
     ) -> Result<usize, Failure> {
-        let Some(relation) = self.catalog.current().by_id(shard.relation).cloned() else {
+        let Some(relation) = self.catalog.current().by_id(shard.id.relation).cloned() else {
             return Ok(0);
         };
-        let copies = relation.placement.copies(shard.index);
+        let Some(own) = relation.placement.shard(shard.id.index) else { return Ok(keys.len()) };
+        let copies = &own.holders(self.membership.layout());
         let incarnations: Vec<_> =
             copies.iter().map(|&node| self.incarnations.incarnation(node)).collect();
         while !keys.is_empty() {
@@ -59,7 +60,7 @@ impl Repair {
     async fn pages_of_all(
         &self,
         copies: &[NodeId],
-        shard: ShardId,
+        shard: ShardAt,
         keys: &[Key],
     ) -> Result<Vec<(usize, Page)>, Failure> {
         let get = Op::Get { keys: keys.into(), bytes: MIB as u32 };

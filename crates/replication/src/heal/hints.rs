@@ -12,7 +12,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use quorate_model::key::successor;
 use quorate_model::limits::MIB;
-use quorate_model::{Entry, Failure, KeyRange, NodeId, ServerId, ShardId};
+use quorate_model::{Entry, Failure, KeyRange, NodeId, RelationId, ServerId, ShardId, limits};
 use quorate_storage::node::{Op, Purpose, Refusal};
 use quorate_storage::{Ledger, StoreError, Table, decode, encode};
 use tokio::sync::Notify;
@@ -20,7 +20,9 @@ use tokio::time::{Instant, sleep};
 
 use super::{HealedRows, Repair};
 use crate::message::Lane;
-use crate::{Budget, CatalogCopy, Links, Membership, Replicas, Settings, Throttle, ledger};
+use crate::{
+    Budget, ByServer, CatalogCopy, Links, Membership, Replicas, Settings, Throttle, ledger,
+};
 
 const POLL: Duration = Duration::from_millis(200);
 const REPLAY_BYTES: u64 = 512 << 10;
@@ -50,12 +52,13 @@ pub(crate) struct Hints {
     rows: Arc<HealedRows>,
     ledger: Arc<Ledger>,
     settings: Settings,
-    backlogs: BTreeMap<NodeId, Backlog>,
+    /// By node.
+    backlogs: ByServer<[Backlog; limits::NODES.max]>,
     /// Held while a hint is queued, so that hints reach the disk in the order of their numbers.
     next_number: Mutex<u64>,
     unsynced: Arc<Budget>,
-    /// By server: one of its nodes has missed something.
-    missed: Vec<Notify>,
+    /// One of a server's nodes has missed something.
+    missed: ByServer<Notify>,
 }
 
 /// The next hints for one node.
@@ -63,7 +66,7 @@ pub(crate) struct Hints {
 struct Replay {
     keys: Vec<Bytes>,
     bytes: u64,
-    shards: BTreeMap<ShardId, Vec<Entry>>,
+    relations: BTreeMap<RelationId, Vec<Entry>>,
 }
 
 fn prefix(node: NodeId) -> Bytes {
@@ -81,8 +84,10 @@ impl Hints {
         settings: &Settings,
     ) -> Result<Self, Failure> {
         let view = ledger.view().map_err(ledger::failure)?;
-        let (mut backlogs, mut next_number) = (BTreeMap::new(), 0);
-        for node in repair.membership.layout().all_nodes() {
+        let backlogs: ByServer<[Backlog; _]> =
+            ByServer::new(|| std::array::from_fn(|_| Backlog::default()));
+        let (layout, mut next_number) = (repair.membership.layout(), 0);
+        for node in layout.servers_ever().flat_map(|server| layout.nodes_ever(server)) {
             let mut bytes = 0;
             for pair in view.range(&KeyRange::prefixed(&prefix(node))) {
                 let (key, value) = pair.map_err(ledger::failure)?;
@@ -90,7 +95,7 @@ impl Hints {
                 next_number = next_number
                     .max(key.last_chunk().map_or(0, |number| u64::from_be_bytes(*number) + 1));
             }
-            backlogs.insert(node, Backlog { bytes: bytes.into(), ..Backlog::default() });
+            backlogs[node.server][usize::from(node.index)].bytes.store(bytes, SeqCst);
         }
         Ok(Self {
             membership: Arc::clone(&repair.membership),
@@ -105,17 +110,23 @@ impl Hints {
             backlogs,
             next_number: Mutex::new(next_number),
             unsynced: Budget::new(UNSYNCED_BYTES),
-            missed: repair.membership.layout().servers().map(|_| Notify::new()).collect(),
+            missed: ByServer::default(),
         })
     }
 
     pub fn backlogs(&self) -> impl Iterator<Item = (NodeId, u64)> {
-        self.backlogs.iter().map(|(&node, backlog)| (node, backlog.bytes.load(SeqCst)))
+        let layout = self.membership.layout();
+        let nodes = layout.servers_ever().flat_map(|server| layout.nodes_ever(server));
+        nodes.map(|node| (node, self.backlog(node).bytes.load(SeqCst)))
+    }
+
+    fn backlog(&self, node: NodeId) -> &Backlog {
+        &self.backlogs[node.server][usize::from(node.index)]
     }
 
     /// Never waits, and never fails the write.
     pub fn keep(self: &Arc<Self>, node: NodeId, shard: ShardId, entries: &[Entry]) {
-        if !self.settings.hints {
+        if !self.settings.hints || !self.membership.layout().contains(node) {
             return;
         }
         let hints = Arc::clone(self);
@@ -125,13 +136,13 @@ impl Hints {
         let fits = kept + bytes as u64 <= self.settings.hint_bytes && self.ledger.has_room();
         let Some(permit) = fits.then(|| hints.unsynced.take(bytes)).flatten() else {
             self.rows.not_hinted.fetch_add(entries.len() as u64, SeqCst);
-            if !hints.backlogs[&node].overflowed.swap(true, SeqCst) {
+            if !hints.backlog(node).overflowed.swap(true, SeqCst) {
                 tracing::warn!(
                     "no room for more hints for {}; it will be repaired instead",
                     self.membership.layout().node_name(node)
                 );
             }
-            return self.missed[node.server.index()].notify_one();
+            return self.missed[node.server].notify_one();
         };
         self.rows.hinted.fetch_add(entries.len() as u64, SeqCst);
         let value = encode(&(shard, entries));
@@ -140,32 +151,30 @@ impl Hints {
         *number += 1;
         let bytes = size(&key, &value);
         self.ledger.commit(vec![(key, Some(value))], move |result| {
-            let backlog = &hints.backlogs[&node];
+            let backlog = hints.backlog(node);
             match result {
                 Ok(()) => drop(backlog.bytes.fetch_add(bytes, SeqCst)),
                 Err(_) => backlog.overflowed.store(true, SeqCst),
             }
-            hints.missed[node.server.index()].notify_one();
+            hints.missed[node.server].notify_one();
             drop(permit);
         });
     }
 
     pub async fn replay(self: Arc<Self>, server: ServerId) {
         // Replayed hints linger in the engine as deletions, so each scan starts where the last ended.
-        let mut unread: Vec<_> = self
-            .membership
-            .layout()
-            .nodes(server)
-            .map(|node| (node, KeyRange::prefixed(&prefix(node))))
-            .collect();
+        let mut unread: BTreeMap<NodeId, KeyRange> = BTreeMap::new();
         loop {
-            if unread.iter().all(|(node, _)| self.backlogs[node].is_empty()) {
-                self.missed[server.index()].notified().await;
+            let nodes = || self.membership.layout().nodes_ever(server);
+            if nodes().all(|node| self.backlog(node).is_empty()) {
+                self.missed[server].notified().await;
             }
-
             let (began, mut replayed_bytes) = (Instant::now(), 0);
-            for (node, range) in unread.iter_mut().filter(|_| self.links.reaches(server)) {
-                match self.replay_some(*node, range).await {
+            for node in nodes().filter(|_| {
+                self.links.reaches(server) || !self.membership.layout().has_server(server)
+            }) {
+                let range = unread.entry(node).or_insert_with(|| KeyRange::prefixed(&prefix(node)));
+                match self.replay_some(node, range).await {
                     Ok(bytes) => replayed_bytes += bytes,
                     Err(why) => tracing::debug!("hints wait: {why}"),
                 }
@@ -180,20 +189,36 @@ impl Hints {
 
     /// Gives the bytes that it replayed.
     async fn replay_some(&self, node: NodeId, unread: &mut KeyRange) -> Result<u64, Failure> {
-        let backlog = &self.backlogs[&node];
-        let counted = backlog.bytes.load(SeqCst);
+        let backlog = self.backlog(node);
+        let (counted, is_gone) =
+            (backlog.bytes.load(SeqCst), !self.membership.layout().contains(node));
+        if is_gone {
+            backlog.overflowed.store(false, SeqCst);
+        }
         if counted == 0 {
             return self.repair_after_overflow(node, backlog).await.map(|()| 0);
         }
-        self.replicas.node_alive(node).map_err(|why| self.membership.node_failure(node, why))?;
-        let Replay { keys, bytes, shards } = self.next_hints(unread).map_err(ledger::failure)?;
+        if !is_gone {
+            self.replicas
+                .node_alive(node)
+                .map_err(|why| self.membership.node_failure(node, why))?;
+        }
+        let Replay { keys, bytes, relations } = self.next_hints(unread).map_err(ledger::failure)?;
         let Some(last) = keys.last().map(|key| successor(key)) else {
             // A commit that failed and landed all the same leaves the count too high, as does damage.
             backlog.overflowed.store(true, SeqCst);
             backlog.bytes.compare_exchange(counted, 0, SeqCst, SeqCst).ok();
             return Ok(0);
         };
-        for (shard, entries) in shards {
+        // Rows whose shard the node no longer holds are dropped, since the move has copied them.
+        let catalog = Arc::clone(&self.catalog.current());
+        let stores = relations.into_iter().filter(|_| !is_gone).filter_map(|(id, entries)| {
+            let relation = catalog.by_id(id)?;
+            let groups = relation.by_shard(entries, |entry| &entry.key).into_iter();
+            let held = groups.filter(|(shard, _)| shard.copies().contains(&node));
+            Some(held.map(|(shard, entries)| (relation.at(shard), entries)))
+        });
+        for (shard, entries) in stores.flatten().collect::<Vec<_>>() {
             match self
                 .replicas
                 .ask(
@@ -205,7 +230,7 @@ impl Hints {
                 .await
             {
                 Ok(_) | Err(Refusal::StoredWhileRebuilding | Refusal::Fenced(_)) => {}
-                Err(_) if self.catalog.current().has_dropped(shard.relation) => {}
+                Err(_) if self.catalog.current().has_dropped(shard.id.relation) => {}
                 // A stamp from the future would hold up every hint behind it.
                 Err(Refusal::Clock) => backlog.overflowed.store(true, SeqCst),
                 Err(why) => return Err(self.membership.node_failure(node, why)),
@@ -222,7 +247,7 @@ impl Hints {
         for pair in self.ledger.view()?.range(unread) {
             let (key, value) = pair?;
             let (shard, entries): (ShardId, Vec<Entry>) = decode(&value)?;
-            replay.shards.entry(shard).or_default().extend(entries);
+            replay.relations.entry(shard.relation).or_default().extend(entries);
             replay.bytes += size(&key, &value);
             replay.keys.push(key.to_vec().into());
             if replay.bytes >= REPLAY_BYTES {
@@ -240,13 +265,11 @@ impl Hints {
         {
             return Ok(());
         }
-        for (relation, shard) in self
-            .repair
-            .leaderless_shards()
-            .into_iter()
-            .filter(|(relation, shard)| relation.placement.copies(shard.index).contains(&node))
-        {
-            if let Err(why) = self.repair.run(&relation, shard, &mut drop).await {
+        for (relation, place) in self.repair.leaderless_shards() {
+            let shard = &relation.placement.shards()[place];
+            if shard.copies().contains(&node)
+                && let Err(why) = self.repair.run(&relation, shard, &mut drop).await
+            {
                 backlog.overflowed.store(true, SeqCst);
                 return Err(why);
             }

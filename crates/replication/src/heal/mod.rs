@@ -1,15 +1,18 @@
 //! Healing, which nobody schedules.
 //!
 //! Hints and read repair make replicas agree sooner. Anti-entropy alone makes sure that they do.
-//! Rebuild restores a lost node, and purge removes tombstones once no replica can need them.
+//! Rebuild restores a lost node, moves bring shards to other nodes, and purge removes tombstones
+//! once no replica can need them.
 //!
 //! Together they guarantee that once faults stop, every copy of a leaderless shard gets the latest
 //! version that any surviving copy has, and that no deleted row comes back, however long a copy was
 //! away. They leave out serializable relations, whose copies follow the Raft log instead.
 
 mod anti_entropy;
+mod copy;
 mod dispute;
 mod hints;
+mod moves;
 mod pull;
 mod purge;
 mod read_repair;
@@ -21,6 +24,7 @@ use std::sync::atomic::AtomicU64;
 
 pub use anti_entropy::AntiEntropy;
 pub(crate) use hints::Hints;
+pub use moves::Moves;
 pub(crate) use read_repair::ReadRepair;
 pub use rebuild::Rebuilds;
 pub use repair::Repair;

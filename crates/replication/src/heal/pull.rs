@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::future::join;
 use quorate_model::limits::MIB;
-use quorate_model::{Failure, Key, KeyRange, NodeId, ShardId};
+use quorate_model::{Failure, Key, KeyRange, NodeId, ShardAt};
 use quorate_storage::encoded_size;
 use quorate_storage::node::{
     Answer, Fetched, Floors, Incarnation, Listed, Op, Part, Purpose, Refusal,
@@ -37,12 +37,15 @@ pub(super) enum Mode {
     Restore,
 }
 
+/// Is told the further bytes that a pull has taken, and may end it.
+pub(super) type Watcher<'a> = &'a (dyn Fn(u64) -> Result<(), Failure> + Sync);
+
 pub(super) struct Pull<'a> {
     repair: &'a Repair,
     node: NodeId,
     incarnation: Incarnation,
     source: NodeId,
-    shard: ShardId,
+    shard: ShardAt,
     mode: Mode,
     /// The ranges that may differ, in order.
     work: VecDeque<Part>,
@@ -57,7 +60,7 @@ impl<'a> Pull<'a> {
         repair: &'a Repair,
         (node, incarnation): (NodeId, Incarnation),
         source: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         from: Key,
         mode: Mode,
     ) -> Self {
@@ -74,6 +77,17 @@ impl<'a> Pull<'a> {
             work: [all].into(),
             moved: Moved::default(),
             floors: Floors::default(),
+        }
+    }
+
+    pub async fn finish(&mut self, watcher: Watcher<'_>) -> Result<(), Failure> {
+        loop {
+            let before = self.moved.bytes;
+            let next = self.run(Some(Instant::now() + WHILE)).await?;
+            watcher(self.moved.bytes - before)?;
+            if next.is_none() {
+                return Ok(());
+            }
         }
     }
 
@@ -258,7 +272,7 @@ impl Repair {
         &self,
         node: NodeId,
         source: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         from: Key,
     ) -> Result<(Moved, Option<Key>), Failure> {
         if !self.membership.layout().contains(source) {

@@ -1,14 +1,14 @@
 //! Removing tombstones and expired records: fence, agree, seal, drop.
 //!
 //! It is never done on a timer alone. Every replica takes part in every step, so one that is absent
-//! holds the floor back, for as long as it takes.
+//! holds the floor back, for as long as it takes. A shard that is moving is not purged.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::try_join_all;
-use quorate_model::{Failure, Key, Micros, NodeId, Relation, ShardId, Timestamp};
-use quorate_storage::node::{Answer, Op, Refusal, Session};
+use quorate_model::{Failure, Key, Micros, NodeId, Relation, Shard, ShardAt, Timestamp};
+use quorate_storage::node::{Answer, Op, Refusal};
 use tokio::time::Instant;
 
 use super::Repair;
@@ -49,19 +49,19 @@ impl Purge {
     pub(super) async fn run(
         &self,
         relation: &Relation,
-        shard: ShardId,
+        own: &Shard,
         floor: Timestamp,
     ) -> Result<(), Failure> {
-        let copies = relation.placement.copies(shard.index);
-        let sessions = self.sessions(copies, shard, Op::Fence(floor)).await?;
+        let (copies, shard) = (&own.holders(self.membership.layout()), relation.at(own));
+        let sessions = self.repair.sessions(copies, shard, Op::Fence(floor)).await?;
 
-        let summaries = self.repair.summarize(relation, shard).await;
+        let summaries = self.repair.summarize(relation, own).await;
         if let Some(&(node, why)) = summaries.absent.first() {
             return Err(self.membership.node_failure(node, why));
         }
         self.repair.agree(&summaries, &mut drop).await?;
         // A replica that restarted meanwhile may have been rolled back, and misled the others.
-        let afterwards = self.sessions(copies, shard, Op::Floors).await?;
+        let afterwards = self.repair.sessions(copies, shard, Op::Floors).await?;
         if let Some(changed) = (0..copies.len()).find(|&copy| sessions[copy] != afterwards[copy]) {
             return Err(self.membership.node_failure(copies[changed], Refusal::Interrupted));
         }
@@ -76,26 +76,10 @@ impl Purge {
             .map(drop)
     }
 
-    async fn sessions(
-        &self,
-        copies: &[NodeId],
-        shard: ShardId,
-        op: Op,
-    ) -> Result<Vec<Session>, Failure> {
-        let answers = try_join_all(
-            copies.iter().map(|&node| self.replicas.ask_or_fail(node, shard, op.clone())),
-        )
-        .await?;
-        let session = |answer| {
-            if let Answer::Floors(_, session) = answer { Ok(session) } else { Err(unexpected()) }
-        };
-        answers.into_iter().map(session).collect()
-    }
-
     async fn drop_tombstones(
         &self,
         node: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         floor: Timestamp,
     ) -> Result<(), Failure> {
         let mut next = Some(Key::new());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use quorate_model::{CopySet, Entry, Relation, ShardId};
+use quorate_model::{CopySet, Entry, Relation, Shard};
 use quorate_storage::node::{Op, Purpose};
 
 use super::HealedRows;
@@ -27,7 +27,7 @@ impl ReadRepair {
 
     /// Sends each winner to the copies that lacked it. It goes as a write, so a fence stops one that
     /// comes too late. When too many are under way it is left to anti-entropy.
-    pub fn send(&self, relation: &Relation, shard: ShardId, stale: &[(CopySet, Entry)]) {
+    pub fn send(&self, relation: &Relation, shard: &Shard, stale: &[(CopySet, Entry)]) {
         for copy in stale.iter().fold(CopySet::NONE, |all, (copies, _)| all | *copies).iter() {
             let missed = stale
                 .iter()
@@ -37,8 +37,8 @@ impl ReadRepair {
             let op = Op::Store { entries: missed.collect(), purpose: Purpose::Write };
             let Some(permit) = self.under_way.take(op.size() + 2048) else { return };
             self.rows.read_repaired.fetch_add(rows, Relaxed);
-            let (replicas, node) =
-                (Arc::clone(&self.replicas), relation.placement.copies(shard.index)[copy]);
+            let (replicas, node, shard) =
+                (Arc::clone(&self.replicas), shard.copies()[copy], relation.at(shard));
             self.tasks.spawn(async move {
                 if let Err(why) = replicas.ask(node, shard, op, Lane::Bulk).await {
                     tracing::debug!(

@@ -1,30 +1,24 @@
 //! Looking after one of this server's nodes: rebuilding it when it is empty, damaged or rolled
 //! back, and clearing dropped relations from it.
 //!
-//! A rebuild takes a new incarnation, has each source record that durably, adopts the source's fence,
-//! and copies from it. A shard is ready again once every replica that is not itself rebuilding has
-//! been copied from, and only then takes their seals: one source may have lost rows that another
-//! has. A rebuild runs whatever the healing settings say.
+//! A rebuild takes a new incarnation, and [copies](super::copy) each shard from every replica that is
+//! not itself rebuilding. It runs whatever the healing settings say.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::{OptionFuture, join_all};
 use parking_lot::Mutex;
-use quorate_model::{
-    Failure, Guarantee, Key, NodeId, Reason, Relation, RelationId, ServerId, ShardId,
-};
-use quorate_storage::node::{
-    Answer, Command, Floors, Health, Incarnation, NodeReport, Op, Refusal,
-};
+use quorate_model::{Failure, NodeId, Reason, Relation, RelationId, Shard, limits};
+use quorate_storage::node::{Command, Floors, Health, Incarnation, NodeReport, Op, Refusal};
 use tokio::time::Instant;
 
-use super::Repair;
-use super::pull::{Mode, Pull};
+use super::copy::Copier;
+use super::moves::Tended;
+use super::{Moves, Repair};
 use crate::extensions::ConsensusSlot;
-use crate::message::{Call, Lane};
-use crate::pending::{PATIENCE, unexpected};
+
+use crate::pending::PATIENCE;
 use crate::{CatalogCopy, Clock, Incarnations, Links, LocalNodes, Membership, Replicas, Throttle};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
@@ -42,6 +36,7 @@ pub struct Rebuilds {
     replicas: Arc<Replicas>,
     throttle: Arc<Throttle>,
     repair: Arc<Repair>,
+    moves: Arc<Moves>,
     consensus: ConsensusSlot,
     /// By node.
     states: Vec<Mutex<Rebuild>>,
@@ -55,27 +50,15 @@ struct Rebuild {
     loss_accepted: Option<Incarnation>,
 }
 
-/// The progress of one incarnation's rebuild. After a restart it is redone, at the cost of digests.
+/// The progress of one incarnation's rebuild.
 struct Attempt {
-    node: NodeId,
-    incarnation: Incarnation,
-    recorded_by: BTreeSet<ServerId>,
-    copied: BTreeMap<ShardId, Copied>,
+    copier: Copier,
     /// A version of the catalog that has every relation from before the loss.
     catalog_at_loss: Option<u32>,
 }
 
-/// How far one shard has come.
-#[derive(Default)]
-struct Copied {
-    /// With the floors that each had.
-    sources: BTreeMap<NodeId, Floors>,
-    /// Those that were copied from before some rows were discarded, and may have them.
-    to_restore_from: BTreeSet<NodeId>,
-}
-
 impl Rebuilds {
-    pub(crate) fn new(repair: &Arc<Repair>, consensus: ConsensusSlot) -> Self {
+    pub(crate) fn new(repair: &Arc<Repair>, moves: Arc<Moves>, consensus: ConsensusSlot) -> Self {
         Self {
             membership: Arc::clone(&repair.membership),
             clock: Arc::clone(&repair.clock),
@@ -86,14 +69,16 @@ impl Rebuilds {
             replicas: Arc::clone(&repair.replicas),
             throttle: Arc::clone(&repair.throttle),
             repair: Arc::clone(repair),
+            moves,
             consensus,
-            states: repair.membership.own_nodes().map(|_| Mutex::default()).collect(),
+            states: (0..limits::NODES.max).map(|_| Mutex::default()).collect(),
         }
     }
 
     /// By node: what its rebuild waits for.
     pub(crate) fn notes(&self) -> Vec<String> {
-        self.states.iter().map(|state| state.lock().waits_for.clone()).collect()
+        let nodes = self.membership.layout().nodes_ever(self.membership.id());
+        nodes.map(|node| self.states[usize::from(node.index)].lock().waits_for.clone()).collect()
     }
 
     /// Gives a lost node its new incarnation, and tells the peers of any change at once.
@@ -128,20 +113,19 @@ impl Rebuilds {
     }
 
     pub(crate) async fn maintain_node(self: Arc<Self>, node: NodeId) {
-        let mut attempt: Option<Attempt> = None;
+        let (mut attempt, mut tended) = (None::<Attempt>, Tended::default());
         loop {
+            // In this task, so that a rebuild and a move never work on one shard at once.
+            self.moves.tend(node, &mut tended).await;
             let report = self.local.node(node).report();
             let mut waits_for = String::new();
             if report.health == Health::Rebuilding
                 && !self.incarnations.is_superseded(node, report.incarnation)
             {
                 let incarnation = report.incarnation;
-                attempt.take_if(|attempt| attempt.incarnation != incarnation);
+                attempt.take_if(|attempt| attempt.copier.incarnation != incarnation);
                 let attempt = attempt.get_or_insert_with(|| Attempt {
-                    node,
-                    incarnation,
-                    recorded_by: BTreeSet::new(),
-                    copied: BTreeMap::new(),
+                    copier: Copier::new(node, incarnation),
                     catalog_at_loss: None,
                 });
                 waits_for = self
@@ -156,8 +140,9 @@ impl Rebuilds {
             let dropped = self
                 .local
                 .node(node)
-                .relations()
-                .into_iter()
+                .shards()
+                .into_keys()
+                .map(|shard| shard.relation)
                 .find(|&relation| self.has_stored_drop(relation));
             match dropped {
                 Some(relation)
@@ -177,21 +162,17 @@ impl Rebuilds {
 
     /// One pass over the shards that are not ready. The failure says what it waits for.
     async fn rebuild(&self, attempt: &mut Attempt, report: &NodeReport) -> Result<(), Failure> {
-        let Attempt { node, incarnation, .. } = *attempt;
+        let Copier { node, incarnation, .. } = attempt.copier;
         let catalog = Arc::clone(&self.catalog.current());
         let mut result = Ok(());
         for relation in catalog.relations() {
-            let held = |shard: &ShardId| relation.placement.copies(shard.index).contains(&node);
-            let missing: Vec<_> = relation
-                .shards()
-                .filter(|shard| held(shard) && !report.rebuilt.contains(shard))
-                .collect();
-            for shard in missing {
-                result = result.and(match relation.guarantee {
-                    Guarantee::Serializable => {
-                        Err(waiting(format!("{} to be copied by consensus", relation.name)))
-                    }
-                    _ => self.rebuild_shard(attempt, relation, shard).await,
+            let is_missing = |shard: &&Shard| {
+                shard.copies().contains(&node) && !report.rebuilt.contains(&relation.at(shard).id)
+            };
+            for shard in relation.placement.shards().iter().filter(is_missing).collect::<Vec<_>>() {
+                result = result.and(match relation.is_ordered() {
+                    true => Err(waiting(format!("{} to be copied by consensus", relation.name))),
+                    false => self.rebuild_shard(attempt, relation, shard).await,
                 });
             }
         }
@@ -223,8 +204,9 @@ impl Rebuilds {
             self.links.refresh(peer, Instant::now() + PATIENCE).await
                 && self.links.with_report(peer, |report| report.catalog_version) <= Some(version)
         };
-        let answers = join_all(self.membership.others().map(confirms)).await;
-        if let Some((peer, _)) = self.membership.others().zip(answers).find(|(_, yes)| !yes) {
+        let peers: Vec<_> = self.membership.established_others().collect();
+        let answers = join_all(peers.iter().copied().map(confirms)).await;
+        if let Some((peer, _)) = peers.into_iter().zip(answers).find(|(_, yes)| !yes) {
             let consensus = self.consensus.get().map(|consensus| consensus.catch_up());
             if OptionFuture::from(consensus).await != Some(true) {
                 let name = self.membership.layout().name(peer);
@@ -243,24 +225,28 @@ impl Rebuilds {
         &self,
         attempt: &mut Attempt,
         relation: &Relation,
-        shard: ShardId,
+        own: &Shard,
     ) -> Result<(), Failure> {
-        let Attempt { node, incarnation, .. } = *attempt;
-        let (mut absent, mut others_lost) = (None, false);
-        for &source in
-            relation.placement.copies(shard.index).iter().filter(|&&source| source != node)
-        {
-            if attempt.copied.entry(shard).or_default().sources.contains_key(&source) {
-                continue;
-            }
-            match self.copy_from(attempt, source, shard).await {
+        let Copier { node, incarnation, .. } = attempt.copier;
+        let (shard, since) = (relation.at(own), own.since(node).unwrap_or(0));
+        if own.is_newcomer(node) {
+            // It has promised nothing yet that the old copies lack, and its move will fill it.
+            self.repair.command(node, Command::Join(shard)).await?;
+            let ready = Op::Adopt { floors: Floors::default(), finished: true, incarnation };
+            return self.replicas.ask_or_fail(node, shard, ready).await.map(drop);
+        }
+        let (layout, mut absent) = (self.membership.layout(), None);
+        let mut others_lost = own.nodes(own.serving().all()).any(|copy| !layout.contains(copy));
+        for source in own.holders(layout).into_iter().filter(|&own| own != node) {
+            match attempt.copier.copy_from(&self.repair, source, shard, &|_| Ok(())).await {
                 Ok(true) => {}
                 Ok(false) => others_lost = true,
                 Err(why) => absent = absent.or(Some(why)),
             }
         }
-        let no_source = attempt.copied.get(&shard).is_none_or(|own| own.sources.is_empty());
-        let is_new = attempt.catalog_at_loss.is_some_and(|version| relation.id.0 > version);
+        let no_source = !attempt.copier.has_source(shard);
+        let is_new =
+            since == 0 && attempt.catalog_at_loss.is_some_and(|version| relation.id.0 > version);
         if !is_new && !self.loss_accepted(node, incarnation) {
             if let Some(why) = absent {
                 return Err(why.within("waiting for a source"));
@@ -284,90 +270,7 @@ impl Rebuilds {
                     .map_err(|why| self.membership.node_failure(node, why))?;
             }
         }
-        let floors = self.reconcile_sources(attempt, shard).await?;
-        self.replicas
-            .ask_or_fail(node, shard, Op::Adopt { floors, finished: true, incarnation })
-            .await
-            .map(drop)
-    }
-
-    /// Gives the floors that the node may take, once it has all that any source's seal promises.
-    async fn reconcile_sources(
-        &self,
-        attempt: &mut Attempt,
-        shard: ShardId,
-    ) -> Result<Floors, Failure> {
-        let Attempt { node, incarnation, .. } = *attempt;
-        // After a failure here the shard starts over, which digests make cheap.
-        let Copied { sources, to_restore_from } = attempt.copied.remove(&shard).unwrap_or_default();
-        let floors = sources.values().copied().fold(Floors::default(), Floors::join);
-
-        // Tombstones are dropped only once all have sealed. A source that has not was rolled back,
-        // and may have given rows that were deleted.
-        if let Some((&source, _)) = sources.iter().find(|(_, own)| own.sealed < floors.dropped) {
-            let known = self.incarnations.incarnation(source);
-            return Err(match self.replicas.ask_or_fail(source, shard, Op::Floors).await? {
-                Answer::Floors(own, _) if own.sealed < floors.dropped => {
-                    self.repair.supersede_for_missed_purge(source, known)
-                }
-                _ => self.membership.node_failure(source, Refusal::Interrupted),
-            });
-        }
-
-        for source in to_restore_from {
-            let mut pull = Pull::new(
-                &self.repair,
-                (node, incarnation),
-                source,
-                shard,
-                Key::new(),
-                Mode::Restore,
-            );
-            pull.run(None).await?;
-        }
-        Ok(floors)
-    }
-
-    /// Says whether it copied. A source that is itself rebuilding is passed over.
-    async fn copy_from(
-        &self,
-        attempt: &mut Attempt,
-        source: NodeId,
-        shard: ShardId,
-    ) -> Result<bool, Failure> {
-        let Attempt { node, incarnation, .. } = *attempt;
-        if !attempt.recorded_by.contains(&source.server) {
-            self.incarnations.learn(&[(node, incarnation)]);
-            if source.server == self.membership.id() {
-                self.incarnations.save().await?;
-            } else {
-                self.links
-                    .call(source.server, Lane::Bulk, Call::RecordIncarnations, PATIENCE)
-                    .await?;
-            }
-            attempt.recorded_by.insert(source.server);
-        }
-        let floors = match self.replicas.ask(source, shard, Op::Floors, Lane::Bulk).await {
-            Ok(Answer::Floors(floors, _)) => floors,
-            Ok(_) => return Err(unexpected()),
-            Err(Refusal::Rebuilding) => return Ok(false),
-            Err(why) => return Err(self.membership.node_failure(source, why)),
-        };
-        let fence = Floors { fence: floors.fence, ..Floors::default() };
-        self.replicas
-            .ask_or_fail(node, shard, Op::Adopt { floors: fence, finished: false, incarnation })
-            .await?;
-
-        let mut pull =
-            Pull::new(&self.repair, (node, incarnation), source, shard, Key::new(), Mode::Rebuild);
-        let pulled = pull.run(None).await;
-        let copied = attempt.copied.entry(shard).or_default();
-        if pull.discarded {
-            copied.to_restore_from.extend(copied.sources.keys());
-        }
-        pulled?;
-        copied.sources.insert(source, floors.join(pull.floors));
-        Ok(true)
+        attempt.copier.finish(&self.repair, shard, since).await
     }
 
     /// Whether an operator has allowed a node's rebuild to finish without its absent sources.

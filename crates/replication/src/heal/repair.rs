@@ -8,10 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
-use quorate_model::{Failure, Guarantee, Key, Micros, NodeId, Reason, Relation, ShardId};
-use quorate_storage::node::{Answer, Op, Refusal, Summary};
+use quorate_model::{
+    Failure, Guarantee, Key, Micros, NodeId, Reason, Relation, Shard, ShardAt, ShardId,
+};
+use quorate_storage::node::{Answer, Command, Op, Refusal, Session, Summary};
 use tokio::time::sleep;
 
 use super::{HealedRows, Moved};
@@ -25,7 +27,7 @@ pub(super) type Progress<'a> = &'a mut (dyn FnMut(Moved) + Send);
 
 /// What each replica of a shard said of itself.
 pub(super) struct Summaries {
-    pub shard: ShardId,
+    pub shard: ShardAt,
     pub present: Vec<(NodeId, Summary)>,
     pub absent: Vec<(NodeId, Refusal)>,
 }
@@ -55,6 +57,28 @@ impl Repair {
         self.health.lock().iter().map(|(shard, health)| (*shard, health.clone())).collect()
     }
 
+    pub(super) async fn command(&self, node: NodeId, command: Command) -> Result<(), Failure> {
+        self.local
+            .command(node, command)
+            .await
+            .map_err(|why| self.membership.node_failure(node, why))
+    }
+
+    /// Puts a question that is answered with the floors to each copy, and gives their sessions.
+    pub(super) async fn sessions(
+        &self,
+        copies: &[NodeId],
+        shard: ShardAt,
+        op: Op,
+    ) -> Result<Vec<Session>, Failure> {
+        let answers = copies.iter().map(|&node| self.replicas.ask_or_fail(node, shard, op.clone()));
+        let session = |answer| match answer {
+            Answer::Floors(_, session) => Ok(session),
+            _ => Err(unexpected()),
+        };
+        try_join_all(answers).await?.into_iter().map(session).collect()
+    }
+
     /// For the shards that consensus compares.
     pub fn note_comparison(&self, shard: ShardId, at: Micros, agreed: bool, size: Option<Size>) {
         let mut shards = self.health.lock();
@@ -64,18 +88,25 @@ impl Repair {
     }
 
     pub(super) fn forget_dropped(&self) {
-        self.health
-            .lock()
-            .retain(|shard, _| self.catalog.current().by_id(shard.relation).is_some());
+        let catalog = self.catalog.current();
+        let exists = |shard: &ShardId| {
+            catalog
+                .by_id(shard.relation)
+                .is_some_and(|own| own.placement.shard(shard.index).is_some())
+        };
+        self.health.lock().retain(|shard, _| exists(shard));
     }
 
-    /// The shards that heal by themselves. Those of serializable relations follow a log instead.
-    pub(super) fn leaderless_shards(&self) -> Vec<(Arc<Relation>, ShardId)> {
+    /// The shards that heal by themselves, each as its place in its relation. Those of serializable
+    /// relations follow a log instead.
+    pub(super) fn leaderless_shards(&self) -> Vec<(Arc<Relation>, usize)> {
         let catalog = self.catalog.current();
         let relations =
             catalog.relations().filter(|relation| relation.guarantee != Guarantee::Serializable);
         relations
-            .flat_map(|relation| relation.shards().map(|shard| (Arc::clone(relation), shard)))
+            .flat_map(|relation| {
+                (0..relation.placement.shards().len()).map(|place| (Arc::clone(relation), place))
+            })
             .collect()
     }
 
@@ -83,7 +114,7 @@ impl Repair {
     pub async fn run(
         &self,
         relation: &Relation,
-        shard: ShardId,
+        shard: &Shard,
         progress: Progress<'_>,
     ) -> Result<(), Failure> {
         let began = self.clock.now();
@@ -99,12 +130,12 @@ impl Repair {
                 .node_failure(node, why)
                 .within("the other copies agree, but one took no part"));
         }
-        self.health.lock().entry(shard).or_default().agreed_at = Some(began);
+        self.health.lock().entry(relation.at(shard).id).or_default().agreed_at = Some(began);
         Ok(())
     }
 
-    pub(super) async fn summarize(&self, relation: &Relation, shard: ShardId) -> Summaries {
-        let copies = relation.placement.copies(shard.index);
+    pub(super) async fn summarize(&self, relation: &Relation, shard: &Shard) -> Summaries {
+        let (copies, shard) = (shard.holders(self.membership.layout()), relation.at(shard));
         let answers = join_all(
             copies.iter().map(|&node| self.replicas.ask(node, shard, Op::Summarize, Lane::Bulk)),
         )
@@ -127,7 +158,7 @@ impl Repair {
     ) -> Result<(), Failure> {
         let Summaries { shard, present, .. } = summaries;
         let usable = |node: NodeId| {
-            (self.replicas.alive(node, *shard, true).is_err(), self.links.round_trip(node.server))
+            (self.replicas.alive(node, shard.id, true).is_err(), self.links.round_trip(node.server))
         };
         let hub = present.iter().min_by_key(|(node, _)| usable(*node));
         let Some(&(hub, Summary { digest, .. })) = hub.filter(|_| !summaries.are_equal()) else {
@@ -150,7 +181,7 @@ impl Repair {
         &self,
         node: NodeId,
         source: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         progress: Progress<'_>,
     ) -> Result<(), Failure> {
         let (mut next, mut total) = (Some(Key::new()), Moved::default());
@@ -161,6 +192,11 @@ impl Repair {
             total += moved;
             next = resume;
         }
+        self.check_complete(source, total)
+    }
+
+    /// Fails if a pull has had to leave rows out.
+    pub(super) fn check_complete(&self, source: NodeId, total: Moved) -> Result<(), Failure> {
         let source = self.membership.layout().node_name(source);
         match total {
             Moved { refused: refused @ 1.., .. } => {
@@ -183,7 +219,7 @@ impl Repair {
         &self,
         node: NodeId,
         source: NodeId,
-        shard: ShardId,
+        shard: ShardAt,
         from: Key,
     ) -> Result<(Moved, Option<Key>), Failure> {
         if node.server == self.membership.id() {

@@ -3,16 +3,17 @@
 mod tables;
 mod text;
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use quorate_model::limits::MIB;
-use quorate_model::{Catalog, Layout, TokenSpec};
+use quorate_model::{Catalog, Layout, ServerId, TokenSpec};
 use quorate_replication::Settings;
 
-use self::tables::{File, Server};
+use self::tables::{File, Server, Tls};
 pub use self::text::Address;
 use crate::listen::ConnectionLimits;
 use crate::peer::OUTBOX_BYTES;
@@ -22,26 +23,57 @@ const LEAST_MEMORY_BYTES: u64 = 32 * MIB as u64;
 
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub layout: Layout,
-    /// By server.
-    pub sites: Vec<Site>,
+    /// `None` if the file lists no servers, as it need not for one that joins.
+    pub layout: Option<Layout>,
+    /// By the server's name.
+    sites: BTreeMap<String, Site>,
+    tls: Option<Tls>,
+    /// What its paths are relative to.
+    base: PathBuf,
     /// The relations and the token with which the cluster forms.
     pub catalog: Catalog,
-    pub settings: Settings,
+    settings: Settings,
     pub memory_bytes: usize,
     pub connections: ConnectionLimits,
 }
 
 /// What only the file says of a server.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Site {
+    address: Option<String>,
     pub http: Option<String>,
-    pub tls: Option<tls::Files>,
     /// Empty if its nodes are within its own directory.
     pub node_directories: Vec<PathBuf>,
 }
 
 impl Config {
+    pub fn site(&self, server: &str) -> Site {
+        self.sites.get(server).cloned().unwrap_or_default()
+    }
+
+    pub fn tls_files(&self, server: &str) -> Option<tls::Files> {
+        self.tls.as_ref().map(|tls| tls.files(&self.base, server))
+    }
+
+    /// The file's, until the address in the layout has been altered.
+    pub fn address<'a>(&'a self, layout: &'a Layout, server: ServerId) -> &'a str {
+        let own = layout.server(server);
+        let listed = self.sites.get(&own.name).and_then(|site| site.address.as_ref());
+        listed.filter(|_| !own.readdressed).unwrap_or(&own.address)
+    }
+
+    pub fn settings(&self, peers: usize) -> Settings {
+        let link_bytes = (self.memory_bytes / peers.max(8)).min(OUTBOX_BYTES / 2);
+        Settings { link_bytes, ..self.settings.clone() }
+    }
+
+    /// For the commands that need the file to list the servers.
+    pub fn listed(&self) -> Result<&Layout, Error> {
+        self.layout.as_ref().ok_or_else(|| {
+            Error::Refused("a cluster needs at least one data centre; add a [[dc]] or a [[server]] table to the cluster file".into())
+        })
+    }
+
     pub fn load(path: &Path) -> Result<Self, Error> {
         let refuse = |why: String| Error::Refused(format!("{}: {why}", path.display()));
         let bytes = std::fs::read(path).map_err(|error| refuse(error.to_string()))?;
@@ -74,31 +106,39 @@ impl Config {
         servers.sort_by_key(|(span, _)| span.start);
         let layout_of =
             |count| Layout::of_servers(servers.iter().take(count).map(|(_, own)| own.spec()));
-        let layout = layout_of(servers.len()).map_err(|why| {
-            // The first table that makes it wrong is the one to point at.
-            let first =
-                (1..=servers.len()).find_map(|count| Some((count, layout_of(count).err()?)));
-            match first {
-                Some((count, why)) => at(servers[count - 1].0.clone(), &why),
-                None => format!("{why}; add a [[dc]] or a [[server]] table"),
-            }
-        })?;
+        let layout =
+            (!servers.is_empty()).then(|| layout_of(servers.len())).transpose().map_err(|why| {
+                // The first table that makes it wrong is the one to point at.
+                let first =
+                    (1..=servers.len()).find_map(|count| Some((count, layout_of(count).err()?)));
+                match first {
+                    Some((count, why)) => at(servers[count - 1].0.clone(), &why),
+                    None => why.to_string(),
+                }
+            })?;
 
-        servers.sort_by_key(|(_, server)| layout.find_server(&server.name).ok());
-        let site = |(_, server): (_, Server)| Site {
-            tls: file.tls.as_ref().map(|tls| tls.files(base, &server.name)),
-            http: server.http.map(|http| http.0.0),
-            node_directories: server.nodes.directories().iter().map(|own| base.join(own)).collect(),
+        let site = |(_, server): (_, Server)| {
+            let site = Site {
+                address: Some(server.address.0.0),
+                http: server.http.map(|http| http.0.0),
+                node_directories: server
+                    .nodes
+                    .directories()
+                    .iter()
+                    .map(|own| base.join(own))
+                    .collect(),
+            };
+            (server.name, site)
         };
-        let sites: Vec<Site> = servers.into_iter().map(site).collect();
+        let sites = servers.into_iter().map(site).collect();
 
         let mut catalog = Catalog::default();
         // By name, so that files which list them in another order form the same cluster.
         let mut relations = file.relation;
         relations.sort_by(|a, b| a.get_ref().name.cmp(&b.get_ref().name));
-        for relation in relations {
+        for (relation, layout) in relations.into_iter().zip(layout.iter().cycle()) {
             let (span, spec) = (relation.span(), relation.into_inner().into_spec());
-            catalog.create(&spec, &layout).map_err(|why| {
+            catalog.create(&spec, layout).map_err(|why| {
                 at(span, &why.within(format_args!("relation {}", spec.name.escape_debug())))
             })?;
         }
@@ -135,11 +175,19 @@ impl Config {
                 .map_or(default.tombstone_grace, |grace| grace.0.0),
             hint_bytes: healing.hint_limit.map_or(default.hint_bytes, |limit| limit.0.0),
             max_skew: file.clock.max_skew.map_or(default.max_skew, |skew| skew.into_inner().0.0),
-            link_bytes: (memory_bytes / (sites.len() - 1).max(8)).min(OUTBOX_BYTES / 2),
             ..default
         };
         let connections = file.limits.or_defaults();
-        Ok(Self { sites, layout, catalog, settings, memory_bytes, connections })
+        Ok(Self {
+            sites,
+            tls: file.tls,
+            base: base.into(),
+            layout,
+            catalog,
+            settings,
+            memory_bytes,
+            connections,
+        })
     }
 }
 
@@ -245,7 +293,7 @@ mod tests {
     fn node_directories_are_relative_to_the_file() {
         let config =
             Config::parse(&format!("{DC}nodes = [\"a\", \"/b\"]"), Path::new("/etc")).unwrap();
-        assert_eq!(config.sites[0].node_directories, [Path::new("/etc/a"), Path::new("/b")]);
+        assert_eq!(config.site("eu").node_directories, [Path::new("/etc/a"), Path::new("/b")]);
     }
 
     #[test]

@@ -170,7 +170,7 @@ impl Limits {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Tls {
     pub ca: String,

@@ -9,6 +9,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
 /// A string that is parsed while the file is, so that a mistake in it has a line.
+#[derive(Clone, Debug)]
 pub struct Text<T>(pub T);
 
 impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Text<T> {
@@ -103,6 +104,7 @@ impl FromStr for Size {
     }
 }
 
+#[derive(Clone, Debug)]
 pub struct Sha256(pub String);
 
 impl FromStr for Sha256 {

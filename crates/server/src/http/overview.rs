@@ -1,5 +1,6 @@
 //! What the status page draws. Only the page that the same process serves may rely on its shape.
 
+use futures::future::OptionFuture;
 use quorate_model::{Guarantee, Policy, Relation};
 use quorate_replication::Server;
 use quorate_wire::v1;
@@ -9,6 +10,12 @@ use crate::service::Frontend;
 
 pub async fn overview(frontend: &Frontend) -> Value {
     let status = frontend.status().await;
+    let changing =
+        frontend.opened_home().filter(|home| !home.server.catalog.current().is_settled());
+    let layout = OptionFuture::from(
+        changing.map(|home| async { home.show_layout(&home.server.survey().await) }),
+    )
+    .await;
     let relations = frontend.opened_home().map(|home| {
         let catalog = home.server.catalog.current();
         let describe = |health: &v1::RelationStatus| {
@@ -27,8 +34,27 @@ pub async fn overview(frontend: &Frontend) -> Value {
         "dcs": status.dcs.iter().map(data_centre).collect::<Vec<_>>(),
         "servers": status.servers.iter().map(server).collect::<Vec<_>>(),
         "relations": relations.unwrap_or_default(),
+        "layout": layout.as_ref().map(layout_change),
         "history": frontend.meters.history(),
     })
+}
+
+fn layout_change(layout: &v1::ShowLayoutResponse) -> Value {
+    let describe = |own: &v1::Move| {
+        json!({
+            "relation": own.relation,
+            "first": own.first_fragment,
+            "fragments": own.fragments,
+            "sources": own.sources,
+            "targets": own.targets,
+            "step": own.step().as_str_name().trim_start_matches("MOVE_STEP_").to_lowercase(),
+            "bytes": own.bytes,
+            "copied_bytes": own.copied_bytes,
+            "waits_for": own.waits_for,
+        })
+    };
+    let moves: Vec<Value> = layout.moves.iter().map(describe).collect();
+    json!({"paused": layout.paused, "waiting_for": layout.waiting_for, "moves": moves})
 }
 
 fn server(server: &v1::ServerStatus) -> Value {
@@ -36,7 +62,8 @@ fn server(server: &v1::ServerStatus) -> Value {
         "name": server.name,
         "dc": server.dc,
         "address": server.address,
-        "up": server.state() == v1::ServerState::Up,
+        "up": server.state() == v1::ServerState::Up || server.round_trip_us.is_some(),
+        "state": server.state().as_str_name().trim_start_matches("SERVER_STATE_").to_lowercase(),
         "voter": server.voter,
         "problem": server.problem,
         "round_trip_us": server.round_trip_us,
@@ -74,12 +101,13 @@ fn data_centre(dc: &v1::DataCentreStatus) -> Value {
 
 fn relation(home: &Server, relation: &Relation, health: &v1::RelationStatus) -> Value {
     let (layout, placement, now) = (home.layout(), &relation.placement, home.clock.now());
-    let shards = relation.shards().map(|shard| {
-        let copies = placement.copies(shard.index).iter().map(|&node| {
+    let shards = placement.shards().iter().map(|own| {
+        let shard = relation.at(own).id;
+        let copies = own.nodes(own.serving().all()).map(|node| {
             let refusal = home.replicas.alive(node, shard, true).err().map(|why| why.to_string());
             json!({"node": layout.node_name(node), "refusal": refusal})
         });
-        let fragments = placement.fragments_in(shard.index);
+        let fragments = &own.fragments;
         json!({"first": fragments.start, "fragments": fragments.len(), "copies": copies.collect::<Vec<_>>()})
     });
     let age_us = |time_us: u64| (time_us > 0).then(|| now.0.saturating_sub(time_us));
@@ -118,12 +146,10 @@ fn policies(home: &Server, relation: &Relation) -> Vec<Value> {
             usable.push(default.clone());
         }
     }
+    let met = home.replicas.policies_met(relation, &usable, true);
     let describe = |policy: &Policy| {
-        let need = relation.requirement(policy, home.layout(), home.membership.home()).ok()?;
-        let met = relation
-            .shards()
-            .all(|shard| need.met_by(home.replicas.alive_copies(relation, shard, true)));
-        Some(json!({"name": policy.to_string(), "met": met}))
+        relation.requirement(policy, home.layout(), home.membership.home()).ok()?;
+        Some(json!({"name": policy.to_string(), "met": met.contains(policy)}))
     };
     usable.iter().filter_map(describe).collect()
 }

@@ -8,6 +8,7 @@ const NAMES_LISTED = 4;
 const LINES_LISTED = 5;
 const SERVERS_LISTED = 12;
 const SHARDS_NAMED = 6;
+const MOVES_LISTED = 8;
 const NODE_COLOURS = 6;
 const NOTABLE_OFFSET_US = 100e3;
 const TONES = { ready: "good", disabled: "idle", rebuilding: "warn", full: "warn" };
@@ -126,14 +127,14 @@ function serverOf(server, data, up) {
   const skewed = server.up && Math.abs(server.clock_offset_us) >= NOTABLE_OFFSET_US;
   const own = { tone: server.problem || unreached.length || skewed ? "warn" : "good" };
   // Until the cluster has formed, a server reports only on itself.
-  const absent = data.cluster_id ? "bad" : "idle";
+  const absent = data.cluster_id && server.state !== "joining" ? "bad" : "idle";
   return { ...server, nodes, unreached, skewed, tone: server.up ? [own, ...nodes].toSorted(byTone)[0].tone : absent };
 }
 
 function relationOf(relation, hasLeader) {
   const policies = relation.guarantee === "serializable" ? [{ name: "a majority with a leader", met: hasLeader }] : relation.policies;
   const blocked = policies.some(({ name, met }) => !met && (name === relation.write || relation.guarantee === "serializable"));
-  const copies = relation.shards[0].copies.length;
+  const copies = Math.min(...relation.shards.map((shard) => shard.copies.length));
   const fewestCopies = Math.min(...relation.shards.map((shard) => shard.copies.filter((copy) => !copy.refusal).length));
   const tone = fewestCopies < copies ? "warn" : "good";
   return { ...relation, policies, blocked, copies, fewestCopies, tone: blocked ? "bad" : tone };
@@ -172,7 +173,7 @@ function listedServers(names, { dcs }) {
 const gist = (text, server) => text.replaceAll(server.address, "").replaceAll(server.name, "").replaceAll(/[\d.]+/g, "");
 
 function absences(dc) {
-  const down = dc.servers.filter((server) => !server.up);
+  const down = dc.servers.filter((server) => !server.up && server.state !== "joining");
   if (!down.length) return [];
   const reasons = groups(down, (server) => gist(server.problem, server))
     .map(([first]) => (down.length > 1 ? `${first.name}: ${first.problem}` : first.problem));
@@ -421,6 +422,7 @@ function drawRoles(server, data) {
   const role = server.name === data.leader ? "leader" : server.voter && hasLearners(data) && "voter";
   return [
     role && html("span", `tag ${role}`, role),
+    ["joining", "leaving"].includes(server.state) && html("span", "tag accent", server.state),
     server.name === data.server && html("span", { class: "tag here", title: "It serves this page" }, "here"),
   ];
 }
@@ -619,12 +621,45 @@ function drawRelations(data) {
     : html("p", "soft", wanted ? "No name matches." : "There are none yet."));
 }
 
+function drawMove(move) {
+  const key = `${move.relation} ${move.first}`;
+  return [
+    html("tr", { "data-key": key },
+      html("td", {}, move.relation), html("td", "soft wide", range(move)),
+      html("td", {}, [listed(move.sources), listed(move.targets)].map((nodes) => nodes || "none").join(" → ")),
+      html("td", move.waits_for ? "warn" : "soft", move.step),
+      html("td", {}, move.step !== "planned" && html("progress", { max: Math.max(move.bytes, 1), value: move.step === "switching" ? Math.max(move.bytes, 1) : move.copied_bytes }))),
+    move.waits_for && html("tr", { class: "note", "data-key": `${key} waits` }, html("td", { class: "warn", colspan: 5 }, move.waits_for)),
+  ];
+}
+
+// Moves that are held up come first, and then those that are under way.
+const rankOf = (move) => (move.waits_for ? 0 : 1 + (move.step === "planned"));
+
+function drawLayout({ layout }) {
+  byId("layout").hidden = !layout;
+  if (!layout) return;
+  const moves = layout.moves.toSorted((one, other) => rankOf(one) - rankOf(other));
+  const left = sum(moves, (move) => Math.max(move.bytes - move.copied_bytes, 0));
+  show("layout",
+    html("div", "heading",
+      html("h2", {}, "The layout is changing"),
+      layout.paused && html("span", "pill warn", "paused"),
+      moves.length > 0 && html("span", "soft", `${plural(sum(moves, (move) => move.fragments), "fragment")} to move${left ? `, about ${bytes(left)}` : ""}`)),
+    layout.waiting_for.map((line) => html("p", {}, line)),
+    moves.length > 0 && html("table", {},
+      html("tr", {}, html("th", {}, "Relation"), html("th", "wide", "Fragments"), html("th", {}, "Nodes"), html("th", {}, "Step"), html("th", {}, "Copied")),
+      moves.slice(0, MOVES_LISTED).map(drawMove)),
+    moves.length > MOVES_LISTED && html("p", "soft", `and ${moves.length - MOVES_LISTED} more`));
+}
+
 const main = document.querySelector("main");
 let latest = null;
 
 function draw() {
   if (!latest) return;
   drawProblems(latest);
+  drawLayout(latest);
   drawMap(latest);
   drawCharts(latest);
   drawDataCentres(latest);

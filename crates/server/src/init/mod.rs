@@ -148,7 +148,7 @@ fn check(servers: &[NewServer]) -> Result<Layout, String> {
 fn cluster_file(servers: &[NewServer], layout: &Layout, kind: &str, token_sha256: &str) -> String {
     let mut text = "\
 # The cluster file: the same at every server, and no secret.
-# The servers' names and numbers of nodes can't change after the first start.
+# After the first start, add and remove servers and nodes with `kvctl server` and `kvctl node`.
 
 "
     .to_owned();

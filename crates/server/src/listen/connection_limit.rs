@@ -27,21 +27,14 @@ pub struct ConnectionLimits {
     pub clients: usize,
     pub clients_per_address: usize,
     pub strangers: usize,
-    /// A further connection of a peer works, but stays a stranger.
-    pub peers: usize,
+
     /// Whether the limit on open files has lowered `clients`.
     pub short_of_files: bool,
 }
 
 impl Default for ConnectionLimits {
     fn default() -> Self {
-        Self {
-            clients: 4096,
-            clients_per_address: 1024,
-            strangers: 1024,
-            peers: usize::MAX,
-            short_of_files: false,
-        }
+        Self { clients: 4096, clients_per_address: 1024, strangers: 1024, short_of_files: false }
     }
 }
 
@@ -142,11 +135,10 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn admit_as_peer(&self) {
+    /// Beyond the `most` that peers may have, a connection works, but stays a stranger.
+    pub fn admit_as_peer(&self, most: usize) {
         let mut state = self.limiter.state.lock();
-        if state.peers.len() < self.limiter.limits.peers
-            && state.strangers.remove(&self.arrival).is_some()
-        {
+        if state.peers.len() < most && state.strangers.remove(&self.arrival).is_some() {
             state.peers.insert(self.arrival);
             self.known.store(true, Relaxed);
         }
@@ -229,7 +221,7 @@ mod tests {
             ..ConnectionLimits::default()
         });
         let mut peer = arrive(&limiter, 1);
-        peer.1.admit_as_peer();
+        peer.1.admit_as_peer(1);
         let mut crowd = [1, 1, 1].map(|host| arrive(&limiter, host));
         assert_eq!(crowd[0].0.read(&mut [0]).unwrap(), 0);
         for open in [&mut peer.0, &mut crowd[1].0] {

@@ -9,7 +9,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
-use quorate_model::{Guarantee, Micros, Timestamp};
+use quorate_model::{Guarantee, Micros, Shard, Timestamp};
 use quorate_replication::Server;
 use quorate_replication::message::{Details, ShardHealth};
 use quorate_storage::node::{Health, NodeReport};
@@ -23,7 +23,7 @@ const NODE_STATES: [&str; 5] = ["ready", "disabled", "rebuilding", "failed", "fu
 
 /// It asks the file systems for their free space, so it may block.
 pub fn prometheus_text(frontend: Arc<Frontend>) -> Result<String, fmt::Error> {
-    let (layout, id) = (&frontend.network.layout, frontend.network.id);
+    let (layout, id) = (frontend.network.layout(), frontend.network.id);
     let labels = [("dc", layout.home_name(id)), ("server", layout.name(id))];
     let labels = labels.map(|(name, value)| (name.into(), value.to_owned().into()));
     let mut registry = Registry::with_prefix_and_labels("quorate", labels.into_iter());
@@ -52,6 +52,7 @@ impl Collector for Scrape {
         out.nodes(&frontend.meters, &home.server, &details)?;
         out.healing(&home.server, &details)?;
         out.relations(&frontend.meters, &home.server)?;
+        out.layout(&home.server)?;
         out.consensus(home)
     }
 }
@@ -209,14 +210,16 @@ impl Out<'_> {
     }
 
     fn nodes(&mut self, meters: &Meters, server: &Server, details: &Details) -> fmt::Result {
-        let nodes =
-            || server.layout().nodes(server.id()).map(|node| (label("node", node.index + 1), node));
-        let each = |value: fn(&NodeReport) -> f64| {
-            nodes()
-                .zip(&details.report.nodes)
-                .map(move |((labels, _), report)| (labels, value(report)))
+        let nodes = || server.local.ids().map(|node| (label("node", node.index + 1), node));
+        let reports = || {
+            nodes().filter_map(|own| {
+                Some((own.clone(), details.report.nodes.get(usize::from(own.1.index))?))
+            })
         };
-        let states = nodes().zip(&details.report.nodes).flat_map(|((labels, node), report)| {
+        let each = |value: fn(&NodeReport) -> f64| {
+            reports().map(move |((labels, _), report)| (labels, value(report)))
+        };
+        let states = reports().flat_map(|((labels, node), report)| {
             let now = match report.health {
                 _ if server.local.is_disabled(node) => "disabled",
                 _ if details.report.stalled >> node.index & 1 == 1 => "failed",
@@ -240,9 +243,9 @@ impl Out<'_> {
             "What its store takes.",
             each(|node| node.disk_bytes as f64),
         )?;
-        let own = || nodes().zip(&meters.nodes).map(|((labels, _), meters)| (labels, meters));
+        let own = || nodes().map(|(labels, node)| (labels, &meters.nodes[usize::from(node.index)]));
         let free = own().filter_map(|(labels, node)| {
-            let disk = rustix::fs::statvfs(&node.directory).ok()?;
+            let disk = rustix::fs::statvfs(node.directory.get()?).ok()?;
             Some((labels, disk.f_bavail as f64 * disk.f_frsize as f64))
         });
         self.gauges("node_disk_free_bytes", "What is free on its file system.", free)?;
@@ -301,8 +304,32 @@ impl Out<'_> {
         )?;
         self.gauge(
             "catalog_version",
-            "Rises with each change to relations or tokens.",
+            "Rises with each change to relations, tokens or the layout.",
             catalog.version().into(),
+        )
+    }
+
+    fn layout(&mut self, server: &Server) -> fmt::Result {
+        let catalog = server.catalog.current();
+        let left = catalog.relations().map(|relation| {
+            let shards = relation.placement.shards().iter();
+            let fragments: usize =
+                shards.flat_map(Shard::moving_pieces).map(|piece| piece.fragments.len()).sum();
+            (label("relation", &relation.name), fragments as f64)
+        });
+        self.gauges("fragments_to_move", "Those that are moving, or are to move.", left)?;
+        let held_up =
+            server.moves.notes().into_iter().filter(|(_, note)| !note.waits_for.is_empty());
+        self.gauge(
+            "moves_held_up",
+            "The moves that wait for something here.",
+            held_up.count() as f64,
+        )?;
+        self.gauge("moves_paused", "Whether moves are paused.", flag(catalog.moves_are_paused()))?;
+        self.gauge(
+            "layout_settled",
+            "Whether nothing joins, leaves or moves.",
+            flag(catalog.is_settled()),
         )
     }
 

@@ -9,13 +9,13 @@ mod history;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use quorate_model::{Catalog, Failure, Outcome, Reason, Relation, RelationId};
+use quorate_model::{Catalog, Failure, Outcome, Reason, Relation, RelationId, limits};
 use quorate_replication::TraceId;
 use tokio::time::Instant;
 
@@ -84,8 +84,9 @@ impl Series {
 
 type Table = BTreeMap<(RelationId, Kind, &'static str), Arc<Series>>;
 
+#[derive(Default)]
 pub struct NodeMeters {
-    directory: PathBuf,
+    pub directory: OnceLock<PathBuf>,
     pub syncs: Histogram,
 }
 
@@ -94,6 +95,7 @@ pub struct Meters {
     table: ArcSwap<Table>,
     /// As in [`REFUSALS`].
     refused_calls: [AtomicU64; REFUSALS.len()],
+    /// By index.
     pub nodes: Vec<NodeMeters>,
     slow_request: Duration,
     slow_log: Mutex<SlowLog>,
@@ -107,13 +109,12 @@ struct SlowLog {
 }
 
 impl Meters {
-    pub fn new(node_directories: Vec<PathBuf>, slow_request: Duration) -> Arc<Self> {
-        let node = |directory| NodeMeters { directory, syncs: Histogram::default() };
+    pub fn new(slow_request: Duration) -> Arc<Self> {
         Arc::new(Self {
             started: SystemTime::now(),
             table: ArcSwap::default(),
             refused_calls: Default::default(),
-            nodes: node_directories.into_iter().map(node).collect(),
+            nodes: (0..limits::NODES.max).map(|_| NodeMeters::default()).collect(),
             slow_request,
             slow_log: Mutex::new(SlowLog { second_began: Instant::now(), lines: 0, not_logged: 0 }),
             history: Mutex::default(),

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
-use quorate_model::ServerId;
+use quorate_model::{ServerId, Standing};
 use quorate_replication::message::{Header, Lane, Message};
 use quorate_wire::peer::{Frame, Hello};
 use tokio::sync::mpsc;
@@ -26,9 +26,8 @@ impl Member {
         hello: Hello,
         drain: Drain,
     ) -> impl Stream<Item = Frame> + use<> {
-        let (cluster_id, epoch) =
-            (Bytes::copy_from_slice(&self.cluster.0), self.server.layout().epoch);
-        let template = Frame { cluster_id, receiver: to.0.into(), epoch, ..Frame::default() };
+        let cluster_id = Bytes::copy_from_slice(&self.cluster.0);
+        let template = Frame { cluster_id, receiver: to.0.into(), ..Frame::default() };
         let batches = stream::unfold(drain, |drain| async { Some((drain.next().await?, drain)) });
         let (server, mut told) = (Arc::clone(&self.server), Arc::default());
         let frames = batches.map(move |messages| {
@@ -83,9 +82,13 @@ impl Member {
     }
 
     fn deliver(&self, from: ServerId, lane: Lane, frame: &Frame) -> Result<(), String> {
-        let meant = (&frame.cluster_id[..], frame.receiver, frame.epoch);
-        if meant != (&self.cluster.0[..], self.server.id().0.into(), self.server.layout().epoch) {
-            return Err("it sent a frame meant for another cluster, server or layout".into());
+        let meant = (&frame.cluster_id[..], frame.receiver);
+        if meant != (&self.cluster.0[..], self.server.id().0.into()) {
+            return Err("it sent a frame meant for another cluster or server".into());
+        }
+        // So it dials again, and learns what has become of it.
+        if self.server.layout().standing(from) == Standing::Lost {
+            return Err("it has been removed".into());
         }
         let malformed = |error| format!("it sent a malformed frame: {error}");
         let header: Header = postcard::from_bytes(&frame.header).map_err(malformed)?;

@@ -15,12 +15,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quorate_model::{Layout, ServerId};
 use quorate_replication::message::{Lane, Message};
-use quorate_replication::{Peers, Server};
+use quorate_replication::{ByServer, Membership, Peers, Server};
 use quorate_wire::peer::peer_client::PeerClient;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 
+pub use self::dial::ask_for_layout;
 pub use self::frames::describe;
 pub use self::hello::speaks_first_protocol;
 pub use self::outbox::OUTBOX_BYTES;
@@ -29,16 +30,19 @@ pub use self::service::PeerService;
 use crate::config::Config;
 use crate::formation::{ClusterId, FormationState};
 use crate::listen::Connection;
+use crate::seat::Seat;
 use crate::tls::{self, Tls};
 
 pub struct Network {
     pub id: ServerId,
-    pub layout: Layout,
+    pub config: Config,
+    /// Until the server has started.
+    first_layout: Layout,
+    membership: OnceLock<Arc<Membership>>,
     pub tls: Option<Arc<Tls>>,
     /// Added to each round trip between data centres, to try out a cluster that is far apart.
     latency: Duration,
-    /// By server.
-    routes: Vec<Route>,
+    routes: ByServer<Route>,
     formation: Mutex<FormationState>,
     /// The latest cluster whose member came looking for this server.
     dialled_by: Mutex<Option<ClusterId>>,
@@ -62,17 +66,19 @@ struct Route {
 impl Network {
     pub fn new(
         config: &Config,
-        id: ServerId,
+        seat: &Seat,
         formation: FormationState,
         tls: Option<Arc<Tls>>,
         latency: Duration,
     ) -> Arc<Self> {
         Arc::new(Self {
-            id,
-            layout: config.layout.clone(),
+            id: seat.id,
+            config: config.clone(),
+            first_layout: seat.layout.clone(),
+            membership: OnceLock::new(),
             tls,
             latency,
-            routes: config.layout.servers().map(|_| Route::default()).collect(),
+            routes: ByServer::default(),
             formation: Mutex::new(formation),
             dialled_by: Mutex::new(None),
             member: OnceLock::new(),
@@ -80,23 +86,40 @@ impl Network {
         })
     }
 
+    pub fn layout(&self) -> &Layout {
+        self.membership.get().map_or(&self.first_layout, |membership| membership.layout())
+    }
+
+    pub fn seat(&self) -> Seat {
+        Seat { id: self.id, layout: self.layout().clone() }
+    }
+
     pub fn address(&self, server: ServerId) -> &str {
-        &self.layout.server(server).address
+        self.config.address(self.layout(), server)
     }
 
     fn latency_to(&self, peer: ServerId) -> Duration {
-        let is_near = self.layout.dc_of(peer) == self.layout.dc_of(self.id);
+        let is_near = self.layout().dc_of(peer) == self.layout().dc_of(self.id);
         if is_near { Duration::ZERO } else { self.latency }
     }
 
     /// Whether a connection may speak for `server`. Without TLS, any may.
-    fn speaks_for(&self, connection: &Connection, server: ServerId) -> bool {
-        let named = |certificate| tls::names(certificate, self.layout.name(server));
+    fn speaks_for(&self, connection: &Connection, server: &str) -> bool {
+        let named = |certificate| tls::names(certificate, server);
         self.tls.is_none() || connection.certificate.as_ref().is_some_and(named)
     }
 
     pub fn is_member(&self, connection: &Connection) -> bool {
-        self.layout.servers().any(|server| self.speaks_for(connection, server))
+        self.layout()
+            .servers()
+            .any(|server| self.speaks_for(connection, self.layout().name(server)))
+    }
+
+    /// One that has been removed is let in only to be told so.
+    pub fn was_ever_member(&self, connection: &Connection) -> bool {
+        self.layout()
+            .servers_ever()
+            .any(|server| self.speaks_for(connection, self.layout().name(server)))
     }
 
     pub fn formation(&self) -> FormationState {
@@ -114,12 +137,19 @@ impl Network {
     /// Starts accepting links, and keeps dialling the peers until [`Network::close`].
     pub fn attach(self: &Arc<Self>, cluster: ClusterId, server: &Arc<Server>) {
         self.member.get_or_init(|| (cluster, Arc::downgrade(server)));
-        for peer in server.membership.others() {
-            server.tasks.spawn(
-                Arc::clone(self)
-                    .keep_dialling(Member { cluster, server: Arc::clone(server) }, peer),
-            );
-        }
+        self.membership.get_or_init(|| Arc::clone(&server.membership));
+        let network = Arc::clone(self);
+        server.for_each_server(move |server, peer| {
+            let (network, server) = (Arc::clone(&network), Arc::clone(server));
+            async move {
+                let membership = Arc::clone(&server.membership);
+                tokio::select! {
+                    biased;
+                    () = membership.until(|layout| peer == network.id || !layout.has_server(peer)) => {}
+                    () = network.keep_dialling(Member { cluster, server }, peer) => {}
+                }
+            }
+        });
     }
 
     fn member(&self) -> Option<Member> {
@@ -141,20 +171,20 @@ struct Member {
 
 impl Peers for Network {
     fn send(&self, to: ServerId, lane: Lane, message: Message) {
-        let route = &self.routes[to.index()];
+        let route = &self.routes[to];
         let outboxes = if message.is_response() { &route.accepted } else { &route.dialled };
         outboxes[lane as usize].push(&message);
     }
 
     fn backlog_bytes(&self, to: ServerId, lane: Lane) -> usize {
-        self.routes[to.index()].accepted[lane as usize].bytes()
+        self.routes[to].accepted[lane as usize].bytes()
     }
 
     fn queued_bytes(&self, to: ServerId, lane: Lane) -> usize {
-        self.routes[to.index()].dialled[lane as usize].bytes()
+        self.routes[to].dialled[lane as usize].bytes()
     }
 
     fn reconnect(&self, peer: ServerId) {
-        self.routes[peer.index()].silent.notify_waiters();
+        self.routes[peer].silent.notify_waiters();
     }
 }

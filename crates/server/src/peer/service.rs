@@ -24,14 +24,11 @@ impl PeerService {
     fn admit(&self, call: &Extensions, hello: Option<&Hello>) -> Result<ServerId, Status> {
         let hello =
             hello.ok_or_else(|| Status::invalid_argument("a peer must first say who it is"))?;
-        let peer = self.0.check_hello(hello).map_err(Status::failed_precondition)?;
-        if call
-            .get::<Arc<Connection>>()
-            .is_some_and(|connection| self.0.speaks_for(connection, peer))
-        {
-            return Ok(peer);
+        self.0.check_hello(hello).map_err(Status::failed_precondition)?;
+        if call.get::<Arc<Connection>>().is_some_and(|own| self.0.speaks_for(own, &hello.sender)) {
+            return self.0.identify(hello).map_err(Status::failed_precondition);
         }
-        let name = self.0.layout.name(peer);
+        let name: String = hello.sender.escape_debug().take(128).collect();
         Err(Status::permission_denied(format!(
             "the caller says that it is {name}, and its certificate is another's"
         )))
@@ -45,9 +42,12 @@ impl Peer for PeerService {
     async fn greet(&self, request: Request<Greeting>) -> Result<Response<Greeting>, Status> {
         let (network, peer) =
             (&self.0, self.admit(request.extensions(), request.get_ref().hello.as_ref())?);
-        network.routes[peer.index()].alive.notify_one();
+        network.routes[peer].alive.notify_one();
         let card = quorate_storage::encode(&network.formation());
-        Ok(Response::new(Greeting { hello: Some(network.hello(peer, Lane::Control)), card }))
+        Ok(Response::new(Greeting {
+            hello: Some(network.hello(network.layout().name(peer), Lane::Control)),
+            card,
+        }))
     }
 
     async fn link(
@@ -65,10 +65,19 @@ impl Peer for PeerService {
         *network.dialled_by.lock() = Some(cluster);
         let member = network.member().filter(|member| member.cluster == cluster);
         let member = member.ok_or_else(|| Status::unavailable("it is starting or stopping"))?;
-        let route = &network.routes[peer.index()];
+        if !network.layout().has_server(peer) {
+            let farewell = Frame {
+                hello: Some(network.hello(network.layout().name(peer), lane)),
+                ..Frame::default()
+            };
+            return Ok(Response::new(futures::stream::iter([Ok(farewell)]).boxed()));
+        }
+
+        let route = &network.routes[peer];
         route.alive.notify_one();
         let drain = route.accepted[lane as usize].open();
-        let outgoing = member.outgoing(peer, network.hello(peer, lane), drain.clone());
+        let outgoing =
+            member.outgoing(peer, network.hello(network.layout().name(peer), lane), drain.clone());
         tokio::spawn(async move {
             network
                 .closing

@@ -73,6 +73,23 @@ impl Admin for Service {
         )
     }
 
+    async fn change_layout(
+        &self,
+        request: Request<v1::ChangeLayoutRequest>,
+    ) -> Result<Response<v1::ChangeLayoutResponse>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        respond(home.change_layout(request, deadline).await)
+    }
+
+    async fn show_layout(
+        &self,
+        request: Request<v1::ShowLayoutRequest>,
+    ) -> Result<Response<v1::ShowLayoutResponse>, Status> {
+        let (home, _, deadline) = self.enter(request).await?;
+        home.server.catalog.catch_up(deadline).await;
+        Ok(Response::new(home.show_layout(&home.server.survey().await)))
+    }
+
     async fn repair(
         &self,
         request: Request<v1::RepairRequest>,
@@ -140,24 +157,39 @@ async fn repair(
     let fragments = relations.iter().map(|relation| relation.placement.fragments()).sum();
     let mut progress = v1::RepairProgress { fragments, ..Default::default() };
     let mut result = Ok(());
-    for (relation, shard) in
-        relations.iter().flat_map(|relation| relation.shards().map(move |shard| (relation, shard)))
-    {
-        let mut report = |moved: Moved| {
-            progress.rows_moved += moved.rows;
-            progress.bytes_sent += moved.bytes;
-            // These are running totals, so one that a slow client misses is no loss.
-            sender.try_send(Ok(progress)).ok();
-        };
-        report(Moved::default());
-        let repaired = match relation.guarantee {
-            Guarantee::Serializable => home.consensus.repair(relation, shard).await,
-            _ => home.server.repair.run(relation, shard, &mut report).await,
-        };
-        if repaired.is_ok() {
-            progress.fragments_done += relation.placement.fragments_in(shard.index).len() as u32;
+    for mut relation in relations.iter().cloned() {
+        // By hash, since shards may be split and fragments multiplied meanwhile.
+        let (mut next, fragments) = (Some(0), relation.placement.fragments() as usize);
+        while let Some(hash) = next {
+            let mut report = |moved: Moved| {
+                progress.rows_moved += moved.rows;
+                progress.bytes_sent += moved.bytes;
+                // These are running totals, so one that a slow client misses is no loss.
+                sender.try_send(Ok(progress)).ok();
+            };
+            report(Moved::default());
+            let placement = &relation.placement;
+            let shard = &placement.shards()[placement.place_of(hash)];
+            let repaired = match relation.guarantee {
+                Guarantee::Serializable => {
+                    home.consensus.repair(&relation, relation.at(shard).id).await
+                }
+                _ => home.server.repair.run(&relation, shard, &mut report).await,
+            };
+            if let Some(moved) = home.server.catalog.moved(&relation).filter(|_| repaired.is_err())
+            {
+                relation = moved;
+                continue;
+            }
+            if repaired.is_ok() {
+                let of_first =
+                    |fragment: u32| fragment as usize * fragments / placement.fragments() as usize;
+                progress.fragments_done +=
+                    (of_first(shard.fragments.end) - of_first(shard.fragments.start)) as u32;
+            }
+            next = placement.hashes_in(&shard.fragments).end().checked_add(1);
+            result = result.and(repaired.map_err(|why| why.within(&relation.name)));
         }
-        result = result.and(repaired.map_err(|why| why.within(&relation.name)));
     }
     sender.send(Ok(progress)).await.ok();
     if let Err(mut failure) = result {

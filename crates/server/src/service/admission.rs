@@ -122,7 +122,7 @@ impl Frontend {
         let room = allowed.and_then(|()| {
             let bytes = bytes + request.answer_bytes() + REQUEST_OVERHEAD_BYTES;
             self.under_way.take(&caller.connection.holdings.under_way, bytes).ok_or_else(|| {
-                let name = self.network.layout.name(self.network.id);
+                let name = self.network.layout().name(self.network.id);
                 Failure::new(Reason::Overloaded, format!("{name} has as many requests under way as its memory budget allows; back off and try again"))
             })
         });

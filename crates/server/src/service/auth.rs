@@ -2,6 +2,7 @@
 //! admin token, so a new one can't be left open by mistake. One that the protos don't have reaches
 //! no service.
 
+use crate::descriptors::ACCEPTED_PER_PEER;
 use std::collections::HashSet;
 use std::convert::Infallible;
 use std::sync::{Arc, LazyLock};
@@ -91,8 +92,9 @@ impl Auth {
         let need = Need::of(request.uri().path());
         match need {
             Need::Nothing => return self.route(request).await,
-            Need::PeerCertificate if self.frontend.network.is_member(&connection) => {
-                connection.admit_as_peer();
+            Need::PeerCertificate if self.frontend.network.was_ever_member(&connection) => {
+                let peers = self.frontend.network.layout().servers().count() - 1;
+                connection.admit_as_peer(peers * ACCEPTED_PER_PEER);
                 request.extensions_mut().insert(connection);
                 return self.route(request).await;
             }
@@ -168,7 +170,7 @@ impl Frontend {
         })?;
         let deadline = Instant::now() + START_PATIENCE;
         // Until the catalog is open, the token in the cluster file may learn what the start waits for.
-        let may_watch = || self.first_catalog.token(sha256).is_some();
+        let may_watch = || self.network.config.catalog.token(sha256).is_some();
         let home = match self.home.get() {
             Some(home) => home,
             None if may_watch() && path == STATUS => return Ok(()),
@@ -193,7 +195,7 @@ impl Frontend {
     pub fn knows_token(&self, sha256: &str) -> bool {
         match self.home.get() {
             Some(home) => home.server.catalog.current().token(sha256).is_some(),
-            None => self.first_catalog.token(sha256).is_some(),
+            None => self.network.config.catalog.token(sha256).is_some(),
         }
     }
 }

@@ -1,9 +1,10 @@
 //! The `Catalog` service.
 
 use quorate_consensus::Change;
-use quorate_model::RelationId;
+use quorate_model::{Layout, NodeId, Relation, RelationId};
 use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, catalog_server::Catalog};
+use std::collections::BTreeMap;
 use tonic::{Request, Response, Status};
 
 use super::caller::denied;
@@ -42,7 +43,11 @@ impl Catalog for Service {
                 .ok_or_else(|| denied(token, "use", &request.name)),
             None => found,
         };
-        respond(found.map(|relation| v1::Relation::describe(&relation, home.server.layout())))
+        let layout = home.server.layout();
+        respond(found.map(|relation| v1::Relation {
+            placement: holdings(&relation, layout),
+            ..v1::Relation::describe(&relation, layout)
+        }))
     }
 
     async fn create_relation(
@@ -82,4 +87,18 @@ impl Catalog for Service {
         let replaced = home.consensus.change(change, deadline).await;
         respond(replaced.map(|unconfirmed_dcs| v1::ReplaceRelationsResponse { unconfirmed_dcs }))
     }
+}
+
+fn holdings(relation: &Relation, layout: &Layout) -> Vec<v1::Holding> {
+    let mut held: BTreeMap<NodeId, u32> = BTreeMap::new();
+    for shard in relation.placement.shards() {
+        let nodes = shard.nodes(shard.serving().all());
+        nodes.for_each(|node| *held.entry(node).or_default() += shard.fragments.len() as u32);
+    }
+    let holding = |(node, fragments): (NodeId, u32)| v1::Holding {
+        server: layout.name(node.server).to_owned(),
+        node: u32::from(node.index) + 1,
+        fragments,
+    };
+    held.into_iter().map(holding).collect()
 }

@@ -24,7 +24,7 @@ impl Home {
         Ok(v1::ExplainResponse {
             home: layout.home_name(self.server.id()).to_owned(),
             guarantee: v1::Guarantee::from(relation.guarantee).into(),
-            copies: relation.placement.all().count(),
+            copies: relation.placement.wanted().all().count(),
             overlap: told.overlap,
             appropriate: told.appropriate,
             read: Some(encode_cost(&told.choice.read, &told.read, layout)),
@@ -38,14 +38,17 @@ impl Home {
         let times = |details: &Details| {
             let nearest =
                 |dc| layout.servers_in(dc).filter_map(|to| *details.links.get(to.index())?).min();
-            layout.dcs().map(|dc| nearest(dc).map(Duration::from_micros)).collect()
+            layout.dcs_ever().map(|dc| nearest(dc).map(Duration::from_micros)).collect()
         };
-        let voters = Some(self.consensus.voters());
+        let voters = Some(
+            self.consensus.voters().into_iter().filter(|&own| layout.has_server(own)).collect(),
+        );
         let mut links = Links { from_home: times(&self.server.details()), leader: None, voters };
         if let (Guarantee::Serializable, Some(leader)) = (guarantee, self.consensus.leader()) {
             let survey = self.server.survey().await;
-            let details = survey.0[leader.index()].details.as_ref();
-            links.leader = Some((layout.dc_of(leader), details.map(times).unwrap_or_default()));
+            let details = survey.0.get(&leader).and_then(|own| own.details.as_ref().ok());
+            let dc = layout.has_server(leader).then(|| layout.dc_of(leader));
+            links.leader = dc.map(|dc| (dc, details.map(times).unwrap_or_default()));
         }
         links
     }

@@ -7,6 +7,7 @@ mod buffers;
 mod caller;
 mod catalog;
 mod explain;
+mod layout;
 mod pipeline;
 mod pool;
 mod rows;
@@ -20,7 +21,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_model::{Catalog, Failure, Reason, limits};
+use quorate_model::{Failure, Reason, limits};
 use quorate_replication::Server;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -54,8 +55,7 @@ pub struct Frontend {
     pub descriptors: Descriptors,
     pub limiter: Arc<ConnectionLimiter>,
     pub meters: Arc<Meters>,
-    /// As in the cluster file.
-    first_catalog: Catalog,
+
     home: OnceLock<Arc<Home>>,
     opened: CancellationToken,
     /// What the cluster's formation waits for.
@@ -76,23 +76,24 @@ pub struct Frontend {
 pub struct Service(pub Arc<Frontend>);
 
 impl Frontend {
-    pub fn new(network: Arc<Network>, config: &Config, meters: Arc<Meters>) -> Arc<Self> {
+    pub fn new(network: Arc<Network>, meters: Arc<Meters>) -> Arc<Self> {
+        let Config { memory_bytes, connections, .. } = network.config;
         // One connection can fill half of a pool, and all of them together seldom fill them all.
-        let pool = || Pool::new(config.memory_bytes / 4);
-        let descriptors = Descriptors::of(Needs::of(config, network.id), config.connections);
+        let pool = || Pool::new(memory_bytes / 4);
+        let descriptors = Descriptors::of(Needs::of(&network.seat()), connections);
         Arc::new(Self {
             network,
             descriptors,
             limiter: ConnectionLimiter::new(descriptors.grpc),
             meters,
-            first_catalog: config.catalog.clone(),
+
             home: OnceLock::new(),
             opened: CancellationToken::new(),
             forming: Mutex::default(),
             arriving: pool(),
             under_way: pool(),
             unsent: pool(),
-            scanned: Pool::new(config.memory_bytes / 2),
+            scanned: Pool::new(memory_bytes / 2),
             draining: CancellationToken::new(),
             pipelines: TaskTracker::new(),
         })
@@ -138,7 +139,7 @@ impl Frontend {
     fn not_ready(&self, why: &str) -> Failure {
         Failure::new(
             Reason::NotReady,
-            format!("{} {why}", self.network.layout.name(self.network.id)),
+            format!("{} {why}", self.network.layout().name(self.network.id)),
         )
     }
 

@@ -1,5 +1,7 @@
 //! Many requests on one stream.
 
+use crate::peer::Network;
+use quorate_model::{ServerId, Standing};
 use std::sync::{Arc, OnceLock};
 
 use futures::{Stream, StreamExt, stream};
@@ -71,10 +73,9 @@ pub(super) fn open(
     requests: Streaming<v1::PipelineRequest>,
 ) -> impl Stream<Item = Result<v1::PipelineResponse, Status>> {
     let (layout, id) = (home.server.layout(), home.server.id());
-    let neighbours = layout.servers_in(layout.dc_of(id)).filter(|&other| other != id);
     let welcome = v1::Welcome {
         home: layout.home_name(id).to_owned(),
-        neighbours: neighbours.map(|other| layout.server(other).address.clone()).collect(),
+        neighbours: neighbours(&frontend.network),
         cluster_id: home.cluster.to_string(),
     };
     let (sender, receiver) = mpsc::channel(IN_FLIGHT);
@@ -97,6 +98,14 @@ pub(super) fn open(
     let answers = stream::iter([first]).chain(batches.flatten().map(|(response, _)| response));
     let ending = stream::once(async move { stream::iter(error.get().cloned().map(Err)) });
     answers.map(Ok).chain(ending.flatten())
+}
+
+fn neighbours(network: &Network) -> Vec<String> {
+    let layout = network.layout();
+    let is_other =
+        |&server: &ServerId| server != network.id && layout.standing(server) != Standing::Joining;
+    let others = layout.servers_in(layout.dc_of(network.id)).filter(is_other);
+    others.map(|other| network.address(other).to_owned()).collect()
 }
 
 impl Pipeline {
@@ -128,7 +137,9 @@ impl Pipeline {
                 .send((
                     v1::PipelineResponse {
                         id: 0,
-                        response: Some(Response::Farewell(v1::Farewell {})),
+                        response: Some(Response::Farewell(v1::Farewell {
+                            neighbours: neighbours(&self.frontend.network),
+                        })),
                     },
                     None,
                 ))

@@ -1,25 +1,29 @@
 //! The cluster as one server sees it, for people.
 
-use quorate_model::{DcId, Guarantee, Layout, NodeId, ServerId};
+use quorate_model::{DcId, Guarantee, Layout, NodeId, Policy, ServerId, Standing};
 use quorate_replication::{RelationHealth, Server, Survey};
 use quorate_storage::node::{Health, NodeReport};
 use quorate_wire::v1::{self, NodeState, ServerState};
 
 use super::Frontend;
-use crate::peer::speaks_first_protocol;
+use crate::peer::{Network, speaks_first_protocol};
 
 impl Frontend {
     pub async fn status(&self) -> v1::StatusResponse {
-        let (layout, id) = (&self.network.layout, self.network.id);
+        let (layout, id) = (self.network.layout(), self.network.id);
         let mut status = v1::StatusResponse {
             home: layout.home_name(id).to_owned(),
             server: layout.name(id).to_owned(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            servers: layout.servers().map(|server| as_if_down(layout, server)).collect(),
+            servers: layout
+                .servers()
+                .map(|server| as_if_down(&self.network, layout, server))
+                .collect(),
             ..Default::default()
         };
         let Some(home) = self.home.get() else {
-            status.servers[id.index()].set_state(ServerState::Up);
+            let own = status.servers.iter_mut().filter(|own| own.name == layout.name(id));
+            own.for_each(|own| own.set_state(ServerState::Up));
             status.dcs = layout.dcs().map(|dc| sum_up(layout, dc, &status.servers)).collect();
             return v1::StatusResponse { waiting_for: self.waiting_for(), ..status };
         };
@@ -39,13 +43,24 @@ impl Frontend {
             });
         }
 
-        status.waiting_for =
-            status.servers.iter().flat_map(|own| waiting_for(own, &status)).collect();
+        let established = layout
+            .servers()
+            .zip(&status.servers)
+            .filter(|(id, _)| layout.standing(*id) != Standing::Joining);
+        status.waiting_for = established.flat_map(|(_, own)| waiting_for(own, &status)).collect();
+        for (id, server) in layout.servers().zip(&mut status.servers) {
+            match layout.standing(id) {
+                Standing::Joining => server.set_state(ServerState::Joining),
+                Standing::Leaving => server.set_state(ServerState::Leaving),
+                _ => {}
+            }
+        }
         if self.draining.is_cancelled() {
             status.waiting_for.push(format!("{} is stopping", status.server));
         }
         let versions = || survey.details().map(|details| details.report.catalog_version);
-        if versions().min() != versions().max() {
+        // Moves change it many times a second.
+        if versions().min() != versions().max() && home.server.catalog.current().is_settled() {
             status.waiting_for.push("the catalog has not reached every server".to_owned());
         }
 
@@ -92,20 +107,20 @@ fn waiting_for(server: &v1::ServerStatus, status: &v1::StatusResponse) -> Vec<St
     causes
 }
 
-fn as_if_down(layout: &Layout, id: ServerId) -> v1::ServerStatus {
+fn as_if_down(network: &Network, layout: &Layout, id: ServerId) -> v1::ServerStatus {
     let server = layout.server(id);
     v1::ServerStatus {
         name: server.name.clone(),
         dc: layout.dc_name(server.dc).to_owned(),
-        address: server.address.clone(),
-        nodes: server.nodes.into(),
+        address: network.address(id).to_owned(),
+        nodes: layout.nodes(id).count() as u32,
         state: ServerState::Down.into(),
         ..Default::default()
     }
 }
 
 fn describe_server(home: &Server, survey: &Survey, id: ServerId, status: &mut v1::ServerStatus) {
-    let (layout, seen) = (home.layout(), &survey.0[id.index()]);
+    let (layout, Some(seen)) = (home.layout(), survey.0.get(&id)) else { return };
     let details = match &seen.details {
         Ok(details) => details,
         Err(why) => return status.problem.clone_from(why),
@@ -116,13 +131,16 @@ fn describe_server(home: &Server, survey: &Survey, id: ServerId, status: &mut v1
     status.clock_offset_us = Some(seen.clock_offset_us);
     status.hint_bytes = details.hints.iter().map(|(_, bytes)| bytes).sum();
     status.version.clone_from(&details.release);
-    let down = layout.servers().zip(&details.links).filter(|(_, link)| link.is_none());
+    let down = layout
+        .servers_ever()
+        .zip(&details.links)
+        .filter(|(to, link)| link.is_none() && layout.has_server(*to));
     status.unreached = down.map(|(to, _)| layout.name(to).to_owned()).collect();
 }
 
 /// A data centre without its nodes and links.
 fn sum_up(layout: &Layout, dc: DcId, all: &[v1::ServerStatus]) -> v1::DataCentreStatus {
-    let servers = || layout.servers_in(dc).map(|id| &all[id.index()]);
+    let servers = || all.iter().filter(|server| server.dc == layout.dc_name(dc));
     let up = servers().find(|server| server.state() == ServerState::Up);
     let problems = servers().flat_map(|server| {
         let named = |line| match servers().count() {
@@ -146,7 +164,7 @@ fn sum_up(layout: &Layout, dc: DcId, all: &[v1::ServerStatus]) -> v1::DataCentre
 /// The best link from any server of one data centre to any of each other.
 fn links_of(layout: &Layout, survey: &Survey, from: DcId) -> Vec<v1::LinkStatus> {
     let answered =
-        || layout.servers_in(from).filter_map(|id| survey.0[id.index()].details.as_ref().ok());
+        || layout.servers_in(from).filter_map(|id| survey.0.get(&id)?.details.as_ref().ok());
     let link = |to| {
         let times = answered().flat_map(|details| {
             layout.servers_in(to).filter_map(|id| *details.links.get(id.index())?)
@@ -162,7 +180,7 @@ fn links_of(layout: &Layout, survey: &Survey, from: DcId) -> Vec<v1::LinkStatus>
 }
 
 fn node_status(home: &Server, survey: &Survey, node: NodeId) -> v1::NodeStatus {
-    let (seen, index) = (&survey.0[node.server.index()], usize::from(node.index));
+    let (seen, index) = (survey.0.get(&node.server), usize::from(node.index));
     let hints = survey.details().flat_map(|details| &details.hints);
     let mut status = v1::NodeStatus {
         server: home.layout().name(node.server).to_owned(),
@@ -171,16 +189,17 @@ fn node_status(home: &Server, survey: &Survey, node: NodeId) -> v1::NodeStatus {
         ..Default::default()
     };
 
-    let details = seen.details.as_ref().ok();
-    if let Some(report) = seen.report.as_ref().and_then(|report| report.nodes.get(index)) {
+    let (details, report) =
+        (seen.and_then(|own| own.details.as_ref().ok()), seen.and_then(|own| own.report.as_ref()));
+    if let Some(report) = report.and_then(|report| report.nodes.get(index)) {
         let note = details.and_then(|details| details.rebuild_notes.get(index)).cloned();
         describe_node(home, node, report, note.unwrap_or_default(), &mut status);
     }
-    if seen.report.as_ref().is_some_and(|report| report.stalled >> index & 1 == 1) {
+    if report.is_some_and(|report| report.stalled >> index & 1 == 1) {
         status.set_state(NodeState::Failed);
         status.note = "its disk hangs: a write has waited for seconds".to_owned();
     }
-    if seen.report.as_ref().is_some_and(|report| report.disabled >> index & 1 == 1) {
+    if report.is_some_and(|report| report.disabled >> index & 1 == 1) {
         status.set_state(NodeState::Disabled);
     }
     if details.is_none() {
@@ -207,10 +226,8 @@ fn describe_node(
     status.set_state(state);
     status.note = note;
     for relation in home.catalog.current().relations().filter(|_| state == NodeState::Rebuilding) {
-        for shard in
-            relation.shards().filter(|shard| relation.placement.copies(shard.index).contains(&node))
-        {
-            let fragments = relation.placement.fragments_in(shard.index).len() as u32;
+        for shard in relation.placement.shards().iter().filter(|own| own.copies().contains(&node)) {
+            let (fragments, shard) = (shard.fragments.len() as u32, relation.at(shard).id);
             status.fragments_to_rebuild += fragments;
             status.fragments_rebuilt += if report.rebuilt.contains(&shard) { fragments } else { 0 };
         }
@@ -222,7 +239,7 @@ fn describe_relations(home: &Server, survey: &Survey) -> Vec<v1::RelationStatus>
     let traffic = survey.traffic();
     let statuses = catalog.relations().map(|relation| {
         let health = RelationHealth::of(relation, &shards);
-        let mut policies = home.replicas.policies_met(relation, true);
+        let mut policies = home.replicas.policies_met(relation, &Policy::PLAIN, true);
         policies.retain(|policy| {
             relation.guarantee == Guarantee::Tunable
                 || [&relation.read, &relation.write].contains(&policy)

@@ -14,7 +14,7 @@ use crate::settle;
 use crate::world::World;
 
 pub async fn run(world: &World, history: &History) -> Result<(), String> {
-    match (world.dice.number(..4), world.scenario.consensus.is_some()) {
+    match (world.dice.number(..4), world.scenario.has_transactions()) {
         (0, _) => vanish::run(world).await,
         (1 | 2, true) => siege::run(world).await,
         (1 | 2, false) => {

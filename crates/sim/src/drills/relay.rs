@@ -14,8 +14,8 @@ use crate::{nemesis, settle};
 const PATIENCE: Duration = Duration::from_millis(1900);
 
 pub async fn run(world: &World, history: &History) -> Result<(), String> {
-    let (dice, layout) = (&world.dice, &world.scenario.layout);
-    let relation = dice.pick(world.scenario.leaderless());
+    let (dice, layout) = (&world.dice, &world.layout());
+    let relation = &world.placed(dice.pick(world.scenario.leaderless()));
     let copies = relation.placement.copies(relation.shard_of(&key(relation, 0)).index);
     let (victim, asker) = (dice.pick(copies).server, dice.pick(layout.servers()));
     let others: CopySet = (0..copies.len()).filter(|&copy| copies[copy].server != victim).collect();

@@ -13,12 +13,16 @@ use crate::world::World;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 pub async fn run(world: &World) -> Result<(), String> {
-    let (dice, layout) = (&world.dice, &world.scenario.layout);
+    let (dice, layout) = (&world.dice, &world.layout());
     // Votes that the earlier faults moved are still on their way back.
-    if layout.servers().len() > layout.dcs().len() {
+    if layout.servers().count() > layout.dcs().count() || layout.epoch > 1 {
         sleep(Duration::from_secs(4)).await;
     }
-    let Some(member) = world.home(ServerId(0)).map(|home| Arc::clone(home.member())) else {
+    let Some(member) = layout
+        .servers()
+        .find_map(|server| world.home(server))
+        .map(|home| Arc::clone(home.member()))
+    else {
         return Ok(());
     };
     let (mut majority, leader) = (Vec::from_iter(member.voters()), member.leader());

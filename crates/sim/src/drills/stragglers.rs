@@ -19,9 +19,9 @@ const PURGE_TIME: Duration = Duration::from_secs(6);
 
 pub async fn run(world: &World, history: &History) {
     let World { dice, scenario, interceptor, .. } = world;
-    let relation = dice.pick(scenario.leaderless());
-    let stale = dice.pick(relation.placement.copies(0)).server;
-    let homes = world.home(stale).zip(world.home(dice.pick(scenario.layout.servers())));
+    let relation = &world.placed(dice.pick(scenario.leaderless()));
+    let stale = dice.pick(relation.placement.shards()[0].copies()).server;
+    let homes = world.home(stale).zip(world.home(dice.pick(world.layout().servers())));
     let Some((home, other)) = &homes else { return };
     let chosen = |policy| (relation.guarantee == Guarantee::Tunable).then_some(policy);
     let within = |seconds| Instant::now() + Duration::from_secs(seconds);

@@ -11,11 +11,11 @@ use crate::settle;
 use crate::world::World;
 
 pub async fn run(world: &World) -> Result<(), String> {
-    let (dice, layout) = (&world.dice, &world.scenario.layout);
+    let (dice, layout) = (&world.dice, &world.layout());
     // The last transactions may not have reached the nodes, or have left rows that expire.
     sleep(Duration::from_secs(2)).await;
     settle::run(world).await?;
-    let relation = dice.pick(world.scenario.catalog.relations());
+    let relation = world.placed(dice.pick(world.scenario.catalog.relations()));
     let shard: ShardId = dice.pick(relation.shards());
     let mut copies = relation.placement.copies(shard.index).to_vec();
     let victim = copies.swap_remove(dice.number(..copies.len() as u64) as usize);

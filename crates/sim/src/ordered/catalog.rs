@@ -17,7 +17,7 @@ pub(super) async fn run(client: u64, world: &World, record: &Record, until: Inst
     while Instant::now() < until {
         sleep(dice.millis(1..2000)).await;
         let _inside = world.client_lock.read().await;
-        let Some(home) = world.home(dice.pick(world.scenario.layout.servers())) else { continue };
+        let Some(home) = world.home(dice.pick(world.layout().servers())) else { continue };
         let (name, mark) = (dice.pick(["x", "y"]), dice.one_in(2).then(|| record.fresh_value()));
         let change = match mark {
             Some(mark) => Change::CreateRelation(marked(world, name, mark).into()),

@@ -141,7 +141,7 @@ impl<'a> Client<'a> {
     }
 
     fn some_home(&self) -> Option<Home> {
-        self.world.home(self.world.dice.pick(self.world.scenario.layout.servers()))
+        self.world.home(self.world.dice.pick(self.world.layout().servers()))
     }
 
     fn plan(&self, home: &Home) -> Plan {

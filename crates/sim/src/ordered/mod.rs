@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::{join, join_all};
-use quorate_model::voters::{self, majority};
+use quorate_model::voters::majority;
 use quorate_model::{NodeId, ServerId};
 pub(crate) use record::Record;
 use tokio::time::Instant;
@@ -20,7 +20,7 @@ use self::client::Client;
 use crate::world::World;
 
 pub(crate) async fn run(world: &World, record: &Record) {
-    if world.scenario.consensus.is_none() {
+    if !world.scenario.has_transactions() {
         return;
     }
     let until = Instant::now() + world.scenario.duration;
@@ -33,19 +33,19 @@ pub(crate) async fn run(world: &World, record: &Record) {
 
 /// Once the faults have stopped, every home must serve.
 pub(crate) async fn finish(world: &World, record: &Record) -> Result<(), String> {
-    if world.scenario.consensus.is_none() {
+    if !world.scenario.has_transactions() {
         return Ok(());
     }
     if world.spy.has_accepted_loss() {
         record.close();
     }
-    for server in world.scenario.layout.servers() {
+    for server in world.layout().servers() {
         let home = world.home(server).ok_or("a server is down")?;
         let last = Client::new(0, world, record)
             .read_and_write_everything(&home, Duration::from_secs(60))
             .await;
         last.map_err(|why| {
-            format!("{} does not serve at the end: {why}", world.scenario.layout.name(server))
+            format!("{} does not serve at the end: {why}", world.layout().name(server))
         })?;
     }
     Ok(())
@@ -54,8 +54,7 @@ pub(crate) async fn finish(world: &World, record: &Record) -> Result<(), String>
 /// Whether as many servers have lost a disk as make a majority of the voters, or of the copies of a
 /// relation with one in each data centre, with no time to recover in between.
 pub(crate) fn has_lost_majority(world: &World) -> bool {
-    let layout = &world.scenario.layout;
-    let enough = majority(voters::first(layout).len().min(layout.dcs().len()));
+    let enough = majority(world.spy.fewest_keepers());
     let most = |lost: &BTreeSet<NodeId>| {
         lost.iter().map(|node| node.server).collect::<BTreeSet<ServerId>>().len() >= enough
     };
@@ -64,7 +63,7 @@ pub(crate) fn has_lost_majority(world: &World) -> bool {
 
 /// The nodes whose loss consensus asks an operator to accept, if it has good reason to.
 pub(crate) fn losses_to_accept(world: &World) -> Vec<NodeId> {
-    let layout = &world.scenario.layout;
+    let layout = &world.layout();
     if !has_lost_majority(world) {
         return Vec::new();
     }

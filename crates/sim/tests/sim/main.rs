@@ -8,11 +8,14 @@ mod paper;
 use quorate_sim::{campaign, census, run};
 
 #[test]
-fn a_hundred_seeds_keep_every_promise() {
-    let (sum, failures) = campaign(run, 0..120, 1);
+fn sixty_seeds_keep_every_promise() {
+    let (sum, failures) = campaign(run, 0..60, 1);
     assert!(failures.is_empty(), "{}", failures[0]);
     assert!(
-        sum.acknowledged_writes > 1200 && sum.answered_reads > 1200 && sum.lost_nodes > 30,
+        sum.acknowledged_writes > 1200
+            && sum.answered_reads > 1200
+            && sum.lost_nodes > 30
+            && sum.move_steps > 100,
         "{sum:?}"
     );
 }

@@ -96,6 +96,11 @@ pub trait Disk: Send + Sync {
 
     /// Whether there is enough free space to take more data.
     fn has_room(&self) -> bool;
+
+    /// How much more it can take, if that is bounded.
+    fn spare_bytes(&self) -> Option<u64> {
+        None
+    }
 }
 
 /// Opens a store. One that is too damaged to open is set aside, and an empty one takes its place.

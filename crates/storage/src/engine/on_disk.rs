@@ -181,4 +181,8 @@ impl Disk for FileDisk {
     fn has_room(&self) -> bool {
         self.space.has_room()
     }
+
+    fn spare_bytes(&self) -> Option<u64> {
+        Some(self.space.spare_bytes())
+    }
 }

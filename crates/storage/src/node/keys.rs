@@ -7,6 +7,7 @@
 //! | `03`, relation, shard, key | the record |
 //! | `04` | the node's [`Position`](super::Position) in the log |
 //! | `05`, relation, shard, key | a record of [`RECEIPTS`] |
+//! | `06`, relation, shard | the [`Split`](super::Split) that the shard is in |
 //!
 //! The relation takes 4 big-endian bytes, and the shard 2.
 
@@ -23,6 +24,7 @@ pub(super) const SHARD_STATES: u8 = 2;
 pub(super) const RECORDS: u8 = 3;
 pub(super) const POSITION: &[u8] = &[4];
 const RECEIPT_RECORDS: u8 = 5;
+pub(super) const SPLITS: u8 = 6;
 pub(super) const PREFIX_BYTES: usize = 7;
 
 pub(super) fn prefix(table: u8, shard: ShardId) -> [u8; PREFIX_BYTES] {

@@ -18,23 +18,25 @@ mod stage;
 mod state;
 mod writer;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use keys::{entries, stored as stored_key};
-pub use ordered::{At, Effects, Ordered, Pin, Position, RECEIPTS, ShardDigest};
-use quorate_model::{KeyRange, RelationId, ShardId};
+pub use ordered::{At, Effects, Ordered, Pin, Position, ShardDigest};
+pub use quorate_model::RECEIPTS;
+use quorate_model::{KeyRange, ShardId};
 pub use report::{Health, History, NodeReport, Run};
 pub use request::{
-    Answer, Command, Fetched, Floors, Incarnation, Listed, Moment, Op, Part, Purpose, Refusal,
-    Reply, ReplyTo, Request, Session, Summary,
+    Answer, Command, Fetched, Floors, Incarnation, Listed, Moment, Op, Part, Progress, Purpose,
+    Refusal, Reply, ReplyTo, Request, Session, Summary,
 };
+pub use stage::Split;
 
 use self::audit::Audit;
 use self::cache::Cache;
 use self::reader::{Reach, Reader};
-use self::state::Shared;
+use self::state::{ShardState, Shared};
 use self::writer::Writer;
 use crate::runner::Queue;
 use crate::{Disk, Runner};
@@ -55,8 +57,13 @@ pub trait Node: Send + Sync {
     /// A number that changes whenever a commit ends. `None` while none waits.
     fn progress(&self) -> Option<u64>;
 
-    /// The relations that it is known to have anything of.
-    fn relations(&self) -> BTreeSet<RelationId>;
+    fn progress_with(&self, shard: ShardId) -> Progress;
+
+    /// How much more its disk can take, if that is known.
+    fn spare_bytes(&self) -> Option<u64>;
+
+    /// The shards that it is known to have anything of, and whether that is more than a fence.
+    fn shards(&self) -> BTreeMap<ShardId, bool>;
 }
 
 pub struct NodeOptions {
@@ -185,9 +192,22 @@ impl Node for LocalNode {
         self.writes.progress()
     }
 
-    fn relations(&self) -> BTreeSet<RelationId> {
-        let mut relations: BTreeSet<_> =
-            self.shared.state.read().shards.keys().map(|shard| shard.relation).collect();
+    fn progress_with(&self, shard: ShardId) -> Progress {
+        self.shared.state.read().progress(shard)
+    }
+
+    fn spare_bytes(&self) -> Option<u64> {
+        self.shared.state.read().spare_bytes
+    }
+
+    fn shards(&self) -> BTreeMap<ShardId, bool> {
+        let state = self.shared.state.read();
+        let is_child = |shard| state.splits.values().any(|split| split.has_child(shard));
+        let holds = |(&shard, own): (&ShardId, &ShardState)| {
+            (shard, !own.incomplete || own.floors != Floors::default() || is_child(shard))
+        };
+        let mut shards: BTreeMap<ShardId, bool> = state.shards.iter().map(holds).collect();
+        drop(state);
         // The writer may hold the digests across a read of the disk. The next call will find the rest.
         if let Some(digests) = self.shared.digests.try_lock() {
             let mut rest = KeyRange::prefixed(&[keys::RECORDS]);
@@ -196,11 +216,11 @@ impl Node for LocalNode {
                 .next()
                 .map(|(start, _)| keys::shard_of(&start.to_bytes()))
             {
-                relations.insert(shard.relation);
-                let Some(next) = keys::of_relation(shard.relation).end else { break };
+                shards.insert(shard, true);
+                let Some(next) = keys::stored_range(shard, &KeyRange::default()).end else { break };
                 rest.start = next;
             }
         }
-        relations
+        shards
     }
 }

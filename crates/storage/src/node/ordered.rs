@@ -2,18 +2,17 @@
 //!
 //! A node stores its [`Position`] in that log in the same commit as the rows, so together they are
 //! always the result of one prefix of the log. These rows have no tombstones, floors or merge.
+//!
+//! The rows of [`RECEIPTS`](super::RECEIPTS) are kept apart from all others: they are in no digest, cache
+//! or count, and they expire in key order.
 
 use std::sync::Arc;
 
-use quorate_model::{Entry, Key, KeyRange, Micros, RelationId, ShardId};
+use quorate_model::{Entry, Key, KeyRange, Micros, ShardId};
 use serde::{Deserialize, Serialize};
 
 use super::{Incarnation, Op};
 use crate::StoreError;
-
-/// The hidden relation that remembers requests by their ids. Its rows are kept apart from all
-/// others: they are in no digest, cache or count, and they expire in key order.
-pub const RECEIPTS: RelationId = RelationId(u32::MAX);
 
 /// How far a node has come in the log. Stored, so its fields are a format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +25,8 @@ pub struct Position {
     /// The term and the leader of the entry at that index, which tell one history from another.
     /// A position of format 1 has none.
     pub ballot: Option<(u64, u64)>,
+    /// The latest stage of any shard in the catalogs that have decided which effects were for this node.
+    pub stage: u32,
 }
 
 /// The sum of a shard's live rows, for comparing its copies.
@@ -38,8 +39,8 @@ pub struct ShardDigest {
 
 impl Position {
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
-        // Format 1 ends before the last field, and a zero there is `None`.
-        crate::decode(&[bytes, &[0]].concat())
+        // Format 1 ends before the last two fields, and a zero there is `None`.
+        crate::decode(&[bytes, &[0; 2]].concat())
     }
 
     /// Until the copy ends, no replay of the log makes the rows whole.
@@ -95,7 +96,7 @@ pub enum Ordered {
     /// [`Answer::Resume`](super::Answer::Resume).
     Expire(ShardId, Key, Micros),
     BeginCopy,
-    /// Makes a range hold just these sorted entries. Answers
+    /// While the node or the shard copies: makes a range hold just these sorted entries. Answers
     /// [`Answer::Resume`](super::Answer::Resume), with the key that it got to if it stopped early.
     Replace {
         shard: ShardId,

@@ -61,15 +61,18 @@ struct Setting {
     session: Session,
 }
 
-fn setting(shared: &Shared, shard: ShardId, op: &Op) -> Result<Setting, Refusal> {
+fn setting(shared: &Shared, shard: ShardId, op: &Op, moment: Moment) -> Result<Setting, Refusal> {
     let state = shared.state.read();
-    match state.admits(shard, false) {
-        // These two describe the node to itself, which is how it rebuilds.
-        Err(Refusal::Rebuilding)
+    let own = state.shard(shard);
+    own.check_stage(moment.stage)?;
+    match state.admits(shard, false).and_then(|()| own.check_whole(moment.since)) {
+        // These two describe the node to itself, which is how it copies.
+        Err(Refusal::Rebuilding | Refusal::Incomplete)
             if !state.lost && matches!(op, Op::Split { .. } | Op::List { .. }) => {}
+        Err(Refusal::Incomplete) if matches!(op, Op::Progress) => {}
         admitted => admitted?,
     }
-    Ok(Setting { floors: state.shard(shard).floors, session: state.session() })
+    Ok(Setting { floors: own.floors, session: state.session() })
 }
 
 /// `None` if the cache alone can't answer.
@@ -80,7 +83,7 @@ pub(super) fn answer(shared: &Shared, request: &Request, reach: Reach) -> Option
         Request::Node(_) => return None,
     };
     loop {
-        let before = match setting(shared, *shard, op) {
+        let before = match setting(shared, *shard, op, *moment) {
             Ok(before) => before,
             Err(refusal) => return Some(refusal.into()),
         };
@@ -88,7 +91,7 @@ pub(super) fn answer(shared: &Shared, request: &Request, reach: Reach) -> Option
             .transpose()?
             .map_err(|stop| stop.settle(shared));
         // What is missing means nothing without the sealed floor of the same moment.
-        if result.is_err() || setting(shared, *shard, op) == Ok(before) {
+        if result.is_err() || setting(shared, *shard, op, *moment) == Ok(before) {
             return Some(Reply { incarnation: before.session.0, result });
         }
     }
@@ -106,6 +109,7 @@ fn read(
     let mut page = Page { sealed, dropped, ..Page::default() };
     Ok(Some(match op {
         Op::Floors => Answer::Floors(floors, session),
+        Op::Progress => Answer::Progress(shared.state.read().progress(shard)),
         Op::Get { keys, bytes } => {
             let found = get_page(keys, *bytes, |key| get(shared, shard, key, reach))?;
             let Some(found) = found else { return Ok(None) };

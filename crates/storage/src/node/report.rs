@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Incarnation, Position, Refusal};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Health {
+    #[default]
     Ready,
     /// Empty or damaged, and waiting to be given a new incarnation.
     Lost,
@@ -14,7 +15,7 @@ pub enum Health {
     Failed,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeReport {
     pub health: Health,
     pub full: bool,

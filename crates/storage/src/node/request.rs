@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use quorate_model::predicate::Filter;
-use quorate_model::{Entry, Key, KeyRange, Micros, Page, Record, RelationId, ShardId, Timestamp};
+use quorate_model::{
+    Entry, Key, KeyRange, Micros, Page, Record, RelationId, ShardAt, ShardId, Timestamp,
+};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Ordered, Position, ShardDigest};
+use super::{Ordered, Position, ShardDigest, Split};
 
 /// Tells a node from the one that had its name before it was lost. Founding nodes have zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -40,12 +42,23 @@ impl Floors {
     }
 }
 
-/// The time at the node's data centre when a request arrived.
+/// When a request arrived: by the clock of the node's server, and in the life of its shard.
 #[derive(Clone, Copy, Debug)]
 pub struct Moment {
     pub now: Micros,
     /// No honest clock can have made a stamp above this yet.
     pub horizon: Timestamp,
+    /// The stage that the sender went by. A write makes the node refuse all earlier ones.
+    pub stage: u32,
+    /// The stage from which the node has been a copy. It must have copied the rows since then.
+    pub since: u32,
+}
+
+impl Moment {
+    /// For a shard that has never moved.
+    pub fn new(now: Micros, horizon: Timestamp) -> Self {
+        Self { now, horizon, stage: 0, since: 0 }
+    }
 }
 
 pub enum Request {
@@ -99,6 +112,10 @@ pub enum Op {
     Drop(Timestamp, Key),
     /// During a rebuild: raises the floors to a source's, and declares the shard ready if `finished`.
     Adopt { floors: Floors, finished: bool, incarnation: Incarnation },
+    /// Only makes the node refuse earlier stages, as any write does. Answers [`Answer::Floors`].
+    FenceStage,
+    /// Answers [`Answer::Progress`].
+    Progress,
 }
 
 impl Op {
@@ -127,16 +144,22 @@ impl Op {
 
     /// Whether it changes what the node holds.
     pub fn writes(&self) -> bool {
-        use Op::{Adopt, Discard, Drop, Fence, Seal, Store};
+        use Op::{Adopt, Discard, Drop, Fence, FenceStage, Seal, Store};
         matches!(
             self,
-            Store { .. } | Discard { .. } | Fence(_) | Seal(..) | Drop(..) | Adopt { .. }
+            Store { .. }
+                | Discard { .. }
+                | Fence(_)
+                | Seal(..)
+                | Drop(..)
+                | Adopt { .. }
+                | FenceStage
         )
     }
 }
 
 /// What a data centre tells one of its own nodes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
     /// Makes an empty node a founding member, which has missed nothing.
     Found,
@@ -147,6 +170,35 @@ pub enum Command {
     SetPossibleLoss(bool),
     /// Removes a dropped relation's records, at a cost that does not grow with their number.
     Forget(RelationId),
+    /// The shard's rows are incomplete, and its seal is void, until it is [`Command::Copied`].
+    Join(ShardAt),
+    /// The shard has all that its other copies had at the stage `as_of`.
+    Copied {
+        shard: ShardAt,
+        as_of: u32,
+        incarnation: Incarnation,
+    },
+    /// Removes a shard's floors and rows in one commit, unless a later stage has been stored.
+    Clear(ShardAt),
+    BeginSplit(ShardAt, Box<Split>),
+    /// Copies some more of a shard's rows into its children.
+    ContinueSplit(ShardId),
+}
+
+/// How far a node has come with one shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    /// The stage at which it last copied the rows, or zero. `None` while it lacks some.
+    pub copied_at: Option<u32>,
+    /// The stage of the split that the shard is in, and whether its children have all its rows.
+    pub split: Option<(u32, bool)>,
+}
+
+impl Progress {
+    /// Whether it has the rows, for a node that has been a copy `since` a stage.
+    pub fn is_whole(self, since: u32) -> bool {
+        self.copied_at >= Some(since)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -166,6 +218,7 @@ pub enum Answer {
     Resume(Option<Key>),
     PageAt(Page, Position),
     Digests(Vec<ShardDigest>),
+    Progress(Progress),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -266,6 +319,11 @@ pub enum Refusal {
     Evicted,
     #[error("it is catching up")]
     Behind,
+    /// With the version of the catalog that the sender needs.
+    #[error("the shard has moved on")]
+    Stale(u32),
+    #[error("it has yet to copy the shard")]
+    Incomplete,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,5 +1,6 @@
 //! The changes of one commit, gathered before it is made: the rules for what a node may store.
 
+mod moves;
 mod ordered;
 
 use std::collections::hash_map::Entry as Slot;
@@ -9,6 +10,7 @@ use std::hash::BuildHasherDefault;
 use bytes::Bytes;
 use quorate_model::{Entry, Key, KeyRange, Record, RelationId, ShardId, Timestamp};
 
+pub use self::moves::Split;
 use super::cache::KeyHasher;
 use super::digests::Change;
 use super::state::{Identity, ShardState, Shared, State, Stop};
@@ -35,6 +37,7 @@ pub(super) struct Staged {
     pub changes: Vec<Change>,
     /// `None` removes a shard's state.
     pub shards: BTreeMap<ShardId, Option<ShardState>>,
+    pub splits: BTreeMap<ShardId, Option<Split>>,
     pub identity: Option<Identity>,
     /// Chunks that a purge has looked through, with the `purgeable_at` of what stays.
     pub swept: Vec<(Bytes, Option<Timestamp>)>,
@@ -61,7 +64,7 @@ impl<'a> Stage<'a> {
     pub fn run(&mut self, request: &Request) -> Result<Answer, Stop> {
         match (self.state.health(), request) {
             (Health::Failed, _) => Err(self.state.failure().into()),
-            (_, Request::Node(command)) => self.command(*command).map(|()| Answer::Done),
+            (_, Request::Node(command)) => self.command(command).map(|()| Answer::Done),
             (Health::Lost, _) => Err(Refusal::Rebuilding.into()),
             (_, Request::Shard(shard, op, moment)) => self.op(*shard, op, *moment),
             (_, Request::Ordered(request)) => self.ordered(request),
@@ -69,10 +72,13 @@ impl<'a> Stage<'a> {
     }
 
     fn op(&mut self, shard: ShardId, op: &Op, moment: Moment) -> Result<Answer, Stop> {
-        let mut own = self.state.shard(shard);
-        if matches!(op, Op::Fence(_) | Op::Seal(..) | Op::Drop(..)) {
+        if matches!(op, Op::Fence(_) | Op::Seal(..) | Op::Drop(..) | Op::FenceStage) {
+            self.shard(shard).check_stage(moment.stage)?;
             self.state.admits(shard, false)?;
+            self.shard(shard).check_whole(moment.since)?;
         }
+        self.fence_stage(shard, moment.stage)?;
+        let mut own = self.shard(shard);
         let answer = match op {
             Op::Store { entries, purpose } => return self.store(shard, entries, *purpose, moment),
             Op::Discard { listed, dropped, incarnation } => {
@@ -85,6 +91,7 @@ impl<'a> Stage<'a> {
                 own.floors.fence = own.floors.fence.max(*floor);
                 Answer::Floors(own.floors, self.state.session())
             }
+            Op::FenceStage => Answer::Floors(own.floors, self.state.session()),
             Op::Seal(floor, session)
                 if *session == self.state.session() && *floor <= own.floors.fence =>
             {
@@ -103,10 +110,24 @@ impl<'a> Stage<'a> {
             }
             _ => return Err(Refusal::Interrupted.into()),
         };
-        if own != self.state.shard(shard) {
+        self.update(shard, |before| *before = own);
+        Ok(answer)
+    }
+
+    /// With the changes of this commit so far.
+    fn shard(&self, shard: ShardId) -> ShardState {
+        self.staged
+            .shards
+            .get(&shard)
+            .map_or_else(|| self.state.shard(shard), |own| own.unwrap_or_default())
+    }
+
+    fn update(&mut self, shard: ShardId, change: impl FnOnce(&mut ShardState)) {
+        let mut own = self.shard(shard);
+        change(&mut own);
+        if own != self.shard(shard) {
             self.staged.shards.insert(shard, Some(own));
         }
-        Ok(answer)
     }
 
     fn store(
@@ -162,8 +183,8 @@ impl<'a> Stage<'a> {
         incarnation: Incarnation,
     ) -> Result<(), Stop> {
         self.still(incarnation)?;
-        let ShardState { floors, former_seal, .. } = self.state.shard(shard);
-        let rebuilding = self.state.admits(shard, false).is_err();
+        let ShardState { floors, former_seal, incomplete, .. } = self.state.shard(shard);
+        let rebuilding = incomplete || self.state.admits(shard, false).is_err();
         let may_go = |own: &&Listed| {
             if !rebuilding {
                 // Above its own seal, a ready replica could be sent an older record for the key afterwards.
@@ -208,9 +229,9 @@ impl<'a> Stage<'a> {
         Ok(None)
     }
 
-    fn command(&mut self, command: Command) -> Result<(), Stop> {
+    fn command(&mut self, command: &Command) -> Result<(), Stop> {
         let mut identity = self.state.identity.clone();
-        match command {
+        match *command {
             Command::Found if identity.history.latest().is_none() => {}
             Command::Found => return Ok(()),
             Command::BeginRebuild(incarnation) => {
@@ -224,9 +245,10 @@ impl<'a> Stage<'a> {
                     let floors = Floors { fence: own.floors.fence, ..Floors::default() };
                     let seal = own.floors.sealed.max(own.former_seal);
                     let former_seal = if self.state.lost { Timestamp::ZERO } else { seal };
-                    let state = ShardState { floors, rebuilt: false, former_seal };
+                    let state = ShardState { floors, rebuilt: false, former_seal, ..*own };
                     self.staged.shards.insert(*shard, Some(state));
                 }
+                self.staged.splits.extend(self.state.splits.keys().map(|parent| (*parent, None)));
             }
             _ if self.state.lost => return Err(Refusal::Rebuilding.into()),
             Command::FinishRebuild(incarnation) => {
@@ -234,6 +256,14 @@ impl<'a> Stage<'a> {
                 identity.rebuilding = false;
             }
             Command::SetPossibleLoss(possible_loss) => identity.possible_loss = possible_loss,
+            Command::Join(shard) => return Ok(self.join(shard)?),
+            Command::Copied { shard, as_of, incarnation } => {
+                self.still(incarnation)?;
+                return Ok(self.mark_copied(shard, as_of)?);
+            }
+            Command::Clear(shard) => return Ok(self.clear(shard)?),
+            Command::BeginSplit(parent, ref split) => return Ok(self.begin_split(parent, split)?),
+            Command::ContinueSplit(parent) => return self.continue_split(parent),
             Command::Forget(relation) => {
                 self.forget(relation);
                 return Ok(());
@@ -246,6 +276,8 @@ impl<'a> Stage<'a> {
     fn forget(&mut self, relation: RelationId) {
         let shards = self.state.shards.keys().filter(|shard| shard.relation == relation);
         self.staged.shards.extend(shards.map(|&shard| (shard, None)));
+        let splits = self.state.splits.keys().filter(|parent| parent.relation == relation);
+        self.staged.splits.extend(splits.map(|&parent| (parent, None)));
         self.staged.forgotten = Some(keys::of_relation(relation));
     }
 

@@ -13,7 +13,9 @@ use super::cache::Cache;
 use super::digests::Digests;
 use super::pins::Pins;
 use super::report::Condition;
-use super::{Floors, Health, History, Incarnation, Position, Refusal, Session, keys};
+use super::{
+    Floors, Health, History, Incarnation, Position, Progress, Refusal, Session, Split, keys,
+};
 use crate::{Engine, StoreError, View, decode};
 
 /// Stored, so its fields are a format.
@@ -33,12 +35,26 @@ pub(super) struct ShardState {
     pub rebuilt: bool,
     /// The seal that it had when a rebuild began, unless it had lost data by then.
     pub former_seal: Timestamp,
+    /// Requests that go by an earlier stage are refused.
+    pub stage: u32,
+    /// It has given its rows up, or has yet to copy them.
+    pub incomplete: bool,
+    /// The stage at which it last copied them.
+    pub copied_at: u32,
 }
 
 impl ShardState {
     fn decode(bytes: &[u8]) -> Result<Self, StoreError> {
-        // Format 1 ends before the last field.
-        decode(&[bytes, &[0]].concat())
+        // Format 1 ends before the last four fields.
+        decode(&[bytes, &[0; 4]].concat())
+    }
+
+    pub fn check_stage(&self, stage: u32) -> Result<(), Refusal> {
+        if stage < self.stage { Err(Refusal::Stale(self.stage)) } else { Ok(()) }
+    }
+
+    pub fn check_whole(&self, since: u32) -> Result<(), Refusal> {
+        if self.incomplete || self.copied_at < since { Err(Refusal::Incomplete) } else { Ok(()) }
     }
 }
 
@@ -57,7 +73,9 @@ pub(super) struct State {
     pub nonce: u64,
     pub identity: Identity,
     pub shards: BTreeMap<ShardId, ShardState>,
+    pub splits: BTreeMap<ShardId, Split>,
     pub disk_bytes: u64,
+    pub spare_bytes: Option<u64>,
     /// It runs ahead of the synced one only over entries that changed no row here.
     pub position: Position,
     pub synced_position: Position,
@@ -76,6 +94,10 @@ impl State {
             pair.and_then(|(key, bytes)| Ok((keys::shard_of(&key)?, ShardState::decode(&bytes)?)))
         });
         let shards = shards.collect::<Result<_, _>>()?;
+        let splits = view.range(&KeyRange::prefixed(&[keys::SPLITS]));
+        let splits = splits
+            .map(|pair| pair.and_then(|(key, bytes)| Ok((keys::shard_of(&key)?, decode(&bytes)?))));
+        let splits = splits.collect::<Result<_, _>>()?;
         let position = view
             .get(keys::POSITION)?
             .map(|bytes| Position::decode(&bytes))
@@ -91,7 +113,9 @@ impl State {
             nonce,
             identity,
             shards,
+            splits,
             disk_bytes,
+            spare_bytes: None,
             position,
             synced_position: position,
         })
@@ -108,6 +132,14 @@ impl State {
 
     pub fn shard(&self, shard: ShardId) -> ShardState {
         self.shards.get(&shard).copied().unwrap_or_default()
+    }
+
+    pub fn progress(&self, shard: ShardId) -> Progress {
+        let (own, split) = (self.shard(shard), self.splits.get(&shard));
+        Progress {
+            copied_at: (!own.incomplete).then_some(own.copied_at),
+            split: split.map(|split| (split.stage, split.next.is_none())),
+        }
     }
 
     pub fn admits(&self, shard: ShardId, writing: bool) -> Result<(), Refusal> {

@@ -8,7 +8,7 @@ use quorate_model::limits::MIB;
 
 use super::digests::Digests;
 use super::stage::{Stage, Staged};
-use super::state::{Shared, State};
+use super::state::{Shared, State, Stop};
 use super::{Answer, Job, Op, Ordered, Purpose, Refusal, Reply, Request, keys};
 use crate::engine::{PERSISTENT_READ_ERRORS, open_or_replace, unless_it_panics};
 use crate::runner::Queue;
@@ -146,8 +146,12 @@ impl Writer {
         let mut stage = Stage::new(&shared, &state, jobs.iter().map(rows).sum());
         let run = |job: &Job| stage.as_mut().map_err(|refusal| *refusal)?.run(&job.request);
         let results: Vec<_> = jobs.iter().map(run).collect();
-        let staged = stage.map(|stage| stage.staged);
+        let staged = stage.map_err(Stop::from).and_then(|mut stage| {
+            stage.mirror()?;
+            Ok(stage.staged)
+        });
         drop(state);
+        let staged = staged.map_err(|stop| stop.settle(&shared));
         let results: Vec<Result<Answer, Refusal>> =
             results.into_iter().map(|result| result.map_err(|stop| stop.settle(&shared))).collect();
         let committed = staged.and_then(|staged| self.commit(staged));
@@ -162,6 +166,7 @@ impl Writer {
                 staged.changes.retain(|change| change.old != change.new);
                 let changes_something = !staged.changes.is_empty()
                     || !staged.shards.is_empty()
+                    || !staged.splits.is_empty()
                     || !staged.receipts.is_empty()
                     || staged.forgotten.is_some()
                     || staged.sync_position
@@ -214,7 +219,14 @@ impl Writer {
                 None => state.shards.remove(&shard),
             };
         }
+        for (parent, split) in staged.splits {
+            match split {
+                Some(split) => state.splits.insert(parent, split),
+                None => state.splits.remove(&parent),
+            };
+        }
         drop(state);
+
         let mut digests = self.shared.digests.lock();
         staged.swept.iter().for_each(|(start, stays)| digests.set_purgeable(start, *stays));
         digests.apply(&staged.changes, || engine.view())?;
@@ -260,7 +272,10 @@ impl Writer {
         let Some(engine) = self.shared.state.read().engine.clone() else { return };
         let (full, disk_bytes) = (!self.disk.has_room(), engine.disk_bytes());
         self.set_full(full);
-        (self.shared.state.write().disk_bytes, self.unmeasured_bytes) = (disk_bytes, 0);
+        let spare_bytes = self.disk.spare_bytes();
+        let mut state = self.shared.state.write();
+        (state.disk_bytes, state.spare_bytes, self.unmeasured_bytes) = (disk_bytes, spare_bytes, 0);
+        drop(state);
 
         let evict = |pinned| self.shared.pins.lock().evict(pinned, disk_bytes, full);
         while evict(engine.pinned()).is_some() {
@@ -276,6 +291,9 @@ fn pack(staged: &Staged) -> Packed {
     let shards = staged.shards.iter().map(|(&shard, own)| {
         (keys::prefix(keys::SHARD_STATES, shard).to_vec().into(), own.as_ref().map(encode))
     });
+    let splits = staged.splits.iter().map(|(&parent, split)| {
+        (keys::prefix(keys::SPLITS, parent).to_vec().into(), split.as_ref().map(encode))
+    });
     let identity = staged.identity.iter().map(|identity| (keys::IDENTITY, encode(identity)));
     let position = staged.position.filter(|_| staged.sync_position);
     let own = identity.chain(position.map(|position| (keys::POSITION, encode(&position))));
@@ -284,7 +302,7 @@ fn pack(staged: &Staged) -> Packed {
         .iter()
         .flat_map(|range| range.end.clone().map(|end| Packed::range_removal(&range.start, end)));
     let own = own.map(|(key, value)| (key.into(), Some(value)));
-    let books: Batch = shards.chain(own).chain(forgotten).collect();
+    let books: Batch = shards.chain(splits).chain(own).chain(forgotten).collect();
     let books = books.iter().map(|(key, value)| (&key[..], value.as_deref()));
     let receipts = staged.receipts.iter().map(|(key, value)| (&key[..], value.as_deref()));
     let records = staged

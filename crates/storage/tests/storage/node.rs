@@ -51,7 +51,7 @@ impl Running {
             match self.ask(Request::Shard(
                 SHARD,
                 op.clone(),
-                Moment { now: Micros(0), horizon: Timestamp(1 << 40) },
+                Moment::new(Micros(0), Timestamp(1 << 40)),
             )) {
                 Err(Refusal::Indexing) => std::thread::yield_now(),
                 other => return other,
@@ -234,7 +234,7 @@ fn the_digest_of_any_range_is_the_sum_of_its_records_through_writes_purges_and_r
     assert_eq!(summary.purgeable_at, None);
     wait_until(|| {
         node.ask(Request::Node(Command::Forget(SHARD.relation))).is_ok()
-            && node.0.relations().is_empty()
+            && node.0.shards().is_empty()
     });
     assert_eq!(
         quorate_storage::node::entries(&*disk.view(), SHARD, &KeyRange::default()).count(),

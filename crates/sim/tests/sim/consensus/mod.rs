@@ -2,9 +2,12 @@
 
 mod catalog;
 mod copies;
+mod layout;
 mod leading;
 mod losses;
+mod moves;
 mod requests;
+mod servers;
 mod snapshots;
 mod voters;
 

@@ -18,7 +18,8 @@ fn with_clocks_on_their_own_cm1_answers_as_cm0_just_if_every_write_reaches_every
         let (homes, placement) = (|| setup.layout().servers(), &setup.relation().placement);
         let reaches_all = homes().all(|home| {
             let reaches = |set: CopySet, server| {
-                server == home || !(set & placement.within(setup.layout().dc_of(server))).is_empty()
+                server == home
+                    || !(set & placement.wanted().within(setup.layout().dc_of(server))).is_empty()
             };
             setup
                 .compliant(write, home)

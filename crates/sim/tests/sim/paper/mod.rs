@@ -79,7 +79,7 @@ impl Setup {
         else {
             return Vec::new();
         };
-        let sets = (0..=self.relation().placement.all().0).map(CopySet);
+        let sets = (0..=self.relation().placement.wanted().all().0).map(CopySet);
         sets.filter(|set| requirement.met_by(*set)).collect()
     }
 
@@ -95,7 +95,7 @@ impl Setup {
     fn copies_in(&self, dcs: &[ServerId]) -> Vec<CopySet> {
         let placement = &self.relation().placement;
         let copies = dcs.iter().fold(CopySet::NONE, |set, &server| {
-            set | placement.within(self.layout().dc_of(server))
+            set | placement.wanted().within(self.layout().dc_of(server))
         });
         vec![copies; placement.fragments() as usize]
     }

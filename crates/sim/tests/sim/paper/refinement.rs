@@ -40,8 +40,11 @@ fn every_run_of_cm0_is_a_run_of_cm1_and_of_the_production_code() {
             let stage = Stage::start(&setup).await;
             for (home, request, policy) in requests {
                 let expected = cm0.handle(&request);
-                let step =
-                    Move { home, request, chosen: vec![setup.relation().placement.all(); 2] };
+                let step = Move {
+                    home,
+                    request,
+                    chosen: vec![setup.relation().placement.wanted().all(); 2],
+                };
                 cm1.synchronise();
                 assert_eq!(cm1.handle(setup.relation(), &step), expected, "seed {seed}");
                 assert_eq!(stage.imitate(&step, &policy).await, expected, "seed {seed}");

@@ -94,7 +94,7 @@ impl Stage {
         let (placement, chosen) = (self.relation.placement.clone(), chosen.clone());
         self.world.interceptor.hold(move |node, request| {
             let node::Request::Shard(shard, ..) = request else { return false };
-            let set = chosen[placement.fragments_in(shard.index).start as usize];
+            let set = chosen[placement.shard(shard.index).unwrap().fragments.start as usize];
             set.iter().all(|copy| placement.copies(shard.index)[copy] != node)
         });
         let answer = self.send(*home, request, Some(policy.clone())).await;

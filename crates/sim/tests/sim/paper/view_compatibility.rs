@@ -56,7 +56,7 @@ pub fn answers_as_cm0(setup: &Setup, write: &Policy, clocks: Clocks) -> bool {
     let read = |&set| Move { home: A, request: everything.clone(), chosen: vec![CopySet(set); 2] };
     let reads: Vec<Move> = sets.iter().map(read).collect();
     assert!(!reads.is_empty());
-    programs(relation.placement.all().count()).iter().all(|program| {
+    programs(relation.placement.wanted().all().count()).iter().all(|program| {
         let (mut cm0, mut states) = (Cm0::default(), BTreeSet::from([Cm1::new(setup.layout())]));
         program.iter().all(|request| {
             cm0.handle(request);

@@ -130,7 +130,7 @@ fn page_of(view: &dyn View, shard: ShardId, op: &Op, now: Micros) -> Result<Page
                 filter: filter.as_deref(),
                 rows: *rows as usize,
                 bytes: *bytes as usize,
-                moment: Moment { now, horizon: Timestamp::last_at(now) },
+                moment: Moment::new(now, Timestamp::last_at(now)),
             };
             let mut page = Page::default();
             scan(view, shard, ranges, &bounds, &mut page).map(|()| page)

@@ -30,7 +30,9 @@ impl Stage<'_> {
                 return Ok(Answer::Resume(resume));
             }
             (Ordered::BeginCopy, _) => self.move_to(own.copying(), true),
-            (Ordered::Replace { shard, range, entries, incarnation }, true) => {
+            (Ordered::Replace { shard, range, entries, incarnation }, copying)
+                if copying || self.shard(*shard).incomplete =>
+            {
                 self.still(*incarnation)?;
                 return self.replace(*shard, range, entries).map(Answer::Resume);
             }

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::iter::repeat_n;
 
-use crate::{DcId, Layout, NodeId, ServerId};
+use crate::{DcId, Layout, NodeId};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
@@ -20,21 +20,21 @@ pub(crate) struct Shape {
 impl Shape {
     /// The node for each place in the line. The data centre must have a node for each replica.
     pub fn holders(self, layout: &Layout, dc: DcId) -> Vec<NodeId> {
-        let mut servers: Vec<ServerId> = layout.servers_in(dc).collect();
+        let open: Vec<NodeId> = layout.open_nodes_in(dc).collect();
+        let mut servers: Vec<&[NodeId]> = open.chunk_by(|a, b| a.server == b.server).collect();
         let count = servers.len() as u32;
         if let [only] = servers[..] {
-            return self.ring(only, layout.nodes(only).len() as u32);
+            return self.ring(only);
         }
-
         servers.rotate_left((self.turn % count) as usize);
-        let sizes: Vec<u32> = servers.iter().map(|&own| layout.nodes(own).len() as u32).collect();
+        let sizes: Vec<u32> = servers.iter().map(|nodes| nodes.len() as u32).collect();
         let mut holders = Vec::new();
-        for ((&server, &nodes), length) in servers.iter().zip(&sizes).zip(self.stretches(&sizes)) {
+        for ((server, &nodes), length) in servers.iter().zip(&sizes).zip(self.stretches(&sizes)) {
             for place in 0..nodes {
                 let part =
                     (length * (place + 1)).div_ceil(nodes) - (length * place).div_ceil(nodes);
-                let index = ((place + self.turn / count) % nodes) as u8;
-                holders.extend(repeat_n(NodeId { server, index }, part as usize));
+                let node = server[((place + self.turn / count) % nodes) as usize];
+                holders.extend(repeat_n(node, part as usize));
             }
         }
         holders
@@ -42,12 +42,11 @@ impl Shape {
 
     /// Gives each node an equal run of fragments, and the further replicas to the nodes after it.
     /// Format 1 relies on this for the receipts, whose placement is not stored.
-    fn ring(self, server: ServerId, nodes: u32) -> Vec<NodeId> {
-        let Self { replicas, fragments, turn } = self;
+    fn ring(self, server: &[NodeId]) -> Vec<NodeId> {
+        let (Self { replicas, fragments, turn }, nodes) = (self, server.len() as u32);
         let holder = |place: u32| {
             let (replica, fragment) = (place / fragments, place % fragments);
-            let index = (fragment * nodes / fragments + turn % nodes + replica) % nodes;
-            NodeId { server, index: index as u8 }
+            server[((fragment * nodes / fragments + turn % nodes + replica) % nodes) as usize]
         };
         (0..replicas * fragments).map(holder).collect()
     }

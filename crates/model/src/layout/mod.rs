@@ -1,5 +1,7 @@
 //! The data centres of a cluster, their servers, and the servers' nodes.
 
+mod change;
+
 use serde::{Deserialize, Serialize};
 
 use crate::failure::excerpt;
@@ -43,21 +45,47 @@ pub struct ServerSpec<'a> {
     pub address: &'a str,
 }
 
+/// Where a server or a node is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    /// It has been added, and gets no rows and no vote until it is up.
+    Joining,
+    Member,
+    /// Its rows are moving away.
+    Leaving,
+    Removed,
+    /// It was removed with its rows still on it.
+    Lost,
+}
+
+impl Standing {
+    pub fn is_gone(self) -> bool {
+        matches!(self, Self::Removed | Self::Lost)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ServerLayout {
     pub name: String,
     pub dc: DcId,
-    pub nodes: u8,
+    pub standing: Standing,
+    /// By index, those that are gone too.
+    pub nodes: Vec<Standing>,
     pub stamp_id: StampId,
     /// Two servers may reach a third differently, so layouts are compared without it.
     pub address: String,
+    /// The address has been altered, so no cluster file overrides it.
+    pub readdressed: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
+    /// It rises with every change, from 1.
     pub epoch: u64,
     dcs: Vec<String>,
     servers: Vec<ServerLayout>,
+    /// How many servers the cluster formed with.
+    founders: u16,
 }
 
 impl Layout {
@@ -90,20 +118,57 @@ impl Layout {
         let server = |(spec, place): (&ServerSpec<'_>, u8)| ServerLayout {
             name: spec.name.to_owned(),
             dc: DcId(dcs.partition_point(|dc| dc.as_str() < spec.dc) as u8),
-            nodes: spec.nodes as u8,
+            standing: Standing::Member,
+            nodes: vec![Standing::Member; spec.nodes],
+            readdressed: false,
             stamp_id: StampId(place),
             address: spec.address.to_owned(),
         };
         let servers = specs.iter().zip(0..).map(server).collect();
-        Ok(Self { epoch: 1, dcs, servers })
+        Ok(Self { epoch: 1, dcs, servers, founders: specs.len() as u16 })
     }
 
-    pub fn dcs(&self) -> impl ExactSizeIterator<Item = DcId> + Clone + use<> {
+    /// Those that have a server.
+    pub fn dcs(&self) -> impl Iterator<Item = DcId> + Clone {
+        self.dcs_ever().filter(|&dc| self.servers_in(dc).next().is_some())
+    }
+
+    pub fn dcs_ever(&self) -> impl Iterator<Item = DcId> + Clone + use<> {
         (0..self.dcs.len() as u8).map(DcId)
     }
 
-    pub fn servers(&self) -> impl ExactSizeIterator<Item = ServerId> + Clone + use<> {
+    /// Those that have a node which may be given rows.
+    pub fn open_dcs(&self) -> impl Iterator<Item = DcId> {
+        self.dcs_ever().filter(|&dc| self.open_nodes_in(dc).next().is_some())
+    }
+
+    /// Those that are not gone.
+    pub fn servers(&self) -> impl Iterator<Item = ServerId> + Clone {
+        self.servers_ever().filter(|&server| self.has_server(server))
+    }
+
+    pub fn founders(&self) -> impl Iterator<Item = ServerId> + use<> {
+        (0..self.founders).map(ServerId)
+    }
+
+    pub fn servers_ever(&self) -> impl Iterator<Item = ServerId> + Clone + use<> {
         (0..self.servers.len() as u16).map(ServerId)
+    }
+
+    /// A server that is too new for this layout counts as joining.
+    pub fn standing(&self, server: ServerId) -> Standing {
+        self.servers.get(server.index()).map_or(Standing::Joining, |own| own.standing)
+    }
+
+    /// Its own, unless its server's says more.
+    pub fn node_standing(&self, node: NodeId) -> Standing {
+        let server = self.servers.get(node.server.index());
+        let own = server.and_then(|server| server.nodes.get(usize::from(node.index)).copied());
+        match (own.unwrap_or(Standing::Joining), self.standing(node.server)) {
+            (own, Standing::Member) => own,
+            (own, _) if own.is_gone() => own,
+            (_, of_server) => of_server,
+        }
     }
 
     pub fn servers_in(&self, dc: DcId) -> impl Iterator<Item = ServerId> + Clone {
@@ -118,8 +183,19 @@ impl Layout {
         self.server(server).dc
     }
 
-    pub fn nodes(&self, server: ServerId) -> impl ExactSizeIterator<Item = NodeId> + use<> {
-        (0..self.server(server).nodes).map(move |index| NodeId { server, index })
+    /// Those that are not gone.
+    pub fn nodes(&self, server: ServerId) -> impl Iterator<Item = NodeId> + Clone {
+        self.nodes_ever(server).filter(|&node| self.contains(node))
+    }
+
+    pub fn nodes_ever(&self, server: ServerId) -> impl Iterator<Item = NodeId> + Clone + use<> {
+        let ever = self.servers.get(server.index()).map_or(0, |own| own.nodes.len() as u8);
+        (0..ever).map(move |index| NodeId { server, index })
+    }
+
+    /// The nodes that may be given rows.
+    pub fn open_nodes_in(&self, dc: DcId) -> impl Iterator<Item = NodeId> {
+        self.nodes_in(dc).filter(|&node| self.node_standing(node) == Standing::Member)
     }
 
     pub fn nodes_in(&self, dc: DcId) -> impl Iterator<Item = NodeId> {
@@ -131,11 +207,13 @@ impl Layout {
     }
 
     pub fn has_server(&self, server: ServerId) -> bool {
-        server.index() < self.servers.len()
+        self.servers.get(server.index()).is_some_and(|own| !own.standing.is_gone())
     }
 
     pub fn contains(&self, node: NodeId) -> bool {
-        self.has_server(node.server) && node.index < self.server(node.server).nodes
+        let is_there = |own: &Standing| !own.is_gone();
+        self.has_server(node.server)
+            && self.server(node.server).nodes.get(usize::from(node.index)).is_some_and(is_there)
     }
 
     pub fn dc_name(&self, dc: DcId) -> &str {
@@ -148,7 +226,7 @@ impl Layout {
 
     /// The name of a server's data centre.
     pub fn home_name(&self, server: ServerId) -> &str {
-        self.dc_name(self.dc_of(server))
+        self.servers.get(server.index()).map_or("?", |server| self.dc_name(server.dc))
     }
 
     /// A node as users write it, such as `eu/2`.
@@ -158,14 +236,14 @@ impl Layout {
 
     pub fn find_dc(&self, name: &str) -> Result<DcId, Failure> {
         self.dcs().find(|&dc| self.dc_name(dc).eq_ignore_ascii_case(name)).ok_or_else(|| {
-            let hint = suggest(name, self.dcs.iter().map(String::as_str));
+            let hint = suggest(name, self.dcs().map(|dc| self.dc_name(dc)));
             Failure::bad_input(format!("no data centre is named {}; {hint}", excerpt(name)))
         })
     }
 
     pub fn find_server(&self, name: &str) -> Result<ServerId, Failure> {
         self.servers().find(|&own| self.name(own).eq_ignore_ascii_case(name)).ok_or_else(|| {
-            let hint = suggest(name, self.servers.iter().map(|server| server.name.as_str()));
+            let hint = suggest(name, self.servers().map(|own| self.name(own)));
             Failure::bad_input(format!("no server is named {}; {hint}", excerpt(name)))
         })
     }
@@ -189,19 +267,23 @@ impl Layout {
     /// The node that users know as `server/number`.
     pub fn find_node(&self, server: ServerId, number: u32) -> Result<NodeId, Failure> {
         self.nodes(server).find(|node| u32::from(node.index) + 1 == number).ok_or_else(|| {
-            let ServerLayout { name, nodes, .. } = self.server(server);
+            let numbers: Vec<String> =
+                self.nodes(server).map(|node| (u32::from(node.index) + 1).to_string()).collect();
+            let numbers = match numbers.len() == self.server(server).nodes.len() {
+                true => format!("1 to {}", numbers.len()),
+                false => numbers.join(", "),
+            };
+            let name = self.name(server);
             Failure::bad_input(format!(
-                "{name} has no node {number}; its nodes are numbered 1 to {nodes}"
+                "{name} has no node {number}; its nodes are numbered {numbers}"
             ))
         })
     }
 
     pub fn specs(&self) -> impl Iterator<Item = ServerSpec<'_>> {
-        self.servers.iter().map(|ServerLayout { name, dc, nodes, address, .. }| ServerSpec {
-            name,
-            dc: self.dc_name(*dc),
-            nodes: (*nodes).into(),
-            address,
+        self.servers().map(|id| {
+            let ServerLayout { name, dc, address, .. } = self.server(id);
+            ServerSpec { name, dc: self.dc_name(*dc), nodes: self.nodes(id).count(), address }
         })
     }
 
@@ -224,9 +306,6 @@ impl Layout {
 
         let added = other.specs().filter(|spec| self.specs().all(|own| own.name != spec.name));
         changes.extend(added.map(|spec| format!("{} is new", spec.title())));
-        if self.epoch != other.epoch {
-            changes.push(format!("the epoch is {} instead of {}", other.epoch, self.epoch));
-        }
         (!changes.is_empty()).then(|| changes.join(", "))
     }
 }

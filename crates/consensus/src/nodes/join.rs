@@ -1,0 +1,139 @@
+//! Bringing one serializable shard to a node, while the node goes on serving its others.
+//!
+//! The node is fed the shard's effects from the moment that it is a copy. Between two entries it takes
+//! a page from a copy that is at least as far in the log. So no page is older than the effects that came
+//! before it, and those that come after it catch up. The shard is whole once the node has passed the
+//! latest page.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_model::key::successor;
+use quorate_model::limits::MIB;
+use quorate_model::{Entry, Failure, Key, KeyRange, NodeId, Page, RECEIPTS, Relation, ShardAt};
+use quorate_replication::message::Lane;
+use quorate_storage::node::{Answer, At, Command, Incarnation, Op, Ordered, Position, Refusal};
+use tokio::time::Instant;
+
+use super::holders;
+use crate::Member;
+
+/// The node applies nothing while it waits for a page.
+const PAGE_PATIENCE: Duration = Duration::from_secs(3);
+const RETRY: Duration = Duration::from_secs(1);
+
+/// After a restart it begins again.
+pub(super) struct Join {
+    relation: Arc<Relation>,
+    shard: ShardAt,
+    incarnation: Incarnation,
+    has_begun: bool,
+    /// Where the next page starts, until the last has come.
+    next: Option<Key>,
+    /// The index of the latest page.
+    whole_from: u64,
+    not_before: Instant,
+}
+
+impl Join {
+    pub fn new(relation: Arc<Relation>, shard: ShardAt, incarnation: Incarnation) -> Self {
+        let (next, not_before) = (Some(Key::new()), Instant::now());
+        Self { relation, shard, incarnation, has_begun: false, next, whole_from: 0, not_before }
+    }
+
+    pub fn is_for(&self, shard: ShardAt, incarnation: Incarnation) -> bool {
+        (self.shard, self.incarnation) == (shard, incarnation)
+    }
+}
+
+impl Member {
+    /// Takes one step of one join, with the node at `position`. Says whether it did.
+    pub(super) async fn join_awhile(
+        &self,
+        node: NodeId,
+        incarnation: Incarnation,
+        position: Position,
+        joins: &mut Vec<Join>,
+    ) -> Result<bool, Refusal> {
+        let is_due = |join: &Join| match join.next {
+            Some(_) => {
+                join.not_before <= Instant::now()
+                    && !self.server.catalog.current().moves_are_paused()
+            }
+            None => join.whole_from <= position.index,
+        };
+        let Some(place) = joins.iter().position(is_due) else { return Ok(false) };
+        let (shard, join) = (joins[place].shard, &mut joins[place]);
+        let result = match join.next.clone() {
+            Some(start) => self.take_page(node, position, join, start).await,
+            None => {
+                let copied = Command::Copied { shard, as_of: shard.stage, incarnation };
+                self.server.local.command(node, copied).await?;
+                joins.remove(place);
+                return Ok(true);
+            }
+        };
+        if result.is_err() {
+            join.not_before = Instant::now() + RETRY;
+        }
+        self.server.moves.note(
+            shard,
+            Some(node),
+            *result.as_ref().unwrap_or(&0),
+            result.err().as_ref(),
+        );
+        Ok(true)
+    }
+
+    /// Gives the page's bytes.
+    async fn take_page(
+        &self,
+        node: NodeId,
+        position: Position,
+        join: &mut Join,
+        start: Key,
+    ) -> Result<u64, Failure> {
+        let (server, shard) = (&self.server, join.shard.id);
+        let refused = |why| server.membership.node_failure(node, why);
+        if !join.has_begun {
+            server.local.command(node, Command::Join(join.shard)).await.map_err(refused)?;
+            join.has_begun = true;
+        }
+        if let Some(moved) = server.catalog.moved(&join.relation) {
+            join.relation = moved;
+        }
+        let page = if holders(server.layout(), &join.relation, shard).is_empty() {
+            if shard.relation != RECEIPTS {
+                server
+                    .local
+                    .command(node, Command::SetPossibleLoss(true))
+                    .await
+                    .map_err(refused)?;
+            }
+            Page::default()
+        } else {
+            let ranges = [KeyRange { start: start.clone(), end: None }].into();
+            let op = Op::Scan { ranges, filter: None, rows: u32::MAX, bytes: MIB as u32 };
+            let (at, deadline) = (At::Least(position.index), Instant::now() + PAGE_PATIENCE);
+            let (page, source) =
+                self.read_any(&join.relation, shard, op, at, Lane::Bulk, deadline).await?;
+            // The source may have gone on without some effects, which a replay would bring back here.
+            if source.whole_from > position.index {
+                return Err(refused(Refusal::Behind));
+            }
+            join.whole_from = join.whole_from.max(source.index);
+            page
+        };
+        let (bytes, end) = (
+            page.entries.iter().map(Entry::size).sum::<usize>(),
+            page.upto.map(|last| successor(&last)),
+        );
+        let (range, entries) = (KeyRange { start, end: end.clone() }, page.entries.into_vec());
+        let replace = Ordered::Replace { shard, range, entries, incarnation: join.incarnation };
+        join.next = match self.tell(node, replace).await.map_err(refused)? {
+            Answer::Resume(Some(resume)) => Some(resume),
+            _ => end,
+        };
+        Ok(bytes as u64)
+    }
+}
