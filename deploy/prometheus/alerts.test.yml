@@ -76,3 +76,19 @@ tests:
         exp_alerts:
           - exp_labels: { dc: eu, server: eu-2, node: "1", state: full, severity: critical }
             exp_annotations: { summary: eu-2/1 takes no writes. }
+
+  - name: a move that is held up alerts, unless moves are paused
+    interval: 1m
+    input_series:
+      - series: quorate_moves_held_up{dc="eu", server="eu-1"}
+        values: 2x40
+      - series: quorate_moves_paused{dc="eu", server="eu-1"}
+        values: 1x20 0x19
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: QuorateMoveHeldUp
+      - eval_time: 37m
+        alertname: QuorateMoveHeldUp
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: Rows that are to move are waiting for a server or a node. }

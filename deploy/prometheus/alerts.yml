@@ -132,6 +132,20 @@ groups:
         annotations:
           summary: "The tombstones of {{ $labels.relation }} are not being purged."
 
+      - alert: QuorateMoveHeldUp
+        expr: max by (job) (quorate_moves_held_up) > 0 and max by (job) (quorate_moves_paused) == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Rows that are to move are waiting for a server or a node.
+
+      - alert: QuorateLayoutUnsettled
+        expr: max by (job) (quorate_layout_settled) == 0
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: A change of the layout has not ended in a day.
+
       - alert: QuorateCertificateExpiring
         expr: quorate_certificate_expiry_time_seconds - time() < 14 * 86400
         for: 10m
