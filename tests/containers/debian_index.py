@@ -37,6 +37,11 @@ def parse(record: str) -> Row:
     return row | {"size": int(fields["Size"]) if "Size" in fields else None, "record": record}
 
 
+def read_index(path: Path) -> dict[Key, Row]:
+    records = path.read_text(encoding="utf-8").strip().split("\n\n")
+    return {key_of(row): row for row in map(parse, records)}
+
+
 def kvctl(homes: list[str], *arguments: str) -> list[str]:
     ports = (os.environ[f"QUORATE_{home.upper()}_PORT"] for home in homes)
     endpoints = ",".join(f"127.0.0.1:{port}" for port in ports)
@@ -77,8 +82,7 @@ def expect(what: str, found: list[Row], wanted: list[Row]) -> None:
 
 
 def main(index: str, container: str) -> None:
-    records = Path(index).read_text(encoding="utf-8").strip().split("\n\n")
-    rows = {key_of(row): row for row in map(parse, records)}
+    rows = read_index(Path(index))
     began = time.monotonic()
     outcomes = load(list(rows.values()), container)
     counts = Counter(outcomes.values())

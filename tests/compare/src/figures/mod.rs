@@ -2,6 +2,7 @@
 
 mod failover;
 mod healing;
+mod layout;
 mod servers;
 mod shapes;
 mod speed;
@@ -29,6 +30,8 @@ pub enum Figure {
     Failover,
     /// Several servers in a data centre: the pause when one is killed, and their load, busy and idle
     Servers,
+    /// A fourth server joins, idle and under load; and a cluster that grew, beside one formed so
+    Layout,
     /// The cost of finding 100 differing rows, and of finding none
     Repair,
     /// Rebuilding a node under load
@@ -52,6 +55,7 @@ impl Figure {
             Self::Shapes => shapes::shapes(effort).await,
             Self::Failover => failover::measure(effort).await,
             Self::Servers => servers::measure(effort).await,
+            Self::Layout => layout::measure(effort).await,
             Self::Repair => healing::repair().await,
             Self::Rebuild => healing::rebuild(effort).await,
             Self::Frozen => healing::frozen(effort).await,

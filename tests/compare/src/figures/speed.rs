@@ -54,7 +54,7 @@ async fn timed_scan(scan: impl Future<Output = u64>) -> f64 {
     KEYS as f64 / began.elapsed().as_secs_f64()
 }
 
-async fn read_all(client: &Client, page_size: u32) -> u64 {
+pub async fn read_all(client: &Client, page_size: u32) -> u64 {
     let (mut rows, mut count) = (client.read("tunable").page_size(page_size).rows(), 0);
     while let Some(row) = rows.next().await {
         let row = row.expect("the scan works");
