@@ -12,6 +12,8 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -295,18 +297,38 @@ def patched() -> dict[Path, str]:
     return texts
 
 
-def build(program: Path) -> None:
+@contextmanager
+def broken_source() -> Iterator[None]:
     texts = patched()
     originals = {path: path.read_text() for path in texts}
     try:
         for path, text in texts.items():
             path.write_text(text)
-        subprocess.run(["cargo", "build", "--release", "--workspace", "--bin", "quorate-sim"], cwd=ROOT, check=True)
-        target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
-        shutil.move(target / "release" / "quorate-sim", program)
+        yield
     finally:
         for path, text in originals.items():
             path.write_text(text)
+
+
+def build(program: Path) -> None:
+    with broken_source():
+        subprocess.run(["cargo", "build", "--release", "--workspace", "--bin", "quorate-sim"], cwd=ROOT, check=True)
+    target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
+    shutil.move(target / "release" / "quorate-sim", program)
+
+
+def build_tests(program: Path) -> None:
+    command = ["cargo", "test", "--workspace", "--test", "sim", "--no-run", "--message-format", "json"]
+    with broken_source():
+        messages = subprocess.check_output(command, cwd=ROOT, text=True)
+    shutil.copy(re.findall(r'"executable":"([^"]*/deps/sim-[^"]*)"', messages)[-1], program)
+
+
+def failing_test(program: Path, mutant: Mutant) -> str | None:
+    environment = {**os.environ, "QUORATE_MUTANT": mutant.name}
+    run = subprocess.run([program, "consensus::moves"], env=environment, capture_output=True, text=True, check=False)
+    failed = re.search(r"^test (\S+) \.\.\. FAILED", run.stdout, re.MULTILINE)
+    return failed[1] if failed else None
 
 
 def seeds_to_catch(program: Path, mutant: Mutant, seeds: int) -> int | None:
@@ -321,6 +343,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20_000, help="give up on a mutant after this many")
     parser.add_argument("--check", action="store_true", help="only check that every break still applies")
+    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, and no seeds")
     parser.add_argument("names", nargs="*", help="only the breaks with one of these words in their names")
     arguments = parser.parse_args()
     if arguments.check:
@@ -329,13 +352,13 @@ def main() -> None:
     survivors = 0
     with tempfile.TemporaryDirectory() as directory:
         program = Path(directory) / "quorate-sim"
-        build(program)
+        (build_tests if arguments.scripted else build)(program)
         for mutant in MUTANTS:
             if arguments.names and not any(word in mutant.name for word in arguments.names):
                 continue
-            seeds = seeds_to_catch(program, mutant, arguments.seeds)
-            survivors += seeds is None
-            print(f"| {mutant.name} | {seeds or 'not caught'} |", flush=True)
+            caught = failing_test(program, mutant) if arguments.scripted else seeds_to_catch(program, mutant, arguments.seeds)
+            survivors += caught is None
+            print(f"| {mutant.name} | {caught or 'not caught'} |", flush=True)
     sys.exit(1 if survivors else 0)
 
 
