@@ -207,8 +207,8 @@ impl Server {
         key: &Key,
         deadline: Instant,
     ) -> Vec<CopyHolds> {
-        let (copies, shard) =
-            (relation.shard_with(key).copies(), relation.at(relation.shard_with(key)));
+        let own = relation.shard_with(key);
+        let (copies, shard) = (own.copies(), relation.at(own));
         let holds = |&node| async move {
             let get = self.replicas.ask(
                 node,

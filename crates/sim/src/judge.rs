@@ -123,9 +123,7 @@ impl KeyCase<'_> {
     /// Every set of copies that the key has had, or was to have.
     fn sets(&self) -> impl Iterator<Item = (&Shard, &ReplicaSet)> {
         let shards = self.shards.iter().map(|(_, shard)| *shard);
-        shards.flat_map(|shard| {
-            [shard.serving()].into_iter().chain(shard.other()).map(move |set| (shard, set))
-        })
+        shards.flat_map(|shard| shard.sets().map(move |set| (shard, set)))
     }
 
     /// Whether all the copies of some set were lost together since a time, or all of them that `counted`.

@@ -66,8 +66,7 @@ impl Member {
         let relations = self.ordered_relations(&self.server.catalog.current());
         let shards = relations.iter().flat_map(|relation| relation.placement.shards());
         let sets = shards.flat_map(|shard| {
-            let sets = [shard.serving()].into_iter().chain(shard.other());
-            sets.map(|set| {
+            shard.sets().map(|set| {
                 shard.nodes(set.all()).filter(|node| synced.contains_key(node)).collect::<Vec<_>>()
             })
         });

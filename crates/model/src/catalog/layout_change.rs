@@ -104,8 +104,7 @@ impl Catalog {
             return Ok(());
         }
         let sorts = |layout: &Layout| {
-            let nodes = layout.servers_ever().flat_map(|server| layout.nodes_ever(server));
-            let sorted = nodes.map(|node| (node, layout.node_standing(node)));
+            let sorted = layout.all_nodes_ever().map(|node| (node, layout.node_standing(node)));
             sorted
                 .filter(|(_, own)| matches!(own, Standing::Member | Standing::Lost))
                 .collect::<Vec<_>>()

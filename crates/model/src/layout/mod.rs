@@ -193,6 +193,10 @@ impl Layout {
         (0..ever).map(move |index| NodeId { server, index })
     }
 
+    pub fn all_nodes_ever(&self) -> impl Iterator<Item = NodeId> {
+        self.servers_ever().flat_map(|server| self.nodes_ever(server))
+    }
+
     /// The nodes that may be given rows.
     pub fn open_nodes_in(&self, dc: DcId) -> impl Iterator<Item = NodeId> {
         self.nodes_in(dc).filter(|&node| self.node_standing(node) == Standing::Member)

@@ -80,6 +80,11 @@ impl Shard {
         }
     }
 
+    /// The serving copies, and in a move the other set too.
+    pub fn sets(&self) -> impl Iterator<Item = &ReplicaSet> {
+        [self.serving()].into_iter().chain(self.other())
+    }
+
     /// The copies that should have all the rows. Newcomers and lost nodes are not among them.
     pub fn holders(&self, layout: &Layout) -> Vec<NodeId> {
         let copies = if self.is_copying() { self.serving.all() } else { self.all() };

@@ -32,9 +32,8 @@ impl Round<'_> {
         let has_rows = matches!(self.parts[part].op, Op::Store { .. });
         let mut others = chosen - self.copies_at(part, membership.id());
 
-        let sets = || [shard.serving()].into_iter().chain(shard.other());
-        for &(dc, _) in sets().flat_map(|set| set.by_dc()) {
-            let there = others & sets().fold(CopySet::NONE, |all, set| all | set.within(dc));
+        for &(dc, _) in shard.sets().flat_map(|set| set.by_dc()) {
+            let there = others & shard.sets().fold(CopySet::NONE, |all, set| all | set.within(dc));
             others = others - there;
             let mut targets = self.by_server(part, there);
             targets.retain(|&mut (peer, copies)| self.admit(part, peer, copies));

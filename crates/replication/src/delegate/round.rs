@@ -87,9 +87,8 @@ impl Goal<'_> {
     fn has_lost_overlap(&self, shard: &Shard) -> bool {
         let Relation { guarantee, read, write, placement, .. } = self.relation;
         let wanted = placement.dcs().len() as u32 * placement.replicas();
-        let mut sets = [shard.serving()].into_iter().chain(shard.other());
         *guarantee == Guarantee::Linearizable
-            && sets.any(|set| {
+            && shard.sets().any(|set| {
                 set.all().count() < wanted
                     && overlap(read, write, set, self.home.membership.layout()) == Ok(false)
             })

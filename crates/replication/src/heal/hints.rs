@@ -87,7 +87,7 @@ impl Hints {
         let backlogs: ByServer<[Backlog; _]> =
             ByServer::new(|| std::array::from_fn(|_| Backlog::default()));
         let (layout, mut next_number) = (repair.membership.layout(), 0);
-        for node in layout.servers_ever().flat_map(|server| layout.nodes_ever(server)) {
+        for node in layout.all_nodes_ever() {
             let mut bytes = 0;
             for pair in view.range(&KeyRange::prefixed(&prefix(node))) {
                 let (key, value) = pair.map_err(ledger::failure)?;
@@ -115,8 +115,7 @@ impl Hints {
     }
 
     pub fn backlogs(&self) -> impl Iterator<Item = (NodeId, u64)> {
-        let layout = self.membership.layout();
-        let nodes = layout.servers_ever().flat_map(|server| layout.nodes_ever(server));
+        let nodes = self.membership.layout().all_nodes_ever();
         nodes.map(|node| (node, self.backlog(node).bytes.load(SeqCst)))
     }
 
