@@ -1,12 +1,16 @@
 //! The catalog's calls, and the descriptions that the client remembers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use quorate_wire::v1;
 use tokio::time::Instant;
 
 use crate::transport::Repeat;
 use crate::{Client, Error, ErrorKind, Reason, Relation, RelationSpec, Result};
+
+/// How long a client that has left its first home goes by the default policies that it knows.
+const POLICY_AGE: Duration = Duration::from_secs(2);
 
 /// A change to the relations or the tokens, which is final.
 #[derive(Clone, Debug, PartialEq)]
@@ -109,9 +113,12 @@ impl Client {
         described.await
     }
 
-    fn remember(&self, wire: v1::Relation) -> Result<Arc<Relation>> {
+    pub(crate) fn remember(&self, wire: v1::Relation) -> Result<Arc<Relation>> {
         let relation = Arc::new(Relation::from_wire(wire)?);
-        self.0.relations.write().insert(relation.name.clone(), Arc::clone(&relation));
+        self.0
+            .relations
+            .write()
+            .insert(relation.name.clone(), (Arc::clone(&relation), Instant::now()));
         Ok(relation)
     }
 
@@ -121,11 +128,64 @@ impl Client {
         name: &str,
         deadline: Instant,
     ) -> Result<Arc<Relation>> {
-        let known = self.0.relations.read().get(name).cloned();
+        let known = self.0.relations.read().get(name).map(|known| Arc::clone(&known.0));
         match known {
             Some(relation) => Ok(relation),
             None => Box::pin(self.describe(name, deadline)).await,
         }
+    }
+
+    /// A description whose policies are recent. One caller asks again, and the others don't wait for it.
+    pub(crate) async fn recent_relation(
+        &self,
+        name: &str,
+        deadline: Instant,
+    ) -> Result<Arc<Relation>> {
+        let is_due = self.0.relations.write().get_mut(name).is_some_and(|(_, asked)| {
+            let is_due = asked.elapsed() > POLICY_AGE;
+            if is_due {
+                *asked = Instant::now();
+            }
+            is_due
+        });
+        if is_due {
+            Box::pin(self.describe(name, deadline)).await
+        } else {
+            self.known_relation(name, deadline).await
+        }
+    }
+
+    /// Runs `attempt` with the description of `name`, and again for as long as a newer one may explain
+    /// why it was refused.
+    pub(crate) async fn with_relation<T, F: Future<Output = Result<T>>>(
+        &self,
+        name: &str,
+        deadline: Instant,
+        mut attempt: impl FnMut(Arc<Relation>) -> F,
+    ) -> Result<T> {
+        let mut known = self.known_relation(name, deadline).await?;
+        loop {
+            match attempt(Arc::clone(&known)).await {
+                Err(error) => {
+                    known = Box::pin(self.newer_relation(&known, error, deadline)).await?
+                }
+                answer => return answer,
+            }
+        }
+    }
+
+    /// A later description than `known`, if that may explain `error`. Otherwise it fails with that.
+    pub(crate) async fn newer_relation(
+        &self,
+        known: &Relation,
+        error: Error,
+        deadline: Instant,
+    ) -> Result<Arc<Relation>> {
+        if !self.forget_if_stale(&known.name, &error) {
+            return Err(error);
+        }
+        let now = self.describe(&known.name, deadline).await?;
+        if now.differs_from(known) { Ok(now) } else { Err(error) }
     }
 
     /// A description of the very relation that the caller means, if `id` is not zero.

@@ -21,7 +21,8 @@ pub struct Client(pub(crate) Arc<Inner>);
 
 pub(crate) struct Inner {
     pub transport: Transport,
-    pub relations: RwLock<HashMap<String, Arc<Relation>>>,
+    /// Each description, and when it was asked for.
+    pub relations: RwLock<HashMap<String, (Arc<Relation>, Instant)>>,
     pub pin_local_policies: bool,
     timeout: Duration,
 }

@@ -35,7 +35,7 @@ pub enum Reason {
     UnknownRelation,
     /// A relation, or a token, already has that name.
     AlreadyExists,
-    /// The relation was dropped, and its name belongs to another.
+    /// The relation's name now belongs to another, or it has been altered since it was described.
     RelationChanged,
     /// The policy can't be met now. See [`Error::copies`].
     TooFewCopies,

@@ -7,7 +7,7 @@ use quorate_wire::v1::change_layout_request::Change;
 
 use crate::status::given;
 use crate::transport::Repeat;
-use crate::{Client, Result};
+use crate::{Client, Policy, Result};
 
 impl Client {
     /// Records how the layout should be, and returns. The cluster then works toward it, and
@@ -128,7 +128,23 @@ impl LayoutChange {
         fragments: Option<u32>,
     ) -> Self {
         let (relation, dcs) = (relation.into(), dcs.into());
-        Self(Change::AlterPlacement(v1::AlterPlacement { relation, dcs, replicas, fragments }))
+        Self(Change::AlterPlacement(v1::AlterPlacement {
+            relation,
+            dcs,
+            replicas,
+            fragments,
+            ..Default::default()
+        }))
+    }
+
+    /// With [`place`](Self::place): also changes the default policies that are not `None`, in the same step.
+    #[must_use]
+    pub fn policies(mut self, read: Option<&Policy>, write: Option<&Policy>) -> Self {
+        if let Change::AlterPlacement(own) = &mut self.0 {
+            [own.read_policy, own.write_policy] =
+                [read, write].map(|own| own.map(Policy::to_string).unwrap_or_default());
+        }
+        self
     }
 
     /// Stops all copying.

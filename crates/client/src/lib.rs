@@ -23,7 +23,8 @@
 //! ```
 //!
 //! - [`Table`] has the same calls over `serde` structs.
-//! - [`Client::update`] and [`Client::transaction`] change serializable relations atomically.
+//! - [`Client::patch`], [`Client::update`] and [`Client::transaction`] change serializable relations
+//!   atomically.
 //! - [`ErrorKind`] tells a write that was not applied from one whose outcome is unknown.
 //!
 //! # Retries
@@ -36,11 +37,15 @@
 #![warn(missing_docs)]
 
 mod admin;
+mod alter;
 mod catalog;
 mod client;
+mod column;
+mod delete;
 mod error;
 mod explain;
 mod layout;
+mod patch;
 mod policy;
 mod predicate;
 mod read;
@@ -61,25 +66,29 @@ mod value;
 mod write;
 
 pub use admin::{CopyState, Location, NodeAction, RepairProgress, RowCopy};
+pub use alter::{Alteration, Altered};
 pub use catalog::CatalogChange;
 pub use client::{Client, ClientBuilder};
+pub use column::{Column, ColumnType};
+pub use delete::{DeleteWhere, Deleted};
 pub use error::{CopyCount, Error, ErrorKind, Reason, Result};
 pub use explain::{Anomaly, Cost, Explanation, Finding, Remedy};
 pub use layout::{Holding, LayoutChange, LayoutPlan, LayoutStatus, Move, MoveStep, PolicyNeed};
+pub use patch::{Patch, Patching};
 pub use policy::Policy;
 pub use predicate::{ColumnRef, Predicate, column};
 pub use read::{Get, Page, PageToken, Read};
-pub use relation::{Column, ColumnType, Guarantee, Relation, RelationSpec};
+pub use relation::{Guarantee, Relation, RelationSpec};
 pub use request_id::new_request_id;
 pub use row::{Mutation, Row, Timestamp};
 pub use scan::Scan;
 pub use server::{ServerState, ServerStatus};
 pub use snapshot::{Snapshot, SnapshotPage};
 pub use status::{DataCentreStatus, LinkStatus, NodeState, NodeStatus, RelationStatus, Status};
-pub use tokens::{CreatedToken, Token};
+pub use tokens::{CreatedToken, RightsChange, Token};
 pub use trace::{Trace, TraceReply};
 pub use transaction::{Committed, Condition, Operation, Transaction};
-pub use typed::{PutIf, Table};
+pub use typed::{PutIf, Stamped, Table};
 pub use update::Update;
 pub use value::{IntoValues, Value};
 pub use write::{Write, Written};

@@ -7,7 +7,7 @@ use quorate_wire::v1;
 
 use crate::{IntoValues, Value, value};
 
-/// A test on key columns, for a read, or on value columns, for a [`Condition`](crate::Condition).
+/// A test on a row's columns. That of a [`Condition`](crate::Condition) takes only value columns.
 ///
 /// ```
 /// use quorate_client::{Predicate, column};

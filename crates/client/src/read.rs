@@ -31,6 +31,27 @@ pub(crate) enum Decoder<T> {
     ByName(fn(&Relation, Row) -> Result<T>),
 }
 
+impl<T> Decoder<T> {
+    pub fn page(
+        self,
+        relation: &Relation,
+        request: &v1::ReadRequest,
+        response: v1::ReadResponse,
+    ) -> Result<Page<T>> {
+        match (self, &request.select) {
+            (Self::Plain(convert), _) => Page::from_wire(response, |row| Ok(convert(row))),
+            (Self::ByName(decode), None) => Page::from_wire(response, |row| decode(relation, row)),
+            (Self::ByName(decode), Some(v1::ColumnNames { names })) => {
+                let find =
+                    |name: &String| relation.value.iter().find(|own| own.name == *name).cloned();
+                let selected =
+                    Relation { value: names.iter().filter_map(find).collect(), ..relation.clone() };
+                Page::from_wire(response, |row| decode(&selected, row))
+            }
+        }
+    }
+}
+
 impl<T> Clone for Decoder<T> {
     fn clone(&self) -> Self {
         *self
@@ -40,7 +61,7 @@ impl<T> Clone for Decoder<T> {
 impl<T> Copy for Decoder<T> {}
 
 /// A read of many rows. Finish it with [`rows`](Self::rows), [`pages`](Self::pages) or
-/// [`page`](Self::page).
+/// [`page`](Self::page), or [`count`](Self::count) them.
 #[derive(Clone, Debug)]
 #[must_use = "a read does nothing until its rows or pages are asked for"]
 pub struct Read<T = Row> {
@@ -49,11 +70,11 @@ pub struct Read<T = Row> {
     pub(crate) policy: Option<Policy>,
     pub(crate) timeout: Option<Duration>,
     pub(crate) decoder: Decoder<T>,
-    has_keys: bool,
+
     has_limit: bool,
 }
 
-/// Some rows of a read, in key order.
+/// Some rows of a read, in its order.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Page<T = Row> {
@@ -89,7 +110,7 @@ impl<T> Read<T> {
             policy: None,
             timeout: None,
             decoder,
-            has_keys: false,
+
             has_limit: false,
         }
     }
@@ -98,14 +119,29 @@ impl<T> Read<T> {
     pub fn keys(mut self, keys: impl IntoIterator<Item = impl IntoValues>) -> Self {
         let keys = keys.into_iter().map(|key| v1::Key { columns: value::to_wire(key) });
         self.request.keys = keys.collect();
-        self.has_keys = true;
+        self.request.by_keys = true;
         self
     }
 
-    /// Reads only the rows whose key columns pass `predicate`. A read can't have both that and a
-    /// list of keys. A later call replaces the predicate; combine them with [`Predicate::and`].
+    /// Reads only the rows that pass `predicate`. Only tests on leading key columns spare it from going
+    /// through the other rows. A read can't have both that and a list of keys.
+    ///
+    /// A later call replaces the predicate; combine them with [`Predicate::and`].
     pub fn matching(mut self, predicate: Predicate) -> Self {
         self.request.predicate = Some(predicate.into_wire());
+        self
+    }
+
+    /// Reads from the greatest key to the least.
+    pub fn reverse(mut self) -> Self {
+        self.request.reverse = true;
+        self
+    }
+
+    /// Fetches only these value columns, in this order. A row's key is always whole.
+    pub fn select(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.request.select =
+            Some(v1::ColumnNames { names: columns.into_iter().map(Into::into).collect() });
         self
     }
 
@@ -156,6 +192,12 @@ impl<T> Read<T> {
         self
     }
 
+    /// The same, unless it still has this [`schema_version`](Relation::schema_version).
+    pub fn schema_version(mut self, version: u32) -> Self {
+        self.request.schema_version = version;
+        self
+    }
+
     /// Reads one page. Separate pages are never one snapshot.
     pub async fn page(self) -> Result<Page<T>> {
         if self.check()? {
@@ -163,29 +205,28 @@ impl<T> Read<T> {
         }
         let Self { client, request, policy, decoder, .. } = self;
         let deadline = client.deadline(self.timeout);
-        match decoder {
-            Decoder::Plain(convert) => {
-                let request = Arc::new(Request::Read(request));
-                let response = fetch(&client, request, policy.as_ref(), deadline).await?;
-                Page::from_wire(response, |row| Ok(convert(row)))
-            }
-            Decoder::ByName(decode) => {
-                let described = fetch_described(&client, request, policy.as_ref(), deadline);
-                let (relation, response) = Box::pin(described).await?;
-                Page::from_wire(response, |row| decode(&relation, row))
-            }
+        if let (Decoder::Plain(convert), false) = (decoder, is_extended(&request)) {
+            let request = Arc::new(Request::Read(request));
+            let response = fetch(&client, request, policy.as_ref(), deadline).await?;
+            return Page::from_wire(response, |row| Ok(convert(row)));
         }
+        let (client, request, policy) = (&client, &request, policy.as_ref());
+        let described = client.with_relation(&request.relation, deadline, |relation| async move {
+            let tied = Arc::new(Request::Read(for_relation(request.clone(), &relation)?));
+            decoder.page(&relation, request, fetch(client, tied, policy, deadline).await?)
+        });
+        Box::pin(described).await
     }
 
-    /// Checks the limits, and says whether the read asks for nothing. On the wire, no keys and a
-    /// limit of zero both mean everything.
+    /// Checks the limits, and says whether the read asks for nothing. On the wire, a limit of zero
+    /// means everything.
     pub(crate) fn check(&self) -> Result<bool> {
         let request = &self.request;
         limits::REQUEST_ROWS
             .check(request.keys.len())
             .and_then(|()| limits::PAGE_ROWS.check(request.page_size as usize))
             .map_err(Error::from_model)?;
-        Ok(self.has_keys && request.keys.is_empty() || self.has_limit && request.limit == 0)
+        Ok(request.by_keys && request.keys.is_empty() || self.has_limit && request.limit == 0)
     }
 }
 
@@ -202,24 +243,9 @@ async fn fetch(
     Ok(response)
 }
 
-/// A page, and the description of the very relation that it came from.
-async fn fetch_described(
-    client: &Client,
-    request: v1::ReadRequest,
-    policy: Option<&Policy>,
-    deadline: Instant,
-) -> Result<(Arc<Relation>, v1::ReadResponse)> {
-    let from = async |relation: Arc<Relation>| {
-        let request = Arc::new(Request::Read(for_relation(request.clone(), &relation)?));
-        Ok((relation, fetch(client, request, policy, deadline).await?))
-    };
-    let name = &request.relation;
-    match from(client.known_relation(name, deadline).await?).await {
-        Err(error) if client.forget_if_stale(name, &error) => {
-            from(client.describe(name, deadline).await?).await
-        }
-        answer => answer,
-    }
+/// Whether it asks for what a server without schema versions would ignore.
+fn is_extended(request: &v1::ReadRequest) -> bool {
+    request.reverse || request.count || request.select.is_some()
 }
 
 /// Ties a request to the description by which its rows will be read.
@@ -228,7 +254,17 @@ pub(crate) fn for_relation(
     relation: &Relation,
 ) -> Result<v1::ReadRequest> {
     relation.check_id(request.relation_id)?;
-    Ok(v1::ReadRequest { relation_id: relation.id, ..request })
+    relation.check_version(request.schema_version)?;
+    if relation.schema_version == 0 && is_extended(&request) {
+        return Err(Error::bad_input(
+            "this cluster is too old to reverse, select or count; upgrade it",
+        ));
+    }
+    Ok(v1::ReadRequest {
+        relation_id: relation.id,
+        schema_version: relation.schema_version,
+        ..request
+    })
 }
 
 impl<T> Page<T> {

@@ -7,103 +7,7 @@ use quorate_model as model;
 use quorate_wire::v1;
 use serde::de::DeserializeOwned;
 
-use crate::{Error, Policy, Reason, Result, Row, Value, typed};
-
-/// The type of a column.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ColumnType {
-    /// UTF-8 text.
-    String,
-    /// A signed 64-bit number.
-    Int,
-    /// Any bytes.
-    Bytes,
-    /// A finite 64-bit float. Not for keys.
-    Float,
-    /// True or false. Not for keys.
-    Bool,
-}
-
-impl ColumnType {
-    /// Reads text as this type, exactly or not at all. Bytes are base64.
-    pub fn parse(self, text: &str) -> Result<Value> {
-        self.to_model().parse(text).map(Value::from_model).map_err(Error::from_model)
-    }
-
-    fn to_model(self) -> model::ColumnType {
-        match self {
-            Self::String => model::ColumnType::String,
-            Self::Int => model::ColumnType::Int,
-            Self::Bytes => model::ColumnType::Bytes,
-            Self::Float => model::ColumnType::Float,
-            Self::Bool => model::ColumnType::Bool,
-        }
-    }
-
-    fn from_model(kind: model::ColumnType) -> Self {
-        match kind {
-            model::ColumnType::String => Self::String,
-            model::ColumnType::Int => Self::Int,
-            model::ColumnType::Bytes => Self::Bytes,
-            model::ColumnType::Float => Self::Float,
-            model::ColumnType::Bool => Self::Bool,
-        }
-    }
-}
-
-impl fmt::Display for ColumnType {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_model().fmt(f)
-    }
-}
-
-impl FromStr for ColumnType {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        text.parse().map(Self::from_model).map_err(Error::from_model)
-    }
-}
-
-/// A named, typed column. As text it is `name:type`.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Column {
-    /// Its name.
-    pub name: String,
-    /// Its type.
-    pub kind: ColumnType,
-}
-
-impl Column {
-    /// A column of this name and type.
-    pub fn new(name: impl Into<String>, kind: ColumnType) -> Self {
-        Self { name: name.into(), kind }
-    }
-
-    fn to_model(&self) -> model::Column {
-        model::Column { name: self.name.clone(), kind: self.kind.to_model() }
-    }
-
-    fn from_model(column: model::Column) -> Self {
-        Self::new(column.name, ColumnType::from_model(column.kind))
-    }
-}
-
-impl fmt::Display for Column {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_model().fmt(f)
-    }
-}
-
-impl FromStr for Column {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        text.parse().map(Self::from_model).map_err(Error::from_model)
-    }
-}
+use crate::{Column, ColumnType, Error, Policy, Reason, Result, Row, typed};
 
 /// What a relation promises about concurrent requests.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -210,7 +114,8 @@ impl RelationSpec {
                 "replicas, fragments and hash_columns must each be at least 1",
             ));
         }
-        let columns = |list: &[Column]| list.iter().map(|c| (&c.to_model()).into()).collect();
+        let columns =
+            |list: &[Column]| list.iter().filter(|own| !own.dropped).map(Column::to_wire).collect();
         let spelt = |policy: &Option<Policy>| policy.iter().map(Policy::to_string).collect();
         Ok(v1::Relation {
             name: self.name.clone(),
@@ -224,6 +129,7 @@ impl RelationSpec {
             read_policy: spelt(&self.read_policy),
             write_policy: spelt(&self.write_policy),
             id: 0,
+            schema_version: 0,
             placement: Vec::new(),
         })
     }
@@ -239,8 +145,11 @@ pub struct Relation {
     pub name: String,
     /// The key columns.
     pub key: Vec<Column>,
-    /// The value columns.
+    /// The value columns, in the order of a row's values. One that is [dropped](Column::dropped) keeps its
+    /// place, so no value ever lands in another column.
     pub value: Vec<Column>,
+    /// It rises whenever the columns or the name are altered.
+    pub schema_version: u32,
     /// What it promises.
     pub guarantee: Guarantee,
     /// The data centres that hold it.
@@ -258,7 +167,7 @@ pub struct Relation {
 }
 
 impl Relation {
-    /// The key columns, and then the value columns.
+    /// The key columns, and then the value columns, also those that are dropped.
     pub fn columns(&self) -> impl Iterator<Item = &Column> + Clone {
         self.key.iter().chain(&self.value)
     }
@@ -270,25 +179,43 @@ impl Relation {
 
     /// Whether it is the relation that a caller knows by `id`. Zero stands for any.
     pub(crate) fn check_id(&self, id: u32) -> Result<()> {
-        if [0, self.id].contains(&id) {
+        self.check_is(id, self.id, "was dropped and created again")
+    }
+
+    pub(crate) fn check_version(&self, version: u32) -> Result<()> {
+        self.check_is(version, self.schema_version, "has been altered since it was described")
+    }
+
+    fn check_is(&self, meant: u32, actual: u32, otherwise: &str) -> Result<()> {
+        if [0, actual].contains(&meant) {
             return Ok(());
         }
-        let message = format!("relation {} was dropped and created again", self.name);
-        Err(Error::new(Reason::RelationChanged, message))
+        Err(Error::new(Reason::RelationChanged, format!("relation {} {otherwise}", self.name)))
+    }
+
+    /// Whether a request that was shaped for `earlier` may need another shape.
+    pub(crate) fn differs_from(&self, earlier: &Self) -> bool {
+        (self.id, self.schema_version) != (earlier.id, earlier.schema_version)
     }
 
     pub(crate) fn from_wire(wire: v1::Relation) -> Result<Self> {
-        let id = wire.id;
-        let spec = model::RelationSpec::try_from(wire).map_err(|why| {
+        let too_old = |why: model::Failure| {
             let message = format!("this client is too old to understand the relation: {why}");
             Error::new(Reason::Internal, message)
-        })?;
+        };
+        let columns = |list: &[v1::Column]| {
+            list.iter().map(Column::from_wire).collect::<Result<Vec<_>, _>>().map_err(too_old)
+        };
+        let (id, schema_version) = (wire.id, wire.schema_version);
+        let (key, value) = (columns(&wire.key)?, columns(&wire.value)?);
+        let spec = model::RelationSpec::try_from(wire).map_err(too_old)?;
         Ok(Self {
             id,
             name: spec.name,
             hash_columns: spec.hash_columns.unwrap_or(spec.schema.key.len() as u32),
-            key: spec.schema.key.into_iter().map(Column::from_model).collect(),
-            value: spec.schema.value.into_iter().map(Column::from_model).collect(),
+            key,
+            value,
+            schema_version,
             guarantee: Guarantee::from_model(spec.guarantee),
             dcs: spec.dcs,
             replicas: spec.replicas.unwrap_or_default(),

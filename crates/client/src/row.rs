@@ -56,7 +56,7 @@ pub(crate) fn to_micros(time: SystemTime) -> u64 {
 pub struct Row {
     /// The key columns, in the relation's order.
     pub key: Vec<Value>,
-    /// The value columns, in the relation's order.
+    /// The value columns, in the relation's order, or those that a read [selects](crate::Read::select).
     pub value: Vec<Value>,
     /// The stamp of the write that made it.
     pub timestamp: Timestamp,
@@ -128,7 +128,7 @@ impl Mutation {
 
     pub(crate) fn into_wire(self, relation: &Relation) -> Result<v1::Mutation> {
         let Some(fields) = self.fields else { return Ok(self.wire) };
-        let (key, value) = (*fields)?.arrange(relation)?;
+        let (key, value) = (*fields)?.arrange(relation, &[])?;
         Ok(v1::Mutation { key: value::to_wire(key), value: value::to_wire(value), ..self.wire })
     }
 }

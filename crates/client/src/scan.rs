@@ -12,7 +12,7 @@ use quorate_wire::v1;
 use tokio::time::Instant;
 use tonic::Streaming;
 
-use crate::read::{Decoder, for_relation};
+use crate::read::for_relation;
 use crate::transport::{Attempts, Home, Repeat, server_timeout};
 use crate::{Error, Guarantee, Page, Read, Relation, Result};
 
@@ -58,11 +58,23 @@ impl<T: Send + 'static> Read<T> {
 
     /// Streams the pages, in flat memory.
     pub fn pages(self) -> Scan<Page<T>> {
-        let cursor = Cursor { read: self, relation: None, source: None, done: false };
-        let pages = stream::try_unfold(cursor, |mut cursor| async {
+        let pages = stream::try_unfold(Cursor::new(self), |mut cursor| async {
             Ok(cursor.next_page().await?.map(|page| (page, cursor)))
         });
         Scan(pages.fuse().boxed())
+    }
+
+    /// Counts the rows, at the home, so that none is sent to the client.
+    pub async fn count(mut self) -> Result<u64> {
+        self.request.count = true;
+        if self.request.page_size == 0 {
+            self.request.page_size = limits::PAGE_ROWS.max as u32;
+        }
+        let (mut cursor, mut count) = (Cursor::new(self), 0);
+        while let Some((_, response)) = cursor.next_response().await? {
+            count += response.count;
+        }
+        Ok(count)
     }
 }
 
@@ -76,7 +88,16 @@ struct Cursor<T> {
 }
 
 impl<T> Cursor<T> {
+    fn new(read: Read<T>) -> Self {
+        Self { read, relation: None, source: None, done: false }
+    }
+
     async fn next_page(&mut self) -> Result<Option<Page<T>>> {
+        let Some((relation, response)) = self.next_response().await? else { return Ok(None) };
+        self.read.decoder.page(&relation, &self.read.request, response).map(Some)
+    }
+
+    async fn next_response(&mut self) -> Result<Option<(Arc<Relation>, v1::ReadResponse)>> {
         if self.done || self.read.check()? {
             return Ok(None);
         }
@@ -87,16 +108,12 @@ impl<T> Cursor<T> {
         };
         self.read.client.0.transport.observe(response.clock);
         let request = &mut self.read.request;
-        request.limit = request.limit.saturating_sub(response.rows.len() as u64);
+        request.limit = request.limit.saturating_sub(response.rows.len() as u64 + response.count);
         request.page_token.clone_from(&response.next_page_token);
         // Further reads are never sent again, so the list only has to count them.
         self.done = request.page_token.is_empty() && request.further_reads.pop().is_none();
-        let relation = self.relation.insert(relation);
-        let page = Page::from_wire(response, |row| match self.read.decoder {
-            Decoder::Plain(convert) => Ok(convert(row)),
-            Decoder::ByName(decode) => decode(relation, row),
-        });
-        page.map(Some)
+        self.relation = Some(Arc::clone(&relation));
+        Ok(Some((relation, response)))
     }
 
     async fn fetch_first(
@@ -105,14 +122,12 @@ impl<T> Cursor<T> {
     ) -> Result<(Arc<Relation>, v1::ReadResponse)> {
         limits::REQUEST_BYTES.check(self.read.request.encoded_len()).map_err(Error::from_model)?;
         let (client, name) = (self.read.client.clone(), self.read.request.relation.clone());
-        let known = client.known_relation(&name, deadline).await?;
-        match self.fetch(&known, deadline).await {
-            Err(error) if client.forget_if_stale(&name, &error) => {
-                let now = client.describe(&name, deadline).await?;
-                let response = self.fetch(&now, deadline).await?;
-                Ok((now, response))
+        let mut known = client.known_relation(&name, deadline).await?;
+        loop {
+            match self.fetch(&known, deadline).await {
+                Ok(response) => return Ok((known, response)),
+                Err(error) => known = client.newer_relation(&known, error, deadline).await?,
             }
-            answer => Ok((known, answer?)),
         }
     }
 
@@ -146,6 +161,10 @@ impl<T> Cursor<T> {
     ) -> Result<v1::ReadResponse> {
         let Read { client, policy, timeout, .. } = &self.read;
         let mut request = for_relation(self.read.request.clone(), relation)?;
+        // A read that names no column goes on across an alteration, since every column keeps its place.
+        if self.relation.is_some() && request.predicate.is_none() && request.select.is_none() {
+            request.schema_version = self.read.request.schema_version;
+        }
         request.page_timeout_ms = server_timeout(client.timeout(*timeout)).as_millis() as u32;
         if client.has_moved_to(home) {
             request.policy =

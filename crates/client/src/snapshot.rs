@@ -10,7 +10,12 @@ use crate::{Client, Error, Guarantee, Relation, Row, Scan};
 impl Client {
     /// Reads all the rows of several serializable relations from one snapshot.
     pub fn snapshot(&self, relations: &[Relation]) -> Snapshot {
-        Snapshot { client: self.clone(), relations: relations.to_vec(), timeout: None }
+        Snapshot {
+            client: self.clone(),
+            relations: relations.to_vec(),
+            timeout: None,
+            unaltered: false,
+        }
     }
 }
 
@@ -21,6 +26,7 @@ pub struct Snapshot {
     client: Client,
     relations: Vec<Relation>,
     timeout: Option<Duration>,
+    unaltered: bool,
 }
 
 /// Some rows of one of a snapshot's relations, in key order.
@@ -40,9 +46,16 @@ impl Snapshot {
         self
     }
 
+    /// Fails unless each relation is still as it was described. See
+    /// [`Read::schema_version`](crate::Read::schema_version).
+    pub fn unaltered(mut self) -> Self {
+        self.unaltered = true;
+        self
+    }
+
     /// Streams the pages of one relation after another. Each relation has at least one.
     pub fn pages(self) -> Scan<SnapshotPage> {
-        let Self { client, relations, timeout } = self;
+        let Self { client, relations, timeout, unaltered } = self;
         if let Some(weak) = relations.iter().find(|of| of.guarantee != Guarantee::Serializable) {
             let refusal = Error::bad_input(format!(
                 "{} is {}, and only a serializable relation has snapshots; read it on its own",
@@ -51,7 +64,12 @@ impl Snapshot {
             return Scan(stream::iter([Err(refusal)]).boxed());
         }
         let mut reads = relations.iter().map(|of| {
-            client.read(&of.name).relation_id(of.id).page_size(limits::PAGE_ROWS.max as u32)
+            let version = if unaltered { of.schema_version } else { 0 };
+            client
+                .read(&of.name)
+                .relation_id(of.id)
+                .schema_version(version)
+                .page_size(limits::PAGE_ROWS.max as u32)
         });
         let Some(mut read) = reads.next() else { return Scan(stream::empty().boxed()) };
         read.request.further_reads = reads.map(|further| further.request).collect();

@@ -50,6 +50,20 @@ impl Token {
     }
 }
 
+/// A change to a token's rights. Each list has names of relations.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct RightsChange {
+    /// It may read these from now on.
+    pub allow_read: Vec<String>,
+    /// It may write these from now on.
+    pub allow_write: Vec<String>,
+    /// It may no longer read these.
+    pub deny_read: Vec<String>,
+    /// It may no longer write these.
+    pub deny_write: Vec<String>,
+}
+
 /// A token that has just been created. Its `Debug` form leaves the secret out.
 #[derive(Clone)]
 #[non_exhaustive]
@@ -89,6 +103,24 @@ impl Client {
         });
         let token = |v1::Token { name, admin, read, write }| Token { name, admin, read, write };
         Ok(listed.await?.tokens.into_iter().map(token).collect())
+    }
+
+    /// Changes a token's rights, on open connections too. Its secret stays. It needs a majority of the voters.
+    pub async fn alter_token(&self, name: &str, change: &RightsChange) -> Result<CatalogChange> {
+        let RightsChange { allow_read, allow_write, deny_read, deny_write } = change.clone();
+        let message = v1::AlterTokenRequest {
+            name: name.to_owned(),
+            allow_read,
+            allow_write,
+            deny_read,
+            deny_write,
+        };
+        let deadline = self.deadline(None);
+        let altered = self.unary(Repeat::OnlyIfNotApplied, deadline, |home| {
+            let (mut tokens, request) = (home.tokens(), home.request(message.clone(), deadline));
+            async move { tokens.alter_token(request).await }
+        });
+        Ok(CatalogChange { unconfirmed_dcs: altered.await?.unconfirmed_dcs })
     }
 
     /// Revokes a token by its name, on open connections too. It needs a majority of the data

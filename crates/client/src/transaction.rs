@@ -13,7 +13,8 @@ use quorate_wire::v1::pipeline_response::Response;
 use tokio::time::Instant;
 
 use crate::{
-    Client, Error, IntoValues, Mutation, Predicate, Result, Row, Timestamp, new_request_id, value,
+    Client, Error, IntoValues, Mutation, Patch, Predicate, Relation, Result, Row, Timestamp,
+    new_request_id, value,
 };
 
 impl Client {
@@ -63,7 +64,7 @@ pub struct Condition(v1::Condition);
 impl Condition {
     fn new(relation: &str, key: impl IntoValues, test: Test) -> Self {
         let (relation, key) = (relation.to_owned(), value::to_wire(key));
-        Self(v1::Condition { relation, key, test: Some(test), relation_id: 0 })
+        Self(v1::Condition { relation, key, test: Some(test), ..Default::default() })
     }
 
     /// The key has a row.
@@ -100,19 +101,24 @@ pub struct Operation {
     relation: String,
     step: Step,
     relation_id: u32,
+    schema_version: u32,
 }
 
 #[derive(Clone, Debug)]
 enum Step {
     Get(v1::Key),
     Write(Mutation),
+    Patch(v1::Update),
 }
 
 impl Operation {
+    fn new(relation: &str, step: Step) -> Self {
+        Self { relation: relation.to_owned(), step, relation_id: 0, schema_version: 0 }
+    }
+
     /// Reads the row as it was before the transaction, into [`Committed::reads`].
     pub fn get(relation: &str, key: impl IntoValues) -> Self {
-        let step = Step::Get(v1::Key { columns: value::to_wire(key) });
-        Self { relation: relation.to_owned(), step, relation_id: 0 }
+        Self::new(relation, Step::Get(v1::Key { columns: value::to_wire(key) }))
     }
 
     /// Replaces the whole row at `key`.
@@ -127,7 +133,13 @@ impl Operation {
 
     /// Applies any mutation, such as one with a TTL. A branch may write a key only once.
     pub fn write(relation: &str, mutation: Mutation) -> Self {
-        Self { relation: relation.to_owned(), step: Step::Write(mutation), relation_id: 0 }
+        Self::new(relation, Step::Write(mutation))
+    }
+
+    /// Changes some columns, as [`Client::patch`] does, and puts the new row into [`Committed::reads`]. It
+    /// counts as the branch's one write of that key.
+    pub fn patch(relation: &str, key: impl IntoValues, patch: Patch) -> Self {
+        Self::new(relation, Step::Patch(v1::Update { key: value::to_wire(key), ..patch.0 }))
     }
 
     /// Fails the transaction with [`Reason::RelationChanged`](crate::Reason::RelationChanged)
@@ -138,22 +150,28 @@ impl Operation {
         self
     }
 
+    /// Fails the transaction unless `relation` is up to date.
+    pub(crate) fn described_by(self, relation: &Relation) -> Self {
+        Self { relation_id: relation.id, schema_version: relation.schema_version, ..self }
+    }
+
     fn is_by_name(&self) -> bool {
         matches!(&self.step, Step::Write(mutation) if mutation.is_by_name())
     }
 
     async fn into_wire(self, client: &Client, deadline: Instant) -> Result<v1::Operation> {
-        let Self { relation, step, mut relation_id } = self;
+        let Self { relation, step, mut relation_id, mut schema_version } = self;
         let kind = match step {
             Step::Get(key) => Kind::Read(key),
+            Step::Patch(update) => Kind::Update(update),
             Step::Write(mutation) if mutation.is_by_name() => {
                 let known = client.meant_relation(&relation, relation_id, deadline).await?;
-                relation_id = known.id;
+                (relation_id, schema_version) = (known.id, known.schema_version);
                 Kind::Write(mutation.into_wire(&known)?)
             }
             Step::Write(mutation) => Kind::Write(mutation.wire),
         };
-        Ok(v1::Operation { relation, kind: Some(kind), relation_id })
+        Ok(v1::Operation { relation, kind: Some(kind), relation_id, schema_version })
     }
 }
 
@@ -199,7 +217,7 @@ pub struct Transaction {
 pub struct Committed {
     /// Whether every condition held.
     pub succeeded: bool,
-    /// One for each [`Operation::get`] of the branch that ran, in order.
+    /// One for each [`Operation::get`] and [`Operation::patch`] of the branch that ran, in order.
     pub reads: Vec<Option<Row>>,
     /// The stamp of its writes.
     pub timestamp: Timestamp,

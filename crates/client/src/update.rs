@@ -24,17 +24,28 @@ impl Client {
     /// `change` gets the value columns at each key, or `None` where there is no row. What it
     /// leaves there is written, unless another client has written one of the rows in between. Then
     /// it is called again, so it should have no other effect. The update gives what its last call
-    /// returned. A row keeps its expiry.
+    /// returned. A row keeps its expiry, and the added columns that `change` leaves out.
+    ///
+    /// To set columns or add to numbers, [`patch`](Self::patch) is far quicker on a key that many change.
     pub fn update<'a, R>(
         &self,
         relation: &str,
         keys: impl IntoIterator<Item = impl IntoValues>,
         mut change: impl FnMut(&mut [Option<Vec<Value>>]) -> R + Send + 'a,
     ) -> Update<'a, R> {
-        Update::new(self, relation, keys, move |_, _, rows| {
+        Update::new(self, relation, keys, move |relation, _, rows| {
             let mut values: Wanted =
                 rows.iter().map(|row| row.as_ref().map(|row| row.value.clone())).collect();
-            Ok((change(&mut values), values))
+            let result = change(&mut values);
+            let created = relation.value.partition_point(|column| !column.added);
+            for (row, value) in rows.iter().zip(&mut values) {
+                if let (Some(row), Some(value)) = (row, value)
+                    && value.len() >= created
+                {
+                    value.extend(row.value.iter().skip(value.len()).cloned());
+                }
+            }
+            Ok((result, values))
         })
     }
 }
@@ -79,13 +90,12 @@ impl<'a, R> Update<'a, R> {
             return Err(Error::bad_input(format!("the key {key:?} appears twice in one update")));
         }
         let deadline = self.client.deadline(self.timeout);
-        let known = self.client.known_relation(&self.relation, deadline).await?;
-        match self.run_on(&known, deadline).await {
-            Err(error) if self.client.forget_if_stale(&self.relation, &error) => {
-                let now = self.client.describe(&self.relation, deadline).await?;
-                if now.id == known.id { Err(error) } else { self.run_on(&now, deadline).await }
+        let mut known = self.client.known_relation(&self.relation, deadline).await?;
+        loop {
+            match self.run_on(&known, deadline).await {
+                Err(error) => known = self.client.newer_relation(&known, error, deadline).await?,
+                answer => return answer,
             }
-            answer => answer,
         }
     }
 
@@ -95,7 +105,7 @@ impl<'a, R> Update<'a, R> {
             let began = Instant::now();
             let gets = self.keys.iter().map(|key| Operation::get(&relation.name, &key[..]));
             let reading = gets.fold(self.client.transaction(), |transaction, get| {
-                transaction.then(get.relation_id(relation.id))
+                transaction.then(get.described_by(relation))
             });
             let rows = reading.run(deadline).await.map_err(|error| error.unknown(false))?.reads;
             let (result, wanted) = (self.change)(relation, &self.keys, &rows)?;
@@ -137,8 +147,7 @@ impl<'a, R> Update<'a, R> {
                 }
                 (_, Some(value)) => Mutation::put(key, value),
             };
-            transaction =
-                transaction.then(Operation::write(name, mutation).relation_id(relation.id));
+            transaction = transaction.then(Operation::write(name, mutation).described_by(relation));
             differs = true;
         }
         differs.then_some(transaction)

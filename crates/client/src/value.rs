@@ -1,9 +1,16 @@
 //! The values of columns.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use chrono::{DateTime, TimeZone};
 use quorate_model as model;
 use quorate_wire::v1::{self, value::Kind};
+use uuid::Uuid;
 
 /// One column of one row.
+///
+/// It can also be made from a [`SystemTime`] or a [`DateTime`], which are cut to whole microseconds, from
+/// a [`Uuid`], and from a [`serde_json::Value`].
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Value {
@@ -52,7 +59,24 @@ impl Value {
         if let Self::Bool(flag) = self { Some(*flag) } else { None }
     }
 
-    fn into_wire(self) -> v1::Value {
+    /// The time, if it is of a `timestamp` column.
+    pub fn as_time(&self) -> Option<SystemTime> {
+        let micros = self.as_int()?;
+        let span = Duration::from_micros(micros.unsigned_abs());
+        if micros < 0 { UNIX_EPOCH.checked_sub(span) } else { UNIX_EPOCH.checked_add(span) }
+    }
+
+    /// The UUID, if it is of a `uuid` column.
+    pub fn as_uuid(&self) -> Option<Uuid> {
+        Uuid::from_slice(self.as_bytes()?).ok()
+    }
+
+    /// The document, if it is of a `json` column and not null.
+    pub fn to_json(&self) -> Option<serde_json::Value> {
+        serde_json::from_str(self.as_str()?).ok()
+    }
+
+    pub(crate) fn into_wire(self) -> v1::Value {
         let kind = match self {
             Self::Null => None,
             Self::String(text) => Some(Kind::StringValue(text)),
@@ -111,6 +135,37 @@ single_values!(
     &[u8] => Bytes, Vec<u8> => Bytes,
     f64 => Float, bool => Bool
 );
+
+impl From<SystemTime> for Value {
+    fn from(time: SystemTime) -> Self {
+        let micros = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => i64::try_from(after.as_micros()),
+            Err(before) => {
+                i64::try_from(before.duration().as_nanos().div_ceil(1000)).map(|micros| -micros)
+            }
+        };
+        // The home refuses that, as it does any time beyond its years.
+        Self::Int(micros.unwrap_or(i64::MAX))
+    }
+}
+
+impl<Zone: TimeZone> From<DateTime<Zone>> for Value {
+    fn from(time: DateTime<Zone>) -> Self {
+        Self::Int(time.timestamp_micros())
+    }
+}
+
+impl From<Uuid> for Value {
+    fn from(uuid: Uuid) -> Self {
+        Self::Bytes(uuid.as_bytes().to_vec())
+    }
+}
+
+impl From<serde_json::Value> for Value {
+    fn from(document: serde_json::Value) -> Self {
+        if document.is_null() { Self::Null } else { Self::String(document.to_string()) }
+    }
+}
 
 impl<T: Into<Value>> From<Option<T>> for Value {
     fn from(value: Option<T>) -> Self {

@@ -116,34 +116,36 @@ impl Write {
     async fn run(mut self) -> Result<Written> {
         limits::REQUEST_ROWS.check(self.mutations.len()).map_err(Error::from_model)?;
         let deadline = self.client.deadline(self.timeout);
-        let known = self.client.meant_relation(&self.relation, self.relation_id, deadline).await?;
+        let mut known =
+            self.client.meant_relation(&self.relation, self.relation_id, deadline).await?;
         let mutations = std::mem::take(&mut self.mutations);
-        // Rows in column order mean the same to a new relation of that name, so the request itself
-        // can be sent again. Rows by name must be arranged anew.
+        // Rows in column order mean the same to a new relation of that name, and to an altered one, so
+        // the request itself can be sent again. Rows by name must be arranged anew.
         let by_name = mutations.iter().any(Mutation::is_by_name).then(|| mutations.clone());
         let mut request = self.shape(&known, mutations);
-        let mut answer = self.send(&mut request, deadline).await;
-        if answer.as_ref().is_err_and(|error| self.client.forget_if_stale(&self.relation, error)) {
-            let now = Box::pin(self.client.describe(&self.relation, deadline)).await?;
-            now.check_id(self.relation_id)?;
-            if now.id != known.id {
-                request = match (by_name, request) {
-                    (Some(mutations), _) => self.shape(&now, mutations),
-                    (None, sent) => sent.map(|sent| self.readdress(&now, sent)),
-                };
-                answer = Box::pin(self.send(&mut request, deadline)).await;
-            }
+        loop {
+            let error = match self.send(&mut request, deadline).await {
+                Ok(written) => return Ok(written),
+                Err(error) => error,
+            };
+            known = Box::pin(self.client.newer_relation(&known, error, deadline)).await?;
+            known.check_id(self.relation_id)?;
+            request = match &by_name {
+                Some(mutations) => self.shape(&known, mutations.clone()),
+                None => request.map(|sent| self.readdress(&known, sent)),
+            };
         }
-        answer
     }
 
     fn shape(&self, relation: &Relation, mutations: Vec<Mutation>) -> Result<Arc<Request>> {
+        let is_by_name = mutations.iter().any(Mutation::is_by_name);
         let mutations = mutations.into_iter().map(|m| m.or_expiry(self.expiry).into_wire(relation));
         let request = v1::WriteRequest {
             relation: self.relation.clone(),
             mutations: mutations.collect::<Result<_>>()?,
             after: self.client.0.transport.greatest_stamp(),
             trace: self.trace,
+            schema_version: if is_by_name { relation.schema_version } else { 0 },
             ..Default::default()
         };
         Ok(self.readdress(relation, Arc::new(Request::Write(request))))

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use quorate_model::{
-    Catalog, Failure, Layout, LayoutChange, LayoutStep, Relation, RelationId, RelationSpec,
-    TokenSpec, limits,
+    Alteration, Catalog, Failure, Layout, LayoutChange, LayoutStep, Relation, RelationId,
+    RelationSpec, RightsChange, TokenSpec, limits,
 };
 use quorate_storage::encoded_size;
 use serde::{Deserialize, Serialize};
@@ -25,19 +25,25 @@ pub enum Change {
     Layout(LayoutChange),
     /// Only from the leader, which has seen that they may be taken.
     LayoutSteps(Vec<LayoutStep>),
+    AlterRelation(Box<Alteration>),
+    AlterToken(Box<RightsChange>),
 }
 
-/// The relation that a change made or removed, if it is about one.
+/// The relation that a change made, altered or removed, if it is about one.
 pub(crate) type Changed = Result<Option<Arc<Relation>>, Failure>;
 
 impl Change {
     /// `layout` is for a catalog that has none. After a failure the catalog must be thrown away.
     pub(crate) fn apply(&self, catalog: &mut Catalog, layout: &Layout) -> Changed {
+        let own = catalog.layout().cloned();
         let relation = match self {
             Self::CreateRelation(spec) => {
-                let own = catalog.layout().cloned();
                 Some(catalog.create(spec, own.as_ref().unwrap_or(layout))?)
             }
+            Self::AlterRelation(change) => {
+                Some(catalog.alter(change, own.as_ref().unwrap_or(layout))?)
+            }
+            Self::AlterToken(change) => catalog.alter_token(change).map(|()| None)?,
             Self::DropRelation(name) => Some(catalog.remove(name)?),
             Self::CreateToken(spec) => catalog.create_token(spec).map(|()| None)?,
             Self::RevokeToken(name) => catalog.revoke_token(name).map(|()| None)?,

@@ -48,8 +48,8 @@ use quorate_model::voters::Voters;
 use quorate_model::{Catalog, Failure, RECEIPTS, Reason, Relation, RelationId, ServerId};
 use quorate_replication::{Budget, Server, Signal};
 use quorate_storage::encode;
-pub use receipt::RequestId;
-pub use transaction::{Branch, Committed, Condition, RowId, Test, Transaction};
+pub use receipt::{Once, RequestId};
+pub use transaction::{Branch, Committed, Condition, Edit, RowId, Test, Transaction};
 
 /// For the transactions that wait here, whether as their home or as the leader.
 const WAITING_BYTES: usize = 64 * MIB;

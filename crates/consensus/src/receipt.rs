@@ -10,6 +10,7 @@ use quorate_model::{Entry, Failure, Key, Micros, Reason, Record};
 use quorate_storage::node::RECEIPTS;
 use quorate_storage::{decode, encode};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::transaction::{Committed, RowId};
 
@@ -91,33 +92,68 @@ impl RequestId {
     }
 }
 
-/// An id, and a hash of the request that came with it.
+type Fingerprint = [u8; 8];
+
+pub(crate) fn fingerprint(request: &[u8]) -> Fingerprint {
+    xxh3_64(request).to_le_bytes()
+}
+
+/// A request that is to run at most once.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Once {
+    pub(crate) id: RequestId,
+    as_sent: Option<Fingerprint>,
+}
+
+impl Once {
+    /// By its bytes, a request is known again after an alteration has changed what they mean.
+    pub fn as_sent(id: RequestId, request: &[u8]) -> Self {
+        Self { id, as_sent: Some(fingerprint(request)) }
+    }
+}
+
+impl From<RequestId> for Once {
+    fn from(id: RequestId) -> Self {
+        Self { id, as_sent: None }
+    }
+}
+
+/// A request is the one that came with its id before, if it was sent alike or does the same.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Claim {
-    pub id: RequestId,
-    pub fingerprint: [u8; 8],
+    pub once: Once,
+    /// Of the transaction. A request that means none any more only asks for its first answer.
+    pub meaning: Option<Fingerprint>,
 }
 
 impl Claim {
-    /// What it encodes is a stored format.
+    pub fn id(self) -> RequestId {
+        self.once.id
+    }
+
+    /// What it encodes is a stored format. Format 1 ends after the answer.
     pub fn receipt(self, answer: &Committed) -> Entry {
-        let content = encode(&(self.fingerprint, answer));
+        let content = encode(&(self.meaning.unwrap_or_default(), answer, self.once.as_sent));
         Entry {
-            key: self.id.key(),
-            record: Record::expiring(&content, answer.stamp, self.id.expiry()),
+            key: self.id().key(),
+            record: Record::expiring(&content, answer.stamp, self.id().expiry()),
         }
     }
 
     /// The answer that the first request with this id got.
     pub fn redeem(self, receipt: &Record) -> Result<Committed, Failure> {
-        match decode::<([u8; 8], Committed)>(receipt.columns()) {
-            Ok((fingerprint, answer)) if fingerprint == self.fingerprint => Ok(answer),
-            Ok(_) => Err(Failure::bad_input(
-                "the request id has been used for a different request; make a new id for each request, \
-                 and repeat one only to retry",
-            )),
-            Err(error) => Err(Failure::new(Reason::Internal, format!("a receipt is {error}"))),
+        let content = receipt.columns();
+        let (meaning, answer, as_sent) =
+            decode::<(Fingerprint, Committed, Option<Fingerprint>)>(content)
+                .or_else(|_| decode(content).map(|(meaning, answer)| (meaning, answer, None)))
+                .map_err(|error| Failure::new(Reason::Internal, format!("a receipt is {error}")))?;
+        if self.meaning == Some(meaning) || (as_sent.is_some() && as_sent == self.once.as_sent) {
+            return Ok(answer);
         }
+        Err(Failure::bad_input(
+            "the request id has been used for a different request; make a new id for each request, \
+             and repeat one only to retry",
+        ))
     }
 }
 

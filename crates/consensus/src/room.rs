@@ -67,7 +67,7 @@ impl Member {
         if room.layout.epoch > 1 {
             check_has_copies(room.layout, catalog, transaction)?;
         }
-        let mut rows = transaction.writes().filter(|(_, row)| !row.is_delete()).peekable();
+        let mut rows = transaction.targets().filter(|row| !row.is_delete).peekable();
         let (layout, own) = (self.server.layout(), self.server.id());
         let full: Vec<String> = if rows.peek().is_none() {
             return Ok(());
@@ -75,8 +75,8 @@ impl Member {
             let full = room.ledgers.iter().filter(|(_, has_room)| !**has_room);
             full.map(|(&server, _)| layout.name(server).to_owned()).collect()
         } else {
-            let shards = rows.filter(|_| !room.nodes.is_empty()).filter_map(|(id, row)| {
-                catalog.by_id(*id).map(|relation| (relation, relation.shard_of(&row.key)))
+            let shards = rows.filter(|_| !room.nodes.is_empty()).filter_map(|row| {
+                catalog.by_id(row.relation).map(|relation| (relation, relation.shard_of(row.key)))
             });
             let full = shards.map(|(relation, shard)| room.needed_full_copies(relation, shard));
             let full = full.into_iter().find(|copies| !copies.is_empty()).unwrap_or_default();
@@ -122,9 +122,9 @@ fn check_has_copies(
     catalog: &Catalog,
     transaction: &Transaction,
 ) -> Result<(), Failure> {
-    for (id, row) in transaction.writes() {
-        let Some(relation) = catalog.by_id(*id) else { continue };
-        let shard = relation.shard_with(&row.key);
+    for row in transaction.targets() {
+        let Some(relation) = catalog.by_id(row.relation) else { continue };
+        let shard = relation.shard_with(row.key);
         if !shard.nodes(shard.serving().all()).any(|node| layout.contains(node)) {
             let why = format!(
                 "every copy of a part of {} is lost, and no node has taken its place yet; see `kvctl layout show`",

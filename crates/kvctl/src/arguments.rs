@@ -71,11 +71,47 @@ pub fn predicate(text: &str) -> Result<Predicate, String> {
     Ok(Predicate::new(text))
 }
 
+/// A column's name, and what follows the first equals sign.
+pub fn pair(text: &str) -> Result<(String, String), &'static str> {
+    let (name, rest) =
+        text.split_once('=').ok_or("write a column's name, then =, then the rest")?;
+    Ok((name.trim().to_owned(), rest.to_owned()))
+}
+
+/// Those that are not dropped.
+pub fn live<'a>(
+    columns: impl IntoIterator<Item = &'a Column, IntoIter: Clone>,
+) -> impl Iterator<Item = &'a Column> + Clone {
+    columns.into_iter().filter(|column| !column.dropped)
+}
+
+/// The place of a column that is not dropped.
+pub fn find(columns: &[Column], name: &str) -> Result<usize> {
+    columns.iter().position(|column| column.name == name && !column.dropped).ok_or_else(|| {
+        let why = gone(columns, name)
+            .unwrap_or_else(|| suggest(name, live(columns).map(|column| column.name.as_str())));
+        Failure::bad_input(format!("there is no column {name}; {why}"))
+    })
+}
+
+/// What has become of a column that once had a name.
+pub fn gone(columns: &[Column], name: &str) -> Option<String> {
+    let had_it = |own: &&Column| {
+        (own.dropped && own.name == name) || own.former_name.as_deref() == Some(name)
+    };
+    let column = columns.iter().find(had_it)?;
+    Some(if column.dropped {
+        "it has been dropped".to_owned()
+    } else {
+        format!("it has been renamed {}", column.name)
+    })
+}
+
 pub fn list<'a>(columns: impl IntoIterator<Item = &'a Column>) -> String {
     columns.into_iter().map(Column::to_string).collect::<Vec<_>>().join(", ")
 }
 
-fn parse(column: &Column, text: &str) -> Result<Value> {
+pub fn parse(column: &Column, text: &str) -> Result<Value> {
     let parsed = column.kind.parse(text);
     parsed.map_err(|why| Failure::from(why).within(format!("column {}", column.name)))
 }
@@ -100,14 +136,15 @@ pub fn row(
     texts: &[String],
     nulls: &[String],
 ) -> Result<(Vec<Value>, Vec<Value>)> {
-    let nullable = relation.value.iter().map(|column| column.name.as_str());
+    let nullable = live(&relation.value).map(|column| column.name.as_str());
     if let Some(name) = nulls.iter().find(|&null| !nullable.clone().any(|name| name == null)) {
         let hint = suggest(name, nullable);
         return Err(Failure::bad_input(format!(
             "--null {name}: only a value column can be null; {hint}"
         )));
     }
-    let given = relation.columns().filter(|column| !nulls.contains(&column.name));
+    let is_given = |column: &Column| !column.dropped && !nulls.contains(&column.name);
+    let given = relation.columns().filter(|column| is_given(column));
     if texts.len() != given.clone().count() {
         let failure = Failure::bad_input(format!(
             "a row of {} takes {} ({}), and the command gives {}",
@@ -123,7 +160,7 @@ pub fn row(
     let (key_texts, value_texts) = texts.split_at(relation.key.len());
     let mut value_texts = value_texts.iter();
     let value = relation.value.iter().map(|column| {
-        let text = if nulls.contains(&column.name) { None } else { value_texts.next() };
+        let text = if is_given(column) { value_texts.next() } else { None };
         text.map_or(Ok(Value::Null), |text| parse(column, text))
     });
     Ok((key(relation, key_texts)?, value.collect::<Result<_>>()?))

@@ -2,7 +2,7 @@
 
 use crate::commands::{
     backup, bench, check, completions, delete, explain, export, import, layout, locate, node, read,
-    relation, repair, restore, server, status, token, txn, verify, wait, write,
+    relation, repair, restore, server, status, token, txn, update, verify, wait, write,
 };
 use crate::failure::Result;
 use crate::globals::Globals;
@@ -40,6 +40,7 @@ enum Command {
     Write(write::Args),
     Read(read::Args),
     Delete(delete::Args),
+    Update(update::Args),
     Txn(txn::Args),
     #[command(subcommand)]
     Relation(relation::Args),
@@ -76,6 +77,7 @@ impl Cli {
             Command::Write(args) => write::run(args, globals).await,
             Command::Read(args) => read::run(args, globals).await,
             Command::Delete(args) => delete::run(args, globals).await,
+            Command::Update(args) => update::run(args, globals).await,
             Command::Txn(args) => txn::run(args, globals).await,
             Command::Relation(args) => relation::run(args, globals).await,
             Command::Import(args) => import::run(args, globals).await,

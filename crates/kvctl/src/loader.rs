@@ -96,6 +96,10 @@ impl Loader {
         }
     }
 
+    pub fn relation(&self) -> &Relation {
+        &self.relation
+    }
+
     /// Adds a row, which replaces any earlier one with its key. `place` is where it came from.
     pub async fn push(&mut self, item: Item, place: u64) -> Result {
         let batch = &mut self.batch;

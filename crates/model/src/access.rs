@@ -25,6 +25,16 @@ pub struct TokenSpec {
     pub write: Vec<String>,
 }
 
+/// Names of relations. A right that a token already has, or lacks, stays so.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RightsChange {
+    pub token: String,
+    pub allow_read: Vec<String>,
+    pub allow_write: Vec<String>,
+    pub deny_read: Vec<String>,
+    pub deny_write: Vec<String>,
+}
+
 /// Rights are to relations and not to their names, so a later relation of a name inherits none.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Token {

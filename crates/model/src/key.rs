@@ -4,6 +4,8 @@
 //! `00` written as `00 ff`, and ends with `00 01`. So no column's encoding is a prefix of another's,
 //! and encoded keys sort as their tuples do.
 
+use std::cmp::Ordering;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -84,6 +86,34 @@ pub fn prefix_end(prefix: &[u8]) -> Option<Key> {
     Some(end.into())
 }
 
+/// The direction in which a read goes through the keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Order {
+    #[default]
+    Ascending,
+    Descending,
+}
+
+impl Order {
+    /// `Less` if a read comes to `a` first.
+    pub fn compare(self, a: &[u8], b: &[u8]) -> Ordering {
+        match self {
+            Self::Ascending => a.cmp(b),
+            Self::Descending => b.cmp(a),
+        }
+    }
+
+    /// The key that a read comes to first.
+    pub fn first<K: AsRef<[u8]>>(self, keys: impl Iterator<Item = K>) -> Option<K> {
+        keys.min_by(|a, b| self.compare(a.as_ref(), b.as_ref()))
+    }
+
+    /// Whether a read that stops at `last`, or nowhere, comes to `key`.
+    pub fn reaches(self, key: &[u8], last: Option<&Key>) -> bool {
+        last.is_none_or(|last| self.compare(key, last).is_le())
+    }
+}
+
 /// The keys from `start` up to but excluding `end`. The default is all keys.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyRange {
@@ -102,6 +132,15 @@ impl KeyRange {
 
     pub fn contains(&self, key: &[u8]) -> bool {
         *self.start <= *key && self.end.as_ref().is_none_or(|end| *key < **end)
+    }
+
+    /// The part of this range below `key`.
+    #[must_use]
+    pub fn before(&self, key: &Key) -> Self {
+        Self {
+            start: self.start.clone(),
+            end: Some(self.end.as_ref().map_or(key, |end| end.min(key)).clone()),
+        }
     }
 
     /// The part of this range above `key`.

@@ -5,8 +5,10 @@
 
 mod access;
 mod catalog;
+mod column;
 pub mod explain;
 mod failure;
+pub mod format;
 pub mod key;
 mod layout;
 pub mod limits;
@@ -18,25 +20,27 @@ mod record;
 mod relation;
 mod request;
 mod schema;
-
 mod sufficient;
 mod timestamp;
 pub mod token;
+mod update;
 mod value;
 pub mod voters;
 
-pub use access::{Right, Token, TokenSpec};
-pub use catalog::{Catalog, LayoutChange, LayoutStep, PlacementChange};
+pub use access::{Right, RightsChange, Token, TokenSpec};
+pub use catalog::{Alteration, Catalog, LayoutChange, LayoutStep, PlacementChange};
+pub use column::Column;
 pub use failure::{CopyCount, Failure, Outcome, Reason, closest, suggest};
-pub use key::{Key, KeyRange};
-pub use layout::{DcId, Layout, NodeId, ServerId, ServerLayout, ServerSpec, Standing};
+pub use key::{Key, KeyRange, Order};
+pub use layout::{DcId, Layout, NodeId, ServerId, ServerLayout, ServerSpec, Standing, check_name};
 pub use merge::{Merged, Page, merge_pages};
 pub use placement::{CopySet, Piece, Placement, ReplicaSet, Shard, ShardAt, ShardId, Step};
 pub use policy::{Fraction, Policy};
 pub use record::{Draft, Entry, Record};
 pub use relation::{Guarantee, KeyHash, RECEIPTS, Relation, RelationId, RelationSpec};
 pub use request::{Lifetime, Mutation, Query, Rows, Selector, Trace, TraceReply};
-pub use schema::{Column, Schema};
+pub use schema::{ColumnChanges, Schema};
 pub use sufficient::{Requirement, Tally, Verdict, overlap, sufficient};
 pub use timestamp::{Micros, StampId, Timestamp};
+pub use update::{Update, UpdateSpec};
 pub use value::{ColumnType, Value};

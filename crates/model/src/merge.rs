@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{CopySet, Entry, Key, Timestamp};
+use crate::{CopySet, Entry, Key, Order, Timestamp};
 
-/// What one replica holds of a read, in key order, with its tombstones.
+/// What one replica holds of a read, in the read's order, with its tombstones.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Page {
     pub entries: SmallVec<[Entry; 1]>,
@@ -40,15 +40,20 @@ impl Merged {
 /// Merges one shard's pages, each with the copy that it came from, for the keys up to `frontier`.
 ///
 /// The frontier must not pass any page's `upto`. Tombstones are among the winners.
-pub fn merge_pages(pages: &[(usize, Page)], frontier: Option<&Key>, mut emit: impl FnMut(Merged)) {
+pub fn merge_pages(
+    pages: &[(usize, Page)],
+    order: Order,
+    frontier: Option<&Key>,
+    mut emit: impl FnMut(Merged),
+) {
     let mut rests: SmallVec<[&[Entry]; 4]> =
         pages.iter().map(|(_, page)| &page.entries[..]).collect();
     let sealed = pages.iter().map(|(_, page)| page.sealed).max().unwrap_or_default();
     loop {
         let heads = rests.iter().filter_map(|rest| rest.first());
-        let next = heads.min_by(|a, b| a.key.cmp(&b.key).then_with(|| b.record.cmp(&a.record)));
-        let Some(winner) = next.filter(|entry| frontier.is_none_or(|last| entry.key <= *last))
-        else {
+        let next = heads
+            .min_by(|a, b| order.compare(&a.key, &b.key).then_with(|| b.record.cmp(&a.record)));
+        let Some(winner) = next.filter(|entry| order.reaches(&entry.key, frontier)) else {
             return;
         };
         let stamp = winner.record.stamp();

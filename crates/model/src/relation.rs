@@ -180,18 +180,19 @@ impl Relation {
             placement: spec.place(id, layout)?,
         };
         relation.check_guarantee(layout)?;
+        relation.check_dcs(layout)?;
         Ok(relation)
     }
 
     /// The receipts of a layout with so many `voters`. Format 1 stores no placement for them, and
     /// relies on this one.
     pub fn receipts(layout: &Layout, voters: usize) -> Self {
-        let key = vec![Column { name: "id".to_owned(), kind: ColumnType::Bytes }];
+        let key = vec![Column::new("id", ColumnType::Bytes)];
         let (dcs, replicas) = Self::receipts_shape(layout, voters);
         Self {
             id: RECEIPTS,
             name: "request_ids".to_owned(),
-            schema: Schema { key, value: Vec::new() },
+            schema: Schema::new(key, Vec::new()),
             guarantee: Guarantee::Serializable,
             hash_columns: 1,
             read: Policy::QUORUM,
@@ -226,16 +227,25 @@ impl Relation {
                      voters; leave them out, or make it tunable",
                 ))
             }
-            Guarantee::Serializable
-                if self.placement.dcs().len() < layout.open_dcs().count().min(3) =>
-            {
-                Err(Failure::bad_input(
-                    "a serializable relation lives in three data centres or more, or in all if there are fewer; \
-                     list more, or make it linearizable",
-                ))
-            }
             _ => Ok(()),
         }
+    }
+
+    /// Refuses data centres that one outage would keep from cutting the log.
+    pub(crate) fn check_dcs(&self, layout: &Layout) -> Result<(), Failure> {
+        if self.is_ordered() && self.placement.dcs().len() < layout.open_dcs().count().min(3) {
+            return Err(Failure::bad_input(
+                "a serializable relation lives in three data centres or more, or in all if there are fewer; \
+                 list more, or make it linearizable",
+            ));
+        }
+        Ok(())
+    }
+
+    /// The read and the write policy, and then each earlier pair that some home may still go by.
+    pub fn policies_in_force(&self) -> impl Iterator<Item = (&Policy, &Policy)> {
+        let former = self.placement.former_policies().iter().map(|(read, write)| (read, write));
+        [(&self.read, &self.write)].into_iter().chain(former)
     }
 
     /// The paper's `h_i`, of a key or of any prefix of it that has the hashed columns.

@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::predicate::Plan;
+use crate::predicate::{Plan, Predicate};
 use crate::{
-    CopyCount, Draft, Entry, Failure, Guarantee, Key, Micros, Reason, Relation, Timestamp, Value,
-    Verdict, limits,
+    CopyCount, Draft, Entry, Failure, Guarantee, Key, Micros, Order, Reason, Relation, Timestamp,
+    Value, Verdict, limits,
 };
 
 /// When a written record expires.
@@ -116,12 +116,30 @@ impl Selector {
 #[derive(Clone, Debug)]
 pub struct Query {
     pub selector: Selector,
+    pub order: Order,
     /// The last key that earlier pages covered.
     pub after: Option<Key>,
     pub rows: usize,
 }
 
-/// The live rows of one page, in key order.
+impl Query {
+    /// The first page, in ascending order.
+    pub fn new(selector: Selector, rows: usize) -> Self {
+        Self { selector, order: Order::Ascending, after: None, rows }
+    }
+
+    fn row_test(&self) -> Option<&Predicate> {
+        let Selector::Where(plan) = &self.selector else { return None };
+        plan.row_test()
+    }
+
+    /// The live rows to ask the replicas for. They test no values, so few of theirs may pass.
+    pub fn rows_to_examine(&self) -> usize {
+        self.row_test().map_or(self.rows, |_| self.rows.max(limits::DEFAULT_PAGE_ROWS))
+    }
+}
+
+/// The live rows of one page, in the read's order.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Rows {
     pub entries: SmallVec<[Entry; 1]>,
@@ -130,17 +148,33 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// Cuts live rows in key order, complete up to `frontier`, to the bounds of a page.
+    /// Makes a page of the merged live rows of all shards, which are complete up to `frontier`.
     pub fn page(
         relation: &Relation,
+        query: &Query,
         mut entries: SmallVec<[Entry; 1]>,
         frontier: Option<Key>,
-        rows: usize,
     ) -> Self {
+        let schema = &relation.schema;
+        if let Some(test) = query.row_test() {
+            // A row that can't be decoded stays, so that the read fails over it.
+            entries.retain(|Entry { key, record }| {
+                let (Ok(mut row), Ok(value)) =
+                    (schema.decode_key(key), schema.decode_value(record))
+                else {
+                    return true;
+                };
+                row.extend(value);
+                test.matches(&row)
+            });
+        }
+        // Each shard's rows are already a sorted run, which this sort makes use of.
+        entries.sort_by(|a, b| query.order.compare(&a.key, &b.key));
+
         // The public encoding spends a few more bytes on each column than the stored one.
-        let overhead = 6 * (relation.schema.key.len() + relation.schema.value.len());
+        let overhead = 6 * (schema.key.len() + schema.value.len());
         let mut bytes = 0;
-        let fitting = entries.iter().take(rows).take_while(|entry| {
+        let fitting = entries.iter().take(query.rows).take_while(|entry| {
             let fits = bytes < limits::PAGE_BYTES;
             bytes += entry.size() + overhead;
             fits

@@ -1,16 +1,21 @@
 //! Page tokens. A token holds only a position, so it works at any home and after any restart.
 //!
-//! It is a version byte, the relation's id, the last key covered, and a checksum.
+//! It is a byte for its kind, the relation's id, the last key covered, and a checksum.
 
 use bytes::{BufMut, Bytes};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Failure, Key, RelationId};
+use crate::{Failure, Key, Order, RelationId};
 
-const VERSION: u8 = 1;
+fn kind(order: Order) -> u8 {
+    match order {
+        Order::Ascending => 1,
+        Order::Descending => 2,
+    }
+}
 
-pub fn encode(relation: RelationId, last: &[u8]) -> Bytes {
-    let mut token = vec![VERSION];
+pub fn encode(relation: RelationId, order: Order, last: &[u8]) -> Bytes {
+    let mut token = vec![kind(order)];
     token.put_u32(relation.0);
     token.put_slice(last);
     token.put_u64(xxh3_64(&token));
@@ -18,15 +23,20 @@ pub fn encode(relation: RelationId, last: &[u8]) -> Bytes {
 }
 
 /// The key after which the read goes on. An empty token starts at the beginning.
-pub fn decode(relation: RelationId, token: &[u8]) -> Result<Option<Key>, Failure> {
+pub fn decode(relation: RelationId, order: Order, token: &[u8]) -> Result<Option<Key>, Failure> {
     if token.is_empty() {
         return Ok(None);
     }
     let sound =
         token.split_last_chunk().filter(|(body, sum)| xxh3_64(body) == u64::from_be_bytes(**sum));
-    match sound.and_then(|(body, _)| body.strip_prefix(&[VERSION])?.split_first_chunk()) {
-        Some((id, last)) if u32::from_be_bytes(*id) == relation.0 => {
-            Ok(Some(Key::copy_from_slice(last)))
+    match sound.and_then(|(body, _)| body.split_first_chunk::<5>()) {
+        Some(([own, id @ ..], last)) if u32::from_be_bytes(*id) == relation.0 => {
+            match *own == kind(order) {
+                true => Ok(Some(Key::copy_from_slice(last))),
+                false => Err(Failure::bad_input(
+                    "the page token belongs to a read in the other direction; start the read again",
+                )),
+            }
         }
         Some(_) => Err(Failure::bad_input(
             "the page token belongs to another relation; start the read again",

@@ -7,9 +7,10 @@ use std::str::FromStr;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 
-use crate::Failure;
 use crate::failure::excerpt;
+use crate::{Failure, format};
 
+/// The last three are [formats](format) over a [base](Self::base) type, as which they are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ColumnType {
     String,
@@ -17,10 +18,22 @@ pub enum ColumnType {
     Bytes,
     Float,
     Bool,
+    Timestamp,
+    Uuid,
+    Json,
 }
 
 impl ColumnType {
-    const ALL: [Self; 5] = [Self::String, Self::Int, Self::Bytes, Self::Float, Self::Bool];
+    const ALL: [Self; 8] = [
+        Self::String,
+        Self::Int,
+        Self::Bytes,
+        Self::Float,
+        Self::Bool,
+        Self::Timestamp,
+        Self::Uuid,
+        Self::Json,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -29,11 +42,24 @@ impl ColumnType {
             Self::Bytes => "bytes",
             Self::Float => "float",
             Self::Bool => "bool",
+            Self::Timestamp => "timestamp",
+            Self::Uuid => "uuid",
+            Self::Json => "json",
+        }
+    }
+
+    #[must_use]
+    pub fn base(self) -> Self {
+        match self {
+            Self::Timestamp => Self::Int,
+            Self::Uuid => Self::Bytes,
+            Self::Json => Self::String,
+            base => base,
         }
     }
 
     pub fn can_be_key(self) -> bool {
-        matches!(self, Self::String | Self::Int | Self::Bytes)
+        matches!(self, Self::String | Self::Int | Self::Bytes | Self::Timestamp | Self::Uuid)
     }
 
     /// Reads text as this type, exactly or not at all. Bytes are base64.
@@ -46,8 +72,20 @@ impl ColumnType {
             Self::Bool if text.eq_ignore_ascii_case("true") => Ok(Value::Bool(true)),
             Self::Bool if text.eq_ignore_ascii_case("false") => Ok(Value::Bool(false)),
             Self::Bool => Err("true or false"),
+            Self::Timestamp => format::parse_time(text).map(Value::Int),
+            Self::Uuid => format::parse_uuid(text).map(Value::Bytes),
+            Self::Json => format::check_json(text).map(|()| Ok(Value::String(text.to_owned())))?,
         };
         parsed.map_err(|wanted| Failure::bad_input(format!("{} is not {wanted}", excerpt(text))))
+    }
+
+    /// A value as people write it, where that is not as its base type is written.
+    pub fn show(self, value: &Value) -> Option<String> {
+        match (self, value) {
+            (Self::Timestamp, Value::Int(micros)) => Some(format::show_time(*micros)),
+            (Self::Uuid, Value::Bytes(bytes)) => format::show_uuid(bytes),
+            _ => None,
+        }
     }
 }
 
@@ -80,7 +118,7 @@ impl FromStr for ColumnType {
     fn from_str(text: &str) -> Result<Self, Failure> {
         Self::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(text)).ok_or_else(|| {
             Failure::bad_input(format!(
-                "{} is not a type; choose from string, int, bytes, float, bool",
+                "{} is not a type; choose from string, int, bytes, float, bool, timestamp, uuid, json",
                 excerpt(text)
             ))
         })

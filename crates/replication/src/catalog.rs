@@ -92,15 +92,6 @@ impl CatalogCopy {
         }
     }
 
-    /// Looks up a name. Before it gives up, it fetches any later catalog that a peer is known to have.
-    pub async fn relation(&self, name: &str, deadline: Instant) -> Result<Arc<Relation>, Failure> {
-        if let Ok(relation) = self.current().find(name) {
-            return Ok(Arc::clone(relation));
-        }
-        Box::pin(self.catch_up(deadline)).await;
-        self.current().find(name).cloned()
-    }
-
     /// The relation as it is now, if any of its shards has taken a step since.
     pub fn moved(&self, relation: &Relation) -> Option<Arc<Relation>> {
         let catalog = self.current();

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use quorate_consensus::{Change, Committed, Member, Options, Transaction};
+use quorate_consensus::{Change, Committed, Member, Once, Options, Transaction};
 use quorate_model::voters::Voters;
-use quorate_model::{Failure, Reason, Relation, RelationSpec, Rows, ServerId, ShardId, Timestamp};
+use quorate_model::{Failure, Reason, Relation, Rows, ServerId, ShardId, Timestamp};
 use quorate_replication::{Read, Server, Write};
 use tokio::time::Instant;
 
@@ -40,40 +40,48 @@ impl Consensus {
         self.member.position()
     }
 
-    pub async fn create_relation(
+    /// For a change that makes or alters a relation. It also gives the names of the data centres in
+    /// which some server has not confirmed the change.
+    pub async fn define(
         &self,
-        spec: RelationSpec,
+        change: Change,
         deadline: Instant,
-    ) -> Result<Arc<Relation>, Failure> {
-        let created = self.member.change(Change::CreateRelation(spec.into()), deadline).await?;
-        created
-            .ok_or_else(|| Failure::new(Reason::Internal, "the leader named no relation").unknown())
+    ) -> Result<(Arc<Relation>, Vec<String>), Failure> {
+        let (relation, unconfirmed) = self.member.change_reporting(change, deadline).await?;
+        let unnamed = || Failure::new(Reason::Internal, "the leader named no relation").unknown();
+        Ok((relation.ok_or_else(unnamed)?, self.dcs_of(unconfirmed)))
     }
 
     /// Gives the names of the data centres in which some server has not confirmed the change.
     pub async fn change(&self, change: Change, deadline: Instant) -> Result<Vec<String>, Failure> {
-        let (_, unconfirmed) = self.member.change_reporting(change, deadline).await?;
-        let dcs: BTreeSet<&str> =
-            unconfirmed.into_iter().map(|id| self.server.layout().home_name(id)).collect();
-        Ok(dcs.into_iter().map(str::to_owned).collect())
+        Ok(self.dcs_of(self.member.change_reporting(change, deadline).await?.1))
     }
 
-    pub async fn write(&self, write: Write, request_id: &str) -> Result<Timestamp, Failure> {
+    fn dcs_of(&self, servers: Vec<ServerId>) -> Vec<String> {
+        let dcs: BTreeSet<&str> =
+            servers.into_iter().map(|id| self.server.layout().home_name(id)).collect();
+        dcs.into_iter().map(str::to_owned).collect()
+    }
+
+    pub async fn write(&self, write: Write, once: Option<Once>) -> Result<Timestamp, Failure> {
         // The leader adopts this clock from the message that takes the write there.
         self.server.clock.follow(write.after)?;
         let transaction = Transaction::write(write.relation.id, write.mutations);
-        Ok(self.transact(transaction, request_id, write.deadline).await?.stamp)
+        Ok(self.transact(transaction, once, write.deadline).await?.stamp)
     }
 
-    /// An empty id is none.
     pub async fn transact(
         &self,
         transaction: Transaction,
-        request_id: &str,
+        once: Option<Once>,
         deadline: Instant,
     ) -> Result<Committed, Failure> {
-        let id = (!request_id.is_empty()).then(|| request_id.parse()).transpose()?;
-        self.member.transact(transaction, id, deadline).await
+        self.member.transact_once(transaction, once, deadline).await
+    }
+
+    /// See [`Member::first_answer`].
+    pub async fn first_answer(&self, once: Once, deadline: Instant) -> Result<Committed, Failure> {
+        self.member.first_answer(once, deadline).await
     }
 
     /// See [`Member::repair`].

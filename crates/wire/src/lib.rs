@@ -8,7 +8,8 @@ mod value;
 pub use failure::{failure_from_status, status_from_failure};
 pub use relation::decode_guarantee;
 pub use request::{
-    decode_key, decode_mutation, decode_policy, decode_predicate, decode_query, encode_row,
+    Shown, decode_key, decode_mutation, decode_policy, decode_predicate, decode_query,
+    decode_update, encode_row,
 };
 
 /// The public API.

@@ -1,43 +1,65 @@
 //! Relations on the wire.
 
 use quorate_model::{
-    Column, ColumnType, Failure, Guarantee, Layout, Relation, RelationSpec, Schema,
+    Alteration, Column, ColumnChanges, ColumnType, Failure, Guarantee, Layout, Relation,
+    RelationSpec, Schema,
 };
 
 use crate::{decode_policy, v1};
 
+const TYPES: [(ColumnType, v1::ColumnType, v1::ColumnFormat); 8] = {
+    use v1::ColumnFormat::{Json, Timestamp, Unspecified, Uuid};
+    [
+        (ColumnType::String, v1::ColumnType::String, Unspecified),
+        (ColumnType::Int, v1::ColumnType::Int, Unspecified),
+        (ColumnType::Bytes, v1::ColumnType::Bytes, Unspecified),
+        (ColumnType::Float, v1::ColumnType::Float, Unspecified),
+        (ColumnType::Bool, v1::ColumnType::Bool, Unspecified),
+        (ColumnType::Timestamp, v1::ColumnType::Int, Timestamp),
+        (ColumnType::Uuid, v1::ColumnType::Bytes, Uuid),
+        (ColumnType::Json, v1::ColumnType::String, Json),
+    ]
+};
+
 impl From<&Column> for v1::Column {
-    fn from(column: &Column) -> Self {
-        let kind = match column.kind {
-            ColumnType::String => v1::ColumnType::String,
-            ColumnType::Int => v1::ColumnType::Int,
-            ColumnType::Bytes => v1::ColumnType::Bytes,
-            ColumnType::Float => v1::ColumnType::Float,
-            ColumnType::Bool => v1::ColumnType::Bool,
-        };
-        Self { name: column.name.clone(), r#type: kind.into() }
+    fn from(Column { name, kind, history }: &Column) -> Self {
+        let (base, format) = TYPES
+            .into_iter()
+            .find(|row| row.0 == *kind)
+            .map(|row| (row.1, row.2))
+            .unwrap_or_default();
+        Self {
+            name: name.clone(),
+            r#type: base.into(),
+            format: format.into(),
+            dropped: history.dropped,
+            added: history.added,
+            former_name: history.former_name.clone().unwrap_or_default(),
+        }
     }
 }
 
+/// It leaves out the column's history.
 impl TryFrom<v1::Column> for Column {
     type Error = Failure;
 
     fn try_from(column: v1::Column) -> Result<Self, Failure> {
-        let kind = match column.r#type() {
-            v1::ColumnType::String => ColumnType::String,
-            v1::ColumnType::Int => ColumnType::Int,
-            v1::ColumnType::Bytes => ColumnType::Bytes,
-            v1::ColumnType::Float => ColumnType::Float,
-            v1::ColumnType::Bool => ColumnType::Bool,
-            v1::ColumnType::Unspecified => {
-                return Err(Failure::bad_input(format!(
-                    "column {:?} has no known type",
-                    column.name
-                )));
-            }
+        let is_it = |&(_, base, format): &(ColumnType, v1::ColumnType, v1::ColumnFormat)| {
+            column.format == i32::from(format)
+                && (column.r#type == i32::from(base) || (column.r#type == 0 && column.format != 0))
         };
-        Ok(Self { name: column.name, kind })
+        match TYPES.into_iter().find(is_it) {
+            Some((kind, ..)) => Ok(Self::new(column.name, kind)),
+            None => Err(Failure::bad_input(format!(
+                "column {:?} has no known type, or a format that does not go with it",
+                column.name
+            ))),
+        }
     }
+}
+
+fn decode_columns(list: Vec<v1::Column>) -> Result<Vec<Column>, Failure> {
+    list.into_iter().map(Column::try_from).collect()
 }
 
 impl From<Guarantee> for v1::Guarantee {
@@ -75,6 +97,7 @@ impl v1::Relation {
             write_policy: relation.write.to_string(),
             id: relation.id.0,
             placement: Vec::new(),
+            schema_version: relation.schema.version,
         }
     }
 }
@@ -84,18 +107,30 @@ impl TryFrom<v1::Relation> for RelationSpec {
 
     fn try_from(wire: v1::Relation) -> Result<Self, Failure> {
         let guarantee = decode_guarantee(wire.guarantee)?;
-        let columns = |list: Vec<v1::Column>| {
-            list.into_iter().map(Column::try_from).collect::<Result<_, _>>()
-        };
         let given = |number: u32| (number != 0).then_some(number);
         Ok(Self {
             name: wire.name,
-            schema: Schema { key: columns(wire.key)?, value: columns(wire.value)? },
+            schema: Schema::new(decode_columns(wire.key)?, decode_columns(wire.value)?),
             guarantee,
             dcs: wire.dcs,
             replicas: given(wire.replicas),
             fragments: given(wire.fragments),
             hash_columns: given(wire.hash_columns),
+            read: decode_policy(&wire.read_policy)?,
+            write: decode_policy(&wire.write_policy)?,
+        })
+    }
+}
+
+impl TryFrom<v1::AlterRelationRequest> for Alteration {
+    type Error = Failure;
+
+    fn try_from(wire: v1::AlterRelationRequest) -> Result<Self, Failure> {
+        let rename = wire.rename.into_iter().map(|v1::Renaming { from, to }| (from, to)).collect();
+        Ok(Self {
+            relation: wire.name,
+            columns: ColumnChanges { add: decode_columns(wire.add)?, drop: wire.drop, rename },
+            name: Some(wire.new_name).filter(|name| !name.is_empty()),
             read: decode_policy(&wire.read_policy)?,
             write: decode_policy(&wire.write_policy)?,
         })

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use quorate_model::predicate::{Plan, Predicate};
 use quorate_model::{
-    Column, Entry, Failure, Key, Lifetime, Micros, Mutation, Policy, Query, Relation, Selector,
-    Trace, Verdict, limits, token,
+    Column, Entry, Failure, Key, Lifetime, Micros, Mutation, Order, Policy, Query, Relation,
+    Selector, Trace, Update, UpdateSpec, Verdict, limits, token,
 };
 
 use crate::v1::{self, mutation::Expiry};
@@ -29,55 +29,120 @@ pub fn decode_mutation(relation: &Relation, wire: v1::Mutation) -> Result<Mutati
     let lifetime = match wire.expiry {
         None => Lifetime::Forever,
         Some(Expiry::TtlMs(ttl_ms)) => Lifetime::from_ttl_ms(ttl_ms)?,
-        Some(Expiry::ExpiresAtUs(0)) => {
-            return Err(Failure::bad_input(
-                "expires_at_us is 0; leave it out for a row that never expires",
-            ));
-        }
-        Some(Expiry::ExpiresAtUs(time)) => Lifetime::Until(Micros(time)),
+        Some(Expiry::ExpiresAtUs(time)) => until(time)?,
     };
     Mutation::put(relation, key, wire.value.into_iter().map(Into::into), lifetime)
 }
 
-/// A predicate on `columns`. The relation's `other` columns serve only to explain a mistake.
+fn until(expires_at_us: u64) -> Result<Lifetime, Failure> {
+    match expires_at_us {
+        0 => {
+            Err(Failure::bad_input("expires_at_us is 0; leave it out for a row that never expires"))
+        }
+        time => Ok(Lifetime::Until(Micros(time))),
+    }
+}
+
+pub fn decode_update(relation: &Relation, wire: v1::Update) -> Result<(Key, Update), Failure> {
+    let lifetime = match wire.expiry {
+        None | Some(v1::update::Expiry::NeverExpires(false)) => None,
+        Some(v1::update::Expiry::NeverExpires(true)) => Some(Lifetime::Forever),
+        Some(v1::update::Expiry::TtlMs(ttl_ms)) => Some(Lifetime::from_ttl_ms(ttl_ms)?),
+        Some(v1::update::Expiry::ExpiresAtUs(time)) => Some(until(time)?),
+    };
+    let [set, add] = [wire.set, wire.add].map(|list| {
+        list.into_iter()
+            .map(|v1::Assignment { column, value }| (column, value.unwrap_or_default().into()))
+            .collect()
+    });
+    Ok((decode_key(relation, wire.key)?, Update::new(relation, UpdateSpec { set, add, lifetime })?))
+}
+
+/// A predicate on `columns`. A condition's `key` columns serve only to explain a mistake.
 pub fn decode_predicate(
     wire: v1::Predicate,
     columns: &[Column],
-    other: &[Column],
+    key: &[Column],
 ) -> Result<Predicate, Failure> {
     if wire.text.is_empty() && wire.params.is_empty() {
         return Ok(Predicate::EVERYTHING);
     }
-    Predicate::parse(&wire.text, wire.params.into_iter().map(Into::into).collect(), columns, other)
+    Predicate::parse(&wire.text, wire.params.into_iter().map(Into::into).collect(), columns, key)
 }
 
 /// The first page that `wire` asks for.
 pub fn decode_query(relation: &Relation, wire: v1::ReadRequest) -> Result<Query, Failure> {
     limits::REQUEST_ROWS.check(wire.keys.len())?;
     limits::PAGE_ROWS.check(wire.page_size as usize)?;
+    let by_keys = wire.by_keys || !wire.keys.is_empty();
     let selector = match wire.predicate {
-        Some(_) if !wire.keys.is_empty() => {
+        Some(_) if by_keys => {
             return Err(Failure::bad_input("a read takes keys or a predicate, not both"));
         }
-        None if !wire.keys.is_empty() => Selector::keys(
+        None if by_keys => Selector::keys(
             wire.keys
                 .into_iter()
                 .map(|key| decode_key(relation, key.columns))
                 .collect::<Result<_, _>>()?,
         ),
         predicate => {
-            let predicate = decode_predicate(
-                predicate.unwrap_or_default(),
-                &relation.schema.key,
-                &relation.schema.value,
-            )?;
+            let columns: Vec<Column> = relation.schema.columns().cloned().collect();
+            let predicate = decode_predicate(predicate.unwrap_or_default(), &columns, &[])?;
             Selector::Where(Arc::new(Plan::new(relation, predicate)))
         }
     };
     let page =
         if wire.page_size == 0 { limits::DEFAULT_PAGE_ROWS } else { wire.page_size as usize };
     let rows = if wire.limit == 0 { page } else { wire.limit.min(page as u64) as usize };
-    Ok(Query { selector, after: token::decode(relation.id, &wire.page_token)?, rows })
+    let order = if wire.reverse { Order::Descending } else { Order::Ascending };
+    Ok(Query { selector, order, after: token::decode(relation.id, order, &wire.page_token)?, rows })
+}
+
+/// What a client gets of a read's rows.
+#[derive(Clone, Debug)]
+pub enum Shown {
+    Whole,
+    /// The places of some value columns.
+    Columns(Arc<[usize]>),
+    Count,
+}
+
+impl Shown {
+    pub fn of(relation: &Relation, wire: &v1::ReadRequest) -> Result<Self, Failure> {
+        let Some(v1::ColumnNames { names }) = &wire.select else {
+            return Ok(if wire.count { Self::Count } else { Self::Whole });
+        };
+        limits::COLUMNS.check(names.len())?;
+        if let Some(at) = (1..names.len()).find(|&at| names[..at].contains(&names[at])) {
+            return Err(Failure::bad_input(format!("column {:.128} is selected twice", names[at])));
+        }
+        let places = names.iter().filter_map(|name| relation.schema.find(name).transpose());
+        let places = places.collect::<Result<_, _>>()?;
+        Ok(if wire.count { Self::Count } else { Self::Columns(places) })
+    }
+
+    /// Adds rows to a page.
+    pub fn encode(
+        &self,
+        relation: &Relation,
+        entries: &[Entry],
+        page: &mut v1::ReadResponse,
+    ) -> Result<(), Failure> {
+        if let Self::Count = self {
+            page.count += entries.len() as u64;
+            return Ok(());
+        }
+        page.rows.reserve(entries.len());
+        for entry in entries {
+            let mut row = encode_row(relation, entry)?;
+            if let Self::Columns(places) = self {
+                row.value =
+                    places.iter().map(|&place| std::mem::take(&mut row.value[place])).collect();
+            }
+            page.rows.push(row);
+        }
+        Ok(())
+    }
 }
 
 pub fn encode_row(relation: &Relation, Entry { key, record }: &Entry) -> Result<v1::Row, Failure> {

@@ -142,7 +142,7 @@ impl Client {
         if let Some(policy) = policy {
             return Ok(policy.0.pinned_to(first).to_string());
         }
-        let relation = self.known_relation(relation, deadline).await?;
+        let relation = self.recent_relation(relation, deadline).await?;
         let default = if is_read { &relation.read_policy } else { &relation.write_policy };
         let pinned = relation.guarantee == Guarantee::Tunable && default.0.follows_home();
         Ok(if pinned { default.0.pinned_to(first).to_string() } else { String::new() })

@@ -1,22 +1,24 @@
 //! Rows as `serde` structs.
 
 mod de;
+mod fields;
 mod put_if;
 mod ser;
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::time::SystemTime;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::de::decode;
+pub(crate) use self::fields::Fields;
 pub use self::put_if::PutIf;
-pub(crate) use self::ser::Fields;
 use crate::read::Decoder;
 use crate::{
-    Client, Error, Get, IntoValues, Mutation, Predicate, Read, Relation, Result, Row, Update,
-    Value, Write,
+    Client, DeleteWhere, Error, Get, IntoValues, Mutation, Patch, Patching, Predicate, Read,
+    Relation, Result, Row, Timestamp, Update, Value, Write,
 };
 
 impl Client {
@@ -26,7 +28,7 @@ impl Client {
     }
 }
 
-/// A relation whose rows are a flat struct, with a field for each column, matched by name.
+/// A relation whose rows are a struct, with a field for each column, matched by name.
 ///
 /// | Column | Field |
 /// |---|---|
@@ -35,10 +37,17 @@ impl Client {
 /// | `bytes` | `Vec<u8>`, `[u8; N]`, or whatever serializes as bytes |
 /// | `float` | `f64` or `f32` |
 /// | `bool` | `bool` |
+/// | `timestamp` | `SystemTime`, whatever serializes as RFC 3339 text, such as chrono's `DateTime`, or microseconds |
+/// | `uuid` | `Uuid`, its text, or 16 bytes |
+/// | `json` | anything, as `serde_json` has it; `Box<RawValue>` is the text itself |
 /// | null | `Option` |
 ///
 /// A struct that is only read may leave columns out. One that is written may not, since a write
-/// replaces the whole row.
+/// replaces the whole row. Times are cut to whole microseconds.
+///
+/// A struct goes on working when its relation is altered. An added column that it lacks is null in what it
+/// puts, a field for a dropped column is ignored, and one with a column's last name stands for that column.
+/// To be read after a drop, a field must be an `Option` or have a default.
 ///
 /// ```
 /// use quorate_client::{Client, ColumnType, Guarantee, RelationSpec};
@@ -75,10 +84,27 @@ pub struct Table<T> {
     rows: PhantomData<fn(T) -> T>,
 }
 
+/// A row, with what the store knows about it.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Stamped<T> {
+    /// Its columns.
+    pub record: T,
+    /// The stamp of the write that made it.
+    pub timestamp: Timestamp,
+    /// When it expires, if it does.
+    pub expires_at: Option<SystemTime>,
+}
+
 impl<T> Table<T> {
     /// Deletes the row at `key`. It succeeds if there is none.
     pub fn delete(&self, key: impl IntoValues) -> Write {
         self.client.delete(&self.name, key)
+    }
+
+    /// See [`Client::delete_where`].
+    pub fn delete_where(&self, predicate: Predicate) -> DeleteWhere {
+        self.client.delete_where(&self.name, predicate)
     }
 }
 
@@ -91,6 +117,36 @@ impl<T: DeserializeOwned> Table<T> {
     /// Reads rows in key order: all of them, unless the read is narrowed.
     pub fn read(&self) -> Read<T> {
         Read::new(&self.client, &self.name, Decoder::ByName(decode))
+    }
+
+    /// As [`read`](Self::read), with each row's stamp and expiry.
+    pub fn read_stamped(&self) -> Read<Stamped<T>> {
+        let stamped = Decoder::ByName(|relation, row| {
+            let (timestamp, expires_at) = (row.timestamp, row.expires_at);
+            Ok(Stamped { record: decode(relation, row)?, timestamp, expires_at })
+        });
+        Read::new(&self.client, &self.name, stamped)
+    }
+
+    /// As [`get`](Self::get), with the row's stamp and expiry.
+    pub fn get_stamped(&self, key: impl IntoValues) -> Get<Stamped<T>> {
+        Get(self.read_stamped().keys([key]))
+    }
+
+    /// See [`Client::patch`].
+    pub fn patch(&self, key: impl IntoValues, patch: Patch) -> Patching<T> {
+        Patching::always(&self.client, &self.name, key, patch, Decoder::ByName(decode))
+    }
+
+    /// See [`Client::patch_if`].
+    pub fn patch_if(
+        &self,
+        key: impl IntoValues,
+        patch: Patch,
+        predicate: Predicate,
+    ) -> Patching<Option<T>> {
+        let decoder = Decoder::ByName(|relation, row| decode(relation, row).map(Some));
+        Patching::only_if(&self.client, &self.name, key, (patch, predicate), decoder)
     }
 }
 
@@ -133,17 +189,28 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
             let mut records: Vec<Option<T>> =
                 rows.iter().map(|row| decoded(row).transpose()).collect::<Result<_>>()?;
             let result = change(&mut records);
-            let wanted = records.iter().zip(keys).map(|(record, key)| {
-                record.as_ref().map(|record| value_at(relation, key, record)).transpose()
+            let wanted = records.iter().zip(keys).zip(rows).map(|((record, key), row)| {
+                let before = row.as_ref().map_or(&[][..], |row| &row.value);
+                record.as_ref().map(|record| value_at(relation, key, record, before)).transpose()
             });
             Ok((result, wanted.collect::<Result<_>>()?))
         })
     }
 }
 
-fn value_at(relation: &Relation, key: &[Value], record: &impl Serialize) -> Result<Vec<Value>> {
-    let (found, value) = Fields::of(record)?.arrange(relation)?;
-    if found != key {
+fn value_at(
+    relation: &Relation,
+    key: &[Value],
+    record: &impl Serialize,
+    before: &[Value],
+) -> Result<Vec<Value>> {
+    let (found, value) = Fields::of(record)?.arrange(relation, before)?;
+    let meant = relation
+        .key
+        .iter()
+        .zip(key)
+        .map(|(column, value)| fields::parse_text(column.kind, value.clone()));
+    if meant.collect::<Result<Vec<_>>>()? != found {
         return Err(Error::bad_input(format!(
             "an update can't change a key, and the row for {key:?} has the key {found:?}"
         )));

@@ -1,5 +1,6 @@
 //! A conditional write of a struct, whose key only the relation's description can pick out.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
@@ -7,7 +8,7 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use super::{Fields, Table};
-use crate::{Client, Committed, Condition, Operation, Predicate, Result, Transaction};
+use crate::{Client, Committed, Condition, Operation, Predicate, Relation, Result, Transaction};
 
 /// A conditional write, which is sent when it is awaited. [`Committed::succeeded`] says whether it
 /// wrote.
@@ -49,23 +50,20 @@ impl PutIf {
 
     async fn run(self) -> Result<Committed> {
         let deadline = self.client.deadline(self.timeout);
-        match self.attempt(deadline).await {
-            Err(error) if self.client.forget_if_stale(&self.relation, &error) => {
-                self.attempt(deadline).await
-            }
-            answer => answer,
-        }
+        self.client
+            .with_relation(&self.relation, deadline, |known| self.attempt(known, deadline))
+            .await
     }
 
-    async fn attempt(&self, deadline: Instant) -> Result<Committed> {
+    async fn attempt(&self, relation: Arc<Relation>, deadline: Instant) -> Result<Committed> {
         let (fields, name) = (self.fields.clone()?, &self.relation);
-        let relation = self.client.known_relation(name, deadline).await?;
-        let (key, value) = fields.arrange(&relation)?;
+
+        let (key, value) = fields.arrange(&relation, &[])?;
         let condition = match self.predicate.clone() {
             Some(predicate) => Condition::matches(name, &key[..], predicate),
             None => Condition::absent(name, &key[..]),
         };
-        let put = Operation::put(name, key, value).relation_id(relation.id);
+        let put = Operation::put(name, key, value).described_by(&relation);
         self.transaction.clone().when(condition).then(put).run(deadline).await
     }
 }

@@ -2,47 +2,23 @@
 
 use std::borrow::Cow;
 
-use quorate_model::suggest;
 use serde::de::value::Error as Mismatch;
 use serde::ser::{
     Error as _, Impossible, Serialize, SerializeMap, SerializeSeq, SerializeStruct, SerializeTuple,
     Serializer,
 };
 
-use crate::{Column, Error, Relation, Result, Value};
-
-/// A record's values, by name.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Fields(Vec<(Cow<'static, str>, Value)>);
+use super::fields::{Field, Fields};
+use crate::{Error, Result, Value};
 
 impl Fields {
     pub fn of<T: Serialize>(record: &T) -> Result<Self> {
-        let why = match record.serialize(Flatten) {
+        let why = match record.serialize(Flatten { is_field: false }) {
             Ok(Flat::Record(fields)) => return Ok(fields),
             Ok(Flat::Value(_)) => "it is not a struct or a map".to_owned(),
             Err(why) => why.to_string(),
         };
         Err(Error::bad_input(format!("{} can't be a row: {why}", std::any::type_name::<T>())))
-    }
-
-    /// The key columns and the value columns.
-    pub fn arrange(mut self, relation: &Relation) -> Result<(Vec<Value>, Vec<Value>)> {
-        let names = relation.columns().map(|column| column.name.as_str());
-        if let Some((stray, _)) = self.0.iter().find(|f| !names.clone().any(|name| name == f.0)) {
-            let (relation, hint) = (&relation.name, suggest(stray, names));
-            return Err(Error::bad_input(format!("{relation} has no column {stray}; {hint}")));
-        }
-        let mut take = |Column { name, .. }: &Column| {
-            let at = self.0.iter().position(|field| field.0 == *name).ok_or_else(|| {
-                Error::bad_input(format!(
-                    "the record has no field for column {name} of {}, and a write replaces the whole row",
-                    relation.name
-                ))
-            })?;
-            Ok(self.0.swap_remove(at).1)
-        };
-        let key = relation.key.iter().map(&mut take).collect::<Result<_>>()?;
-        Ok((key, relation.value.iter().map(take).collect::<Result<_>>()?))
     }
 }
 
@@ -54,17 +30,26 @@ enum Flat {
 type Flattened = Result<Flat, Mismatch>;
 
 fn not_flat<T>(what: &str) -> Result<T, Mismatch> {
-    Err(Mismatch::custom(format!("no column can hold {what}")))
+    Err(Mismatch::custom(format!("only a json column can hold {what}")))
 }
 
 fn single<T: Serialize + ?Sized>(value: &T) -> Result<Value, Mismatch> {
-    match value.serialize(Flatten)? {
+    match value.serialize(Flatten { is_field: true })? {
         Flat::Value(value) => Ok(value),
         Flat::Record(_) => not_flat("a nested struct or map"),
     }
 }
 
-struct Flatten;
+struct Flatten {
+    /// It gives up at once on a struct or a map.
+    is_field: bool,
+}
+
+impl Flatten {
+    fn record(self) -> Result<Record, Mismatch> {
+        if self.is_field { not_flat("a nested struct or map") } else { Ok(Record::default()) }
+    }
+}
 
 macro_rules! scalars {
     ($($method:ident($type:ty) => $variant:ident),*) => {$(
@@ -171,11 +156,11 @@ impl Serializer for Flatten {
     }
 
     fn serialize_map(self, _: Option<usize>) -> Result<Record, Mismatch> {
-        Ok(Record::default())
+        self.record()
     }
 
     fn serialize_struct(self, _: &'static str, _: usize) -> Result<Record, Mismatch> {
-        Ok(Record::default())
+        self.record()
     }
 
     fn serialize_struct_variant(
@@ -237,9 +222,12 @@ impl Record {
         name: Cow<'static, str>,
         value: &T,
     ) -> Result<(), Mismatch> {
-        let value =
-            single(value).map_err(|why| Mismatch::custom(format!("field {name}: {why}")))?;
-        self.fields.0.push((name, value));
+        let field = single(value).map(Field::Plain).or_else(|why| {
+            let json = serde_json::to_string(value)
+                .map_err(|why| Mismatch::custom(format!("field {name}: {why}")))?;
+            Ok(Field::Nested { json, why: why.to_string() })
+        })?;
+        self.fields.0.push((name, field));
         Ok(())
     }
 }

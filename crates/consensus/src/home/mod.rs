@@ -12,18 +12,17 @@ use quorate_model::voters::majority;
 use quorate_model::{Failure, Outcome, Reason, Relation, ServerId, Standing, limits};
 use quorate_replication::Permit;
 use quorate_replication::message::Lane;
-use quorate_storage::{encode, encoded_size};
+use quorate_storage::encoded_size;
 pub use snapshot::Snapshot;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
-use xxhash_rust::xxh3::xxh3_64;
 
 use crate::failure::{garbled, lost_track, overloaded};
 use crate::job::Job;
 use crate::message::{Done, Question, SPREAD_PATIENCE, Submission, Verdict, Work};
-use crate::receipt::Claim;
+use crate::receipt::{Claim, fingerprint};
 use crate::step::Ballot;
-use crate::{Change, Committed, Member, RequestId, Transaction};
+use crate::{Change, Committed, Member, Once, RequestId, Transaction};
 
 /// Before another try, unless there is news of the leader sooner.
 const RETRY: Duration = Duration::from_millis(25);
@@ -57,29 +56,47 @@ impl Member {
         id: Option<RequestId>,
         deadline: Instant,
     ) -> Result<Committed, Failure> {
+        self.transact_once(transaction, id.map(Once::from), deadline).await
+    }
+
+    /// The same, for a request that came as bytes.
+    pub async fn transact_once(
+        &self,
+        transaction: Transaction,
+        once: Option<Once>,
+        deadline: Instant,
+    ) -> Result<Committed, Failure> {
         transaction.check(&self.server.catalog.current())?;
-        let (bytes, claim) = match id {
+        let (bytes, claim) = match once {
             None => (encoded_size(&transaction), None),
-            Some(id) => {
-                let encoded = encode(&transaction);
-                (
-                    encoded.len() as u64,
-                    Some(Claim { id, fingerprint: xxh3_64(&encoded).to_le_bytes() }),
-                )
+            Some(once) => {
+                let identity = transaction.identity();
+                (identity.len() as u64, Some(Claim { once, meaning: Some(fingerprint(&identity)) }))
             }
         };
         limits::TRANSACTION_BYTES.check(bytes as usize)?;
-        match self
-            .submit(Work::Transact(Arc::new(Submission { transaction, claim, bytes })), deadline)
-            .await?
-        {
+        self.submit_transaction(Submission { transaction, claim, bytes }, deadline).await
+    }
+
+    /// The answer that a request got, if it has run. Otherwise it fails as bad input.
+    pub async fn first_answer(&self, once: Once, deadline: Instant) -> Result<Committed, Failure> {
+        let (transaction, claim) = (Transaction::default(), Some(Claim { once, meaning: None }));
+        self.submit_transaction(Submission { transaction, claim, bytes: 0 }, deadline).await
+    }
+
+    async fn submit_transaction(
+        &self,
+        submission: Submission,
+        deadline: Instant,
+    ) -> Result<Committed, Failure> {
+        match self.submit(Work::Transact(Arc::new(submission)), deadline).await? {
             Done::Transacted(committed) => Ok(committed),
             _ => Err(garbled()),
         }
     }
 
     /// Changes the catalog, and waits a while for every server that this one reaches to go by
-    /// the result. It gives the relation that was made or removed, if the change is about one.
+    /// the result. It gives the relation that was made, altered or removed, if the change is about one.
     pub async fn change(
         &self,
         change: Change,
@@ -96,7 +113,7 @@ impl Member {
     ) -> Result<(Option<Arc<Relation>>, Vec<ServerId>), Failure> {
         // What is wrong whatever the catalog holds needs no majority to say so.
         match change.apply(&mut Default::default(), self.server.layout()) {
-            Err(_) if matches!(change, Change::RevokeToken(_)) => {}
+            Err(_) if matches!(change, Change::RevokeToken(_) | Change::AlterToken(_)) => {}
             Err(why) if matches!(why.reason, Reason::BadInput | Reason::LimitExceeded) => {
                 return Err(why);
             }

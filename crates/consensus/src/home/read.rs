@@ -64,10 +64,11 @@ pub(super) fn merge(
     pages: Vec<(Page, Position)>,
     asked_to: Option<Key>,
 ) -> Rows {
-    let frontier = pages.iter().filter_map(|(page, _)| page.upto.clone()).chain(asked_to).min();
+    let stops = pages.iter().filter_map(|(page, _)| page.upto.clone());
+    let frontier = query.order.first(stops.chain(asked_to));
     let mut live: SmallVec<[Entry; 1]> = SmallVec::new();
     for (page, position) in pages {
-        let covered = |entry: &Entry| frontier.as_ref().is_none_or(|last| entry.key <= *last);
+        let covered = |entry: &Entry| query.order.reaches(&entry.key, frontier.as_ref());
         live.extend(
             page.entries
                 .into_iter()
@@ -75,7 +76,5 @@ pub(super) fn merge(
                 .filter(|entry| entry.record.is_live(position.time)),
         );
     }
-    // Each shard's rows are already a sorted run, which this sort makes use of.
-    live.sort_by(|a, b| a.key.cmp(&b.key));
-    Rows::page(relation, live, frontier, query.rows)
+    Rows::page(relation, query, live, frontier)
 }

@@ -8,6 +8,7 @@ use super::draft::Draft;
 use super::fetch::Fetched;
 use super::overlay::Overlay;
 use crate::message::{Done, Submission};
+use crate::receipt::Claim;
 use crate::step::Tip;
 use crate::transaction::find;
 use crate::{Change, Committed, RowId};
@@ -37,7 +38,7 @@ impl Frontier {
 
     /// The rows that must be fetched before a submission can be decided.
     pub fn needs(&self, submission: &Submission) -> impl Iterator<Item = RowId> {
-        let id = submission.claim.map(|claim| claim.id).filter(|&id| !self.overlay.is_new(id));
+        let id = submission.claim.map(Claim::id).filter(|&id| !self.overlay.is_new(id));
         submission.transaction.examined().cloned().chain(id.map(|id| id.row()))
     }
 
@@ -48,15 +49,18 @@ impl Frontier {
         fetched: &Fetched,
     ) -> Option<Result<Committed, Failure>> {
         if let Some(claim) = submission.claim {
-            if let Err(refusal) = claim.id.check(self.tip.time, self.tip.ids_since) {
+            if let Err(refusal) = claim.id().check(self.tip.time, self.tip.ids_since) {
                 return Some(Err(refusal));
             }
-            if !self.overlay.is_new(claim.id) {
-                match self.look_up(&claim.id.row(), fetched)? {
+            if !self.overlay.is_new(claim.id()) {
+                match self.look_up(&claim.id().row(), fetched)? {
                     Ok(None) => {}
                     Ok(Some(receipt)) => return Some(claim.redeem(receipt)),
                     Err(failure) => return Some(Err(failure)),
                 }
+            }
+            if claim.meaning.is_none() {
+                return Some(Err(Failure::bad_input("the request has not run before")));
             }
         }
         Some(self.run(submission, fetched))
@@ -75,7 +79,7 @@ impl Frontier {
     fn run(&mut self, submission: &Submission, fetched: &Fetched) -> Result<Committed, Failure> {
         let Submission { transaction, claim, .. } = submission;
         let catalog = Arc::clone(&self.catalog);
-        transaction.writes().try_for_each(|(id, _)| find(&catalog, *id).map(drop))?;
+        transaction.targets().try_for_each(|row| find(&catalog, row.relation).map(drop))?;
         let row = |row: &RowId| {
             let relation = find(&catalog, row.relation)?;
             Ok::<_, Failure>((
@@ -89,23 +93,39 @@ impl Frontier {
             succeeded = succeeded && condition.test.holds(relation, record)?;
         }
         let branch = if succeeded { &transaction.on_success } else { &transaction.on_failure };
-        let (mut reads, mut bytes) = (Vec::with_capacity(branch.reads.len()), 0);
-        for read in &branch.reads {
-            let (relation, record) = row(read)?;
+        let (stamp, mut edited) = (self.next_stamp(), Vec::new());
+        let (mut reads, mut bytes) =
+            (Vec::with_capacity(branch.reads.len() + branch.edits.len()), 0);
+        let mut answer = |relation: &Relation, row: &RowId, record: Option<&Record>| {
             // The public encoding spends a few more bytes on each column than the stored one.
             let overhead = 32 + 6 * (relation.schema.key.len() + relation.schema.value.len());
-            bytes += record.map_or(0, |record| read.key.len() + record.as_bytes().len() + overhead);
+            let shown = record.filter(|record| !record.is_tombstone());
+            bytes += shown.map_or(0, |record| row.key.len() + record.as_bytes().len() + overhead);
             reads.push(record.cloned());
+            limits::RESULT_BYTES.check(bytes)
+        };
+        for read in &branch.reads {
+            let (relation, record) = row(read)?;
+            answer(relation, read, record)?;
         }
-        limits::RESULT_BYTES.check(bytes)?;
-        let stamp = self.next_stamp();
+        for (target, edit) in &branch.edits {
+            let (relation, record) = row(target)?;
+            let entry = edit
+                .mutation(relation, &target.key, record)?
+                .map(|row| row.stamp(stamp, self.tip.time));
+            answer(relation, target, entry.as_ref().map(|entry| &entry.record))?;
+            edited.extend(entry.map(|entry| (relation, entry)));
+        }
+
+        self.tip.stamp = stamp;
+        edited.into_iter().for_each(|(relation, entry)| self.write(relation, entry));
         for (id, mutation) in &branch.writes {
             self.write(find(&catalog, *id)?, mutation.clone().stamp(stamp, self.tip.time));
         }
         let committed = Committed { succeeded, reads, stamp };
         if let Some(claim) = claim {
-            self.tip.last_id = self.tip.last_id.max(claim.id);
-            self.overlay.remember(claim.id);
+            self.tip.last_id = self.tip.last_id.max(claim.id());
+            self.overlay.remember(claim.id());
             self.record(
                 &Arc::clone(catalog.receipts().unwrap_or(&self.receipts)),
                 claim.receipt(&committed),
@@ -114,10 +134,9 @@ impl Frontier {
         Ok(committed)
     }
 
-    fn next_stamp(&mut self) -> Timestamp {
+    fn next_stamp(&self) -> Timestamp {
         let last = self.tip.stamp;
-        self.tip.stamp = Timestamp::new(Micros(last.time().0 + 1), last.stamp_id());
-        self.tip.stamp
+        Timestamp::new(Micros(last.time().0 + 1), last.stamp_id())
     }
 
     fn write(&mut self, relation: &Relation, mut entry: Entry) {

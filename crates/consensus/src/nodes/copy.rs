@@ -131,8 +131,7 @@ impl Member {
                 return Err(Refusal::Behind);
             }
             let (relation, began) = (&*relation, Instant::now());
-            let ranges = [KeyRange { start: start.clone(), end: None }].into();
-            let op = Op::Scan { ranges, filter: None, rows: u32::MAX, bytes: MIB as u32 };
+            let op = Op::copy_page(KeyRange { start: start.clone(), end: None });
             let at = At::Least(copy.position.index);
             match self.read_any(relation, shard, op, at, Lane::Bulk, began + PAGE_PATIENCE).await {
                 // The source may have gone on without some effects, which a replay would bring back here.

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_model::key::successor;
-use quorate_model::limits::MIB;
 use quorate_model::{Entry, Failure, Key, KeyRange, NodeId, Page, RECEIPTS, Relation, ShardAt};
 use quorate_replication::message::Lane;
 use quorate_storage::node::{Answer, At, Command, Incarnation, Op, Ordered, Position, Refusal};
@@ -112,8 +111,7 @@ impl Member {
             }
             Page::default()
         } else {
-            let ranges = [KeyRange { start: start.clone(), end: None }].into();
-            let op = Op::Scan { ranges, filter: None, rows: u32::MAX, bytes: MIB as u32 };
+            let op = Op::copy_page(KeyRange { start: start.clone(), end: None });
             let (at, deadline) = (At::Least(position.index), Instant::now() + PAGE_PATIENCE);
             let (page, source) =
                 self.read_any(&join.relation, shard, op, at, Lane::Bulk, deadline).await?;

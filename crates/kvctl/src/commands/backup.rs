@@ -12,6 +12,7 @@ use quorate_model::Catalog;
 use super::read::in_bulk;
 use super::restore::is_staged;
 use crate::archive::{Entry, StoredRelation, Writer};
+use crate::arguments::live;
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
 use crate::interrupt;
@@ -175,7 +176,7 @@ impl Backup {
         writer.finish().map_err(failed)
     }
 
-    /// Copies relations that are read together. If the read fails over a drop, the rest start again,
+    /// Copies relations that are read together. If the read fails over a drop or an alteration, the rest start again,
     /// so that they still share one snapshot.
     async fn copy(
         &mut self,
@@ -210,11 +211,17 @@ impl Backup {
             };
             let relation = &group[index];
             if current.replace(index) != Some(index) {
-                push(&Entry::Relation(stored(relation, self.dcs)))?;
+                // Names from one moment can't clash, however the relations have been renamed since.
+                let at_start =
+                    self.wanted.iter().find(|was| was.id == relation.id).unwrap_or(relation);
+                push(&Entry::Relation(StoredRelation {
+                    name: at_start.name.clone(),
+                    ..stored(relation, self.dcs)
+                }))?;
                 self.relations += 1;
             }
             self.rows += rows.len() as u64;
-            rows.into_iter().try_for_each(|row| push(&entry(row)))?;
+            rows.into_iter().try_for_each(|row| push(&entry(relation, row)))?;
             let rows = counted(self.rows, "row");
             self.bar.set_message(format!("{rows}, now at {}", relation.name));
             self.bar.tick();
@@ -227,14 +234,23 @@ impl Backup {
             [relation] if relation.guarantee != Guarantee::Serializable => {
                 let policy =
                     self.policy.clone().filter(|_| relation.guarantee == Guarantee::Tunable);
-                let pages = in_bulk(&self.client, relation).policy(policy).pages();
+                let pages = in_bulk(&self.client, relation)
+                    .schema_version(relation.schema_version)
+                    .policy(policy)
+                    .pages();
                 pages.map_ok(|page| (0, page.rows)).boxed()
             }
-            _ => self.client.snapshot(group).pages().map_ok(|page| (page.index, page.rows)).boxed(),
+            _ => self
+                .client
+                .snapshot(group)
+                .unaltered()
+                .pages()
+                .map_ok(|page| (page.index, page.rows))
+                .boxed(),
         }
     }
 
-    /// All relations, if one of the group is gone. The error alone can't tell: a drop may show as a
+    /// All relations, if one of the group is gone or altered. The error alone can't tell: a drop may show as a
     /// refusal by the copies, a lost snapshot or a lost right.
     async fn catalog_after_a_drop(
         &self,
@@ -246,10 +262,11 @@ impl Backup {
         }
         for _ in 0..CATALOG_LOOKS {
             let now = self.client.relations().await.ok()?;
-            if group
-                .iter()
-                .any(|was| !now.iter().any(|is| (is.id, &is.name) == (was.id, &was.name)))
-            {
+            if group.iter().any(|was| {
+                !now.iter().any(|is| {
+                    (is.id, &is.name, is.schema_version) == (was.id, &was.name, was.schema_version)
+                })
+            }) {
                 return Some(now);
             }
             tokio::time::sleep(CATALOG_PAUSE).await;
@@ -259,10 +276,16 @@ impl Backup {
 
     /// The relation itself, or the one that has replaced it.
     fn survivor(&mut self, was: &Relation, now: &[Relation]) -> Option<Relation> {
+        if let Some(itself) = now.iter().find(|is| is.id == was.id) {
+            return Some(itself.clone());
+        }
         let name = &was.name;
         let (survivor, note) = match now.iter().find(|is| is.name == *name) {
-            Some(is) if is.id == was.id => return Some(is.clone()),
-            Some(is) if is.guarantee == was.guarantee && self.followed.insert(name.clone()) => {
+            Some(is)
+                if is.guarantee == was.guarantee
+                    && self.wanted.iter().all(|other| other.id != is.id)
+                    && self.followed.insert(name.clone()) =>
+            {
                 (Some(is.clone()), "was replaced while the backup ran, and the new one is saved")
             }
             _ => (None, "was dropped while the backup ran, and is left out"),
@@ -276,12 +299,18 @@ fn interrupted() -> Failure {
     Failure::new(Exit::Partial, "interrupted; no backup was made")
 }
 
-fn entry(row: Row) -> Entry {
+fn entry(relation: &Relation, row: Row) -> Entry {
     let since_epoch =
         row.expires_at.map(|time| time.duration_since(UNIX_EPOCH).unwrap_or_default());
     Entry::Row {
         key: row.key.into_iter().map(Into::into).collect(),
-        value: row.value.into_iter().map(Into::into).collect(),
+        value: row
+            .value
+            .into_iter()
+            .zip(&relation.value)
+            .filter(|(_, column)| !column.dropped)
+            .map(|(value, _)| value.into())
+            .collect(),
         expires_at_us: since_epoch.map(|time| time.as_micros() as u64),
     }
 }
@@ -292,7 +321,7 @@ fn stored(relation: &Relation, cluster_dcs: Option<usize>) -> StoredRelation {
     StoredRelation {
         name: relation.name.clone(),
         key: relation.key.iter().map(Column::to_string).collect(),
-        value: relation.value.iter().map(Column::to_string).collect(),
+        value: live(&relation.value).map(Column::to_string).collect(),
         guarantee: relation.guarantee.to_string(),
         dcs: if everywhere { Vec::new() } else { relation.dcs.clone() },
         replicas: relation.replicas,

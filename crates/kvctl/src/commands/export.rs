@@ -1,11 +1,12 @@
 use super::read::{Printed, Selection, in_bulk, stream};
 use crate::failure::Result;
 use crate::globals::Globals;
-use crate::output::{Format, Printer, counted, warn};
+use crate::output::{Format, counted, warn};
 
 const EXAMPLES: &str = "\
 Examples:
   kvctl export users > users.jsonl
+  kvctl export sessions --meta > sessions.jsonl
   kvctl export users -o csv --where \"region = 'eu'\" > eu.csv";
 
 /// Print a relation's rows as JSON Lines or CSV, which import reads back exactly
@@ -25,10 +26,13 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     let format = if globals.format() == Format::Csv { Format::Csv } else { Format::Json };
     let client = globals.client()?;
     let relation = client.relation(&args.relation).await?;
+    let mut printer = args.selection.printer(format, &relation)?.raw(args.raw);
+    let keeps_expiry = args.selection.meta;
     let read = args.selection.narrow(in_bulk(&client, &relation));
-    let mut printer = Printer::of_relation(format, &relation, args.raw);
+
     let mut printed = Printed::default();
     match stream(read, false, &mut printer, &mut printed).await {
+        Ok(()) if keeps_expiry => printer.finish(),
         Ok(()) => printer.finish().inspect(|()| warn_of_expiry(printed.expiring)),
         Err(failure) if printed.rows == 0 => Err(failure),
         Err(failure) => {
@@ -41,7 +45,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
 fn warn_of_expiry(expiring: u64) {
     if expiring > 0 {
         warn(format!(
-            "the export drops the expiry of {}: once imported, such a row never expires; `kvctl backup` keeps expiry",
+            "the export drops the expiry of {}: once imported, such a row never expires; --meta keeps it, and so does `kvctl backup`",
             counted(expiring, "row")
         ));
     }

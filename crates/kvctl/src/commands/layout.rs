@@ -36,10 +36,17 @@ pub enum Args {
 pub struct Manner {
     /// Print what would move, and what the policies would then need, and change nothing
     #[arg(long)]
-    dry_run: bool,
+    pub dry_run: bool,
     /// Stay until the change is over, however long that takes
     #[arg(long, conflicts_with = "dry_run")]
     wait: bool,
+}
+
+impl Manner {
+    /// Stays for the end of what has been recorded, if that was asked for.
+    pub async fn stay(&self, client: &Client) -> Result {
+        if self.wait { follow(client, &mut Vec::new()).await } else { Ok(()) }
+    }
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
@@ -71,7 +78,19 @@ pub async fn change(
     manner: &Manner,
     globals: &Globals,
 ) -> Result {
-    let (client, format) = (globals.client()?, globals.format());
+    let client = globals.client()?;
+    record(&client, change, done, manner, globals.format()).await?;
+    manner.stay(&client).await
+}
+
+/// The same, up to the waiting.
+pub async fn record(
+    client: &Client,
+    change: &LayoutChange,
+    done: &str,
+    manner: &Manner,
+    format: Format,
+) -> Result {
     let plan = match manner.dry_run {
         true => client.plan_layout(change).await?,
         false => client.change_layout(change).await.map_err(Failure::of_write)?,
@@ -90,7 +109,7 @@ pub async fn change(
             say(format!("{done}\n{}; `kvctl layout wait` stays for the end", summary(&plan.moves)))
         }
     }
-    if manner.wait { follow(&client, &mut Vec::new()).await } else { Ok(()) }
+    Ok(())
 }
 
 fn summary(moves: &[Move]) -> String {

@@ -1,5 +1,6 @@
 //! A file for each command.
 
+pub mod alter;
 pub mod backup;
 pub mod bench;
 pub mod check;
@@ -19,6 +20,7 @@ pub mod server;
 pub mod status;
 pub mod token;
 pub mod txn;
+pub mod update;
 pub mod verify;
 pub mod wait;
 pub mod write;

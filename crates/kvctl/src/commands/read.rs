@@ -8,13 +8,16 @@ use crate::arguments;
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
 use crate::input::{self, Dialect, Part, encoded_key};
-use crate::output::{Printer, counted, json, trace};
+use crate::output::{Format, Printer, RowPrinter, counted, json, number, print_line, trace};
 
 const EXAMPLES: &str = "\
 Examples:
   kvctl read kv greeting
   kvctl read users
   kvctl read users --where \"region = 'eu' and id >= -5\" --limit 10
+  kvctl read users --where \"score > 9\" --select id,name
+  kvctl read events --where \"device = 7\" --reverse --limit 10
+  kvctl read users --count
   kvctl read users eu 7 --policy 'quorum(2/3)' --trace
   kvctl read users --file keys.jsonl -o json";
 
@@ -31,6 +34,9 @@ pub struct Args {
     file: Option<PathBuf>,
     #[command(flatten)]
     selection: Selection,
+    /// Print only the number of rows
+    #[arg(long, conflicts_with_all = ["select", "meta", "trace"])]
+    count: bool,
     /// Show each reply as it came, and the tally
     #[arg(long)]
     trace: bool,
@@ -41,9 +47,18 @@ pub struct Args {
 /// The flags that reads and exports share.
 #[derive(clap::Args)]
 pub struct Selection {
-    /// A test on the key columns: comparisons, in, starts_with, and, or, not
+    /// A test on any columns: comparisons, in, starts_with, is null, and, or, not
     #[arg(long = "where", value_parser = arguments::predicate)]
     predicate: Option<Predicate>,
+    /// Go from the greatest key to the least
+    #[arg(long)]
+    reverse: bool,
+    /// Print only these columns
+    #[arg(long, value_delimiter = ',', value_name = "COLUMN,...")]
+    select: Vec<String>,
+    /// Add each row's stamp and expiry, as $timestamp and $expires_at
+    #[arg(long)]
+    pub meta: bool,
     /// The most rows to print
     #[arg(long, value_name = "ROWS")]
     limit: Option<u64>,
@@ -56,8 +71,18 @@ pub struct Selection {
 }
 
 impl Selection {
+    pub fn printer(&self, format: Format, relation: &Relation) -> Result<RowPrinter> {
+        RowPrinter::new(format, relation, &self.select, self.meta)
+    }
+
     pub fn narrow(self, read: Read) -> Read {
         let mut read = read.policy(self.policy);
+        if self.reverse {
+            read = read.reverse();
+        }
+        if !self.select.is_empty() {
+            read = read.select(self.select);
+        }
         if let Some(rows) = self.page_size {
             read = read.page_size(rows);
         }
@@ -85,11 +110,18 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     let relation = client.relation(&args.relation).await?;
     let keys = keys(&args, &relation)?;
     let limit = args.selection.limit;
+    let mut printer = args.selection.printer(globals.format(), &relation)?.raw(args.dialect.raw);
     let mut read = args.selection.narrow(client.read(&relation.name).relation_id(relation.id));
     if let Some(keys) = &keys {
         read = read.keys(keys.iter().map(Vec::as_slice));
     }
-    let mut printer = Printer::of_relation(globals.format(), &relation, args.dialect.raw);
+    if args.count {
+        let count = read.count().await?;
+        return match globals.format() {
+            Format::Table => print_line(count),
+            format => Printer::new(format, ["count"]).print([[number(count)]]),
+        };
+    }
     let mut printed = Printed::default();
     let streamed = stream(read, args.trace, &mut printer, &mut printed).await;
     let found = printed.rows;
@@ -139,7 +171,7 @@ fn missing(relation: &Relation, keys: &[Vec<Value>], found: u64) -> Option<Failu
 #[derive(Default)]
 pub struct Printed {
     pub rows: u64,
-    /// Those of them that expire, which no format shows.
+    /// Those of them that expire.
     pub expiring: u64,
 }
 
@@ -147,7 +179,7 @@ pub struct Printed {
 pub async fn stream(
     read: Read,
     traced: bool,
-    printer: &mut Printer,
+    printer: &mut RowPrinter,
     printed: &mut Printed,
 ) -> Result {
     let mut pages = read.trace(traced).pages();
@@ -156,7 +188,7 @@ pub async fn stream(
             trace::show(page.trace.as_ref());
         }
         for row in &page.rows {
-            printer.row(row.key.iter().chain(&row.value))?;
+            printer.row(row)?;
             printed.rows += 1;
             printed.expiring += u64::from(row.expires_at.is_some());
         }

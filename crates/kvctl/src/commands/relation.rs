@@ -1,7 +1,7 @@
-use quorate_client::{Column, Holding, LayoutChange, Relation, Value};
+use quorate_client::{Column, Holding, Relation, Value};
 
-use super::layout::{self, Manner};
-use crate::arguments::Replication;
+use super::alter;
+use crate::arguments::{Replication, live};
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
 use crate::output::{self, Format, Printer, list_value, print_line, printable, say, unconfirmed};
@@ -9,7 +9,8 @@ use crate::output::{self, Format, Printer, list_value, print_line, printable, sa
 const EXAMPLES: &str = "\
 Examples:
   kvctl relation create users --key region:string,id:int --value name:string,score:float --replicas 2
-  kvctl relation create orders --key id:int --value total:float --guarantee serializable";
+  kvctl relation create orders --key id:int --value total:float --guarantee serializable
+  kvctl relation create events --key device:uuid,at:timestamp --value body:json --hash-columns 1";
 
 /// The fields are named as in the cluster file.
 const FIELDS: [&str; 11] = [
@@ -34,10 +35,10 @@ pub enum Args {
     #[command(after_help = EXAMPLES)]
     Create {
         name: String,
-        /// The key columns, in order; the types are string, int and bytes
+        /// The key columns, in order; the types are string, int, bytes, timestamp and uuid
         #[arg(long, required = true, value_delimiter = ',', value_name = "NAME:TYPE,...")]
         key: Vec<Column>,
-        /// The value columns, in order; these may also be float or bool
+        /// The value columns, in order; these may also be float, bool or json
         #[arg(long, value_delimiter = ',', value_name = "NAME:TYPE,...")]
         value: Vec<Column>,
         #[command(flatten)]
@@ -46,26 +47,14 @@ pub enum Args {
     /// List the relations
     List,
     /// Show one relation's columns, settings and placement
-    Describe { name: String },
-    /// Change where a relation's copies are, while it is in use
-    #[command(after_help = "Example:\n  kvctl relation alter users --replicas 3 --dcs eu,us,sa")]
-    #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
-    Alter {
+    Describe {
         name: String,
-        /// The data centres that hold it
-        #[arg(long, value_delimiter = ',', value_name = "DC,...", group = "change")]
-        dcs: Vec<String>,
-        /// Copies in each of those data centres
-        #[arg(long, value_name = "N", group = "change")]
-        replicas: Option<u32>,
-        /// The parts that its keys are hashed into: a multiple of the present number
-        #[arg(long, value_name = "N", group = "change")]
-        fragments: Option<u32>,
-        #[command(flatten)]
-        manner: Manner,
     },
+    Alter(alter::Args),
     /// Remove a relation and all its rows
-    Drop { name: String },
+    Drop {
+        name: String,
+    },
 }
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
@@ -84,10 +73,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
         Args::Describe { name } => {
             describe(format, &client.relation(&name).await?, &client.placement(&name).await?)
         }
-        Args::Alter { name, dcs, replicas, fragments, manner } => {
-            let change = LayoutChange::place(&name, &dcs, replicas, fragments);
-            layout::change(&change, &format!("altered relation {name}"), &manner, globals).await
-        }
+        Args::Alter(args) => alter::run(args, &client, format).await,
         Args::Drop { name } => {
             let dropped = client.drop_relation_reporting(&name).await.map_err(Failure::of_write)?;
             unconfirmed::of_drop(&dropped);
@@ -96,7 +82,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     }
 }
 
-fn list(format: Format, relations: &[Relation]) -> Result {
+pub fn list(format: Format, relations: &[Relation]) -> Result {
     let printer = Printer::new(format, FIELDS).nesting(&["key", "value", "dcs"]);
     printer.print(relations.iter().map(|relation| fields(format, relation)))
 }
@@ -121,7 +107,7 @@ fn fields(format: Format, relation: &Relation) -> [Value; 11] {
     [
         (&relation.name).into(),
         list(relation.key.iter().map(Column::to_string).collect()),
-        list(relation.value.iter().map(Column::to_string).collect()),
+        list(live(&relation.value).map(Column::to_string).collect()),
         relation.guarantee.to_string().into(),
         list(relation.dcs.clone()),
         relation.replicas.into(),

@@ -1,4 +1,4 @@
-use quorate_client::{ErrorKind, Token, Value};
+use quorate_client::{ErrorKind, RightsChange, Token, Value};
 
 use crate::failure::{Failure, Result};
 use crate::globals::Globals;
@@ -8,9 +8,10 @@ const EXAMPLES: &str = "\
 Examples:
   kvctl token create shop --allow-read users,orders --allow-write orders > shop.token
   kvctl token create oncall --admin
+  kvctl token alter shop --allow-read stock --deny-write orders
   kvctl token revoke shop";
 
-/// Create, list or revoke bearer tokens, which a cluster with TLS asks for
+/// Create, list, alter or revoke bearer tokens, which a cluster with TLS asks for
 #[derive(clap::Subcommand)]
 #[command(after_help = EXAMPLES)]
 pub enum Args {
@@ -30,6 +31,23 @@ pub enum Args {
     },
     /// List the tokens and their rights
     List,
+    /// Change a token's rights, on open connections too; its secret stays
+    #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
+    Alter {
+        name: String,
+        /// Relations that it may read from now on
+        #[arg(long, value_delimiter = ',', value_name = "RELATION,...", group = "change")]
+        allow_read: Vec<String>,
+        /// Relations that it may write from now on
+        #[arg(long, value_delimiter = ',', value_name = "RELATION,...", group = "change")]
+        allow_write: Vec<String>,
+        /// Relations that it may no longer read
+        #[arg(long, value_delimiter = ',', value_name = "RELATION,...", group = "change")]
+        deny_read: Vec<String>,
+        /// Relations that it may no longer write
+        #[arg(long, value_delimiter = ',', value_name = "RELATION,...", group = "change")]
+        deny_write: Vec<String>,
+    },
     /// Revoke a token by its name, on open connections too
     Revoke { name: String },
 }
@@ -61,6 +79,15 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
             printer
                 .nesting(&["read", "write"])
                 .print(client.tokens().await?.into_iter().map(fields))
+        }
+        Args::Alter { name, allow_read, allow_write, deny_read, deny_write } => {
+            let mut change = RightsChange::default();
+            (change.allow_read, change.allow_write) = (allow_read, allow_write);
+            (change.deny_read, change.deny_write) = (deny_read, deny_write);
+            unconfirmed::of_rights(
+                &client.alter_token(&name, &change).await.map_err(Failure::of_write)?,
+            );
+            report(format, format!("altered token {name}"), &[("name", name.into())])
         }
         Args::Revoke { name } => {
             let revoked = client.revoke_token_reporting(&name).await.map_err(Failure::of_write)?;

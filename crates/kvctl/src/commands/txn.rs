@@ -3,10 +3,11 @@ use std::path::PathBuf;
 
 use encoding_rs::Encoding;
 use quorate_client::{
-    Client, Committed, Condition, Operation, Relation, Row, Value, new_request_id,
+    Client, Committed, Condition, Mutation, Operation, Patch, Relation, Row, Value, new_request_id,
 };
 use serde::Deserialize;
 
+use super::update::value_column;
 use crate::arguments;
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
@@ -23,8 +24,10 @@ const EXAMPLE: &str = r#"Example of a file:
     "else": [{"relation": "accounts", "read": {"id": 1}}]
   }
 
-A condition has one of "where", "exists" and "timestamp". A step has one of "read", "write" and
-"delete", and a write may have a "ttl". It exits 1 if a condition was false."#;
+A condition has one of "where", "exists" and "timestamp". A step has one of "read", "write",
+"update" and "delete", and a write may have a "ttl". An update names a key, and has some of "set", "add"
+and "ttl", as in {"relation": "accounts", "update": {"id": 1}, "add": {"balance": -30}}. Its row is
+printed among the reads. It exits 1 if a condition was false."#;
 
 const READ_FIELDS: [&str; 4] = ["relation", "key", "timestamp", "row"];
 
@@ -76,10 +79,16 @@ struct Step<'a> {
     write: Option<Object<'a>>,
     #[serde(borrow)]
     delete: Option<Object<'a>>,
+    #[serde(borrow)]
+    update: Option<Object<'a>>,
+    #[serde(borrow)]
+    set: Option<Object<'a>>,
+    #[serde(borrow)]
+    add: Option<Object<'a>>,
     ttl: Option<String>,
 }
 
-/// The relation and the key of each read of a branch.
+/// The relation and the key of each read and update of a branch.
 type Reads<'a> = Vec<(&'a Relation, Vec<Value>)>;
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
@@ -186,29 +195,53 @@ impl Step<'_> {
         reads: &mut Reads<'r>,
     ) -> Result<(Operation, Vec<usize>), String> {
         let (name, mut left_out) = (&relation.name, Vec::new());
-        let operation = match (&self.read, &self.write, &self.delete, &self.ttl) {
-            (Some(read), None, None, None) => {
-                let key = key(relation, read)?;
-                reads.push((relation, key.clone()));
-                Operation::get(name, key)
+        if self.update.is_none() && (self.set.is_some() || self.add.is_some()) {
+            return Err(r#""set" and "add" go only with "update""#.to_owned());
+        }
+        let ttl = self
+            .ttl
+            .as_deref()
+            .map(arguments::ttl)
+            .transpose()
+            .map_err(|why| format!("ttl: {why}"))?;
+        let mut shown_key =
+            |object| key(relation, object).inspect(|key| reads.push((relation, key.clone())));
+        let operation = match (&self.read, &self.write, &self.update, &self.delete, ttl) {
+            (Some(read), None, None, None, None) => Operation::get(name, shown_key(read)?),
+            (None, None, None, Some(delete), None) => {
+                Operation::delete(name, key(relation, delete)?)
             }
-            (None, None, Some(delete), None) => Operation::delete(name, key(relation, delete)?),
-            (None, Some(row), None, ttl) => {
+            (None, None, Some(update), None, ttl) => {
+                let patch = self.patch(relation)?;
+                Operation::patch(name, shown_key(update)?, ttl.into_iter().fold(patch, Patch::ttl))
+            }
+            (None, Some(row), None, None, ttl) => {
                 let written;
                 (written, left_out) = InputRow::from_json(relation, row, Part::Whole)?;
-                let mut mutation = written.into_mutation();
-                if let Some(ttl) = ttl {
-                    mutation =
-                        mutation.ttl(arguments::ttl(ttl).map_err(|why| format!("ttl: {why}"))?);
-                }
-                Operation::write(name, mutation)
+                let mutation = written.into_mutation();
+                Operation::write(name, ttl.into_iter().fold(mutation, Mutation::ttl))
             }
             _ => {
-                let why = r#"give exactly one of "read", "write" and "delete", and "ttl" only with "write""#;
+                let why = r#"give exactly one of "read", "write", "update" and "delete", and "ttl" only with "write" or "update""#;
                 return Err(why.to_owned());
             }
         };
         Ok((operation.relation_id(relation.id), left_out))
+    }
+
+    fn patch(&self, relation: &Relation) -> Result<Patch, String> {
+        let value = |name: &str, raw| {
+            let column = value_column(relation, name).map_err(|why| why.message)?;
+            json_input::value(column, raw).map_err(|why| format!("column {name}: {why}"))
+        };
+        let mut patch = Patch::new();
+        for (name, raw) in self.set.iter().flat_map(|object| &object.0) {
+            patch = patch.set(name, value(name, raw)?);
+        }
+        for (name, raw) in self.add.iter().flat_map(|object| &object.0) {
+            patch = patch.add(name, value(name, raw)?);
+        }
+        Ok(patch)
     }
 }
 

@@ -55,7 +55,7 @@ pub struct Delivery {
     pub condition: Option<Predicate>,
     /// The copies that must take part, such as quorum(2/3) or local_quorum@eu [default: the relation's]
     #[arg(long)]
-    policy: Option<Policy>,
+    pub policy: Option<Policy>,
     /// Show each reply as it came, and the tally
     #[arg(long)]
     trace: bool,
@@ -70,17 +70,14 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     }
     let client = globals.client()?;
     let relation = client.relation(&args.relation).await.map_err(Failure::of_write)?;
-    let expiring = |row: InputRow| match args.ttl {
-        Some(ttl) if row.value.is_some() => row.into_mutation().ttl(ttl),
-        _ => row.into_mutation(),
-    };
+    let expiring = |row: InputRow| row.into_mutation_or(args.ttl);
     let target = Target { client, relation, globals, delivery: &args.delivery, verb: "wrote" };
     if let Some(path) = &args.file {
         let rows = input::read_request(path, &args.dialect, &target.relation, Part::Whole)?;
         return target.send(rows.into_iter().map(expiring).collect()).await;
     }
     let (key, value) = arguments::row(&target.relation, &args.values, &args.null)?;
-    let mutation = expiring(InputRow { key: key.clone(), value: Some(value) });
+    let mutation = expiring(InputRow { key: key.clone(), value: Some(value), expires_at: None });
     let name = &args.relation;
     match args.delivery.condition.clone() {
         Some(test) => target.send_if(Condition::matches(name, key, test), mutation, NO_MATCH).await,

@@ -48,6 +48,9 @@ impl Cells {
             }
             ColumnType::Bytes if !field.is_blank() => kind.parse(unguarded(trimmed)),
             _ if trimmed.is_empty() => return Ok(Value::Null),
+            ColumnType::Json => {
+                kind.parse(unguarded(if field.quoted { &field.text } else { trimmed }))
+            }
             ColumnType::Float => kind.parse(&self.numbers.plain(trimmed)?),
             ColumnType::Int => {
                 let plain = self.numbers.plain(trimmed)?;
@@ -66,7 +69,7 @@ impl CsvRows {
         for (index, column) in shape.columns.iter().enumerate() {
             if shape.part == Part::Whole
                 && index >= shape.key_columns
-                && !places.contains(&Place::Column(index))
+                && shape.is_left_out(index, &places)
             {
                 warn(format!(
                     "{} has no column {}, so it is null in every row",

@@ -8,7 +8,7 @@ use quorate_model::limits;
 use super::header::{self, Header};
 use super::json::Object;
 use super::text::{Text, as_str};
-use super::{DELETE, Decimal, Dialect, same_name};
+use super::{DELETE, Decimal, Dialect, EXPIRES_AT, TIMESTAMP, same_name};
 use crate::failure::{Failure, Result};
 use crate::output::say;
 
@@ -50,6 +50,10 @@ struct Fits {
     point: bool,
     comma: bool,
     shown: Option<Decimal>,
+    /// In JSON Lines: what sort its first value is, by [`json_sort`].
+    sort: Option<u8>,
+    /// Some value is nested, or of another sort than the first.
+    json: bool,
     /// How many values look like numbers at a glance.
     numeric: u64,
     /// The first value that ruled out a number, and its line.
@@ -91,6 +95,7 @@ impl Fits {
     fn kind(&self, mark: Decimal) -> ColumnType {
         match self {
             Self { values: 0, .. } => ColumnType::String,
+            Self { json: true, .. } => ColumnType::Json,
             Self { int: true, .. } => ColumnType::Int,
             Self { bool: true, .. } => ColumnType::Bool,
             Self { point: true, .. } if mark == Decimal::Point => ColumnType::Float,
@@ -138,7 +143,11 @@ pub fn columns(
         None => survey_json(&mut text)?,
     };
     let is_skipped = |name: &str| dialect.skip_columns.iter().any(|other| same_name(other, name));
-    found.retain(|fits| !fits.name.is_empty() && fits.name != DELETE && !is_skipped(&fits.name));
+    found.retain(|fits| {
+        !fits.name.is_empty()
+            && ![DELETE, TIMESTAMP, EXPIRES_AT].contains(&&*fits.name)
+            && !is_skipped(&fits.name)
+    });
     if found.is_empty() {
         return Err(Failure::bad_input(format!(
             "{} has no columns to make a relation from",
@@ -224,6 +233,16 @@ fn survey_csv(text: &mut Text, header: &Header) -> Result<Vec<Fits>> {
     Ok(found)
 }
 
+/// One byte for each of text, numbers, bools and what is nested.
+fn json_sort(raw: &str) -> u8 {
+    match raw.bytes().next() {
+        Some(b'"') => b'"',
+        Some(b'[' | b'{') => b'{',
+        Some(b't' | b'f') => b't',
+        _ => b'0',
+    }
+}
+
 fn survey_json(text: &mut Text) -> Result<Vec<Fits>> {
     let mut found: Vec<Fits> = Vec::new();
     let mut first_fault = None;
@@ -248,6 +267,8 @@ fn survey_json(text: &mut Text) -> Result<Vec<Fits>> {
             let was_float = fits.point;
             if raw != "null" {
                 fits.see(raw, line.number);
+                let sort = json_sort(raw);
+                fits.json |= sort == b'{' || *fits.sort.get_or_insert(sort) != sort;
                 fits.point = was_float && raw.starts_with(|c: char| c == '-' || c.is_ascii_digit());
             }
         }

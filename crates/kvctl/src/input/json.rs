@@ -60,7 +60,10 @@ pub fn value(column: &Column, raw: &RawValue) -> Result<Value, String> {
     let parsed = match (raw.as_bytes().first(), kind) {
         (Some(b'n'), _) => return Ok(Value::Null),
         (Some(b'"'), ColumnType::String) => return text().map(Value::String),
-        (Some(b'"'), ColumnType::Bytes) => kind.parse(&text()?),
+        (_, ColumnType::Json) => kind.parse(raw),
+        (Some(b'"'), ColumnType::Bytes | ColumnType::Timestamp | ColumnType::Uuid) => {
+            kind.parse(&text()?)
+        }
         (Some(b't' | b'f'), ColumnType::Bool) | (Some(b'-' | b'0'..=b'9'), ColumnType::Float) => {
             kind.parse(raw)
         }

@@ -33,6 +33,9 @@ use crate::output::warn;
 
 /// The column that marks a row as a delete.
 const DELETE: &str = "$delete";
+/// The columns of `--meta`. The stamp is ignored in a file, since each write gets its own.
+pub const TIMESTAMP: &str = "$timestamp";
+pub const EXPIRES_AT: &str = "$expires_at";
 
 /// The flags that settle what a file leaves open.
 #[derive(clap::Args, Clone, Default)]

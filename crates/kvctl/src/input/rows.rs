@@ -1,6 +1,7 @@
 //! Records, read by the types of a relation's columns.
 
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use quorate_client::{Column, Mutation, Relation, Value};
 use quorate_model::{self as model, limits};
@@ -11,6 +12,7 @@ use super::json::Object;
 use super::shape::Shape;
 use super::text::{Line, Text, as_str};
 use super::{Decimal, Dialect, Omissions, Source, header, same_name};
+use crate::arguments::live;
 use crate::failure::{Failure, Result};
 use crate::output::warn;
 
@@ -27,13 +29,22 @@ pub struct InputRow {
     pub key: Vec<Value>,
     /// `None` for a delete, and where only keys are read.
     pub value: Option<Vec<Value>>,
+    pub expires_at: Option<SystemTime>,
 }
 
 impl InputRow {
     pub fn into_mutation(self) -> Mutation {
-        match self.value {
-            Some(value) => Mutation::put(self.key, value),
-            None => Mutation::delete(self.key),
+        self.into_mutation_or(None)
+    }
+
+    /// `ttl` is for a row that has no expiry of its own.
+    pub fn into_mutation_or(self, ttl: Option<Duration>) -> Mutation {
+        let Some(value) = self.value else { return Mutation::delete(self.key) };
+        let put = Mutation::put(self.key, value);
+        match (self.expires_at, ttl) {
+            (Some(time), _) => put.expires_at(time),
+            (None, Some(ttl)) => put.ttl(ttl),
+            (None, None) => put,
         }
     }
 
@@ -99,7 +110,7 @@ impl RowReader {
         part: Part,
     ) -> Result<Self> {
         let shape = Shape::new(relation, key, value, part, Some(dialect.skip_columns.clone()));
-        let names: Vec<&str> = shape.columns.iter().map(|column| column.name.as_str()).collect();
+        let names: Vec<&str> = live(&shape.columns).map(|column| column.name.as_str()).collect();
         let (key, value) = names.split_at(key.len());
         let header = header::take(&mut text, dialect, key, value)?;
         let mut unmet_skips = dialect.skip_columns.clone();

@@ -1,8 +1,9 @@
 //! Rows as flat JSON objects, with their columns in order.
 
-use quorate_client::{Column, Relation, Row, Value};
+use quorate_client::{Column, ColumnType, Relation, Row, Value};
 
-use super::spell;
+use super::rows::shown;
+use super::{Format, spell};
 
 fn push_string(out: &mut String, text: &str) {
     // With no early way out, the compiler tests many bytes at a time.
@@ -18,7 +19,7 @@ fn push_string(out: &mut String, text: &str) {
 pub fn push_object<'n, 'v>(
     out: &mut String,
     fields: impl Iterator<Item = (&'n str, &'v Value)>,
-    nested: &[&str],
+    nested: &[impl AsRef<str>],
 ) {
     out.push('{');
     for (index, (name, value)) in fields.enumerate() {
@@ -29,7 +30,9 @@ pub fn push_object<'n, 'v>(
         out.push(':');
         match (spell(value), value) {
             (None, _) => out.push_str("null"),
-            (Some(text), Value::String(_) | Value::Bytes(_)) if !nested.contains(&name) => {
+            (Some(text), Value::String(_) | Value::Bytes(_))
+                if !nested.iter().any(|own| own.as_ref() == name) =>
+            {
                 push_string(out, &text);
             }
             (Some(text), _) => out.push_str(&text),
@@ -42,8 +45,23 @@ pub fn object<'a>(
     columns: impl IntoIterator<Item = &'a Column>,
     values: impl IntoIterator<Item = &'a Value>,
 ) -> String {
+    let fields: Vec<_> = columns
+        .into_iter()
+        .zip(values)
+        .filter(|(column, _)| !column.dropped)
+        .map(|(column, value)| (column, shown(Format::Json, column.kind, value)))
+        .collect();
+    let nested: Vec<_> = fields
+        .iter()
+        .filter(|field| field.0.kind == ColumnType::Json)
+        .map(|field| &field.0.name)
+        .collect();
     let mut out = String::new();
-    push_object(&mut out, columns.into_iter().map(|column| column.name.as_str()).zip(values), &[]);
+    push_object(
+        &mut out,
+        fields.iter().map(|(column, value)| (column.name.as_str(), &**value)),
+        &nested,
+    );
     out
 }
 

@@ -3,6 +3,7 @@
 pub mod csv;
 pub mod destination;
 pub mod json;
+mod rows;
 mod table;
 pub mod trace;
 pub mod unconfirmed;
@@ -13,8 +14,9 @@ use std::io::{self, BufWriter, Stdout, Write};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use quorate_client::{Relation, Value};
+use quorate_client::Value;
 
+pub use self::rows::RowPrinter;
 use self::table::Table;
 use crate::failure::{Failure, Result};
 
@@ -107,7 +109,7 @@ pub struct Printer {
     format: Format,
     names: Vec<String>,
     /// The columns whose text is JSON itself.
-    nested: &'static [&'static str],
+    nested: Vec<String>,
     guard_formulas: bool,
     table: Table,
     started: bool,
@@ -122,20 +124,15 @@ impl Printer {
             format,
             table: Table::new(&names),
             names,
-            nested: &[],
+            nested: Vec::new(),
             guard_formulas: true,
             started: false,
             line: String::new(),
         }
     }
 
-    pub fn of_relation(format: Format, relation: &Relation, raw: bool) -> Self {
-        let names = relation.columns().map(|column| &column.name);
-        Self { guard_formulas: !raw, ..Self::new(format, names) }
-    }
-
-    pub fn nesting(self, nested: &'static [&'static str]) -> Self {
-        Self { nested, ..self }
+    pub fn nesting(self, nested: &[&str]) -> Self {
+        Self { nested: nested.iter().map(|&name| name.to_owned()).collect(), ..self }
     }
 
     pub fn row<'a>(&mut self, values: impl IntoIterator<Item = &'a Value>) -> Result {
@@ -145,7 +142,7 @@ impl Printer {
             Format::Csv => csv::push_row(&mut self.line, values, self.guard_formulas),
             Format::Json => {
                 let fields = self.names.iter().map(String::as_str).zip(values);
-                json::push_object(&mut self.line, fields, self.nested);
+                json::push_object(&mut self.line, fields, &self.nested);
                 self.line.push('\n');
             }
         }

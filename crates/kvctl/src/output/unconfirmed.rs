@@ -8,6 +8,14 @@ pub fn of_revocation(change: &CatalogChange) {
     tell(change, "revocation", "the token may still be accepted there");
 }
 
+pub fn of_rights(change: &CatalogChange) {
+    tell(change, "change", "the token may still have its old rights there");
+}
+
+pub fn of_alteration(change: &CatalogChange) {
+    tell(change, "alteration", "clients there may still go by the relation as it was");
+}
+
 pub fn of_drop(change: &CatalogChange) {
     tell(change, "drop", "clients there may still read the rows, and what they write will be lost");
 }

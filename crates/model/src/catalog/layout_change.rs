@@ -8,8 +8,8 @@ use super::{Catalog, Cluster};
 use crate::placement::planner::Loads;
 use crate::relation::{check_shape, find_dcs};
 use crate::{
-    DcId, Failure, Layout, NodeId, RECEIPTS, Reason, Relation, RelationId, ServerId, ServerSpec,
-    Shard, Standing, Step, limits, voters,
+    DcId, Failure, Layout, NodeId, Policy, RECEIPTS, Reason, Relation, RelationId, ServerId,
+    ServerSpec, Shard, Standing, Step, limits, voters,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,6 +52,9 @@ pub struct PlacementChange {
     pub dcs: Vec<String>,
     pub replicas: Option<u32>,
     pub fragments: Option<u32>,
+    /// For a placement in which the present policies could not be met.
+    pub read: Option<Policy>,
+    pub write: Option<Policy>,
 }
 
 impl Catalog {
@@ -85,7 +88,7 @@ impl Catalog {
         self.set_layout(layout)
     }
 
-    fn cluster_mut(&mut self) -> Result<&mut Cluster, Failure> {
+    pub(super) fn cluster_mut(&mut self) -> Result<&mut Cluster, Failure> {
         self.cluster.as_mut().ok_or_else(|| {
             let why = "the layout can change only once every server runs this release, and has been reached";
             Failure::new(Reason::NotReady, why)
@@ -127,7 +130,7 @@ impl Catalog {
             let shards = placement.shards_mut().iter_mut();
             shards
                 .filter(|shard| must_reverse(shard, &layout))
-                .for_each(|shard| shard.switch(stage));
+                .for_each(|shard| shard.reverse(stage));
         }
         if must_plan {
             self.replan(&ids, &layout);
@@ -170,7 +173,11 @@ impl Catalog {
             .check(most + dcs.len() * replicas as usize)
             .map_err(|why| why.within("with the old copies and the new together"))?;
         placement.want(dcs, replicas as u8, fragments);
+        self.set_policies(&mut relation, change.read.as_ref(), change.write.as_ref())?;
         relation.check_guarantee(layout).map_err(|why| why.within(&relation.name))?;
+        if !change.dcs.is_empty() {
+            relation.check_dcs(layout).map_err(|why| why.within(&relation.name))?;
+        }
         self.relations.insert(id, Arc::new(relation));
         self.replan(&[id], layout);
         Ok(())

@@ -1,22 +1,25 @@
 //! The relations, the tokens and the servers of a cluster.
 
+mod alter;
 mod encoding;
 mod layout_change;
 mod layout_step;
+mod tokens;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::alter::Alteration;
 pub(crate) use self::encoding::next_field;
 pub use self::layout_change::{LayoutChange, PlacementChange};
 pub use self::layout_step::LayoutStep;
 use crate::failure::excerpt;
 use crate::layout::check_name;
 use crate::{
-    Failure, Layout, RECEIPTS, Reason, Relation, RelationId, RelationSpec, Token, TokenSpec,
-    limits, suggest, voters,
+    Failure, Layout, RECEIPTS, Reason, Relation, RelationId, RelationSpec, Token, limits, suggest,
+    voters,
 };
 
 /// Room to replace every relation at once, and for what other restores have left.
@@ -30,7 +33,7 @@ pub struct Catalog {
     version: u32,
     relations: BTreeMap<RelationId, Arc<Relation>>,
     names: BTreeMap<String, RelationId>,
-    /// By [`TokenSpec::sha256`].
+    /// By [`TokenSpec::sha256`](crate::TokenSpec::sha256).
     tokens: BTreeMap<String, Arc<Token>>,
     /// From feature level 2.
     #[serde(default)]
@@ -212,55 +215,5 @@ impl Catalog {
             ));
         }
         limits::RELATIONS.check(others.len())
-    }
-
-    pub fn tokens(&self) -> impl Iterator<Item = &Arc<Token>> {
-        self.tokens.values()
-    }
-
-    pub fn token(&self, sha256: &str) -> Option<&Arc<Token>> {
-        self.tokens.get(sha256)
-    }
-
-    pub fn create_token(&mut self, spec: &TokenSpec) -> Result<(), Failure> {
-        let TokenSpec { name, sha256, admin, read, write } = spec;
-        check_name("token", name)?;
-        if *admin && !(read.is_empty() && write.is_empty()) {
-            return Err(Failure::bad_input(
-                "an admin token may do everything, so name no relations for it",
-            ));
-        }
-        let ids = |names: &[String]| {
-            names.iter().map(|name| Ok(self.find(name)?.id)).collect::<Result<_, Failure>>()
-        };
-        let token =
-            Token { name: name.clone(), admin: *admin, read: ids(read)?, write: ids(write)? };
-        if self.tokens.contains_key(sha256) || self.tokens().any(|token| token.name == *name) {
-            return Err(Failure::new(
-                Reason::AlreadyExists,
-                format!("token {name} already exists"),
-            ));
-        }
-        limits::TOKENS.check(self.tokens.len() + 1)?;
-        self.version += 1;
-        self.tokens.insert(sha256.clone(), Arc::new(token));
-        Ok(())
-    }
-
-    /// The last admin token stays, so that nobody locks everybody out.
-    pub fn revoke_token(&mut self, name: &str) -> Result<(), Failure> {
-        // The name is not quoted, since a secret may have been given for it by mistake.
-        let token = self.tokens().find(|token| token.name == name).ok_or_else(|| {
-            let hint = suggest(name, self.tokens().map(|token| token.name.as_str()));
-            Failure::bad_input(format!("no token has that name; {hint}"))
-        })?;
-        if token.admin && self.tokens().filter(|token| token.admin).count() == 1 {
-            return Err(Failure::bad_input(format!(
-                "{name} is the last admin token; create another before you revoke it"
-            )));
-        }
-        self.version += 1;
-        self.tokens.retain(|_, token| token.name != name);
-        Ok(())
     }
 }

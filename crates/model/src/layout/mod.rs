@@ -354,7 +354,7 @@ impl ServerSpec<'_> {
 }
 
 /// Names of data centres, servers and relations are safe in paths, policies and metric labels.
-pub(crate) fn check_name(kind: &str, name: &str) -> Result<(), Failure> {
+pub fn check_name(kind: &str, name: &str) -> Result<(), Failure> {
     limits::NAME_BYTES.check(name.len())?;
     let starts_well = name.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_');
     if starts_well

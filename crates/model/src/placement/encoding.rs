@@ -35,12 +35,14 @@ impl From<AsCreated> for Placement {
 
 impl Serialize for Placement {
     fn serialize<S: Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
-        let (Self { dcs, replicas, fragments, shards, indexes }, wanted) = (self, self.wanted());
+        let (Self { dcs, replicas, fragments, shards, indexes, former_policies }, wanted) =
+            (self, self.wanted());
         let is_as_created =
             |shard: &Shard| shard.stage == 0 && shard.is_settled() && *shard.serving() == wanted;
         if !shards.iter().all(is_as_created) {
             let none: &[DcId] = &[];
-            return (none, (dcs, replicas, fragments, shards, indexes)).serialize(output);
+            return (none, (dcs, replicas, fragments, shards, indexes, former_policies))
+                .serialize(output);
         }
         let run = |shard: &Shard| Run {
             first_fragment: shard.fragments.start,
@@ -74,8 +76,9 @@ impl<'de> Visitor<'de> for EitherForm {
     fn visit_seq<A: SeqAccess<'de>>(self, mut fields: A) -> Result<Placement, A::Error> {
         let dcs: Vec<DcId> = next_field(&mut fields)?;
         if dcs.is_empty() {
-            let (dcs, replicas, fragments, shards, indexes) = next_field(&mut fields)?;
-            return Ok(Placement { dcs, replicas, fragments, shards, indexes });
+            let (dcs, replicas, fragments, shards, indexes, former_policies) =
+                next_field(&mut fields)?;
+            return Ok(Placement { dcs, replicas, fragments, shards, indexes, former_policies });
         }
         let (replicas, fragments, shards) = next_field(&mut fields)?;
         if !(1..=crate::limits::COPIES.max).contains(&(dcs.len() * usize::from(replicas))) {

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use self::copy_set::{CopySet, ReplicaSet};
 pub use self::shard::{Piece, Shard, Step};
 use self::spread::Shape;
-use crate::{DcId, Layout, NodeId, RelationId};
+use crate::{DcId, Layout, NodeId, Policy, RelationId};
 
 /// A relation never gives one `index` to two shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -43,6 +43,8 @@ pub struct Placement {
     shards: Vec<Shard>,
     /// How many indexes have been given out.
     indexes: u32,
+    /// Read and write policies that requests must still meet, until every shard has been through a move.
+    former_policies: Vec<(Policy, Policy)>,
 }
 
 impl Placement {
@@ -83,7 +85,14 @@ impl Placement {
             Shard::new(index, *first..end, copies.clone(), serving.clone())
         };
         let shards = runs.iter().zip(ends).zip(0..).map(shard).collect();
-        Self { dcs, replicas, fragments, shards, indexes: runs.len() as u32 }
+        Self {
+            dcs,
+            replicas,
+            fragments,
+            shards,
+            indexes: runs.len() as u32,
+            former_policies: Vec::new(),
+        }
     }
 
     /// The data centres that should hold it.
@@ -149,6 +158,21 @@ impl Placement {
         self.shards.iter().all(Shard::is_settled)
     }
 
+    pub fn former_policies(&self) -> &[(Policy, Policy)] {
+        &self.former_policies
+    }
+
+    pub(crate) fn leave_policies(&mut self, former: (Policy, Policy)) {
+        self.former_policies.push(former);
+        self.shards.iter_mut().for_each(Shard::demand_move);
+    }
+
+    fn review_policies(&mut self) {
+        if self.is_settled() {
+            self.former_policies.clear();
+        }
+    }
+
     /// `fragments` must be a multiple of the present number.
     pub(crate) fn want(&mut self, dcs: Vec<DcId>, replicas: u8, fragments: u32) {
         let factor = fragments / self.fragments;
@@ -179,6 +203,7 @@ impl Placement {
             }
             Some(Step::Switched(_)) => shard.settle(layout, stage),
         }
+        self.review_policies();
     }
 
     pub(crate) fn shards_mut(&mut self) -> &mut [Shard] {

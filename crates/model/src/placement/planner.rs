@@ -67,6 +67,7 @@ impl Placement {
             }
             shard.replan(plan, layout, stage);
         }
+        self.review_policies();
     }
 }
 

@@ -23,6 +23,15 @@ pub struct Shard {
     pub step: Option<Step>,
     /// Where its fragments are to go. It is empty if they stay.
     pub plan: Vec<Piece>,
+    demand: Option<Demand>,
+}
+
+/// A shard must go through a whole move, if only to where it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Demand {
+    Open,
+    /// The move that is under way will do, unless it is called off or reversed.
+    BeingMet,
 }
 
 /// Some fragments, and all the nodes that are to hold them.
@@ -51,7 +60,18 @@ impl Shard {
         serving: ReplicaSet,
     ) -> Self {
         let (since, plan) = (vec![0; copies.len()], Vec::new());
-        Self { index, fragments, stage: 0, parent: None, copies, since, serving, step: None, plan }
+        Self {
+            index,
+            fragments,
+            stage: 0,
+            parent: None,
+            copies,
+            since,
+            serving,
+            step: None,
+            plan,
+            demand: None,
+        }
     }
 
     /// During a move, these are the old ones and the new ones.
@@ -126,8 +146,16 @@ impl Shard {
     /// The parts of it that have yet to reach their nodes.
     pub fn moving_pieces(&self) -> Vec<Piece> {
         let mut pieces = self.destination();
-        pieces.retain(|piece| self.other().is_some() || !self.is_just(&self.serving, &piece.nodes));
+        pieces.retain(|piece| self.other().is_some() || !self.may_stay(piece));
         pieces
+    }
+
+    fn may_stay(&self, piece: &Piece) -> bool {
+        self.demand.is_none() && self.is_just(&self.serving, &piece.nodes)
+    }
+
+    pub(super) fn demand_move(&mut self) {
+        (self.plan, self.demand) = (self.destination(), Some(Demand::Open));
     }
 
     fn is_just(&self, set: &ReplicaSet, nodes: &[NodeId]) -> bool {
@@ -137,7 +165,7 @@ impl Shard {
 
     /// Takes a new plan, and calls off a step that does not lead there.
     pub(super) fn replan(&mut self, mut plan: Vec<Piece>, layout: &Layout, stage: u32) {
-        if matches!(&plan[..], [only] if self.is_just(&self.serving, &only.nodes)) {
+        if matches!(&plan[..], [only] if self.may_stay(only)) {
             plan.clear();
         }
         let cuts = |plan: &[Piece]| plan.iter().map(|own| own.fragments.end).collect::<Vec<_>>();
@@ -177,7 +205,8 @@ impl Shard {
             since: vec![self.stage; self.copies.len()],
             serving: self.serving.clone(),
             step: None,
-            plan: match self.is_just(&self.serving, &piece.nodes) {
+            demand: self.demand,
+            plan: match self.may_stay(piece) {
                 true => Vec::new(),
                 false => vec![piece.clone()],
             },
@@ -204,10 +233,17 @@ impl Shard {
         };
         let new = nodes.into_iter().map(place).collect();
         (self.step, self.stage) = (Some(Step::Copying(new)), stage);
+        self.demand = self.demand.and(Some(Demand::BeingMet));
     }
 
-    /// Has reads ask the other set. Done a second time, it reverses the move.
-    pub(crate) fn switch(&mut self, stage: u32) {
+    /// Has reads go back to the old copies.
+    pub(crate) fn reverse(&mut self, stage: u32) {
+        self.demand = self.demand.and(Some(Demand::Open));
+        self.switch(stage);
+    }
+
+    /// Has reads ask the other set.
+    pub(super) fn switch(&mut self, stage: u32) {
         if let Some(other) = self.other().cloned() {
             self.step = Some(Step::Switched(std::mem::replace(&mut self.serving, other)));
             self.stage = stage;
@@ -217,19 +253,21 @@ impl Shard {
     /// Nothing has been read from the new copies yet, so they can simply go.
     pub(crate) fn call_off(&mut self, layout: &Layout, stage: u32) {
         if matches!(self.step, Some(Step::Splitting(_) | Step::Copying(_))) {
+            self.demand = self.demand.and(Some(Demand::Open));
             self.settle(layout, stage);
         }
     }
 
     /// Keeps only the serving copies.
     pub(super) fn settle(&mut self, layout: &Layout, stage: u32) {
+        self.demand.take_if(|demand| *demand == Demand::BeingMet);
         let kept = self.serving.all().iter().map(|copy| (self.copies[copy], self.since[copy]));
         let mut kept: Vec<(NodeId, u32)> = kept.collect();
         kept.sort_by_key(|(node, _)| (layout.dc_of(node.server), *node));
         (self.copies, self.since) = kept.into_iter().unzip();
         let dcs = self.copies.iter().map(|node| layout.dc_of(node.server));
         (self.serving, self.step, self.stage) = (dcs.zip(0..).collect(), None, stage);
-        if matches!(&self.plan[..], [only] if self.is_just(&self.serving, &only.nodes)) {
+        if matches!(&self.plan[..], [only] if self.may_stay(only)) {
             self.plan.clear();
         }
     }

@@ -1,4 +1,4 @@
-//! Predicates: the paper's φ on key columns, and conditions on value columns.
+//! Predicates: the paper's φ on a read's rows, and conditions on value columns.
 
 mod lex;
 mod parse;
@@ -75,6 +75,26 @@ impl Expr {
         }
     }
 
+    /// With every test on a column from `first` on taken to pass. It holds wherever this one does.
+    fn relaxed(&self, first: usize) -> Self {
+        let each = |parts: &[Self]| parts.iter().map(|part| part.relaxed(first)).collect();
+        match self {
+            Self::Test { column, .. } if *column >= first => Self::All(Vec::new()),
+            Self::Test { .. } => self.clone(),
+            Self::All(parts) => Self::All(each(parts)),
+            Self::Any(parts) => Self::Any(each(parts)),
+        }
+    }
+
+    fn tests_any(&self, is_meant: &impl Fn(usize) -> bool) -> bool {
+        match self {
+            Self::Test { column, .. } => is_meant(*column),
+            Self::All(parts) | Self::Any(parts) => {
+                parts.iter().any(|part| part.tests_any(is_meant))
+            }
+        }
+    }
+
     fn size(&self) -> usize {
         let of_value = |value: &Value| size_of::<Value>() + value.size();
         match self {
@@ -105,18 +125,23 @@ pub struct Predicate(Expr);
 impl Predicate {
     pub const EVERYTHING: Self = Self(Expr::All(Vec::new()));
 
-    /// Parses `text` over `columns`. Each `?` takes the next of `params`. The relation's
-    /// `other` columns serve only to explain a mistake.
+    /// Parses `text` over `columns`. Each `?` takes the next of `params`. A condition's
+    /// `key` columns serve only to explain a mistake.
     pub fn parse(
         text: &str,
         params: Vec<Value>,
         columns: &[Column],
-        other: &[Column],
+        key: &[Column],
     ) -> Result<Self, Failure> {
-        parse::parse(text, params, columns, other).map(Self)
+        parse::parse(text, params, columns, key).map(Self)
     }
 
     pub fn matches(&self, row: &[Value]) -> bool {
         self.0.matches(row)
+    }
+
+    /// Whether it tests a column at one of some places.
+    pub fn tests_any(&self, is_meant: impl Fn(usize) -> bool) -> bool {
+        self.0.tests_any(&is_meant)
     }
 }

@@ -11,18 +11,17 @@ use std::cmp::Ordering;
 
 use super::lex::{self, Token};
 use super::{Accepts, Expr, Test};
-use crate::failure::excerpt;
-use crate::{Column, ColumnType, Failure, Value, limits, suggest};
+use crate::{Column, ColumnType, Failure, Value, limits};
 
 pub(super) fn parse(
     text: &str,
     params: Vec<Value>,
     columns: &[Column],
-    other: &[Column],
+    key: &[Column],
 ) -> Result<Expr, Failure> {
     let params = params.into_iter();
     let mut parser =
-        Parser { text, rest: text, at: 0, token: Token::End, params, columns, other, terms: 0 };
+        Parser { text, rest: text, at: 0, token: Token::End, params, columns, key, terms: 0 };
     parser.advance()?;
     let expr = parser.any(1)?;
     if parser.token != Token::End {
@@ -44,7 +43,7 @@ struct Parser<'a> {
     token: Token<'a>,
     params: std::vec::IntoIter<Value>,
     columns: &'a [Column],
-    other: &'a [Column],
+    key: &'a [Column],
     terms: usize,
 }
 
@@ -129,14 +128,12 @@ impl Parser<'_> {
             Token::Quoted(name) => name.as_str(),
             _ => return Err(self.expected("a column")),
         };
-        let Some(index) = self.columns.iter().position(|column| column.name == name) else {
-            let usable = self.columns.iter().map(|column| column.name.as_str());
-            return Err(self.refuse(if self.other.iter().any(|column| column.name == name) {
-                format!("{name} can't be tested here: a read tests only key columns, and a condition only value columns; {}", suggest("", usable))
-            } else {
-                format!("no column is named {}; {}", excerpt(name), suggest(name, usable))
-            }));
-        };
+        if self.key.iter().any(|column| column.name == name) {
+            return Err(self.refuse(format!(
+                "{name} is a key column, and a condition tests only value columns"
+            )));
+        }
+        let index = Column::find(self.columns, name).map_err(|why| self.refuse(why))?;
         self.advance().map(|()| index)
     }
 
@@ -164,7 +161,10 @@ impl Parser<'_> {
             _ => return Err(self.expected("a comparison, in, starts_with or is")),
         };
         self.advance()?;
-        Ok((Test::Compare(Accepts { less, equal, greater }, self.value(column)?), true))
+        Ok((
+            Test::Compare(Accepts { less, equal, greater }, self.value(&self.columns[column])?),
+            true,
+        ))
     }
 
     fn list(&mut self, column: usize) -> Result<Test, Failure> {
@@ -174,7 +174,7 @@ impl Parser<'_> {
             if !values.is_empty() && !self.eat(",")? {
                 return Err(self.expected("a comma or )"));
             }
-            values.push(self.value(column)?);
+            values.push(self.value(&self.columns[column])?);
         }
         if values.is_empty() {
             self.count_term()?;
@@ -184,33 +184,42 @@ impl Parser<'_> {
     }
 
     fn prefix(&mut self, column: usize) -> Result<Test, Failure> {
-        match &self.columns[column] {
-            Column { kind: ColumnType::String | ColumnType::Bytes, .. } => {
-                self.value(column).map(Test::StartsWith)
+        let Column { name, kind, .. } = &self.columns[column];
+        match kind.base() {
+            // A part of a UUID, or of JSON, is none itself.
+            base @ (ColumnType::String | ColumnType::Bytes) => {
+                self.value(&Column::new(name, base)).map(Test::StartsWith)
             }
-            Column { name, kind } => Err(self.refuse(format!(
+            _ => Err(self.refuse(format!(
                 "starts_with needs a string or bytes column, and {name} has type {kind}"
             ))),
         }
     }
 
-    fn value(&mut self, column: usize) -> Result<Value, Failure> {
+    fn value(&mut self, column: &Column) -> Result<Value, Failure> {
         self.count_term()?;
-        let column = &self.columns[column];
-        let Column { name, kind } = column;
+        let Column { name, kind, .. } = column;
+        let is_text = !matches!(kind, ColumnType::Int | ColumnType::Float | ColumnType::Bool);
         let value = match (&self.token, kind) {
             (Token::Symbol("?"), _) => self
                 .params
                 .next()
                 .ok_or_else(|| Failure::bad_input("no parameter is left for this question mark")),
             (Token::Word(word), _) if word.eq_ignore_ascii_case("null") => Ok(Value::Null),
-            (Token::Text(text) | Token::Quoted(text), ColumnType::String | ColumnType::Bytes) => {
-                kind.parse(text)
+            // A client that knows only the base types writes base64, and microseconds.
+            (Token::Text(text) | Token::Quoted(text), ColumnType::Uuid) if text.ends_with("==") => {
+                kind.base().parse(text)
+            }
+            (Token::Number(text), ColumnType::Timestamp) if text.parse::<i64>().is_ok() => {
+                kind.base().parse(text)
             }
             (Token::Number(text), ColumnType::Int | ColumnType::Float)
             | (Token::Word(text), ColumnType::Bool) => kind.parse(text),
-            (Token::Hex(bytes), ColumnType::Bytes) => Ok(Value::Bytes(bytes.clone())),
-            (_, ColumnType::String | ColumnType::Bytes) => {
+            (Token::Hex(bytes), ColumnType::Bytes | ColumnType::Uuid) => {
+                Ok(Value::Bytes(bytes.clone()))
+            }
+            (Token::Text(text) | Token::Quoted(text), _) if is_text => kind.parse(text),
+            _ if is_text => {
                 return Err(
                     self.expected(&format!("text in single quotes for the {kind} column {name}"))
                 );

@@ -1,6 +1,7 @@
-//! Turns a predicate on key columns into seeks.
+//! Turns a predicate on a row into seeks.
 //!
-//! The ranges may cover more than the predicate, never less. The filter decides the rest.
+//! The ranges may cover more than the predicate, never less. A replica's filter decides what the key
+//! can. Values are tested only after the merge, since a replica's copy may be stale.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Expr, Predicate, Test};
 use crate::key::{prefix_end, push_column, push_prefix};
-use crate::{ColumnType, Key, KeyRange, Relation, Value, key, limits};
+use crate::{ColumnType, Key, KeyRange, Order, Relation, Value, key, limits};
 
 /// Bounds the work of planning, and the size of the plan. Past it, ranges stay coarse.
 const PLANNING_BUDGET: usize = 2_000_000;
@@ -42,26 +43,48 @@ pub struct Plan {
     /// Sorted and disjoint, each with the hash of all its keys, where that is known.
     ranges: Vec<(KeyRange, Option<u64>)>,
     filter: Option<Arc<Filter>>,
+    row_test: Option<Predicate>,
 }
 
 impl Plan {
+    /// `predicate` is on the key columns and then the value columns.
     pub fn new(relation: &Relation, predicate: Predicate) -> Self {
+        let first_value = relation.schema.key.len();
+        let (predicate, row_test) = match predicate.tests_any(|place| place >= first_value) {
+            true => (Predicate(predicate.0.relaxed(first_value)), Some(predicate)),
+            false => (predicate, None),
+        };
         let mut planner = Planner { relation, ranges: Vec::new(), budget: PLANNING_BUDGET };
         planner.descend(&predicate.0, &mut Vec::new(), &[]);
         let filter = Filter { types: relation.schema.key_types().collect(), predicate };
         Self {
             ranges: planner.ranges,
-            filter: (filter.predicate != Predicate::EVERYTHING).then(|| Arc::new(filter)),
+            filter: filter.predicate.tests_any(|_| true).then(|| Arc::new(filter)),
+            row_test,
         }
     }
 
-    /// What is left to scan among some `hashes` after the key `after`.
-    pub fn ranges(&self, hashes: &RangeInclusive<u64>, after: Option<&Key>) -> Vec<KeyRange> {
+    /// What is left to scan among some `hashes` after the key `after`, in the order of the scan.
+    pub fn ranges(
+        &self,
+        hashes: &RangeInclusive<u64>,
+        order: Order,
+        after: Option<&Key>,
+    ) -> Vec<KeyRange> {
         let own =
             self.ranges.iter().filter(|(_, only)| only.is_none_or(|only| hashes.contains(&only)));
-        let left =
-            own.map(|(range, _)| after.map_or_else(|| range.clone(), |last| range.after(last)));
-        left.filter(|range| !range.is_empty()).collect()
+        let left = own.map(|(range, _)| match (after, order) {
+            (None, _) => range.clone(),
+            (Some(last), Order::Ascending) => range.after(last),
+            (Some(last), Order::Descending) => range.before(last),
+        });
+        let left = left.filter(|range| !range.is_empty());
+        if order == Order::Ascending { left.collect() } else { left.rev().collect() }
+    }
+
+    /// The whole predicate, if the key alone can't decide it.
+    pub(crate) fn row_test(&self) -> Option<&Predicate> {
+        self.row_test.as_ref()
     }
 
     pub fn filter(&self) -> Option<&Arc<Filter>> {
@@ -96,7 +119,7 @@ impl Planner<'_> {
                 self.ranges.push((KeyRange { start: start.into(), end: prefix_end(prefix) }, hash));
                 return;
             }
-            let point = key::decode([column.kind], &span.start)
+            let point = key::decode([column.kind.base()], &span.start)
                 .filter(|_| span.end == prefix_end(&span.start));
             match point {
                 Some(value) if self.budget > 0 => {

@@ -48,11 +48,7 @@ impl Delegates {
         let keys = members.iter().filter_map(|member| member.request.only_key().cloned());
         let read = Read {
             relation: Arc::clone(&members[0].request.relation),
-            query: Query {
-                selector: Selector::keys(keys.collect()),
-                after: None,
-                rows: members.len(),
-            },
+            query: Query::new(Selector::keys(keys.collect()), members.len()),
             policy: terms.policy.clone(),
             deadline: *deadline,
             trace: false,

@@ -1,11 +1,12 @@
 //! One page of a read.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_model::{
-    Entry, Failure, Guarantee, Key, Merged, Query, Reason, Relation, Rows, Selector, Shard, Trace,
-    limits, merge_pages,
+    Entry, Failure, Guarantee, Key, Merged, Order, Query, Reason, Relation, Rows, Selector, Shard,
+    Trace, limits, merge_pages,
 };
 use quorate_storage::node::{Op, Purpose};
 use smallvec::SmallVec;
@@ -91,13 +92,13 @@ impl Delegates {
             .iter()
             .flat_map(|part| &part.pages)
             .filter_map(|(_, page)| page.upto.as_ref());
-        let frontier = stops.chain(&asked_to).min();
+        let frontier = query.order.first(stops.chain(&asked_to));
         let moment = self.clock.moment();
         let mut live: SmallVec<[Entry; 1]> = SmallVec::new();
         let (mut unsettled, mut disputed) = (Vec::new(), false);
         for part in &round.parts {
             let (mut stale, mut behind) = (Vec::new(), Vec::new());
-            merge_pages(&part.pages, frontier, |merged| {
+            merge_pages(&part.pages, query.order, frontier, |merged| {
                 disputed |= !merged.disputed_by.is_empty();
                 if merged.is_outvoted() {
                     return;
@@ -119,15 +120,7 @@ impl Delegates {
                 unsettled.push((part.shard, behind));
             }
         }
-        if round.parts.len() > 1 {
-            // Each shard's rows are already a sorted run, which this sort makes use of.
-            live.sort_by(|a, b| a.key.cmp(&b.key));
-        }
-        Merge {
-            rows: Rows::page(relation, live, frontier.cloned(), query.rows),
-            unsettled,
-            disputed,
-        }
+        Merge { rows: Rows::page(relation, query, live, frontier.cloned()), unsettled, disputed }
     }
 }
 
@@ -193,14 +186,10 @@ pub fn plan_page<'a, T>(
     let share_of_bytes = |shards: usize| (limits::PAGE_BYTES / shards.max(1)) as u32;
     match &query.selector {
         Selector::Keys(keys) => {
-            let left = &keys[query
-                .after
-                .as_ref()
-                .map_or(0, |after| keys.partition_point(|key| key <= after))..];
-            let (page, later) = left.split_at(left.len().min(query.rows));
+            let (page, has_more) = next_keys(keys, query);
             let get =
                 |shard, keys, shards| part(shard, Op::Get { keys, bytes: share_of_bytes(shards) });
-            let parts = match page {
+            let parts = match &page[..] {
                 [only] => vec![get(relation.shard_with(only), [only.clone()].into(), 1)],
                 _ => {
                     let groups = relation.by_shard(page.to_vec(), |key| key);
@@ -211,12 +200,16 @@ pub fn plan_page<'a, T>(
                         .collect()
                 }
             };
-            (parts, page.last().filter(|_| !later.is_empty()).cloned())
+            (parts, page.last().filter(|_| has_more).cloned())
         }
         Selector::Where(plan) => {
             let placement = &relation.placement;
             let ranges = |shard: &Shard| {
-                plan.ranges(&placement.hashes_in(&shard.fragments), query.after.as_ref())
+                plan.ranges(
+                    &placement.hashes_in(&shard.fragments),
+                    query.order,
+                    query.after.as_ref(),
+                )
             };
             let touched = placement.shards().iter().map(|shard| (shard, ranges(shard)));
             let touched: Vec<_> = touched.filter(|(_, ranges)| !ranges.is_empty()).collect();
@@ -225,8 +218,9 @@ pub fn plan_page<'a, T>(
             let fragments: usize = touched.iter().map(|(shard, _)| shard.fragments.len()).sum();
             let bounds = |shard: &Shard| {
                 let share = |whole: usize| (whole * shard.fragments.len()).div_ceil(fragments);
-                let rows = if is_dealt { share(query.rows) } else { query.rows };
-                ((rows + 3 * rows.isqrt()).min(query.rows) as u32, share(limits::PAGE_BYTES) as u32)
+                let all = query.rows_to_examine();
+                let rows = if is_dealt { share(all) } else { all };
+                ((rows + 3 * rows.isqrt()).min(all) as u32, share(limits::PAGE_BYTES) as u32)
             };
             let scan = |(shard, ranges): (&'a Shard, Vec<_>)| {
                 let (rows, bytes) = bounds(shard);
@@ -234,6 +228,7 @@ pub fn plan_page<'a, T>(
                     shard,
                     Op::Scan {
                         ranges: ranges.into(),
+                        order: query.order,
                         filter: plan.filter().map(Arc::clone),
                         rows,
                         bytes,
@@ -243,4 +238,19 @@ pub fn plan_page<'a, T>(
             (touched.into_iter().map(scan).collect(), None)
         }
     }
+}
+
+/// The keys of a page, in its order, and whether more are left.
+fn next_keys<'a>(sorted: &'a [Key], query: &Query) -> (Cow<'a, [Key]>, bool) {
+    let Query { order, after, rows, .. } = query;
+    let left = match (order, after) {
+        (_, None) => sorted,
+        (Order::Ascending, Some(after)) => &sorted[sorted.partition_point(|key| key <= after)..],
+        (Order::Descending, Some(after)) => &sorted[..sorted.partition_point(|key| key < after)],
+    };
+    let page = match order {
+        Order::Ascending => left[..left.len().min(*rows)].into(),
+        Order::Descending => left.iter().rev().take(*rows).cloned().collect(),
+    };
+    (page, left.len() > *rows)
 }

@@ -76,22 +76,33 @@ pub(super) struct Goal<'a> {
 
 impl Goal<'_> {
     pub fn requirement(&self, shard: &Shard) -> Result<Requirement, Failure> {
-        let policy = match self.writing && self.has_lost_overlap(shard) {
-            true => &Policy::All,
-            false => self.policy,
-        };
-        self.home.replicas.requirement(shard, policy, self.writing)
+        let of = |policy| self.home.replicas.requirement(shard, policy, self.writing);
+        if self.relation.guarantee != Guarantee::Linearizable {
+            return of(self.policy);
+        }
+        // The policies go with the stage, so a request that starts afresh takes them anew.
+        let mut needs = self.relation.policies_in_force().map(|(read, write)| match self.writing {
+            true if self.has_lost_overlap(shard, read, write) => of(&Policy::All),
+            true => of(write),
+            false => of(read),
+        });
+        if self.relation.placement.former_policies().is_empty() {
+            return needs.next().unwrap_or_else(|| of(self.policy));
+        }
+        // The copies may be changing too, so that one of the pairs does not fit them.
+        let all = of(&Policy::All)?;
+        let needs = needs.map(|need| need.unwrap_or_else(|_| all.clone()));
+        Ok(needs.reduce(|both, need| both.and(&need)).unwrap_or_else(|| all.clone()))
     }
 
     /// Whether a linearizable shard is so short of copies that its policies could miss each other.
-    fn has_lost_overlap(&self, shard: &Shard) -> bool {
-        let Relation { guarantee, read, write, placement, .. } = self.relation;
+    fn has_lost_overlap(&self, shard: &Shard, read: &Policy, write: &Policy) -> bool {
+        let placement = &self.relation.placement;
         let wanted = placement.dcs().len() as u32 * placement.replicas();
-        *guarantee == Guarantee::Linearizable
-            && shard.sets().any(|set| {
-                set.all().count() < wanted
-                    && overlap(read, write, set, self.home.membership.layout()) == Ok(false)
-            })
+        shard.sets().any(|set| {
+            set.all().count() < wanted
+                && overlap(read, write, set, self.home.membership.layout()) == Ok(false)
+        })
     }
 
     /// For a request that touches no shard, which would otherwise take any policy.

@@ -34,13 +34,20 @@ impl Repair {
             keys = &keys[keys.partition_point(|key| frontier.is_none_or(|last| key <= last))..];
 
             let (mut lacking, mut outvoted) = (CopySet::NONE, vec![Vec::new(); copies.len()]);
-            merge_pages(&pages, frontier, |merged @ Merged { holders, disputed_by, .. }| {
-                if merged.is_outvoted() {
-                    holders.iter().for_each(|copy| outvoted[copy].push(Listed::of(&merged.entry)));
-                } else if !merged.entry.record.is_tombstone() {
-                    lacking |= disputed_by;
-                }
-            });
+            merge_pages(
+                &pages,
+                quorate_model::Order::Ascending,
+                frontier,
+                |merged @ Merged { holders, disputed_by, .. }| {
+                    if merged.is_outvoted() {
+                        holders
+                            .iter()
+                            .for_each(|copy| outvoted[copy].push(Listed::of(&merged.entry)));
+                    } else if !merged.entry.record.is_tombstone() {
+                        lacking |= disputed_by;
+                    }
+                },
+            );
 
             for (copy, listed) in outvoted.into_iter().enumerate().filter(|own| !own.1.is_empty()) {
                 let (name, incarnation) =

@@ -116,7 +116,7 @@ impl Relation {
         let columns = |list: Vec<Text<Column>>| list.into_iter().map(|column| column.0).collect();
         RelationSpec {
             name: self.name,
-            schema: Schema { key: columns(self.key), value: columns(self.value) },
+            schema: Schema::new(columns(self.key), columns(self.value)),
             guarantee: self.guarantee.map(|guarantee| guarantee.0).unwrap_or_default(),
             dcs: self.dcs,
             replicas: self.replicas,

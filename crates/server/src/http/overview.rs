@@ -111,8 +111,9 @@ fn relation(home: &Server, relation: &Relation, health: &v1::RelationStatus) -> 
         json!({"first": fragments.start, "fragments": fragments.len(), "copies": copies.collect::<Vec<_>>()})
     });
     let age_us = |time_us: u64| (time_us > 0).then(|| now.0.saturating_sub(time_us));
-    let columns =
-        |list: &[quorate_model::Column]| list.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let columns = |list: &[quorate_model::Column]| {
+        list.iter().filter(|own| own.is_live()).map(ToString::to_string).collect::<Vec<_>>()
+    };
     json!({
         "name": relation.name,
         "guarantee": relation.guarantee.to_string(),

@@ -129,7 +129,7 @@ impl Meters {
         policy: &'static str,
     ) -> Arc<Series> {
         let key = (relation.map_or(RelationId(0), |relation| relation.id), kind, policy);
-        // A restored relation keeps its id when it takes its final name.
+        // A relation keeps its id when it is renamed.
         let name = relation.map_or("", |relation| &relation.name);
         let is_current = |series: &&Arc<Series>| series.relation == name;
         if let Some(series) = self.table.load().get(&key).filter(is_current) {

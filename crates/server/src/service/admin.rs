@@ -98,7 +98,7 @@ impl Admin for Service {
         let (home, request, deadline) = self.enter(request).await?;
         let relations: Vec<Arc<Relation>> = match request.relation.as_str() {
             "" => home.server.catalog.current().relations().cloned().collect(),
-            name => vec![home.relation(name, 0, deadline).await.map_err(status_from_failure)?],
+            name => vec![home.relation(name, deadline).await.map_err(status_from_failure)?],
         };
         let (server, home, (sender, receiver)) = (&home.server, Arc::clone(home), mpsc::channel(4));
         server.tasks.spawn(async move {
@@ -117,7 +117,7 @@ async fn locate(
     request: v1::LocateRequest,
     deadline: Instant,
 ) -> Result<v1::LocateResponse, Failure> {
-    let (server, relation) = (&home.server, home.relation(&request.relation, 0, deadline).await?);
+    let (server, relation) = (&home.server, home.relation(&request.relation, deadline).await?);
     let key = decode_key(&relation, request.key)?;
     let mut copies = Vec::new();
     for (node, holds) in server.locate(&relation, &key, deadline).await {

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::caller::{Caller, denied};
 use super::pool::Held;
-use super::rows::answer_allowance;
+use super::rows::{PAGE_ALLOWANCE_BYTES, answer_allowance};
 use super::{Frontend, Home};
 use crate::metrics::{Kind, Series};
 
@@ -60,6 +60,24 @@ impl RowRequest for v1::WriteRequest {
     }
 }
 
+impl RowRequest for v1::DeleteWhereRequest {
+    const KIND: Kind = Kind::Write;
+
+    fn subject(&self) -> (&str, &str) {
+        (&self.relation, &self.policy)
+    }
+
+    fn authorize(&mut self, caller: &Caller, catalog: &Catalog) -> Result<(), Failure> {
+        [Right::Write, Right::Read].into_iter().try_for_each(|right| {
+            caller.check(catalog, right, &self.relation, &mut self.relation_id)
+        })
+    }
+
+    fn answer_bytes(&self) -> usize {
+        PAGE_ALLOWANCE_BYTES
+    }
+}
+
 impl RowRequest for v1::TransactRequest {
     const KIND: Kind = Kind::Transact;
 
@@ -80,11 +98,14 @@ impl RowRequest for v1::TransactRequest {
             caller.check(catalog, Right::Read, &condition.relation, &mut condition.relation_id)?;
         }
         for step in self.on_success.iter_mut().chain(&mut self.on_failure) {
-            let right = match step.kind {
-                Some(v1::operation::Kind::Write(_)) => Right::Write,
-                Some(v1::operation::Kind::Read(_)) | None => Right::Read,
+            let rights: &[Right] = match step.kind {
+                Some(v1::operation::Kind::Write(_)) => &[Right::Write],
+                Some(v1::operation::Kind::Update(_)) => &[Right::Write, Right::Read],
+                Some(v1::operation::Kind::Read(_)) | None => &[Right::Read],
             };
-            caller.check(catalog, right, &step.relation, &mut step.relation_id)?;
+            for &right in rights {
+                caller.check(catalog, right, &step.relation, &mut step.relation_id)?;
+            }
         }
         Ok(())
     }

@@ -63,7 +63,10 @@ impl Need {
     fn of(path: &str) -> Self {
         match path.trim_start_matches('/').split_once('/').unwrap_or_default() {
             ("grpc.health.v1.Health", _) => Self::Nothing,
-            ("quorate.v1.Store", "Read" | "Scan" | "Write" | "Transact" | "Pipeline")
+            (
+                "quorate.v1.Store",
+                "Read" | "Scan" | "Write" | "DeleteWhere" | "Transact" | "Pipeline",
+            )
             | ("quorate.v1.Catalog", "ListRelations" | "DescribeRelation")
             | (
                 "grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection",

@@ -56,9 +56,16 @@ impl Caller {
         let verb = if right == Right::Read { "read" } else { "write" };
         let allowed = relation.ok_or_else(|| denied(token, verb, name))?.id.0;
         if ![0, allowed].contains(&std::mem::replace(id, allowed)) {
-            return Err(super::rows::relation_changed(name));
+            return Err(super::named::relation_changed(name));
         }
         Ok(())
+    }
+
+    /// For a read that goes on, whatever its relation is called by now.
+    pub fn check_still_reads(&self, catalog: &Catalog, relation: &Relation) -> Result<(), Failure> {
+        let token =
+            self.narrow_token(catalog)?.filter(|token| !token.allows(Right::Read, relation.id));
+        token.map_or(Ok(()), |token| Err(denied(token, "read", &relation.name)))
     }
 
     /// Ends once its token is no longer valid, for a call that makes no further requests.
@@ -83,7 +90,7 @@ pub(super) fn denied(token: &Token, verb: &str, name: &str) -> Failure {
     Failure::new(
         Reason::Denied,
         format!(
-            "token {} may not {verb} {name}\n  rights are given when a token is created, and end when their relation is dropped",
+            "token {} may not {verb} {name}\n  `kvctl token alter` gives rights, and they end when their relation is dropped",
             token.name
         ),
     )

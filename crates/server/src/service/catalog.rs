@@ -1,14 +1,16 @@
 //! The `Catalog` service.
 
+use std::collections::BTreeMap;
+
 use quorate_consensus::Change;
-use quorate_model::{Layout, NodeId, Relation, RelationId};
+use quorate_model::{Alteration, Failure, Layout, NodeId, Relation, RelationId, RelationSpec};
 use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, catalog_server::Catalog};
-use std::collections::BTreeMap;
+use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
 use super::caller::denied;
-use super::{Service, caller_of, respond};
+use super::{Home, Service, caller_of, respond};
 
 #[tonic::async_trait]
 impl Catalog for Service {
@@ -34,7 +36,7 @@ impl Catalog for Service {
     ) -> Result<Response<v1::Relation>, Status> {
         let caller = caller_of(&request);
         let (home, request, deadline) = self.enter(request).await?;
-        let found = home.relation(&request.name, 0, deadline).await;
+        let found = home.relation(&request.name, deadline).await;
         let catalog = home.server.catalog.current();
         let found = match caller.narrow_token(&catalog).map_err(status_from_failure)? {
             Some(token) => found
@@ -55,13 +57,20 @@ impl Catalog for Service {
         request: Request<v1::CreateRelationRequest>,
     ) -> Result<Response<v1::Relation>, Status> {
         let (home, request, deadline) = self.enter(request).await?;
-        let spec = request.relation.unwrap_or_default().try_into().map_err(status_from_failure)?;
+        let spec = RelationSpec::try_from(request.relation.unwrap_or_default())
+            .map_err(status_from_failure)?;
+        let created = home.consensus.define(Change::CreateRelation(spec.into()), deadline).await;
         respond(
-            home.consensus
-                .create_relation(spec, deadline)
-                .await
-                .map(|relation| v1::Relation::describe(&relation, home.server.layout())),
+            created.map(|(relation, _)| v1::Relation::describe(&relation, home.server.layout())),
         )
+    }
+
+    async fn alter_relation(
+        &self,
+        request: Request<v1::AlterRelationRequest>,
+    ) -> Result<Response<v1::AlterRelationResponse>, Status> {
+        let (home, request, deadline) = self.enter(request).await?;
+        respond(home.alter(request, deadline).await)
     }
 
     async fn drop_relation(
@@ -86,6 +95,25 @@ impl Catalog for Service {
         let change = Change::ReplaceRelations(request.replacements.into_iter().map(pair).collect());
         let replaced = home.consensus.change(change, deadline).await;
         respond(replaced.map(|unconfirmed_dcs| v1::ReplaceRelationsResponse { unconfirmed_dcs }))
+    }
+}
+
+impl Home {
+    async fn alter(
+        &self,
+        request: v1::AlterRelationRequest,
+        deadline: Instant,
+    ) -> Result<v1::AlterRelationResponse, Failure> {
+        let (dry_run, alteration) = (request.dry_run, Alteration::try_from(request)?);
+        let (relation, unconfirmed_dcs) = if dry_run {
+            self.server.catalog.catch_up(deadline).await;
+            let mut catalog = quorate_model::Catalog::clone(&self.server.catalog.current());
+            (catalog.alter(&alteration, self.server.layout())?, Vec::new())
+        } else {
+            self.consensus.define(Change::AlterRelation(alteration.into()), deadline).await?
+        };
+        let relation = Some(v1::Relation::describe(&relation, self.server.layout()));
+        Ok(v1::AlterRelationResponse { relation, unconfirmed_dcs })
     }
 }
 

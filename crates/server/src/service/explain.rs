@@ -18,7 +18,7 @@ impl Home {
     ) -> Result<v1::ExplainResponse, Failure> {
         let policies =
             [decode_policy(&request.read_policy)?, decode_policy(&request.write_policy)?];
-        let relation = self.relation(&request.relation, 0, deadline).await?;
+        let relation = self.relation(&request.relation, deadline).await?;
         let (layout, links) = (self.server.layout(), self.links(relation.guarantee).await);
         let told = explain(&relation, policies, layout, self.server.membership.home(), &links)?;
         Ok(v1::ExplainResponse {

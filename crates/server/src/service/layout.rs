@@ -7,6 +7,7 @@ use quorate_model::{
     ServerId, Shard, Standing, Step,
 };
 use quorate_replication::{Headroom, Survey};
+use quorate_wire::decode_policy;
 use quorate_wire::v1::change_layout_request::Change as Asked;
 use quorate_wire::v1::{self, MoveStep};
 use tokio::time::Instant;
@@ -136,8 +137,11 @@ fn decode(asked: Option<Asked>) -> Result<LayoutChange, Failure> {
         Asked::RemoveNode(v1::RemoveNode { server, node, lost }) => {
             LayoutChange::RemoveNode { server, number: node, lost }
         }
-        Asked::AlterPlacement(v1::AlterPlacement { relation, dcs, replicas, fragments }) => {
-            LayoutChange::Place(PlacementChange { relation, dcs, replicas, fragments })
+        Asked::AlterPlacement(asked) => {
+            let (read, write) =
+                (decode_policy(&asked.read_policy)?, decode_policy(&asked.write_policy)?);
+            let v1::AlterPlacement { relation, dcs, replicas, fragments, .. } = asked;
+            LayoutChange::Place(PlacementChange { relation, dcs, replicas, fragments, read, write })
         }
         Asked::Pause(paused) => LayoutChange::Pause(paused),
     })

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use quorate_model::{
-    Entry, Failure, Guarantee, Reason, Relation, Rows, Timestamp, Trace, limits, token,
+    Failure, Guarantee, Order, Reason, Relation, Rows, Timestamp, Trace, limits, token,
 };
 use quorate_replication::{Read, TraceId, Write, Written};
-use quorate_wire::{decode_mutation, decode_policy, decode_query, encode_row, v1};
+use quorate_wire::{Shown, decode_mutation, decode_policy, decode_query, v1};
 use tokio::time::Instant;
 
 use super::Home;
+use super::named::named;
+use super::retry::once;
 use crate::consensus::Snapshot;
 
 /// What a read of more than one key is taken to need for its answer, when it is let in.
@@ -22,45 +24,13 @@ pub(super) fn answer_allowance(request: &v1::ReadRequest) -> usize {
     }
 }
 
-pub(super) fn relation_changed(name: &str) -> Failure {
-    Failure::new(
-        Reason::RelationChanged,
-        format!("{name} has been dropped and created again, perhaps with other columns"),
-    )
-}
-
 impl Home {
-    /// `id` is the one that the caller knows the relation by, or zero.
-    pub async fn relation(
-        &self,
-        name: &str,
-        id: u32,
-        deadline: Instant,
-    ) -> Result<Arc<Relation>, Failure> {
-        if id > self.server.catalog.current().version() {
-            Box::pin(self.server.catalog.catch_up(deadline)).await;
-        }
-        let relation = self.server.catalog.relation(name, deadline).await?;
-        if id == 0 || id == relation.id.0 {
-            return Ok(relation);
-        }
-        Err(relation_changed(name))
-    }
-
-    /// The relation, if a request needs neither a later catalog nor consensus for it.
-    fn leaderless(&self, name: &str, id: u32) -> Option<Arc<Relation>> {
-        let catalog = self.server.catalog.current();
-        let relation = catalog.find(name).ok().filter(|found| [0, found.id.0].contains(&id))?;
-        (relation.guarantee != Guarantee::Serializable).then(|| Arc::clone(relation))
-    }
-
     pub(super) async fn begin_read(
         &self,
         request: v1::ReadRequest,
         deadline: Instant,
-    ) -> Result<Read, Failure> {
-        let relation = self.relation(&request.relation, request.relation_id, deadline).await?;
-        check_read(relation, request, deadline)
+    ) -> Result<(Read, Shown), Failure> {
+        check_read(self.named(named!(request), deadline).await?, request, deadline)
     }
 
     pub(super) async fn read_page(
@@ -79,27 +49,29 @@ impl Home {
 
     fn encode_page(
         &self,
-        relation: &Relation,
+        (relation, order, shown): (&Relation, Order, &Shown),
         rows: &Rows,
         trace: Option<Box<Trace>>,
     ) -> Result<v1::ReadResponse, Failure> {
-        let mut page = self.empty_page(relation, rows, trace);
-        encode_rows(relation, &rows.entries, &mut page).map(|()| page)
+        let mut page = self.empty_page(relation, order, rows, trace);
+        shown.encode(relation, &rows.entries, &mut page).map(|()| page)
     }
 
     /// All of a page but its rows.
     pub(super) fn empty_page(
         &self,
         relation: &Relation,
+        order: Order,
         rows: &Rows,
         trace: Option<Box<Trace>>,
     ) -> v1::ReadResponse {
         v1::ReadResponse {
-            rows: Vec::with_capacity(rows.entries.len()),
+            rows: Vec::new(),
+            count: 0,
             next_page_token: rows
                 .more_after
                 .as_ref()
-                .map(|last| token::encode(relation.id, last).into())
+                .map(|last| token::encode(relation.id, order, last).into())
                 .unwrap_or_default(),
             clock: Timestamp::last_at(self.server.clock.reading()).0,
             trace: trace.map(|trace| (*trace).into()),
@@ -114,15 +86,19 @@ impl Home {
         respond: impl FnOnce(Result<v1::ReadResponse, Failure>) + Send + 'static,
     ) {
         let home = Arc::clone(self);
-        let Some(relation) = self.leaderless(&request.relation, request.relation_id) else {
+        let Some(relation) = self.leaderless(named!(request)) else {
             return trace_id.spawn(async move { respond(home.read(request, deadline).await) });
         };
-        match check_read(Arc::clone(&relation), request, deadline) {
-            Ok(read) => self.server.delegates.start_read(read, trace_id, move |page| {
-                respond(page.and_then(|(rows, trace)| home.encode_page(&relation, &rows, trace)));
-            }),
-            Err(failure) => respond(Err(failure)),
-        }
+        let (read, shown) = match check_read(Arc::clone(&relation), request, deadline) {
+            Ok(checked) => checked,
+            Err(failure) => return respond(Err(failure)),
+        };
+        let order = read.query.order;
+        self.server.delegates.start_read(read, trace_id, move |page| {
+            respond(page.and_then(|(rows, trace)| {
+                home.encode_page((&relation, order, &shown), &rows, trace)
+            }));
+        });
     }
 
     async fn read(
@@ -130,9 +106,9 @@ impl Home {
         request: v1::ReadRequest,
         deadline: Instant,
     ) -> Result<v1::ReadResponse, Failure> {
-        let read = self.begin_read(request, deadline).await?;
+        let (read, shown) = self.begin_read(request, deadline).await?;
         let (rows, trace) = self.read_page(&read, None).await?;
-        self.encode_page(&read.relation, &rows, trace)
+        self.encode_page((&read.relation, read.query.order, &shown), &rows, trace)
     }
 
     /// Writes in another task, which goes on if the client hangs up.
@@ -148,7 +124,7 @@ impl Home {
                 trace: trace.map(|trace| (*trace).into()),
             }));
         };
-        if let Some(relation) = self.leaderless(&request.relation, request.relation_id) {
+        if let Some(relation) = self.leaderless(named!(request)) {
             return match check_write(relation, &mut request, deadline) {
                 Ok(write) => self.server.delegates.start_write(write, trace_id, respond),
                 Err(failure) => respond(Err(failure)),
@@ -163,21 +139,23 @@ impl Home {
         request: &mut v1::WriteRequest,
         deadline: Instant,
     ) -> Result<Written, Failure> {
-        let relation = self.relation(&request.relation, request.relation_id, deadline).await?;
-        let write = check_write(relation, request, deadline)?;
-        if write.relation.guarantee != Guarantee::Serializable {
-            return Box::pin(self.server.delegates.write(write)).await;
-        }
-        Ok(Written { stamp: self.consensus.write(write, &request.request_id).await?, trace: None })
+        // A client that sends a request again may have seen later stamps meanwhile.
+        let after = std::mem::take(&mut request.after);
+        let once = once(&request.request_id, request);
+        request.after = after;
+        let relation = self.named(named!(request), deadline).await;
+        let stamp = match relation.and_then(|relation| check_write(relation, request, deadline)) {
+            Ok(write) if !write.relation.is_ordered() => {
+                return Box::pin(self.server.delegates.write(write)).await;
+            }
+            Ok(write) => self.consensus.write(write, once?).await?,
+            Err(refusal) => {
+                let (once, names) = (once.ok().flatten(), std::slice::from_ref(&request.relation));
+                self.answer_before_alteration(once, names, refusal, deadline).await?.stamp
+            }
+        };
+        Ok(Written { stamp, trace: None })
     }
-}
-
-pub(super) fn encode_rows(
-    relation: &Relation,
-    entries: &[Entry],
-    page: &mut v1::ReadResponse,
-) -> Result<(), Failure> {
-    entries.iter().try_for_each(|entry| encode_row(relation, entry).map(|row| page.rows.push(row)))
 }
 
 pub(super) fn delegate_gone() -> Failure {
@@ -188,13 +166,17 @@ fn check_read(
     relation: Arc<Relation>,
     request: v1::ReadRequest,
     deadline: Instant,
-) -> Result<Read, Failure> {
+) -> Result<(Read, Shown), Failure> {
     if !request.further_reads.is_empty() {
         return Err(Failure::bad_input("only the first read of a Scan takes further reads"));
     }
     let (policy, trace) = (decode_policy(&request.policy)?, request.trace);
     relation.check_override(policy.as_ref())?;
-    Ok(Read { query: decode_query(&relation, request)?, relation, policy, deadline, trace })
+    let shown = Shown::of(&relation, &request)?;
+    Ok((
+        Read { query: decode_query(&relation, request)?, relation, policy, deadline, trace },
+        shown,
+    ))
 }
 
 /// Takes the rows out of the request.

@@ -3,15 +3,15 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use quorate_model::{Entry, Failure, Guarantee, Right, Rows, Trace, limits};
+use quorate_model::{Entry, Failure, Guarantee, Rows, Trace, limits};
 use quorate_replication::Read;
-use quorate_wire::v1;
+use quorate_wire::{Shown, v1};
 use tokio::sync::oneshot;
 
 use super::admission::Admission;
 use super::caller::Caller;
 use super::pool::Held;
-use super::rows::{PAGE_ALLOWANCE_BYTES, delegate_gone, encode_rows};
+use super::rows::{PAGE_ALLOWANCE_BYTES, delegate_gone};
 use super::{Frontend, Home, deadline_in};
 use crate::consensus::Snapshot;
 use crate::metrics::Series;
@@ -28,8 +28,9 @@ pub(super) struct Scan {
     caller: Caller,
     series: Arc<Series>,
     read: Read,
+    shown: Shown,
     /// The reads that follow it from the same snapshot, each with its limit.
-    further: VecDeque<(Read, u64)>,
+    further: VecDeque<(Read, Shown, u64)>,
     snapshot: Option<Snapshot>,
     page_timeout_ms: u32,
     rows_left: u64,
@@ -53,11 +54,11 @@ impl Scan {
         let (deadline, requests) =
             (deadline_in(page_timeout_ms), std::mem::take(&mut request.further_reads));
         limits::RELATIONS.check(requests.len() + 1)?;
-        let read = home.begin_read(request, deadline).await?;
+        let (read, shown) = home.begin_read(request, deadline).await?;
         let mut further = VecDeque::new();
         for request in requests {
             let rows = rows_of(request.limit);
-            let next = home.begin_read(request, deadline).await?;
+            let (next, shown) = home.begin_read(request, deadline).await?;
             let pair = [&read.relation, &next.relation];
             if let Some(weak) = pair.iter().find(|r| r.guarantee != Guarantee::Serializable) {
                 return Err(Failure::bad_input(format!(
@@ -65,7 +66,7 @@ impl Scan {
                     weak.name, weak.guarantee
                 )));
             }
-            further.push_back((next, rows));
+            further.push_back((next, shown, rows));
         }
         let snapshot = match read.relation.guarantee {
             Guarantee::Serializable => Some(
@@ -82,6 +83,7 @@ impl Scan {
             caller,
             series,
             read,
+            shown,
             further,
             snapshot,
             page_timeout_ms,
@@ -100,7 +102,7 @@ impl Scan {
         let mut page = scan.frontend.finish(&admission, page)?;
         if scan.read.query.after.is_none() || scan.rows_left == 0 {
             let Some(next) = scan.further.pop_front() else { return Ok(Some((page, None))) };
-            (scan.read, scan.rows_left) = next;
+            (scan.read, scan.shown, scan.rows_left) = next;
             // It is all that tells this read's pages from the next one's.
             page.next_page_token.clear();
         }
@@ -108,10 +110,9 @@ impl Scan {
     }
 
     async fn next_page(&mut self) -> Result<v1::ReadResponse, Failure> {
-        let Self { frontend, home, caller, read, snapshot, .. } = self;
+        let Self { frontend, home, caller, read, shown, snapshot, .. } = self;
         read.deadline = deadline_in(self.page_timeout_ms);
-        let mut id = read.relation.id.0;
-        caller.check(&home.server.catalog.current(), Right::Read, &read.relation.name, &mut id)?;
+        caller.check_still_reads(&home.server.catalog.current(), &read.relation)?;
         // A snapshot can't be resumed elsewhere, so it is given the time that the drain leaves.
         if snapshot.is_none() {
             frontend.home(read.deadline).await?;
@@ -131,9 +132,9 @@ impl Scan {
             let room = frontend.scanned.overdraw(&caller.connection.holdings.scanned, bytes);
             self.ahead = Some((receiver, room));
         }
-        let mut page = home.empty_page(&read.relation, &rows, trace);
+        let mut page = home.empty_page(&read.relation, read.query.order, &rows, trace);
         for entries in rows.entries.chunks(TURN_ROWS) {
-            encode_rows(&read.relation, entries, &mut page)?;
+            shown.encode(&read.relation, entries, &mut page)?;
             tokio::task::yield_now().await;
         }
         Ok(page)

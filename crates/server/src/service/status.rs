@@ -64,7 +64,8 @@ impl Frontend {
             status.waiting_for.push("the catalog has not reached every server".to_owned());
         }
 
-        status.relations = describe_relations(&home.server, &survey);
+        status.relations =
+            describe_relations(&home.server, &survey, home.consensus.leader().is_some());
         status.cluster_id = home.cluster.to_string();
         if let Some(leader) = home.consensus.leader() {
             status.leader = layout.home_name(leader).to_owned();
@@ -234,12 +235,17 @@ fn describe_node(
     }
 }
 
-fn describe_relations(home: &Server, survey: &Survey) -> Vec<v1::RelationStatus> {
+fn describe_relations(home: &Server, survey: &Survey, has_leader: bool) -> Vec<v1::RelationStatus> {
     let (catalog, shards) = (home.catalog.current(), survey.shards());
     let traffic = survey.traffic();
     let statuses = catalog.relations().map(|relation| {
         let health = RelationHealth::of(relation, &shards);
         let mut policies = home.replicas.policies_met(relation, &Policy::PLAIN, true);
+        if relation.is_ordered() {
+            // The log makes its writes durable, so one copy of each shard is enough to serve.
+            let serves = has_leader && policies.contains(&Policy::One);
+            policies = serves.then_some(Policy::QUORUM).into_iter().collect();
+        }
         policies.retain(|policy| {
             relation.guarantee == Guarantee::Tunable
                 || [&relation.read, &relation.write].contains(&policy)

@@ -102,6 +102,14 @@ impl Store for Service {
         respond(receiver.await.unwrap_or_else(|_| Err(delegate_gone().unknown())))
     }
 
+    async fn delete_where(
+        &self,
+        request: Request<v1::DeleteWhereRequest>,
+    ) -> Result<Response<v1::DeleteWhereResponse>, Status> {
+        let Call { home, admission, request, deadline, .. } = self.admit(request).await?;
+        respond(self.0.finish(&admission, home.delete_where(request, deadline).await))
+    }
+
     async fn transact(
         &self,
         request: Request<v1::TransactRequest>,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use quorate_consensus::Change;
-use quorate_model::{Catalog, RelationId, Token, TokenSpec};
+use quorate_model::{Catalog, RelationId, RightsChange, Token, TokenSpec};
 use quorate_wire::v1::{self, tokens_server::Tokens};
 use tonic::{Request, Response, Status};
 
@@ -37,6 +37,21 @@ impl Tokens for Service {
         let mut tokens: Vec<_> = catalog.tokens().map(|token| describe(&catalog, token)).collect();
         tokens.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(Response::new(v1::ListTokensResponse { tokens }))
+    }
+
+    async fn alter_token(
+        &self,
+        request: Request<v1::AlterTokenRequest>,
+    ) -> Result<Response<v1::AlterTokenResponse>, Status> {
+        let from = caller_of(&request).connection.from;
+        let (home, request, deadline) = self.enter(request).await?;
+        let v1::AlterTokenRequest { name, allow_read, allow_write, deny_read, deny_write } =
+            request;
+        let change =
+            RightsChange { token: name.clone(), allow_read, allow_write, deny_read, deny_write };
+        let altered = home.consensus.change(Change::AlterToken(change.into()), deadline).await;
+        let altered = altered.inspect(|_| tracing::info!(%from, "token {name} is altered"));
+        respond(altered.map(|unconfirmed_dcs| v1::AlterTokenResponse { unconfirmed_dcs }))
     }
 
     async fn revoke_token(

@@ -1,94 +1,189 @@
 //! Transactions, from the public messages to consensus and back.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use quorate_consensus::{Branch, Condition, RowId, Test, Transaction};
-use quorate_model::{Entry, Failure, Key, Relation, Timestamp, limits};
+use quorate_consensus::{Branch, Committed, Condition, Edit, RowId, Test, Transaction};
+use quorate_model::{Entry, Failure, Relation, RelationId, Timestamp, limits};
 use quorate_wire::v1::{self, condition, operation};
-use quorate_wire::{decode_key, decode_mutation, decode_predicate, encode_row};
+use quorate_wire::{decode_key, decode_mutation, decode_predicate, decode_update, encode_row};
 use tokio::time::Instant;
 
 use super::Home;
+use super::named::{Named, named};
+use super::retry::once;
 
-/// The relation and the key of each read of a branch.
-type Reads = Vec<(Arc<Relation>, Key)>;
+/// An operation that gives a row, as it was asked for.
+struct Asked {
+    relation: String,
+    relation_id: u32,
+    key: Vec<v1::Value>,
+    is_update: bool,
+}
+
+impl Asked {
+    fn of(operation: &v1::Operation) -> Option<Self> {
+        let (key, is_update) = match operation.kind.as_ref()? {
+            operation::Kind::Read(key) => (key.columns.clone(), false),
+            operation::Kind::Update(update) => (update.key.clone(), true),
+            operation::Kind::Write(_) => return None,
+        };
+        Some(Self {
+            relation: operation.relation.clone(),
+            relation_id: operation.relation_id,
+            key,
+            is_update,
+        })
+    }
+}
 
 impl Home {
     pub(super) async fn transact(
         &self,
-        request: v1::TransactRequest,
+        mut request: v1::TransactRequest,
         deadline: Instant,
     ) -> Result<v1::TransactResponse, Failure> {
-        let v1::TransactRequest { conditions: tests, on_success, on_failure, request_id } = request;
-        limits::REQUEST_ROWS.check(tests.len() + on_success.len() + on_failure.len())?;
-        let mut conditions = Vec::with_capacity(tests.len());
-        for (test, number) in tests.into_iter().zip(1..) {
-            let relation =
-                self.ordered_relation(&test.relation, test.relation_id, deadline).await?;
+        let v1::TransactRequest { conditions, on_success, on_failure, request_id } = &request;
+        limits::REQUEST_ROWS.check(conditions.len() + on_success.len() + on_failure.len())?;
+        let once = once(request_id, &request)?;
+        let steps = on_success.iter().chain(on_failure).map(|step| &step.relation);
+        let names: BTreeSet<&String> =
+            conditions.iter().map(|test| &test.relation).chain(steps).collect();
+        let names: Vec<String> = names.into_iter().cloned().collect();
+        let [mut if_held, mut if_not] = [on_success, on_failure]
+            .map(|steps| steps.iter().filter_map(Asked::of).collect::<Vec<_>>());
+
+        let (done, relations) = match self.decode_transaction(&mut request, deadline).await {
+            Ok((transaction, relations)) => {
+                (self.consensus.transact(transaction, once, deadline).await?, relations)
+            }
+            Err(refusal) => {
+                (self.answer_before_alteration(once, &names, refusal, deadline).await?, Vec::new())
+            }
+        };
+        let asked = std::mem::take(if done.succeeded { &mut if_held } else { &mut if_not });
+        let (succeeded, timestamp) = (done.succeeded, done.stamp.0);
+        let reads = self
+            .encode_results(asked, done, &relations, deadline)
+            .await
+            .map_err(Failure::unknown)?;
+        Ok(v1::TransactResponse { succeeded, reads, timestamp })
+    }
+
+    /// It also gives the relations that the operations name.
+    async fn decode_transaction(
+        &self,
+        request: &mut v1::TransactRequest,
+        deadline: Instant,
+    ) -> Result<(Transaction, Vec<Arc<Relation>>), Failure> {
+        let (mut conditions, mut relations) =
+            (Vec::with_capacity(request.conditions.len()), Vec::new());
+        for (test, number) in request.conditions.drain(..).zip(1..) {
+            let relation = self.ordered_relation(named!(test), deadline).await?;
             let condition = decode_condition(&relation, test);
             conditions
                 .push(condition.map_err(|why| why.within(format_args!("condition {number}")))?);
         }
-        let (on_success, if_held) = self.decode_branch(on_success, "on success", deadline).await?;
-        let (on_failure, if_not) = self.decode_branch(on_failure, "on failure", deadline).await?;
-        let transaction = Transaction { conditions, on_success, on_failure };
-        let done = self.consensus.transact(transaction, &request_id, deadline).await?;
-        let asked = if done.succeeded { if_held } else { if_not };
-        let reads = asked.into_iter().zip(done.reads).map(|((relation, key), record)| {
-            let row = record.map(|record| encode_row(&relation, &Entry { key, record }));
-            Ok(v1::ReadResult { row: row.transpose().map_err(Failure::unknown)? })
-        });
-        Ok(v1::TransactResponse {
-            succeeded: done.succeeded,
-            reads: reads.collect::<Result<_, Failure>>()?,
-            timestamp: done.stamp.0,
-        })
+        let on_success = self
+            .decode_branch(&mut request.on_success, "on success", &mut relations, deadline)
+            .await?;
+        let on_failure = self
+            .decode_branch(&mut request.on_failure, "on failure", &mut relations, deadline)
+            .await?;
+        Ok((Transaction { conditions, on_success, on_failure }, relations))
     }
 
     async fn ordered_relation(
         &self,
-        name: &str,
-        id: u32,
+        named: Named<'_>,
         deadline: Instant,
     ) -> Result<Arc<Relation>, Failure> {
-        let relation = self.relation(name, id, deadline).await?;
+        let relation = self.named(named, deadline).await?;
         Transaction::admit(&relation).map(|()| relation)
     }
 
     async fn decode_branch(
         &self,
-        operations: Vec<v1::Operation>,
+        operations: &mut Vec<v1::Operation>,
         name: &str,
+        relations: &mut Vec<Arc<Relation>>,
         deadline: Instant,
-    ) -> Result<(Branch, Reads), Failure> {
-        let (mut branch, mut reads) = (Branch::default(), Reads::new());
-        let several = operations.len() > 1;
-        for (operation, number) in operations.into_iter().zip(1..) {
-            let relation =
-                self.ordered_relation(&operation.relation, operation.relation_id, deadline).await?;
-            let placed = |why: Failure| {
+    ) -> Result<Branch, Failure> {
+        let (mut branch, several) = (Branch::default(), operations.len() > 1);
+        for (operation, number) in operations.drain(..).zip(1..) {
+            let relation = self.ordered_relation(named!(operation), deadline).await?;
+            add_operation(&mut branch, &relation, operation.kind).map_err(|why| {
                 if several { why.within(format_args!("operation {number} {name}")) } else { why }
-            };
-            match operation.kind {
-                Some(operation::Kind::Read(key)) => {
-                    let key = decode_key(&relation, key.columns).map_err(placed)?;
-                    branch.reads.push(RowId { relation: relation.id, key: key.clone() });
-                    reads.push((relation, key));
-                }
-                Some(operation::Kind::Write(row)) => {
-                    branch
-                        .writes
-                        .push((relation.id, decode_mutation(&relation, row).map_err(placed)?));
-                }
-                None => {
-                    return Err(placed(Failure::bad_input(
-                        "an operation must be a read or a write",
-                    )));
-                }
+            })?;
+            if !relations.iter().any(|known| Arc::ptr_eq(known, &relation)) {
+                relations.push(relation);
             }
         }
-        Ok((branch, reads))
+        Ok(branch)
     }
+
+    async fn encode_results(
+        &self,
+        asked: Vec<Asked>,
+        done: Committed,
+        relations: &[Arc<Relation>],
+        deadline: Instant,
+    ) -> Result<Vec<v1::ReadResult>, Failure> {
+        let mut found = done.reads;
+        let reads = asked.iter().filter(|asked| !asked.is_update).count().min(found.len());
+        let (mut updated, mut read) = (found.split_off(reads).into_iter(), found.into_iter());
+        let mut results = Vec::with_capacity(asked.len());
+        for asked in asked {
+            let Some(record) = if asked.is_update { updated.next() } else { read.next() }.flatten()
+            else {
+                results.push(v1::ReadResult { row: None });
+                continue;
+            };
+            let mut relation = match relations.iter().find(|own| own.name == asked.relation) {
+                Some(relation) => Arc::clone(relation),
+                None => self.renamed_relation(&asked)?,
+            };
+            // A client that wrote the row back without the columns added since would empty them.
+            if relation.schema.is_older_than(&record) {
+                Box::pin(self.server.catalog.catch_up(deadline)).await;
+                relation =
+                    self.server.catalog.current().by_id(relation.id).cloned().unwrap_or(relation);
+            }
+            let entry = Entry { key: decode_key(&relation, asked.key)?, record };
+            results.push(v1::ReadResult { row: Some(encode_row(&relation, &entry)?) });
+        }
+        Ok(results)
+    }
+
+    /// For a request that ran before an alteration. Without an id, the name must still do.
+    fn renamed_relation(&self, asked: &Asked) -> Result<Arc<Relation>, Failure> {
+        let catalog = self.server.catalog.current();
+        let found = catalog
+            .by_id(RelationId(asked.relation_id))
+            .map_or_else(|| catalog.find(&asked.relation), Ok);
+        found.cloned().map_err(|why| why.within("the request has run, but its rows can't be shown"))
+    }
+}
+
+fn add_operation(
+    branch: &mut Branch,
+    relation: &Relation,
+    kind: Option<operation::Kind>,
+) -> Result<(), Failure> {
+    let row = |key| RowId { relation: relation.id, key };
+    match kind
+        .ok_or_else(|| Failure::bad_input("an operation must be a read, a write or an update"))?
+    {
+        operation::Kind::Read(key) => branch.reads.push(row(decode_key(relation, key.columns)?)),
+        operation::Kind::Write(mutation) => {
+            branch.writes.push((relation.id, decode_mutation(relation, mutation)?))
+        }
+        operation::Kind::Update(update) => {
+            let (key, update) = decode_update(relation, update)?;
+            branch.edits.push((row(key), Edit::Update(update)));
+        }
+    }
+    Ok(())
 }
 
 fn decode_condition(relation: &Relation, wire: v1::Condition) -> Result<Condition, Failure> {

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 
 use bytes::Bytes;
 use parking_lot::{RwLock, RwLockWriteGuard};
-use quorate_model::KeyRange;
+use quorate_model::{KeyRange, Order};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Packed;
@@ -181,19 +181,31 @@ impl Frozen {
 
     /// In key order.
     pub fn changes(self, range: &KeyRange) -> impl Iterator<Item = Change> + use<> {
-        let end = range.end.as_ref().map(|end| SortKey::new(end));
-        let mut from = (!range.is_empty()).then(|| SortKey::new(&range.start));
+        self.scan(range, Order::Ascending)
+    }
+
+    pub fn scan(self, range: &KeyRange, order: Order) -> impl Iterator<Item = Change> + use<> {
+        let end =
+            range.end.as_ref().map_or(Bound::Unbounded, |end| Bound::Excluded(SortKey::new(end)));
+        let mut left =
+            (!range.is_empty()).then(|| (Bound::Included(SortKey::new(&range.start)), end));
         // Many readers want only the first few.
         let mut turn = 4;
         let turns = std::iter::from_fn(move || {
-            let (start, contents) = (from.take()?, self.buffer.contents.read());
-            let end = end.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
-            let mut keys = contents.latest.range((Bound::Included(&start), end));
+            let ((start, end), contents) = (left.take()?, self.buffer.contents.read());
+            let mut keys = contents.latest.range((start.as_ref(), end.as_ref()));
+            let mut keys = std::iter::from_fn(|| match order {
+                Order::Ascending => keys.next(),
+                Order::Descending => keys.next_back(),
+            });
             turn = TURN.min(turn * 2);
             let mut changes = Vec::with_capacity(turn);
             let versions = keys.by_ref().take(turn).map(|(_, &version)| version);
             changes.extend(versions.filter_map(|version| contents.change(version, self.versions)));
-            from = keys.next().map(|(key, _)| key.clone());
+            left = keys.next().map(|(key, _)| match order {
+                Order::Ascending => (Bound::Included(key.clone()), end),
+                Order::Descending => (start, Bound::Included(key.clone())),
+            });
             Some(changes)
         });
         turns.flatten()

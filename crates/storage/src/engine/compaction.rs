@@ -161,5 +161,5 @@ fn over(
     newer: impl Iterator<Item = Item>,
     older: impl Iterator<Item = Item>,
 ) -> impl Iterator<Item = Item> {
-    super::view::overlay(newer, older, |item| &item.key.user_key)
+    super::view::overlay(newer, older, quorate_model::Order::Ascending, |item| &item.key.user_key)
 }

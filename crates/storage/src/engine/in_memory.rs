@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use quorate_model::KeyRange;
+use quorate_model::{KeyRange, Order};
 
 use super::{Disk, Engine, Opened, Packed, Pairs, Pinned, StoreError, View};
 
@@ -196,15 +196,20 @@ impl View for Contents {
         Ok(self.map.get(key).cloned())
     }
 
-    fn range(&self, range: &KeyRange) -> Pairs {
-        let (map, range) = (Arc::clone(&self.map), range.clone());
-        let mut from = Bound::Included(range.start.clone());
+    fn scan(&self, range: &KeyRange, order: Order) -> Pairs {
+        if range.is_empty() {
+            return Box::new(std::iter::empty());
+        }
+        let (map, mut start) = (Arc::clone(&self.map), Bound::Included(range.start.clone()));
+        let mut end = range.end.clone().map_or(Bound::Unbounded, Bound::Excluded);
         Box::new(std::iter::from_fn(move || {
-            let (key, value) = map
-                .range((from.clone(), Bound::Unbounded))
-                .next()
-                .filter(|(key, _)| range.contains(key))?;
-            from = Bound::Excluded(key.clone());
+            let mut left = map.range::<Bytes, _>((start.as_ref(), end.as_ref()));
+            let (next, passed) = match order {
+                Order::Ascending => (left.next(), &mut start),
+                Order::Descending => (left.next_back(), &mut end),
+            };
+            let (key, value) = next?;
+            *passed = Bound::Excluded(key.clone());
             Some(Ok((key.clone(), value.clone())))
         }))
     }

@@ -10,8 +10,8 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use quorate_model::KeyRange;
 use quorate_model::limits::MIB;
+use quorate_model::{KeyRange, Order};
 
 use super::compaction::{self, CALM_RUNS};
 use super::error::unless_it_panics;
@@ -236,9 +236,9 @@ impl View for LayeredView {
         self.layers.get(key).inspect_err(|error| note(&self.store, error))
     }
 
-    fn range(&self, range: &KeyRange) -> Pairs {
+    fn scan(&self, range: &KeyRange, order: Order) -> Pairs {
         let store = Arc::clone(&self.store);
-        let pairs = self.layers.range(range);
+        let pairs = self.layers.scan(range, order);
         Box::new(pairs.map(move |pair| pair.inspect_err(|error| note(&store, error))))
     }
 }

@@ -29,7 +29,7 @@ pub(crate) use error::{PERSISTENT_READ_ERRORS, unless_it_panics};
 pub use in_memory::{Fault, MemoryDisk, Room};
 pub use on_disk::{FileDisk, create_private};
 pub use packed::Packed;
-use quorate_model::KeyRange;
+use quorate_model::{KeyRange, Order};
 pub(crate) use scrub::{SCRUB_BYTES, SCRUB_REST_FACTOR};
 
 /// Keys with their new values, or `None` to remove them, before they are [`Packed`].
@@ -41,7 +41,11 @@ pub type Pairs = Box<dyn Iterator<Item = Result<(Bytes, Bytes), StoreError>>>;
 pub trait View: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
 
-    fn range(&self, range: &KeyRange) -> Pairs;
+    fn scan(&self, range: &KeyRange, order: Order) -> Pairs;
+
+    fn range(&self, range: &KeyRange) -> Pairs {
+        self.scan(range, Order::Ascending)
+    }
 }
 
 pub trait Engine: Send + Sync {

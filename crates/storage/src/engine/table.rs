@@ -202,7 +202,10 @@ impl Table {
     }
 
     /// Through the cache.
-    pub fn range(self: Arc<Self>, range: &KeyRange) -> Items {
+    pub fn range(
+        self: Arc<Self>,
+        range: &KeyRange,
+    ) -> Box<dyn DoubleEndedIterator<Item = lsm_tree::Result<InternalValue>>> {
         let end = range.end.clone().map_or(Bound::Unbounded, |end| Bound::Excluded(end.into()));
         let start = Bound::Included(Slice::from(range.start.clone()));
         Box::new(self.inner.range((start, end)).inspect(move |_| {

@@ -10,11 +10,12 @@ use bytes::Bytes;
 use lsm_tree::merge::Merger;
 use lsm_tree::table::filter::standard_bloom::Builder as Filter;
 use lsm_tree::{InternalValue, SeqNo};
-use quorate_model::KeyRange;
+use quorate_model::{KeyRange, Order};
 use serde::{Deserialize, Serialize};
 
 use super::manifest::{Extras, Listing};
 use super::table::{Items, Table, Tables};
+use super::view::overlay;
 use super::{Pairs, StoreError};
 
 pub(super) const LEVELS: usize = 7;
@@ -22,6 +23,7 @@ pub(super) const LEVELS: usize = 7;
 const COMMITS_KEY: &[u8] = b"\0commits";
 
 pub(super) type Run = Arc<[Arc<Table>]>;
+type Latest = Box<dyn Iterator<Item = Result<InternalValue, StoreError>>>;
 
 /// Hides a range of keys in the flushes before one. Stored, so its fields are a format.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -131,17 +133,23 @@ impl Version {
         Ok(live.map(|item| item.value.into()))
     }
 
-    pub fn range(self: Arc<Self>, range: &KeyRange) -> Pairs {
-        let of_run = |run: &Run| -> Items {
+    pub fn scan(self: Arc<Self>, range: &KeyRange, order: Order) -> Pairs {
+        let of_run = |run: &Run| {
             let (run, range) = (Arc::clone(run), range.clone());
             let first = run.partition_point(|table| table.last() < &range.start[..]);
             let end = run.partition_point(|table| {
                 range.end.as_ref().is_none_or(|end| table.first() < &end[..])
             });
-            Box::new((first..end).flat_map(move |at| Arc::clone(&run[at]).range(&range)))
+            (first..end).flat_map(move |at| Arc::clone(&run[at]).range(&range))
         };
-        let runs = self.runs().filter(|_| !range.is_empty()).map(of_run).collect();
-        let items = latest(runs).filter(move |item| {
+        let runs = self.runs().filter(|_| !range.is_empty()).map(of_run);
+        let items: Latest = match order {
+            Order::Ascending => Box::new(latest(runs.map(|run| Box::new(run) as Items).collect())),
+            Order::Descending => runs.fold(Box::new(std::iter::empty()), |newer, run| {
+                Box::new(overlay(newer, latest_backward(run), order, |item| &item.key.user_key))
+            }),
+        };
+        let items = items.filter(move |item| {
             !item.as_ref().is_ok_and(|item| item.is_tombstone() || self.is_removed(item))
         });
         Box::new(items.map(|item| item.map(|item| (item.key.user_key.into(), item.value.into()))))
@@ -186,4 +194,22 @@ pub(super) fn latest(runs: Vec<Items>) -> impl Iterator<Item = Result<InternalVa
         last.replace(key.user_key.clone()).is_none_or(|last| last != key.user_key)
     };
     Merger::new(runs).filter(is_newest).map(|item| item.map_err(StoreError::reading))
+}
+
+/// The newest entry for each key of one run, from its last key. Backward, a key's newest comes last.
+fn latest_backward(
+    run: impl DoubleEndedIterator<Item = lsm_tree::Result<InternalValue>>,
+) -> impl Iterator<Item = Result<InternalValue, StoreError>> {
+    let mut items = run.rev().map(|item| item.map_err(StoreError::reading)).peekable();
+    std::iter::from_fn(move || {
+        let mut item = items.next()?;
+        while let Ok(older) = &item
+            && let Some(newer) = items.next_if(|next| {
+                !next.as_ref().is_ok_and(|next| next.key.user_key != older.key.user_key)
+            })
+        {
+            item = newer;
+        }
+        Some(item)
+    })
 }

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_model::KeyRange;
+use quorate_model::{KeyRange, Order};
 
 use super::buffer::{Change, Frozen};
 use super::version::Version;
@@ -32,16 +32,20 @@ impl Layers {
         self.buffered(key).map_or_else(|| self.version.get(key), Ok)
     }
 
-    pub fn range(&self, range: &KeyRange) -> Pairs {
+    pub fn scan(&self, range: &KeyRange, order: Order) -> Pairs {
         let buffers = self.sealed.iter().chain([&self.active]);
-        buffers.fold(Arc::clone(&self.version).range(range), |older, buffer| {
+        buffers.fold(Arc::clone(&self.version).scan(range, order), |older, buffer| {
             let removed = buffer.removed_ranges();
             let is_removed = move |key: &[u8]| removed.iter().any(|range| range.contains(key));
             let older =
                 older.filter(move |pair| !pair.as_ref().is_ok_and(|(key, _)| is_removed(key)));
             let older = older.map(|pair| pair.map(|(key, value)| (key, Some(value))));
-            let changes =
-                overlay(buffer.clone().changes(range).map(Ok), older, |(key, _): &Change| key);
+            let changes = overlay(
+                buffer.clone().scan(range, order).map(Ok),
+                older,
+                order,
+                |(key, _): &Change| key,
+            );
             Box::new(changes.filter_map(|change| {
                 change.map(|(key, value)| value.map(|value| (key, value))).transpose()
             }))
@@ -53,12 +57,13 @@ impl Layers {
 pub(super) fn overlay<T>(
     newer: impl Iterator<Item = Result<T, StoreError>>,
     older: impl Iterator<Item = Result<T, StoreError>>,
+    direction: Order,
     key: impl Fn(&T) -> &[u8],
 ) -> impl Iterator<Item = Result<T, StoreError>> {
     let (mut newer, mut older) = (newer.peekable(), older.peekable());
     std::iter::from_fn(move || {
         let order = match (newer.peek(), older.peek()) {
-            (Some(Ok(new)), Some(Ok(old))) => key(new).cmp(key(old)),
+            (Some(Ok(new)), Some(Ok(old))) => direction.compare(key(new), key(old)),
             (Some(Err(_)), _) | (Some(_), None) => Ordering::Less,
             (None, _) | (_, Some(Err(_))) => Ordering::Greater,
         };

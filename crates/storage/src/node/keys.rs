@@ -13,7 +13,7 @@
 
 use bytes::Bytes;
 use quorate_model::key::prefix_end;
-use quorate_model::{Entry, KeyRange, Record, RelationId, ShardId};
+use quorate_model::{Entry, KeyRange, Order, Record, RelationId, ShardId};
 use smallvec::SmallVec;
 
 use super::RECEIPTS;
@@ -91,10 +91,18 @@ pub fn entries(
     shard: ShardId,
     range: &KeyRange,
 ) -> impl Iterator<Item = Result<Entry, StoreError>> + use<> {
-    records(view, &stored_range(shard, range)).map(|pair| {
-        pair.map(|(mut key, record)| {
-            bytes::Buf::advance(&mut key, PREFIX_BYTES);
-            Entry { key, record }
-        })
+    scan(view, shard, range, Order::Ascending)
+}
+
+pub(super) fn scan(
+    view: &dyn View,
+    shard: ShardId,
+    range: &KeyRange,
+    order: Order,
+) -> impl Iterator<Item = Result<Entry, StoreError>> + use<> {
+    view.scan(&stored_range(shard, range), order).map(|pair| {
+        let (mut key, bytes) = pair?;
+        bytes::Buf::advance(&mut key, PREFIX_BYTES);
+        Ok(Entry { key, record: record(bytes)? })
     })
 }

@@ -5,7 +5,7 @@ mod ordered;
 use std::sync::Arc;
 
 use quorate_model::predicate::Filter;
-use quorate_model::{Entry, Key, KeyRange, Page, Record, ShardId, limits};
+use quorate_model::{Entry, Key, KeyRange, Order, Page, Record, ShardId, limits};
 
 use super::audit::Audit;
 use super::state::{Shared, Stop};
@@ -124,8 +124,9 @@ fn read(
             Answer::Stamp(greatest)
         }
         _ if reach == Reach::CacheOnly => return Ok(None),
-        Op::Scan { ranges, filter, rows, bytes } => {
+        Op::Scan { ranges, order, filter, rows, bytes } => {
             let bounds = ScanBounds {
+                order: *order,
                 filter: filter.as_deref(),
                 rows: *rows as usize,
                 bytes: *bytes as usize,
@@ -185,6 +186,7 @@ fn get(
 }
 
 struct ScanBounds<'a> {
+    order: Order,
     filter: Option<&'a Filter>,
     rows: usize,
     bytes: usize,
@@ -202,7 +204,7 @@ fn scan(
         limits::PAGE_EXAMINED.min(PAGE_TESTS / bounds.filter.map_or(1, Filter::cost).max(1));
     let (mut examined, mut examined_bytes, mut rows, mut bytes) = (0, 0, 0, 0);
     let mut last: Option<Key> = None;
-    for entry in ranges.iter().flat_map(|range| keys::entries(view, shard, range)) {
+    for entry in ranges.iter().flat_map(|range| keys::scan(view, shard, range, bounds.order)) {
         let entry = entry?;
         // Stopping only when there is a next entry saves an empty page at the end of a read.
         if last.is_some() {

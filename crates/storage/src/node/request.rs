@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quorate_model::predicate::Filter;
 use quorate_model::{
-    Entry, Key, KeyRange, Micros, Page, Record, RelationId, ShardAt, ShardId, Timestamp,
+    Entry, Key, KeyRange, Micros, Order, Page, Record, RelationId, ShardAt, ShardId, Timestamp,
 };
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -82,10 +82,16 @@ pub enum Purpose {
 pub enum Op {
     /// Keeps the greater record for each key. Answers [`Answer::Stored`].
     Store { entries: Arc<[Entry]>, purpose: Purpose },
-    /// Sorted keys. Answers [`Answer::Page`].
+    /// Keys in the read's order. Answers [`Answer::Page`].
     Get { keys: SmallVec<[Key; 1]>, bytes: u32 },
-    /// Sorted ranges. `rows` counts live rows. Answers [`Answer::Page`].
-    Scan { ranges: Arc<[KeyRange]>, filter: Option<Arc<Filter>>, rows: u32, bytes: u32 },
+    /// Ranges in that order. `rows` counts live rows. Answers [`Answer::Page`].
+    Scan {
+        ranges: Arc<[KeyRange]>,
+        order: Order,
+        filter: Option<Arc<Filter>>,
+        rows: u32,
+        bytes: u32,
+    },
     /// The greatest of the keys' stamps and the fence. Answers [`Answer::Stamp`].
     Greatest { keys: SmallVec<[Key; 1]> },
     /// Answers [`Answer::Floors`], without waiting for the digests.
@@ -119,6 +125,12 @@ pub enum Op {
 }
 
 impl Op {
+    /// One page of all the records in a range, for a copy.
+    pub fn copy_page(range: KeyRange) -> Self {
+        let (ranges, bytes) = ([range].into(), quorate_model::limits::MIB as u32);
+        Self::Scan { ranges, order: Order::Ascending, filter: None, rows: u32::MAX, bytes }
+    }
+
     /// Roughly what it takes in memory, to count against a bound.
     pub fn size(&self) -> usize {
         let of_range =

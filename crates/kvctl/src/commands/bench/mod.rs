@@ -71,7 +71,8 @@ async fn measure(client: &Client, relation: &Relation, args: &Args, globals: &Gl
     let mut rng = fastrand::Rng::new();
     for row in 0..args.records {
         let value = vec![workload::value(&mut rng, args.value_bytes as usize).into()];
-        let input = InputRow { key: vec![workload::key(row).into()], value: Some(value) };
+        let input =
+            InputRow { key: vec![workload::key(row).into()], value: Some(value), expires_at: None };
         loader.push(input.into(), row).await?;
     }
     loader.finish().await?;

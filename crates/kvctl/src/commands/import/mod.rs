@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use indicatif::ProgressBar;
 use quorate_client::{Client, Column, Guarantee, Policy, Reason, Relation, RelationSpec};
@@ -47,7 +47,7 @@ pub struct Args {
     /// The copies that must take part in each write [default: the relation's]
     #[arg(long)]
     policy: Option<Policy>,
-    /// The rows expire after this long
+    /// The rows that have no $expires_at expire after this long
     #[arg(long, value_parser = arguments::ttl, value_name = "DURATION", allow_hyphen_values = true)]
     ttl: Option<Duration>,
     /// Create the relation from the file's columns, choosing their types from its rows
@@ -89,7 +89,9 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
 
     let (bar, counts) = (progress_bar(source.bytes()), Counts::default());
     let Args { ttl, dry_run, .. } = args;
-    let mut import = Import { reader, loader: None, rejects, ttl, dry_run, bar, counts };
+    let takes_expiry = guarantee != Guarantee::Linearizable;
+    let mut import =
+        Import { reader, loader: None, rejects, ttl, takes_expiry, dry_run, bar, counts };
     // A file without one good row makes no relation, whose types would be guesses.
     let first = import.next_item();
     let loads = !dry_run && first.as_ref().is_ok_and(|row| row.is_some() || import.counts.bad == 0);
@@ -180,6 +182,7 @@ struct Counts {
     good: u64,
     bad: u64,
     repeated: u64,
+    expired: u64,
     keys: HashSet<u64>,
 }
 
@@ -189,6 +192,7 @@ struct Import {
     loader: Option<Loader>,
     rejects: Option<Rejects>,
     ttl: Option<Duration>,
+    takes_expiry: bool,
     dry_run: bool,
     bar: ProgressBar,
     counts: Counts,
@@ -216,13 +220,21 @@ impl Import {
     fn next_item(&mut self) -> Result<Option<(Item, u64)>> {
         while let Some(record) = self.reader.next_record()? {
             let row = match record.row {
+                Ok(row) if row.expires_at.is_some() && !self.takes_expiry => {
+                    let why = "a linearizable relation takes no expiry; to leave it out, give --skip-columns '$expires_at'";
+                    let fault = self.reader.text.refuse(record.line.number, why);
+                    self.reject(&record.line.bytes, fault)?;
+                    continue;
+                }
                 Ok(row) => row,
                 Err(fault) => {
                     self.reject(&record.line.bytes, fault)?;
                     continue;
                 }
             };
-            let ttl = self.ttl.filter(|_| row.value.is_some());
+            self.counts.expired +=
+                u64::from(row.expires_at.is_some_and(|time| time <= SystemTime::now()));
+            let ttl = self.ttl.filter(|_| row.value.is_some() && row.expires_at.is_none());
             let mut item = Item::from(row);
             if let Some(ttl) = ttl {
                 item.mutation = item.mutation.ttl(ttl);
@@ -260,7 +272,13 @@ impl Import {
     }
 
     fn report(&self, relation: &str, took: Duration, globals: &Globals) -> Result {
-        let Counts { good, bad, repeated, ref keys } = self.counts;
+        let Counts { good, bad, repeated, expired, ref keys } = self.counts;
+        if expired > 0 {
+            warn(format!(
+                "{} had an $expires_at in the past, and so will not show",
+                counted(expired, "row")
+            ));
+        }
         if repeated > 0 {
             let at_least = if keys.len() >= REMEMBERED_KEYS { "at least " } else { "" };
             let rows = counted(repeated, "row");

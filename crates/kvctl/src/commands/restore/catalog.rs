@@ -5,6 +5,8 @@ use std::time::Duration;
 use quorate_client::{CatalogChange, Client, Error, ErrorKind, Reason, Relation, RelationSpec};
 use tokio::time::{Instant, sleep};
 
+use crate::arguments::{list, live};
+
 /// Each step of the log holds the whole catalog, and changes that arrive together share one.
 pub const CHANGES_AT_ONCE: usize = 32;
 const RETRY: Duration = Duration::from_millis(250);
@@ -74,5 +76,6 @@ impl Changes {
 
 /// Whether it has the columns and the guarantee of `spec`.
 pub fn has_shape_of(relation: &Relation, spec: &RelationSpec) -> bool {
-    (&relation.key, &relation.value, relation.guarantee) == (&spec.key, &spec.value, spec.guarantee)
+    (&relation.key, relation.guarantee) == (&spec.key, spec.guarantee)
+        && list(live(&relation.value)) == list(&spec.value)
 }

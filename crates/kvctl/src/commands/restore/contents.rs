@@ -1,7 +1,7 @@
 //! What a backup holds.
 
 use quorate_client::RelationSpec;
-use quorate_model::suggest;
+use quorate_model::{check_name, suggest};
 
 use crate::archive::{Archive, Entry, StoredRelation};
 use crate::failure::{Failure, Result};
@@ -36,6 +36,16 @@ pub fn survey(archive: &Archive, wanted: &[String]) -> Result<Vec<Saved>> {
     }
     saved.retain(|saved| wanted.is_empty() || wanted.contains(&saved.spec.name));
     Ok(saved)
+}
+
+pub fn rename(saved: &mut [Saved], name: String) -> Result {
+    let [Saved { spec, .. }] = saved else {
+        let why = format!("--as names one relation, and {} would be restored", saved.len());
+        return Err(Failure::bad_input(why).and("choose one with --relation"));
+    };
+    check_name("relation", &name)?;
+    spec.name = name;
+    Ok(())
 }
 
 fn spec(stored: StoredRelation) -> Result<RelationSpec, quorate_client::Error> {

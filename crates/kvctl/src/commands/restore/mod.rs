@@ -19,16 +19,16 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use futures::FutureExt;
 use futures::future::try_join_all;
-use quorate_client::{Client, Relation, Status};
+use quorate_client::{Client, Column, Relation, Status, Value};
 
 use self::catalog::{CHANGES_AT_ONCE, Changes};
-use self::contents::{Saved, survey};
+use self::contents::{Saved, rename, survey};
 use self::create::create;
 use self::marker::Marker;
 use self::plan::{Plan, plan};
 use self::staging::Staging;
 pub use self::staging::is_staged;
-use crate::archive::{Archive, Entry};
+use crate::archive::{Archive, Entry, StoredValue};
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
 use crate::input::{InputRow, Source};
@@ -41,6 +41,7 @@ const EXAMPLES: &str = "\
 Examples:
   kvctl restore all.backup
   kvctl restore all.backup --relation users --overwrite
+  kvctl restore all.backup --relation users --as users_copy
   kvctl restore all.backup --dry-run";
 
 /// Load a backup, into a cluster of any layout
@@ -52,6 +53,9 @@ pub struct Args {
     /// Only these relations [default: all]
     #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
     relation: Vec<String>,
+    /// Give the one relation that is restored this name
+    #[arg(long = "as", value_name = "NAME")]
+    name: Option<String>,
     /// Replace the relations that already exist, once all the rows of the backup are written
     #[arg(long)]
     overwrite: bool,
@@ -62,7 +66,10 @@ pub struct Args {
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
     let archive = Archive::verify(Source::open(&args.file)?)?;
-    let saved = survey(&archive, &args.relation)?;
+    let mut saved = survey(&archive, &args.relation)?;
+    if let Some(name) = args.name {
+        rename(&mut saved, name)?;
+    }
     if args.dry_run {
         let rows = saved.iter().map(|saved| [(&saved.spec.name).into(), number(saved.rows)]);
         return output::Printer::new(globals.format(), ["relation", "rows"]).print(rows);
@@ -207,19 +214,23 @@ impl Restore {
                 bar.set_position(seen);
                 bar.set_message(counted(seen, "row"));
             }
-            let [key, value] = [key, value].map(|list| list.into_iter().map(Into::into).collect());
-            let mut item = Item::from(InputRow { key, value: Some(value) });
-            match expires_at_us.map(|micros| UNIX_EPOCH + Duration::from_micros(micros)) {
-                Some(time) if time <= SystemTime::now() => {
-                    expired += 1;
-                    continue;
-                }
-                Some(time) => item.mutation = item.mutation.expires_at(time),
-                None => {}
+            let expires_at = expires_at_us.map(|micros| UNIX_EPOCH + Duration::from_micros(micros));
+            if expires_at.is_some_and(|time| time <= SystemTime::now()) {
+                expired += 1;
+                continue;
             }
-            loader.push(item, seen).await?;
+            let (key, value) =
+                (key.into_iter().map(Into::into).collect(), Some(spread(value, loader.relation())));
+            loader.push(Item::from(InputRow { key, value, expires_at }), seen).await?;
         }
     }
+}
+
+/// A backup has no place for a dropped column, and a relation that is filled may.
+fn spread(values: Vec<StoredValue>, relation: &Relation) -> Vec<Value> {
+    let mut values = values.into_iter();
+    let next = |column: &Column| if column.dropped { None } else { values.next() };
+    relation.value.iter().map(next).map(|value| value.map_or(Value::Null, Into::into)).collect()
 }
 
 async fn until<T>(

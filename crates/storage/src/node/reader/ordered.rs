@@ -125,8 +125,9 @@ fn page_of(view: &dyn View, shard: ShardId, op: &Op, now: Micros) -> Result<Page
             let find = |key: &Key| Ok(Some(keys::get(view, &keys::lookup(shard, key))?));
             get_page(keys, *bytes, find).map(Option::unwrap_or_default)
         }
-        Op::Scan { ranges, filter, rows, bytes } => {
+        Op::Scan { ranges, order, filter, rows, bytes } => {
             let bounds = ScanBounds {
+                order: *order,
                 filter: filter.as_deref(),
                 rows: *rows as usize,
                 bytes: *bytes as usize,

@@ -3,101 +3,47 @@
 //! Value columns are stored in order. Each is `00` for null, or `01` and then: 8 little-endian
 //! bytes for an int or a float, one byte for a bool, or a length in 3 little-endian bytes followed
 //! by the content.
+//!
+//! A value column's place is its id. Places are only ever added, so a record may end before the last
+//! column or go on beyond it, and means the same under every version of its schema.
 
-use std::fmt;
-use std::str::FromStr;
+mod alter;
+mod encoding;
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
-use crate::failure::excerpt;
-use crate::{ColumnType, Draft, Failure, Key, Reason, Record, Value, key, limits};
+pub use self::alter::ColumnChanges;
+use crate::{Column, ColumnType, Draft, Failure, Key, Reason, Record, Value, key, limits};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Column {
-    pub name: String,
-    pub kind: ColumnType,
-}
-
-impl Column {
-    /// The value as this column holds it. The only conversion is of an int that a float holds exactly.
-    pub fn admit(&self, value: Value) -> Result<Value, Failure> {
-        let Column { name, kind } = self;
-        match value {
-            Value::Int(whole)
-                if *kind == ColumnType::Float && whole as f64 as i128 == i128::from(whole) =>
-            {
-                Ok(Value::Float(whole as f64))
-            }
-            Value::Float(number) if !number.is_finite() => Err(Failure::bad_input(format!(
-                "column {name} can't hold {number}: floats must be finite"
-            ))),
-            _ => match value.column_type() {
-                Some(given) if given != *kind => Err(Failure::bad_input(format!(
-                    "column {name} has type {kind}, and {value} has type {given}"
-                ))),
-                _ => Ok(value),
-            },
-        }
-    }
-
-    fn check_name(&self) -> Result<(), Failure> {
-        let name = &self.name;
-        limits::NAME_BYTES.check(name.len())?;
-        if name.is_empty()
-            || name.starts_with('$')
-            || name.trim() != name
-            || name.contains(char::is_control)
-        {
-            return Err(Failure::bad_input(format!(
-                "{} can't name a column: it is empty, starts with $, or has edge spaces or control characters",
-                excerpt(name)
-            )));
-        }
-        Ok(())
-    }
-}
-
-impl FromStr for Column {
-    type Err = Failure;
-
-    fn from_str(text: &str) -> Result<Self, Failure> {
-        let (name, kind) = text.rsplit_once(':').ok_or_else(|| {
-            Failure::bad_input(format!(
-                "{} is not a column: write name:type, such as id:int",
-                excerpt(text)
-            ))
-        })?;
-        Ok(Self { name: name.trim().to_owned(), kind: kind.trim().parse()? })
-    }
-}
-
-impl fmt::Display for Column {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.name, self.kind)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Schema {
     pub key: Vec<Column>,
+    /// With those that have been dropped.
     pub value: Vec<Column>,
+    /// From 1. It rises whenever a name changes its meaning: that of a column, or of the relation.
+    pub version: u32,
 }
 
 impl Schema {
+    pub fn new(key: Vec<Column>, value: Vec<Column>) -> Self {
+        Self { key, value, version: 1 }
+    }
+
     pub(crate) fn check(&self) -> Result<(), Failure> {
-        limits::COLUMNS.check(self.key.len() + self.value.len())?;
+        limits::COLUMNS.check(self.columns().filter(|column| column.is_live()).count())?;
+        limits::COLUMNS_EVER.check(self.columns().count())?;
         if self.key.is_empty() {
             return Err(Failure::bad_input("a relation needs at least one key column"));
         }
-        if let Some(Column { name, kind }) =
+        if let Some(Column { name, kind, .. }) =
             self.key.iter().find(|column| !column.kind.can_be_key())
         {
             return Err(Failure::bad_input(format!(
-                "key column {name} is a {kind}; a key is string, int or bytes"
+                "key column {name} is a {kind}; a key is string, int, bytes, timestamp or uuid"
             )));
         }
-        let mut seen = std::collections::BTreeSet::new();
-        for column in self.key.iter().chain(&self.value) {
+        let mut seen = BTreeSet::new();
+        for column in self.columns() {
             column.check_name()?;
             if !seen.insert(column.name.to_lowercase()) {
                 return Err(Failure::bad_input(format!("column {} is named twice", column.name)));
@@ -106,8 +52,37 @@ impl Schema {
         Ok(())
     }
 
+    /// The key columns, and then the value columns.
+    pub fn columns(&self) -> impl Iterator<Item = &Column> {
+        self.key.iter().chain(&self.value)
+    }
+
+    pub fn is_altered(&self) -> bool {
+        self.version > 1
+    }
+
+    /// The place of a value column, or `None` for a key column.
+    pub fn find(&self, name: &str) -> Result<Option<usize>, Failure> {
+        if let Some(place) = self.value.iter().position(|own| own.name == name && own.is_live()) {
+            return Ok(Some(place));
+        }
+        Column::find(&[&self.key[..], &self.value].concat(), name).map(|_| None)
+    }
+
+    /// Refuses the place of a value column that has been dropped since a request named it.
+    pub fn check_live(&self, place: usize) -> Result<(), Failure> {
+        match self.value.get(place) {
+            Some(column) if column.is_live() => Ok(()),
+            _ => Err(Failure::new(
+                Reason::RelationChanged,
+                "a column that the request names has just been dropped",
+            )),
+        }
+    }
+
+    /// The base types, by which a key is encoded.
     pub fn key_types(&self) -> impl Iterator<Item = ColumnType> {
-        self.key.iter().map(|column| column.kind)
+        self.key.iter().map(|column| column.kind.base())
     }
 
     pub fn encode_key(&self, values: impl ExactSizeIterator<Item = Value>) -> Result<Key, Failure> {
@@ -138,17 +113,30 @@ impl Schema {
     /// A key as a message shows it.
     pub fn show_key(&self, key: &[u8]) -> String {
         let values = self.decode_key(key).unwrap_or_default();
-        format!("({})", values.iter().take(8).map(Value::to_string).collect::<Vec<_>>().join(", "))
+        let show = |(column, value): (&Column, &Value)| {
+            column.kind.show(value).unwrap_or_else(|| value.to_string())
+        };
+        format!(
+            "({})",
+            self.key.iter().zip(&values).take(8).map(show).collect::<Vec<_>>().join(", ")
+        )
     }
 
+    /// Added columns may be left out at the end. A row is encoded alike whether they are, or are null.
     pub(crate) fn encode_value(
         &self,
         values: impl ExactSizeIterator<Item = Value>,
         expiring: bool,
     ) -> Result<Draft, Failure> {
-        check_arity("value", &self.value, values.len())?;
+        let created = self.value.partition_point(|column| !column.history.added);
+        if !(created..self.value.len()).contains(&values.len()) {
+            check_arity("value", &self.value, values.len())?;
+        }
         let admitted = self.value.iter().zip(values).map(|(column, value)| column.admit(value));
-        let values: smallvec::SmallVec<[Value; 4]> = admitted.collect::<Result<_, _>>()?;
+        let mut values: smallvec::SmallVec<[Value; 4]> = admitted.collect::<Result<_, _>>()?;
+        while values.len() > created && values.last() == Some(&Value::Null) {
+            values.pop();
+        }
         limits::RECORD_BYTES.check(values.iter().map(Value::size).sum())?;
         let encoded = values
             .iter()
@@ -170,11 +158,26 @@ impl Schema {
         Ok(draft)
     }
 
+    /// One value for each place. Columns that a later version has added are left out.
     pub fn decode_value(&self, record: &Record) -> Result<Vec<Value>, Failure> {
+        self.split_value(record).map(|(values, _)| values)
+    }
+
+    /// Whether a record has columns that a later version has added.
+    pub fn is_older_than(&self, record: &Record) -> bool {
+        self.split_value(record).is_ok_and(|(_, rest)| !rest.is_empty())
+    }
+
+    fn split_value<'a>(&self, record: &'a Record) -> Result<(Vec<Value>, &'a [u8]), Failure> {
         let (mut rest, mut values) = (record.columns(), Vec::with_capacity(self.value.len()));
-        values.extend(self.value.iter().map_while(|column| take_value(column.kind, &mut rest)));
-        let whole = values.len() == self.value.len() && rest.is_empty();
-        whole.then_some(values).ok_or_else(|| damaged("record"))
+        for column in &self.value {
+            let value = match rest {
+                [] if column.history.added => Value::Null,
+                _ => take_value(column.kind, &mut rest).ok_or_else(|| damaged("record"))?,
+            };
+            values.push(if column.is_live() { value } else { Value::Null });
+        }
+        Ok((values, rest))
     }
 }
 
@@ -186,14 +189,14 @@ fn take_value(kind: ColumnType, rest: &mut &[u8]) -> Option<Value> {
         return Some(Value::Null);
     }
     Some(match kind {
-        ColumnType::Int => Value::Int(i64::from_le_bytes(take(rest)?)),
+        ColumnType::Int | ColumnType::Timestamp => Value::Int(i64::from_le_bytes(take(rest)?)),
         ColumnType::Float => Value::Float(f64::from_le_bytes(take(rest)?)),
         ColumnType::Bool => Value::Bool(take(rest)? != [0]),
-        ColumnType::String | ColumnType::Bytes => {
+        ColumnType::String | ColumnType::Bytes | ColumnType::Uuid | ColumnType::Json => {
             let [low, middle, high] = take(rest)?;
             let content =
                 rest.split_off(..u32::from_le_bytes([low, middle, high, 0]) as usize)?.to_vec();
-            match kind {
+            match kind.base() {
                 ColumnType::String => Value::String(String::from_utf8(content).ok()?),
                 _ => Value::Bytes(content),
             }
@@ -205,7 +208,10 @@ fn check_arity(part: &str, columns: &[Column], given: usize) -> Result<(), Failu
     if given == columns.len() {
         return Ok(());
     }
-    let names = columns.iter().take(12).map(Column::to_string).collect::<Vec<_>>().join(", ");
+    let show = |own: &Column| {
+        if own.is_live() { own.to_string() } else { format!("null for the dropped {}", own.name) }
+    };
+    let names = columns.iter().take(12).map(show).collect::<Vec<_>>().join(", ");
     Err(Failure::bad_input(format!(
         "the {part} has {} columns ({names}), and {given} were given",
         columns.len()
