@@ -35,6 +35,11 @@ impl Consensus {
         self.member.voters()
     }
 
+    /// See [`Member::check_expendable`].
+    pub fn check_expendable(&self, server: &str) -> Result<(), Failure> {
+        self.member.check_expendable(server)
+    }
+
     /// See [`Member::position`].
     pub fn position(&self) -> (u64, u64, u64) {
         self.member.position()

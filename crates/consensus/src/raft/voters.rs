@@ -111,10 +111,12 @@ impl Member {
     }
 
     /// Refuses to give up a server that Raft can't go on without.
-    pub(crate) fn check_expendable(&self, name: &str) -> Result<(), Failure> {
+    pub fn check_expendable(&self, name: &str) -> Result<(), Failure> {
         let Ok(server) = self.server.layout().find_server(name) else { return Ok(()) };
         let remains = |voter| voter != server && self.server.links.reaches(voter);
-        if server != self.server.id() && self.log().configuration().has_majority(remains) {
+        if server != self.leader().unwrap_or(self.server.id())
+            && self.log().configuration().has_majority(remains)
+        {
             return Ok(());
         }
         Err(Failure::bad_input(format!(

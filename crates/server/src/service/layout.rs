@@ -42,6 +42,8 @@ impl Home {
         after.take_steps(&after.admissions())?;
         if !request.dry_run {
             self.consensus.change(Change::Layout(change), deadline).await?;
+        } else if let LayoutChange::RemoveServer { name, lost: true } = &change {
+            self.consensus.check_expendable(name)?;
         }
 
         let layout = after.layout().unwrap_or(self.server.layout());
