@@ -190,12 +190,24 @@ impl World {
         for node in before.all_nodes().filter(|&node| layout.node_standing(node) == Standing::Lost)
         {
             self.spy.lose(node);
+            self.pull_out(node, catalog.version());
         }
         before
             .servers()
             .filter(|&server| layout.standing(server) == Standing::Lost)
             .for_each(|server| self.crash(server));
         (catalog, layout)
+    }
+
+    /// A server that has not heard that its node was given up would go on reading it.
+    fn pull_out(&self, node: NodeId, version: u32) {
+        let home = self.home(node.server);
+        if home.is_none_or(|home| home.server.catalog.stored_version() < version)
+            && self.scenario.changes_layout
+        {
+            self.crash(node.server);
+            self.machine(node.server).disks.nodes[usize::from(node.index)] = MemoryDisk::default();
+        }
     }
 
     /// The latest that any server has had.

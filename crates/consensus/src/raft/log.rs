@@ -189,6 +189,13 @@ impl Log {
         })
     }
 
+    /// Removes all but the vote.
+    pub(super) fn erasure(server: &Server) -> Result<Batch, StoreError> {
+        let entries = server.ledger.view()?.range(&KeyRange::prefixed(ENTRIES));
+        let keys = entries.map(|pair| pair.map(|(key, _)| Bytes::copy_from_slice(&key)));
+        keys.chain([Ok(Bytes::from_static(CHECKPOINT))]).map(|key| Ok((key?, None))).collect()
+    }
+
     pub(super) async fn tidy(&self) -> io::Result<()> {
         let strays = std::mem::take(&mut self.inner.lock().strays);
         self.commit(strays.into_iter().map(|key| (key, None)).collect()).await

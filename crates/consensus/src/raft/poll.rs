@@ -24,6 +24,8 @@ pub(super) struct Poll {
     pub voted: Ballot,
     /// Of a log whose owner could be elected with it.
     pub last: EntryId,
+    /// The latest term of an entry in any log.
+    last_term: u64,
     /// Of any node: its index, and the log's time.
     pub applied: (u64, Micros),
     /// The most up-to-date entry that any node has applied.
@@ -47,7 +49,7 @@ impl Poll {
         (self.lossy && (is_ahead || self.reformed)).then(|| {
             // A node at the skip's index is taken to be right. Past a fork none is, and the newest goes on.
             let index = self.applied.0 + u64::from(self.forked);
-            let ballot = Ballot::of_skip(self.last.max(newest).ballot.term);
+            let ballot = Ballot::of_skip(self.last.max(newest).ballot.term.max(self.last_term));
             EntryId { ballot, index: index.max(self.committed.1 + 1) }
         })
     }
@@ -96,6 +98,7 @@ impl Member {
             Poll { voted, last, committed: (applied, applied.index), reformed, ..Poll::default() };
         for (&peer, state) in &states {
             known.voted = known.voted.max(state.voted);
+            known.last_term = known.last_term.max(state.last.ballot.term);
             // A log whose owner can't stand would set a bar that no candidate may ever reach.
             if configuration.involves(peer) && state.configuration.has_voter(peer) {
                 known.last = known.last.max(state.last);

@@ -34,6 +34,8 @@ pub(super) struct Memory {
     lost: bool,
     /// How many of the server's own findings of a loss have been acted on.
     losses_noted: u32,
+    /// A leader has shown that its log is of a history which was given up, so it must be erased.
+    contradicted: bool,
     /// A log that is this up to date has all that this member may have acknowledged. A learner has none.
     bar: Option<EntryId>,
     /// Unless it is only a leader.
@@ -50,7 +52,7 @@ impl Memory {
         let lost = marked
             || (server.membership.established_others().next().is_none()
                 && server.local.ids().any(ahead));
-        Ok(Self { lost, losses_noted: 0, bar: None, waits_for: None })
+        Ok(Self { lost, losses_noted: 0, contradicted: false, bar: None, waits_for: None })
     }
 
     pub fn problem(&self) -> Option<String> {
@@ -65,7 +67,27 @@ impl Member {
     }
 
     pub(super) fn has_unrecorded_loss(&self) -> bool {
-        self.server.incarnations.memory_losses() > self.raft.memory.lock().losses_noted
+        let memory = self.raft.memory.lock();
+        memory.contradicted || self.server.incarnations.memory_losses() > memory.losses_noted
+    }
+
+    /// Two members may skip to different indexes, and the lesser be elected. The other then holds for
+    /// committed what the leader's log has other entries for, and can only start again from nothing.
+    pub(super) fn check_history(
+        &self,
+        log: &Log,
+        leader: Vote,
+        mut ids: impl Iterator<Item = EntryId>,
+    ) -> Result<(), Failure> {
+        let (applied, _) = log.applied();
+        if leader.ballot < log.memory().0
+            || !ids.any(|id| id.index <= applied.index && id > applied)
+        {
+            return Ok(());
+        }
+        self.raft.memory.lock().contradicted = true;
+        self.server.links.announce_change();
+        Err(stopped("its log is of another history"))
     }
 
     pub(super) fn may_acknowledge(&self) -> bool {
@@ -79,18 +101,22 @@ impl Member {
     }
 
     pub(super) async fn record_lost_memory(&self) -> Result<(), Failure> {
-        let lost = {
+        let (lost, contradicted) = {
             let mut memory = self.raft.memory.lock();
             let losses = self.server.incarnations.memory_losses();
             memory.lost |= std::mem::replace(&mut memory.losses_noted, losses) < losses;
+            memory.lost |= memory.contradicted;
             memory.bar = None;
-            memory.lost
+            (memory.lost, memory.contradicted)
         };
-        ledger::commit(
-            &self.server.ledger,
-            lost.then(|| (MARK.into(), Some(encode(&())))).into_iter().collect(),
-        )
-        .await
+        let mark = lost.then(|| (MARK.into(), Some(encode(&()))));
+        ledger::commit(&self.server.ledger, mark.into_iter().collect()).await?;
+        if contradicted {
+            ledger::commit(&self.server.ledger, Log::erasure(&self.server).map_err(stopped)?)
+                .await?;
+            self.raft.memory.lock().contradicted = false;
+        }
+        Ok(())
     }
 
     /// Returns when Raft may start, which is at once for a member that remembers.
@@ -195,7 +221,7 @@ impl Member {
         while !self.has_unrecorded_loss() {
             changes.changed().await;
         }
-        tracing::warn!("this server's directory is out of date, so its Raft log is too");
+        tracing::warn!("this server's Raft log is out of date, and no longer counts");
         Ok(())
     }
 
