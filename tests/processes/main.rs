@@ -1,5 +1,6 @@
 //! Real servers on real disks, under faults.
 
+mod alter;
 mod bad_input;
 mod bounds;
 mod catalog;
@@ -20,6 +21,7 @@ mod monitoring;
 mod network;
 mod policies;
 mod purge;
+mod queries;
 mod reads;
 mod rebuild;
 mod restore;
@@ -34,4 +36,5 @@ mod surroundings;
 mod tls;
 mod tokens;
 mod transactions;
+mod updates;
 mod verify;

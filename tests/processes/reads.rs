@@ -5,13 +5,6 @@ use quorate_tests::{Cluster, Server};
 
 use crate::support::*;
 
-/// Runs `work` while one data centre is down.
-async fn without(cluster: &Cluster, name: &str, work: impl Future<Output = ()>) {
-    cluster.take_down(name).await;
-    work.await;
-    cluster.start().await;
-}
-
 #[tokio::test]
 async fn pages_of_any_size_give_each_row_once_though_replicas_hold_different_ones() {
     let cluster = Cluster::builder().nodes(3).no_healing().start().await;

@@ -83,6 +83,13 @@ pub async fn wait_held(home: &Server, key: &str, expected: &[&str]) {
     .await;
 }
 
+/// Runs `work` while one data centre is down.
+pub async fn without(cluster: &Cluster, name: &str, work: impl Future<Output = ()>) {
+    cluster.take_down(name).await;
+    work.await;
+    cluster.start().await;
+}
+
 /// Waits until nothing joins, leaves or moves.
 pub async fn settled(home: &Server) {
     home.kvctl(["layout", "wait", "--timeout", "200s"]).await.ok();

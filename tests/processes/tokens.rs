@@ -4,7 +4,7 @@ use std::fs;
 
 use prost::Message;
 use prost_types::FileDescriptorSet;
-use quorate_client::{Condition, Mutation, Operation, Reason, Token};
+use quorate_client::{Alteration, Condition, Mutation, Operation, Patch, Reason, Token, column};
 use quorate_tests::{Run, eventually, files_under};
 use tonic::transport::Channel;
 use tonic::{Code, Request};
@@ -140,6 +140,30 @@ async fn a_token_has_its_rights_and_no_others() {
     let file = cluster.path("backup").display().to_string();
     cluster.kvctl(&secret, ["backup", &file]).await.exits(0, "only the relations that it may see");
     cluster.kvctl("", ["backup", &file]).await.exits(5, "KVCTL_TOKEN");
+}
+
+#[tokio::test]
+async fn rights_can_be_altered_and_follow_a_relation_to_its_new_name() {
+    let cluster = Secured::start(ORDERED).await;
+    let (admin, denied) = (cluster.admin(), Some(Reason::Denied));
+    let secret = admin.create_token(&Token::new("app").allow_write("orders")).await.unwrap().secret;
+    let (app, admin_token) = (cluster.client([1], &secret), cluster.admin_token());
+    let showing = async |name| {
+        let patch = app.patch(name, 1, Patch::new().set("note", "v")).await;
+        [reason(patch), reason(app.delete_where(name, column("id").gt(1)).await)]
+    };
+    let alter = |flag, name| cluster.kvctl(&admin_token, ["token", "alter", "app", flag, name]);
+    assert_eq!(showing("orders").await, [denied; 2]);
+    alter("--allow-read", "orders").await.ok();
+    assert_eq!(showing("orders").await, [None; 2]);
+
+    for (from, to) in [("orders", "sales"), ("secrets", "orders")] {
+        admin.alter_relation(&Alteration::of(from).rename(to)).await.unwrap();
+    }
+    assert_eq!([showing("sales").await, showing("orders").await], [[None; 2], [denied; 2]]);
+    alter("--deny-write", "sales").await.ok();
+    assert_eq!((showing("sales").await, reason(app.get("sales", 1).await)), ([denied; 2], None));
+    alter("--allow-read", "nothing").await.exits(2, "no relation is named");
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use bytes::Bytes;
-use quorate_model::KeyRange;
+use quorate_model::{KeyRange, Order};
 use quorate_storage::engine::FileDisk;
 use quorate_storage::{Batch, Engine, Packed, StoreError};
 
@@ -51,7 +51,10 @@ pub fn check(engine: &dyn Engine) -> Result<(), StoreError> {
     let view = engine.view();
     let found: Vec<_> = view.range(&KeyRange::default()).collect::<Result<_, _>>()?;
     let live = expected.iter().filter_map(|(key, value)| Some((key.clone(), value.clone()?)));
-    assert!(live.eq(found), "a scan is wrong after {} commits", engine.commits());
+    assert!(live.clone().eq(found), "a scan is wrong after {} commits", engine.commits());
+    let found: Vec<_> =
+        view.scan(&KeyRange::default(), Order::Descending).collect::<Result<_, _>>()?;
+    assert!(live.rev().eq(found), "a reverse scan is wrong after {} commits", engine.commits());
     for key in (0..120).map(key) {
         assert!(view.get(&key)? == expected.get(&key).cloned().flatten(), "{key:?} is wrong");
     }

@@ -147,6 +147,20 @@ class Upgrade:
         wait_until(LEVEL_2, lambda: any(LEVEL_2 in cluster.log(dc) for dc in DCS))
         clients.go_on()
 
+    def alter(self) -> None:
+        cluster, clients = self.cluster, self.clients
+        step("the old SDK goes on across an add and a drop, and lists the new types")
+        # The old `kvctl write` wants an argument for every column.
+        clients.stop_kvctl()
+        for change in [["--add", "at:timestamp,id:uuid,body:json"], ["--drop", "id"]]:
+            for name in RELATIONS:
+                expect(cluster.kvctl(self.new, "us", "relation", "alter", name, *change), 0)
+            clients.go_on()
+        assert clients.ask("columns") == "v:string at:int id:bytes body:string"
+        expect(cluster.kvctl(self.old, "eu", "relation", "list"), 0)
+        (row,) = lines(cluster.kvctl(self.old, "eu", "read", "tunable", "bulk-0-0"))
+        assert [row[name] for name in ["at", "id", "body"]] == [None] * 3, row
+
     def check_copies(self) -> None:
         deadline = time.monotonic() + PATIENCE_S
         while difference := self.clients.difference():
@@ -208,6 +222,7 @@ def play(root: Path, old: Path, new: Path, round: Round) -> None:
             upgrade.look_with_new_kvctl()
             upgrade.crash_old_cluster()
             upgrade.upgrade_all()
+            upgrade.alter()
             upgrade.check_end()
 
 

@@ -94,11 +94,16 @@ class Clients:
             assert again == [first], f"a retry got {again}, and not {first}"
         return len(self.receipts) + int(self.ask("retry"))
 
-    def stop(self) -> int:
-        """Ends the load, and counts its keys."""
+    def stop_kvctl(self) -> None:
+        """Leaves only the SDK's load."""
         self.stopping.set()
         for worker in self.workers:
             worker.result()
+        self.answered.clear()
+
+    def stop(self) -> int:
+        """Ends the load, and counts its keys."""
+        self.stop_kvctl()
         return len(self.possible) + int(self.ask("stop"))
 
     def difference(self) -> str | None:

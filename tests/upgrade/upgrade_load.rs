@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `progress` | Prints how many requests each worker has had answered. |
 //! | `retry` | Sends every answered transaction again, and expects its first answer. |
+//! | `columns` | Lists the relations, and prints the value columns of `tunable`. |
 //! | `stop` | Ends the load. |
 //! | `compare` | Prints `ok`, or a row on whose copies the acknowledged value is missing. |
 
@@ -227,6 +228,12 @@ async fn main() {
         match command.as_str() {
             "progress" => println!("{counts:?}"),
             "retry" => println!("{}", retry(&shared).await),
+            "columns" => {
+                let relations = client.relations().await.unwrap();
+                let tunable = relations.iter().find(|own| own.name == "tunable").unwrap();
+                let columns: Vec<_> = tunable.value.iter().map(ToString::to_string).collect();
+                println!("{}", columns.join(" "));
+            }
             "stop" => {
                 shared.stopping.store(true, Relaxed);
                 for worker in workers.drain(..) {

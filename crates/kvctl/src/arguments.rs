@@ -145,7 +145,10 @@ pub fn row(
     }
     let is_given = |column: &Column| !column.dropped && !nulls.contains(&column.name);
     let given = relation.columns().filter(|column| is_given(column));
-    if texts.len() != given.clone().count() {
+    // A script may leave out added columns, unless a drop has shifted the places that it counts on.
+    let is_shifted = relation.value.iter().any(|column| column.dropped);
+    let needed = given.clone().filter(|column| is_shifted || !column.added).count();
+    if !(needed..=given.clone().count()).contains(&texts.len()) {
         let failure = Failure::bad_input(format!(
             "a row of {} takes {} ({}), and the command gives {}",
             relation.name,

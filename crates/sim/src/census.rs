@@ -62,7 +62,7 @@ async fn serve_everywhere(world: &World) -> Result<(), String> {
         let write =
             Write { relation: Arc::clone(t), mutations: rows(t), policy, after, deadline, trace };
         let selector = Selector::keys([key(t, 0.max(number - 1))].into());
-        let query = Query { selector: selector.clone(), after: None, rows: 1 };
+        let query = Query::new(selector.clone(), 1);
         let read = quorate_replication::Read { deadline, ..read_of(t, selector, 1) };
 
         let found = async {

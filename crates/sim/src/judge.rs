@@ -273,15 +273,17 @@ impl KeyCase<'_> {
 
     /// It is promised for as long as no set of copies that can acknowledge a write is lost together.
     fn is_linearizable_if_promised(&self) -> Result<(), String> {
-        let Relation { guarantee, write, .. } = self.relation;
+        let Relation { id, guarantee, write, .. } = self.relation;
+        let later = self.world.spy.write_policies.lock();
+        let policies: Vec<_> =
+            later.iter().filter(|(of, _)| of == id).map(|(_, own)| own).chain([write]).collect();
         let could_acknowledge = |lost: &BTreeSet<NodeId>| {
             self.sets().any(|(shard, set)| {
                 let lost: CopySet =
                     set.all().iter().filter(|&copy| lost.contains(&shard.copies()[copy])).collect();
-                let needs = set
-                    .by_dc()
-                    .iter()
-                    .map(|(home, _)| Requirement::new(write, set, self.layout, *home));
+                let needs = set.by_dc().iter().flat_map(|(home, _)| {
+                    policies.iter().map(|write| Requirement::new(write, set, self.layout, *home))
+                });
                 needs.flatten().any(|need| need.met_by(lost))
             })
         };

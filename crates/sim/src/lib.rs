@@ -17,6 +17,7 @@ pub mod network;
 mod operator;
 mod ordered;
 pub mod paper;
+mod rows;
 mod runner;
 pub mod scenario;
 mod settle;

@@ -1,10 +1,13 @@
-//! An operator who changes the layout at random, whatever else is going on.
+//! An operator who changes the layout and alters relations at random, whatever else is going on.
 
 use std::time::Duration;
 
 use futures::future::join;
 use quorate_consensus::Change;
-use quorate_model::{Catalog, Layout, LayoutChange, NodeId, PlacementChange};
+use quorate_model::{
+    Alteration, Catalog, Column, ColumnType, Guarantee, Layout, LayoutChange, NodeId,
+    PlacementChange, Relation,
+};
 use tokio::time::{Instant, sleep};
 
 use crate::scenario::NAMES;
@@ -27,9 +30,12 @@ pub async fn run(world: &World) {
         }
     };
     let operate = async {
-        let pause_ms = dice.pick([300, 1500, 4000]);
+        let (pause_ms, alters) = (dice.pick([300, 1500, 4000]), dice.one_in(2));
         while Instant::now() < until {
             sleep(dice.millis(1..pause_ms)).await;
+            if alters {
+                alter(world).await;
+            }
             let catalog = world.catalog();
             // Most random changes would be refused, as a user's would be.
             let mut changes = std::iter::repeat_with(|| choose(world, &catalog)).take(10).flatten();
@@ -42,11 +48,51 @@ pub async fn run(world: &World) {
 }
 
 pub async fn ask(world: &World, change: LayoutChange) {
+    send(world, Change::Layout(change)).await;
+}
+
+async fn send(world: &World, change: Change) {
     let _inside = world.client_lock.read().await;
     let Some(home) = world.home(world.dice.pick(world.layout().servers())) else { return };
-    let asked = home.member().change(Change::Layout(change.clone()), Instant::now() + PATIENCE);
+    let asked = home.member().change(change.clone(), Instant::now() + PATIENCE);
     let result = home.crashed.run_until_cancelled(asked).await;
-    tracing::info!("operator: {change:?}: {result:?}");
+    tracing::info!("operator: {change:?}: {:?}", result.map(|result| result.map(drop)));
+}
+
+async fn alter(world: &World) {
+    let (catalog, layout) = (world.catalog(), world.layout());
+    let relation = world.placed(world.dice.pick(world.scenario.catalog.relations()));
+    let mut changes = std::iter::repeat_with(|| alteration(world, &relation)).take(10);
+    let Some(change) = changes.find(|own| Catalog::clone(&catalog).alter(own, &layout).is_ok())
+    else {
+        return;
+    };
+    world.spy.write_policies.lock().extend(change.write.clone().map(|write| (relation.id, write)));
+    send(world, Change::AlterRelation(change.into())).await;
+}
+
+/// The first value column stays, under some name. The others' names are few, so they come back.
+fn alteration(world: &World, relation: &Relation) -> Alteration {
+    let dice = &world.dice;
+    let mut change = Alteration { relation: relation.name.clone(), ..Alteration::default() };
+    let (name, columns) = (dice.pick(["p", "q"]), &mut change.columns);
+    let added = Column::new(name, dice.pick([ColumnType::Int, ColumnType::String]));
+    let policy = || dice.one_in(2).then(|| world.scenario.random_policy(dice));
+    match dice.number(..8) {
+        0 => columns.add.push(added),
+        1 => columns.drop.push(added.name),
+        2 => (columns.drop, columns.add) = (vec![name.to_owned()], vec![added]),
+        3 => {
+            let first = relation.schema.value[0].name.clone();
+            columns.rename.push((first, dice.pick(["v", "w"]).to_owned()));
+        }
+        4 => change.name = Some(format!("n{}", dice.number(..3))),
+        _ if relation.guarantee == Guarantee::Linearizable => {
+            (change.read, change.write) = (policy(), policy());
+        }
+        _ => {}
+    }
+    change
 }
 
 /// Nothing is given up for lost that could not have been drained, so that the last reads can be met.
@@ -104,5 +150,7 @@ fn place(world: &World, catalog: &Catalog, layout: &Layout) -> PlacementChange {
         dcs: if dice.one_in(2) { dcs.collect() } else { Vec::new() },
         replicas: dice.one_in(2).then(|| dice.pick([1, 2, 3])),
         fragments: dice.one_in(4).then(|| 2 * relation.placement.fragments()),
+        read: None,
+        write: None,
     }
 }

@@ -38,7 +38,7 @@ pub struct Scenario {
 /// A relation from `k:int` to `v:int`.
 pub fn spec(name: &str) -> RelationSpec {
     let column = |text: &str| text.parse().expect("the column is well formed");
-    RelationSpec::new(name, Schema { key: vec![column("k:int")], value: vec![column("v:int")] })
+    RelationSpec::new(name, Schema::new(vec![column("k:int")], vec![column("v:int")]))
 }
 
 fn layout(dcs: &[Vec<usize>]) -> Layout {

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use quorate_model::{
-    Catalog, Entry, Key, Layout, NodeId, Record, Relation, RelationId, ShardId, Timestamp, voters,
+    Catalog, Entry, Key, Layout, NodeId, Policy, Record, Relation, RelationId, ShardId, Timestamp,
+    voters,
 };
 use quorate_storage::node::{Op, Reply, ReplyTo, Request};
 use tokio::time::Instant;
@@ -40,6 +41,8 @@ pub struct Spy {
     accepted_loss: AtomicBool,
     /// Each placement of each relation, with the time at which it was first seen.
     pub placements: Mutex<BTreeMap<RelationId, Placements>>,
+    /// Those that the operator has asked for.
+    pub write_policies: Mutex<Vec<(RelationId, Policy)>>,
     /// The fewest voters, or data centres of a serializable shard, that there have been.
     fewest_keepers: Mutex<Option<usize>>,
 }

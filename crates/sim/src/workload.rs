@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use quorate_model::predicate::{Plan, Predicate};
 use quorate_model::{
-    Guarantee, Lifetime, Mutation, NodeId, Outcome, Policy, Query, Relation, Rows, Selector,
+    Guarantee, Lifetime, Mutation, NodeId, Order, Outcome, Policy, Query, Relation, Rows, Selector,
     Timestamp,
 };
 use quorate_replication::{Read, TraceId, Write, Written};
@@ -52,8 +52,12 @@ async fn run_team(world: &World, mut team: Vec<Client<'_>>, until: Instant) {
                     .write(home, relation, policy.clone(), deadline, deletes_one_in)
                     .await;
             }
-            let (keys, selector) = client.choose_read(relation);
-            let read = read_of(relation, selector, dice.pick([1, 3, 1000]));
+            let (mut keys, selector) = client.choose_read(relation);
+            let mut read = read_of(relation, selector, dice.pick([1, 3, 1000]));
+            if dice.one_in(4) {
+                read.query.order = Order::Descending;
+                keys.reverse();
+            }
             client
                 .read_pages(home, Read { policy: policy.clone(), deadline, ..read }, &keys)
                 .await
@@ -88,7 +92,7 @@ pub async fn read_everything(world: &World, history: &History) -> Result<(), Str
 }
 
 pub fn read_of(relation: &Arc<Relation>, selector: Selector, rows: usize) -> Read {
-    let query = Query { selector, after: None, rows };
+    let query = Query::new(selector, rows);
     Read {
         relation: Arc::clone(relation),
         query,
@@ -246,14 +250,14 @@ impl<'a> Client<'a> {
         self.history.writes.lock().push(Wrote { call, rows, fate });
     }
 
-    /// `keys` are all those that the read selects, whether or not they have rows.
+    /// `keys` are all those that the read selects, in its order, whether or not they have rows.
     pub async fn read_pages(
         &self,
         home: &Home,
         mut read: Read,
         mut keys: &[i64],
     ) -> Result<(), String> {
-        let relation = Arc::clone(&read.relation);
+        let (relation, order) = (Arc::clone(&read.relation), read.query.order);
         loop {
             let called = Instant::now();
             let (sender, receiver) = oneshot::channel();
@@ -266,7 +270,9 @@ impl<'a> Client<'a> {
             let (Rows { entries, more_after }, _) =
                 answer.map_err(|failure| failure.to_string())?;
             let covered = keys.partition_point(|&number| {
-                more_after.as_ref().is_none_or(|last| key(&relation, number) <= *last)
+                more_after
+                    .as_ref()
+                    .is_none_or(|last| order.compare(&key(&relation, number), last).is_le())
             });
             let mut found = entries
                 .iter()
@@ -281,7 +287,8 @@ impl<'a> Client<'a> {
                 keys[..covered].iter().map(|&number| (number, take(number))).collect();
             if found.next().is_some()
                 || entries.len() > read.query.rows
-                || (more_after.is_some() && more_after <= read.query.after)
+                || (more_after.as_ref().zip(read.query.after.as_ref()))
+                    .is_some_and(|(next, last)| order.compare(next, last).is_le())
             {
                 self.history
                     .complaints

@@ -7,11 +7,8 @@ use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use quorate_consensus::{Member, Options, RequestId};
-use quorate_model::predicate::{Plan, Predicate};
-use quorate_model::{
-    Catalog, Entry, Key, KeyRange, Layout, Lifetime, Micros, Mutation, NodeId, Relation, Selector,
-    ServerId, ShardId, Standing, Value,
-};
+
+use quorate_model::{Catalog, Entry, KeyRange, Layout, Micros, NodeId, Relation, ServerId, ShardId, Standing};
 use quorate_replication::{Parts, Server, Start, Time};
 use quorate_storage::Ledger;
 use quorate_storage::engine::MemoryDisk;
@@ -24,6 +21,7 @@ use crate::dice::Dice;
 use crate::interceptor::Interceptor;
 use crate::network::{Network, Port};
 
+pub use crate::rows::{key, keys_between, put, row};
 use crate::scenario::Scenario;
 use crate::spy::Spy;
 
@@ -395,36 +393,9 @@ impl World {
 }
 
 /// The encoding of an int key.
-pub fn key(relation: &Relation, number: i64) -> Key {
-    relation.schema.encode_key([Value::Int(number)].into_iter()).expect("the key is one int")
-}
-
-pub fn put(relation: &Relation, number: i64, value: i64, lifetime: Lifetime) -> Mutation {
-    let row =
-        Mutation::put(relation, key(relation, number), [Value::Int(value)].into_iter(), lifetime);
-    row.expect("the row fits")
-}
-
-/// The keys from `first` up to but excluding `end`, by predicate.
-pub fn keys_between(relation: &Relation, first: i64, end: i64) -> Selector {
-    let text = format!("k >= {first} and k < {end}");
-    let predicate = Predicate::parse(&text, Vec::new(), &relation.schema.key, &[]);
-    Selector::Where(Arc::new(Plan::new(relation, predicate.expect("the predicate is well formed"))))
-}
 
 pub fn request_id(made: Micros, random: u64) -> RequestId {
     let (millis, random) = (made.0 / 1000, random >> 16);
     let text = format!("{:08x}-{:04x}-7000-8000-{random:012x}", millis >> 16, millis & 0xffff);
     text.parse().expect("the id is well formed")
-}
-
-/// The key and the value of a live record.
-pub fn row(relation: &Relation, entry: &Entry) -> (i64, i64) {
-    match (
-        relation.schema.decode_key(&entry.key).as_deref(),
-        relation.schema.decode_value(&entry.record).as_deref(),
-    ) {
-        (Ok([Value::Int(key)]), Ok([Value::Int(value)])) => (*key, *value),
-        other => panic!("a row is not two ints: {other:?}"),
-    }
 }

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::mock::PATIENCE;
 
-async fn start(spec: RelationSpec) -> (DevCluster, Client) {
+pub async fn start(spec: RelationSpec) -> (DevCluster, Client) {
     let cluster = DevCluster::start_temporary().await.unwrap();
     let client = Client::builder(cluster.endpoints()).timeout(PATIENCE).connect().await.unwrap();
     client.create_relation(&spec).await.unwrap();

@@ -3,3 +3,4 @@ mod failover;
 mod mock;
 mod requests;
 mod retry;
+mod types;

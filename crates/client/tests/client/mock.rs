@@ -91,7 +91,7 @@ pub async fn listen() -> (TcpListener, String) {
 }
 
 pub fn column(name: &str, kind: v1::ColumnType) -> v1::Column {
-    v1::Column { name: name.to_owned(), r#type: kind.into() }
+    v1::Column { name: name.to_owned(), r#type: kind.into(), ..Default::default() }
 }
 
 impl Mock {
@@ -294,6 +294,13 @@ impl Store for Mock {
         unscripted()
     }
 
+    async fn delete_where(
+        &self,
+        _: tonic::Request<v1::DeleteWhereRequest>,
+    ) -> Answer<v1::DeleteWhereResponse> {
+        unscripted()
+    }
+
     async fn transact(
         &self,
         _: tonic::Request<v1::TransactRequest>,
@@ -325,6 +332,13 @@ impl Catalog for Mock {
         _: tonic::Request<v1::CreateRelationRequest>,
     ) -> Answer<v1::Relation> {
         Err(Status::unavailable("a proxy lost the answer"))
+    }
+
+    async fn alter_relation(
+        &self,
+        _: tonic::Request<v1::AlterRelationRequest>,
+    ) -> Answer<v1::AlterRelationResponse> {
+        unscripted()
     }
 
     async fn drop_relation(

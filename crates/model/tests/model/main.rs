@@ -42,7 +42,7 @@ fn layout_of_servers(dcs: &[Vec<usize>]) -> Layout {
 
 fn spec(key: &[&str], value: &[&str]) -> RelationSpec {
     let columns = |list: &[&str]| list.iter().map(|column| column.parse().unwrap()).collect();
-    RelationSpec::new("r", Schema { key: columns(key), value: columns(value) })
+    RelationSpec::new("r", Schema::new(columns(key), columns(value)))
 }
 
 fn relation(spec: &RelationSpec) -> Relation {

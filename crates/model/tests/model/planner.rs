@@ -34,7 +34,14 @@ fn remove(catalog: &Catalog, place: usize, lost: bool) -> LayoutChange {
 
 fn place(dcs: &[&str], replicas: Option<u32>, fragments: Option<u32>) -> LayoutChange {
     let dcs = dcs.iter().map(|&dc| dc.into()).collect();
-    LayoutChange::Place(PlacementChange { relation: "r".into(), dcs, replicas, fragments })
+    LayoutChange::Place(PlacementChange {
+        relation: "r".into(),
+        dcs,
+        replicas,
+        fragments,
+        read: None,
+        write: None,
+    })
 }
 
 /// Takes every step that a leader could, and says whether there were any.

@@ -5,79 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_checker::Request;
-use quorate_consensus::{Branch, Committed, Condition, RequestId, RowId, Test, Transaction};
-use quorate_model::predicate::Predicate;
+use quorate_consensus::{Committed, RequestId, Transaction};
 use quorate_model::{
-    Entry, Failure, Guarantee, Lifetime, Mutation, Outcome, Query, Reason, Relation, Selector,
-    Value,
+    Entry, Failure, Guarantee, Lifetime, Order, Outcome, Query, Reason, Relation, Selector,
 };
 use tokio::time::{Instant, sleep};
 
-use super::record::{Record, micros, name};
-use crate::world::{Home, World, key, keys_between, put, row};
+use super::counters::Fate;
+use super::plan::{Cell, Cells, Plan};
+use super::record::{Record, micros};
+use crate::world::{Home, World, key, keys_between, row};
 
 /// Few enough that transactions meet.
 const KEYS: u64 = 8;
-
-#[derive(Clone)]
-struct Cell {
-    relation: Arc<Relation>,
-    key: i64,
-}
-
-impl Cell {
-    fn name(&self) -> String {
-        name(&self.relation, self.key)
-    }
-
-    fn id(&self) -> RowId {
-        RowId { relation: self.relation.id, key: key(&self.relation, self.key) }
-    }
-}
-
-/// `None` is no row.
-type Cells = Vec<(Cell, Option<i64>)>;
-
-/// A transaction that tests rows for values, and reads those rows in either branch.
-struct Plan {
-    expects: Cells,
-    on_success: Cells,
-    on_failure: Cells,
-    lifetime: Lifetime,
-}
-
-impl Plan {
-    fn transaction(&self) -> Transaction {
-        let condition = |(cell, value): &(Cell, Option<i64>)| {
-            let columns = &cell.relation.schema.value;
-            let equals = |value| {
-                Predicate::parse(
-                    &format!("{} = ?", columns[0].name),
-                    vec![Value::Int(value)],
-                    columns,
-                    &[],
-                )
-            };
-            let test = value.map_or(Test::Exists(false), |value| {
-                Test::Matches(equals(value).expect("the test is well formed"))
-            });
-            Condition { row: cell.id(), test }
-        };
-        let write = |(cell, value): &(Cell, Option<i64>)| {
-            let row = value.map(|value| put(&cell.relation, cell.key, value, self.lifetime));
-            (cell.relation.id, row.unwrap_or_else(|| Mutation::delete(cell.id().key)))
-        };
-        let branch = |writes: &Cells| Branch {
-            reads: self.expects.iter().map(|(cell, _)| cell.id()).collect(),
-            writes: writes.iter().map(write).collect(),
-        };
-        Transaction {
-            conditions: self.expects.iter().map(condition).collect(),
-            on_success: branch(&self.on_success),
-            on_failure: branch(&self.on_failure),
-        }
-    }
-}
 
 fn reading(request: Request, cells: &Cells) -> Request {
     cells.iter().fold(request, |request, (cell, value)| request.with_read(cell.name(), *value))
@@ -104,6 +44,10 @@ impl<'a> Client<'a> {
             let _inside = self.world.client_lock.read().await;
             let Some(home) = self.some_home() else { continue };
             let patience = dice.pick([100, 1000, 1000, 5000].map(Duration::from_millis));
+            if dice.one_in(8) {
+                self.increment(home, patience).await;
+                continue;
+            }
             if dice.one_in(2) {
                 let plan = self.plan(&home);
                 self.transact(home, &plan, patience).await.ok();
@@ -111,13 +55,17 @@ impl<'a> Client<'a> {
             }
             let relation = dice.pick(relations(&home));
             let first = dice.number(..KEYS) as i64;
-            let keys: Vec<i64> = (first..first + dice.pick([1, 1, 3, 8])).collect();
+            let mut keys: Vec<i64> = (first..first + dice.pick([1, 1, 3, 8])).collect();
             let selector = if dice.one_in(2) {
                 Selector::keys(keys.iter().map(|&number| key(&relation, number)).collect())
             } else {
                 keys_between(&relation, first, first + keys.len() as i64)
             };
-            let query = Query { selector, after: None, rows: dice.pick([1, 2, 1000]) };
+            let mut query = Query::new(selector, dice.pick([1, 2, 1000]));
+            if dice.one_in(4) {
+                query.order = Order::Descending;
+                keys.reverse();
+            }
             self.read(&home, &relation, query, &keys, dice.one_in(2), patience).await.ok();
         }
     }
@@ -129,11 +77,7 @@ impl<'a> Client<'a> {
     ) -> Result<(), Failure> {
         let keys: Vec<i64> = (0..KEYS as i64).collect();
         for relation in relations(home) {
-            let query = Query {
-                selector: keys_between(&relation, 0, KEYS as i64),
-                after: None,
-                rows: 1000,
-            };
+            let query = Query::new(keys_between(&relation, 0, KEYS as i64), 1000);
             self.read(home, &relation, query, &keys, true, patience).await?;
         }
         let plan = self.plan(home);
@@ -161,6 +105,7 @@ impl<'a> Client<'a> {
             expects: cells(2).map(belief).collect(),
             on_success: cells(4).map(value).collect(),
             on_failure: cells(1).map(value).collect(),
+            updates: dice.one_in(3),
             lifetime: if dice.one_in(8) {
                 Lifetime::For(dice.millis(1..4000))
             } else {
@@ -169,19 +114,20 @@ impl<'a> Client<'a> {
         }
     }
 
-    /// With an id it is sent again, at any home, whether or not it was answered.
-    async fn transact(
-        &mut self,
+    /// With an id it is sent again, at any home, whether or not it was answered. Gives the first answer
+    /// with its time, and whether any attempt's outcome is unknown.
+    async fn send(
+        &self,
         mut home: Home,
-        plan: &Plan,
+        transaction: &Transaction,
         patience: Duration,
-    ) -> Result<(), Failure> {
-        let (world, called) = (self.world, Instant::now());
+    ) -> (Result<(Committed, Instant), Failure>, bool) {
+        let world = self.world;
         let id = world.dice.one_in(2).then(|| world.request_id());
         let (mut answer, mut in_doubt): (Result<(Committed, Instant), _>, _) =
             (Err(crashed()), false);
         for _ in 0..if id.is_some() { world.dice.number(1..=4) } else { 1 } {
-            match (send(&home, plan, id, patience).await, &answer) {
+            match (attempt(&home, transaction, id, patience).await, &answer) {
                 (Ok(again), Ok((first, _))) if again != *first => {
                     self.record.complain(format!("{first:?} was answered again as {again:?}"));
                 }
@@ -200,6 +146,36 @@ impl<'a> Client<'a> {
             }
             home = self.some_home().unwrap_or(home);
         }
+        (answer, in_doubt)
+    }
+
+    async fn increment(&self, home: Home, patience: Duration) {
+        let relation = self.world.dice.pick(relations(&home));
+        let (number, increment) = self.record.counters.begin(relation.id);
+        let cell = Cell { relation, key: increment.key };
+        let fate = match self.send(home, &cell.increment(increment.addend), patience).await {
+            (Ok((mut committed, returned)), _) => {
+                let record = committed.reads.pop().flatten().expect("an update gives its row");
+                Fate::Answered(
+                    row(&cell.relation, &Entry { key: cell.id().key, record }).1,
+                    returned,
+                )
+            }
+            (Err(_), true) => Fate::Unknown,
+            (Err(_), false) => Fate::NotApplied,
+        };
+        tracing::info!("client {}: {increment:x?}: {fate:x?}", self.id);
+        self.record.counters.end(number, fate);
+    }
+
+    async fn transact(
+        &mut self,
+        home: Home,
+        plan: &Plan,
+        patience: Duration,
+    ) -> Result<(), Failure> {
+        let (world, called) = (self.world, Instant::now());
+        let (answer, in_doubt) = self.send(home, &plan.transaction(), patience).await;
         let (call, now) = (micros(world, called), micros(world, Instant::now()));
         match &answer {
             Ok((committed, returned)) => self.committed(plan, committed, called, *returned),
@@ -273,7 +249,7 @@ impl<'a> Client<'a> {
         value
     }
 
-    /// Reads one page, or all from a snapshot. `keys` are all that the query selects.
+    /// Reads one page, or all from a snapshot. `keys` are all that the query selects, in its order.
     async fn read(
         &mut self,
         home: &Home,
@@ -284,6 +260,7 @@ impl<'a> Client<'a> {
         patience: Duration,
     ) -> Result<(), Failure> {
         let (member, called, mut entries) = (home.member(), Instant::now(), Vec::new());
+        let order = query.order;
         let pages = async {
             if !to_the_end {
                 let rows = member.read(relation, &query, called + patience).await?;
@@ -305,9 +282,9 @@ impl<'a> Client<'a> {
         let (upto, returned) =
             home.crashed.run_until_cancelled(pages).await.ok_or_else(crashed)??;
         let mut entries = entries.iter().peekable();
-        let covered = keys
-            .iter()
-            .take_while(|&&number| upto.as_ref().is_none_or(|last| key(relation, number) <= *last));
+        let covered = keys.iter().take_while(|&&number| {
+            upto.as_ref().is_none_or(|last| order.compare(&key(relation, number), last).is_le())
+        });
         let found = covered.map(|&number| {
             let entry = entries.next_if(|entry| entry.key == key(relation, number));
             let value = entry.map(|entry| self.value_of(relation, entry, called));
@@ -326,13 +303,13 @@ impl<'a> Client<'a> {
     }
 }
 
-async fn send(
+async fn attempt(
     home: &Home,
-    plan: &Plan,
+    transaction: &Transaction,
     id: Option<RequestId>,
     patience: Duration,
 ) -> Result<Committed, Failure> {
-    let sent = home.member().transact(plan.transaction(), id, Instant::now() + patience);
+    let sent = home.member().transact(transaction.clone(), id, Instant::now() + patience);
     home.crashed.run_until_cancelled(sent).await.ok_or_else(crashed)?
 }
 

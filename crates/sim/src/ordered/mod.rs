@@ -5,6 +5,8 @@
 
 mod catalog;
 mod client;
+mod counters;
+mod plan;
 mod record;
 
 use std::collections::BTreeSet;

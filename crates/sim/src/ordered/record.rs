@@ -7,6 +7,7 @@ use quorate_checker::{History, Limits, Model, Outcome, Request, Verdict};
 use quorate_model::{Relation, Timestamp};
 use tokio::time::Instant;
 
+use super::counters::Counters;
 use crate::world::World;
 
 #[derive(Default)]
@@ -17,11 +18,12 @@ pub(crate) struct Record {
     complaint: RefCell<Option<String>>,
     last_value: Cell<i64>,
     closed: Cell<bool>,
+    pub(super) counters: Counters,
 }
 
 /// A row, as the checker knows it. A new relation of an old name has none of the old one's rows.
 pub(super) fn name(relation: &Relation, key: i64) -> String {
-    format!("{}#{}/{key}", relation.name, relation.id.0)
+    format!("#{}/{key}", relation.id.0)
 }
 
 pub(super) fn micros(world: &World, moment: Instant) -> u64 {
@@ -67,6 +69,7 @@ impl Record {
 
     pub fn judge(&self) -> Result<(), String> {
         self.complaint.borrow().clone().map_or(Ok(()), Err)?;
+        self.counters.judge()?;
         let history = History::from_requests(self.requests.borrow().clone());
         let history = history.map_err(|why| why.to_string())?;
         let report = quorate_checker::check(&history, Model::Strict, Limits::default());

@@ -75,7 +75,7 @@ impl Pair {
         let selector = Selector::keys([key(&self.relation, number)].into());
         let read = Read {
             relation: Arc::clone(&self.relation),
-            query: Query { selector, after: None, rows: 1000 },
+            query: Query::new(selector, 1000),
             policy: None,
             deadline: Instant::now() + Duration::from_secs(5),
             trace: false,

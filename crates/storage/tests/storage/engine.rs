@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use bytes::Bytes;
-use quorate_model::KeyRange;
+use quorate_model::{KeyRange, Order};
 use quorate_storage::engine::FileDisk;
 use quorate_storage::{Batch, Disk, Engine, Packed, StoreError, View};
 
@@ -150,9 +150,10 @@ fn views_agree_with_a_plain_map_across_flushes_compactions_and_openings() {
             }
             let part = KeyRange { start: key(random.usize(..10)), end: Some(key(40)) };
             for range in [KeyRange::default(), part] {
-                let inside = expected.clone().into_iter().filter(|(key, _)| range.contains(key));
-                let live = inside.filter_map(|(key, value)| Some((key, value?)));
-                assert!(view.range(&range).map(Result::unwrap).eq(live));
+                let inside = expected.iter().filter(|(key, _)| range.contains(key));
+                let live = inside.filter_map(|(key, value)| Some((key.clone(), value.clone()?)));
+                assert!(view.range(&range).map(Result::unwrap).eq(live.clone()));
+                assert!(view.scan(&range, Order::Descending).map(Result::unwrap).eq(live.rev()));
             }
         }
     }

@@ -1,5 +1,6 @@
 //! The measurements that are not ratios against etcd's rate.
 
+mod everyday;
 mod failover;
 mod healing;
 mod layout;
@@ -40,6 +41,8 @@ pub enum Figure {
     Frozen,
     /// Writes with healing on and off
     Healing,
+    /// Increments of one key, reverse reads, a count and an alteration
+    Everyday,
     /// Import, export, backup and restore
     Transfer,
 }
@@ -60,6 +63,7 @@ impl Figure {
             Self::Rebuild => healing::rebuild(effort).await,
             Self::Frozen => healing::frozen(effort).await,
             Self::Healing => healing::overhead(effort).await,
+            Self::Everyday => everyday::measure(effort).await,
             Self::Transfer => transfer::measure(effort).await,
         }
     }

@@ -49,14 +49,14 @@ pub async fn measure(effort: Effort) {
 }
 
 /// Gives the time that `kvctl` took, and its peak memory.
-async fn run(home: &Server, args: &[&str]) -> (Duration, u64) {
+pub async fn run(home: &Server, args: &[&str]) -> (Duration, u64) {
     let mut command = program("kvctl");
     command.args(["--endpoint", &home.address().to_string(), "--timeout", "60s"]).args(args);
     let (began, mut process, mut peak) =
         (Instant::now(), Process::spawn(command, &home.data().with_extension("out")), 0);
     while process.is_running() {
         peak = process.last_peak_rss_bytes().unwrap_or(peak);
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        tokio::time::sleep(Duration::from_millis(10)).await;
     }
     assert!(process.ended().await.success(), "kvctl {args:?} failed");
     (began.elapsed(), peak)

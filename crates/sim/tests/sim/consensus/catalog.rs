@@ -27,7 +27,8 @@ async fn write_tunable(
     policy: Policy,
 ) -> Result<(), Failure> {
     let server = cluster.world.home(home).unwrap().server;
-    let relation = server.catalog.relation(name, soon()).await?;
+    server.catalog.catch_up(soon()).await;
+    let relation = server.catalog.current().find(name)?.clone();
     let mutations = vec![put(&relation, 1, 1, Lifetime::Forever)];
     let write = Write {
         relation,

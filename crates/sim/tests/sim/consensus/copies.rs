@@ -152,7 +152,7 @@ fn a_relation_that_was_made_while_its_only_node_was_behind_the_log_loses_nothing
         cluster.run(A, Transaction::write(new.id, rows.collect()), None).await.unwrap();
         cluster.act(A, 1, NodeAction::Enable).await;
         cluster.whole().await;
-        let all = Query { selector: keys_between(&new, 0, 20), after: None, rows: 100 };
+        let all = Query::new(keys_between(&new, 0, 20), 100);
         assert_eq!(member.read(&new, &all, soon()).await.unwrap().entries.len(), 20);
     });
 }

@@ -38,6 +38,8 @@ pub fn without_healing(scenario: Scenario) -> Scenario {
 pub fn place(relation: &str, dcs: &[&str], replicas: u32) -> LayoutChange {
     let dcs = dcs.iter().map(|&dc| dc.into()).collect();
     LayoutChange::Place(PlacementChange {
+        read: None,
+        write: None,
         relation: relation.into(),
         dcs,
         replicas: Some(replicas),
@@ -149,10 +151,8 @@ impl Cluster {
     ) -> Result<Vec<(i64, i64)>, Failure> {
         let home = self.world.home(home).unwrap();
         let relation = home.placed(&self.relation(name));
-        let (mut query, mut found) = (
-            Query { selector: keys_between(&relation, 0, 10_000), after: None, rows: 16 },
-            Vec::new(),
-        );
+        let (mut query, mut found) =
+            (Query::new(keys_between(&relation, 0, 10_000), 16), Vec::new());
         let snapshot = match relation.is_ordered() {
             true => Some(home.member().snapshot(&relation, &query, soon()).await?),
             false => None,

@@ -105,14 +105,13 @@ impl Cluster {
     }
 
     async fn get(&self, home: ServerId, number: i64) -> Result<Option<i64>, Failure> {
-        let query =
-            Query { selector: Selector::keys([key(&self.s, number)].into()), after: None, rows: 1 };
+        let query = Query::new(Selector::keys([key(&self.s, number)].into()), 1);
         let rows = self.member(home).read(&self.s, &query, soon()).await?;
         Ok(rows.entries.first().map(|entry| row(&self.s, entry).1))
     }
 
     fn everything(&self, rows: usize) -> Query {
-        Query { selector: keys_between(&self.s, 0, 10_000), after: None, rows }
+        Query::new(keys_between(&self.s, 0, 10_000), rows)
     }
 
     async fn values(&self, home: ServerId) -> Result<Vec<i64>, Failure> {

@@ -114,7 +114,7 @@ impl Stage {
         match request {
             Request::Read(keys) => {
                 let selector = Selector::keys(keys.iter().map(|&k| key(&relation, k)).collect());
-                let query = Query { selector, after: None, rows: 100 };
+                let query = Query::new(selector, 100);
                 let rows = if let Some(member) = member {
                     member.read(&relation, &query, deadline).await.ok()?
                 } else {
