@@ -97,7 +97,7 @@ pub struct Column {
     /// It only keeps its place among a row's values, and reads as null.
     pub dropped: bool,
     /// The relation was created without it, so a write may leave it out.
-    pub(crate) added: bool,
+    pub added: bool,
     /// The name that it last had, until another column takes that.
     pub former_name: Option<String>,
 }

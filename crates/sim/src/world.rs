@@ -8,7 +8,9 @@ use std::time::Duration;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use quorate_consensus::{Member, Options, RequestId};
 
-use quorate_model::{Catalog, Entry, KeyRange, Layout, Micros, NodeId, Relation, ServerId, ShardId, Standing};
+use quorate_model::{
+    Catalog, Entry, KeyRange, Layout, Micros, NodeId, Relation, ServerId, ShardId, Standing,
+};
 use quorate_replication::{Parts, Server, Start, Time};
 use quorate_storage::Ledger;
 use quorate_storage::engine::MemoryDisk;
@@ -391,8 +393,6 @@ impl World {
             .expect("a disk in memory always reads")
     }
 }
-
-/// The encoding of an int key.
 
 pub fn request_id(made: Micros, random: u64) -> RequestId {
     let (millis, random) = (made.0 / 1000, random >> 16);

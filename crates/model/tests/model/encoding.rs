@@ -1,8 +1,8 @@
 use bytes::Bytes;
 use proptest::prelude::*;
 use quorate_model::{
-    ColumnType, Lifetime, Micros, Mutation, Reason, Record, RelationId, Timestamp, Value, limits,
-    token,
+    ColumnType, Lifetime, Micros, Mutation, Order, Reason, Record, RelationId, Timestamp, Value,
+    limits, token,
 };
 
 use crate::{KEY, any_key, relation, seeded, spec};
@@ -53,16 +53,21 @@ proptest! {
         if let Ok(record) = Record::try_from(Bytes::from(bytes.clone())) {
             prop_assert!(schema.decode_value(&record).ok().is_none_or(|row| row.len() == VALUE.len()));
         }
-        prop_assert_eq!(token::decode(RelationId(1), &bytes).is_ok(), bytes.is_empty());
+        prop_assert_eq!(token::decode(RelationId(1), Order::Ascending, &bytes).is_ok(), bytes.is_empty());
     }
 
     #[test]
-    fn a_token_is_refused_when_altered_or_used_on_another_relation(key: Vec<u8>, at: prop::sample::Index) {
-        let mut token = token::encode(RelationId(1), &key).to_vec();
-        prop_assert_eq!(token::decode(RelationId(1), &token).unwrap(), Some(key.into()));
-        prop_assert!(token::decode(RelationId(2), &token).is_err());
+    fn a_token_is_refused_when_altered_or_used_on_another_relation_or_direction(
+        key: Vec<u8>, at: prop::sample::Index, reverse: bool,
+    ) {
+        let orders = [Order::Ascending, Order::Descending];
+        let (order, other) = (orders[usize::from(reverse)], orders[usize::from(!reverse)]);
+        let mut token = token::encode(RelationId(1), order, &key).to_vec();
+        prop_assert_eq!(token::decode(RelationId(1), order, &token).unwrap(), Some(key.into()));
+        prop_assert!(token::decode(RelationId(2), order, &token).is_err());
+        prop_assert!(token::decode(RelationId(1), other, &token).is_err());
         *at.get_mut(&mut token) ^= 1;
-        prop_assert!(token::decode(RelationId(1), &token).is_err());
+        prop_assert!(token::decode(RelationId(1), order, &token).is_err());
     }
 }
 

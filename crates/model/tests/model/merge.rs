@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 use quorate_model::{
-    Entry, Key, Lifetime, Micros, Mutation, Page, Record, Timestamp, Value, merge_pages,
+    Entry, Key, Lifetime, Micros, Mutation, Order, Page, Record, Timestamp, Value, merge_pages,
 };
 
 use crate::{relation, seeded, spec};
@@ -38,7 +38,7 @@ fn page(rows: &BTreeMap<u8, Record>, sealed: u64) -> Page {
 fn merged(pages: Vec<Page>) -> BTreeMap<u8, Record> {
     let mut rows = BTreeMap::new();
     let pages: Vec<_> = pages.into_iter().enumerate().collect();
-    merge_pages(&pages, None, |winner| {
+    merge_pages(&pages, Order::Ascending, None, |winner| {
         assert!(rows.insert(winner.entry.key[0], winner.entry.record).is_none())
     });
     rows
@@ -80,7 +80,7 @@ fn a_copy_that_lacks_a_row_hides_it_only_with_a_majority() {
     ] {
         let (pages, mut found): (Vec<_>, _) =
             (pages.into_iter().cloned().enumerate().collect(), vec![]);
-        merge_pages(&pages, None, |row| {
+        merge_pages(&pages, Order::Ascending, None, |row| {
             found.push((row.disputed_by.is_empty(), row.is_outvoted()))
         });
         assert_eq!(found, [(false, outvoted)]);
@@ -92,9 +92,12 @@ fn nothing_past_the_frontier_is_emitted_and_holders_have_the_winner() {
     let old = BTreeMap::from([(1, record(1, 2)), (3, record(1, 2))]);
     let new = BTreeMap::from([(1, record(2, 2))]);
     let mut winners = Vec::new();
-    merge_pages(&[(0, page(&old, 0)), (4, page(&new, 0))], Some(&vec![2].into()), |winner| {
-        winners.push(winner)
-    });
+    merge_pages(
+        &[(0, page(&old, 0)), (4, page(&new, 0))],
+        Order::Ascending,
+        Some(&vec![2].into()),
+        |winner| winners.push(winner),
+    );
     assert_eq!(winners.len(), 1);
     assert_eq!(winners[0].holders.iter().collect::<Vec<_>>(), [4]);
 }

@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use quorate_model::predicate::{Plan, Predicate};
-use quorate_model::{ColumnType, Failure, Reason, Relation, RelationSpec, Value};
+use quorate_model::{ColumnType, Failure, Order, Reason, Relation, RelationSpec, Value};
 
 use crate::{KEY, any_key, awkward, relation, seeded, spec};
 
@@ -85,7 +85,9 @@ proptest! {
         let plan = Plan::new(&relation, Predicate::parse(&text, params, &relation.schema.key, &[]).unwrap());
         for values in keys {
             let key = relation.schema.encode_key(values.iter().cloned()).unwrap();
-            let ranges = plan.ranges(&relation.placement.hashes_in(&relation.shard_with(&key).fragments), None);
+            let hashes = relation.placement.hashes_in(&relation.shard_with(&key).fragments);
+            let ranges = plan.ranges(&hashes, Order::Ascending, None);
+            prop_assert!(plan.ranges(&hashes, Order::Descending, None).iter().rev().eq(&ranges));
             prop_assert!(ranges.windows(2).all(|pair| pair[0].end.as_ref().is_some_and(|end| *end <= pair[1].start)));
             let selected = ranges.iter().any(|range| range.contains(&key)) && plan.filter().unwrap().matches(&key);
             prop_assert_eq!(selected, tree.holds(&values), "{:?}", values);
@@ -104,10 +106,9 @@ fn fixing_the_hashed_columns_touches_one_shard_and_seeks_within_it() {
     let plan = Plan::new(&relation, parse("s = 'eu' and i >= -5 and i < 10").unwrap());
     let placement = &relation.placement;
     let by_shard = || {
-        placement
-            .shards()
-            .iter()
-            .map(|shard| plan.ranges(&placement.hashes_in(&shard.fragments), None))
+        placement.shards().iter().map(|shard| {
+            plan.ranges(&placement.hashes_in(&shard.fragments), Order::Ascending, None)
+        })
     };
     let ranges: Vec<_> = by_shard().flatten().collect();
     let covered = |i: i64| {
