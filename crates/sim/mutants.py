@@ -38,6 +38,8 @@ COPY = "replication/src/heal/copy.rs"
 MOVES = "replication/src/heal/moves.rs"
 NODE_MOVES = "storage/src/node/stage/moves.rs"
 
+SCRIPTS = ["consensus::moves", "consensus::losses"]
+
 MUTANTS = [
     Mutant(
         "acknowledge without the sync",
@@ -99,7 +101,15 @@ MUTANTS = [
     ),
     Mutant(
         "emit rows past the frontier",
-        [(READ, "stops.chain(&asked_to).min()", "if BROKEN { stops.chain(&asked_to).max() } else { $ }")],
+        [(READ, "query.order.first(stops.chain(&asked_to))", "if BROKEN { stops.chain(&asked_to).max() } else { $ }")],
+    ),
+    Mutant(
+        "give a dropped column's place to a new one",
+        [("model/src/schema/alter.rs", "self.value.push(column);", "if BROKEN { self.value.retain(Column::is_live); } $")],
+    ),
+    Mutant(
+        "change linearizable policies without a move",
+        [("model/src/catalog/alter.rs", "relation.placement.leave_policies(former);", "if !BROKEN { $ }")],
     ),
     Mutant(
         "skip the write-back",
@@ -229,6 +239,11 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
+        "update a row without reading it",
+        [("consensus/src/leader/evaluate.rs", "&target.key, record", "$.filter(|_| !BROKEN)")],
+        consensus=True,
+    ),
+    Mutant(
         "take every request id for new",
         [("consensus/src/leader/overlay.rs", "id > self.unknown_ids && !self.recent_ids.contains(&id)", "BROKEN || $")],
         consensus=True,
@@ -267,6 +282,11 @@ MUTANTS = [
             ("consensus/src/leader/mod.rs", "let informed =", "$ BROKEN ||"),
             ("consensus/src/leader/sequencer.rs", "let must_stop =", "$ !BROKEN &&"),
         ],
+        consensus=True,
+    ),
+    Mutant(
+        "loss: keep a log whose history was given up",
+        [("consensus/src/raft/rejoin.rs", "if leader.ballot < log.memory().0", "$ || BROKEN")],
         consensus=True,
     ),
     Mutant(
@@ -326,7 +346,7 @@ def build_tests(program: Path) -> None:
 
 def failing_test(program: Path, mutant: Mutant) -> str | None:
     environment = {**os.environ, "QUORATE_MUTANT": mutant.name}
-    run = subprocess.run([program, "consensus::moves"], env=environment, capture_output=True, text=True, check=False)
+    run = subprocess.run([program, *SCRIPTS], env=environment, capture_output=True, text=True, check=False)
     failed = re.search(r"^test (\S+) \.\.\. FAILED", run.stdout, re.MULTILINE)
     return failed[1] if failed else None
 
@@ -343,7 +363,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20_000, help="give up on a mutant after this many")
     parser.add_argument("--check", action="store_true", help="only check that every break still applies")
-    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, and no seeds")
+    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves and losses, and no seeds")
     parser.add_argument("names", nargs="*", help="only the breaks with one of these words in their names")
     arguments = parser.parse_args()
     if arguments.check:

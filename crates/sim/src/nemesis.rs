@@ -13,7 +13,7 @@ use crate::network::Weather;
 use crate::world::{Disks, World};
 
 /// Long enough for every server to have seen, and saved, how far each node has got.
-const NOTICE: Duration = Duration::from_secs(4);
+pub const NOTICE: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug)]
 enum Kind {

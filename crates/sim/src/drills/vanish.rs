@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use quorate_model::{Guarantee, NodeId, ShardId};
+use quorate_model::{Guarantee, ShardId};
 use quorate_storage::engine::MemoryDisk;
 use quorate_storage::node::stored_key;
 use tokio::time::sleep;
 
+use super::is_only_copy;
 use crate::settle;
 use crate::world::World;
 
@@ -50,14 +51,4 @@ pub async fn run(world: &World) -> Result<(), String> {
     settle::run(world).await?;
     let left = world.stored(victim, shard);
     if left == rows { Ok(()) } else { Err(format!("one bad copy left {left:?} of {rows:?}")) }
-}
-
-/// A node copies all its serializable rows again or none, so such a one needs an operator.
-fn is_only_copy(world: &World, node: NodeId) -> bool {
-    let catalog = world
-        .home(node.server)
-        .map(|home| home.server.catalog.current().clone())
-        .unwrap_or_default();
-    let mut ordered = catalog.relations().filter(|own| own.guarantee == Guarantee::Serializable);
-    ordered.any(|own| own.shards().any(|shard| own.placement.copies(shard.index) == [node]))
 }

@@ -308,3 +308,37 @@ fn a_leader_goes_by_a_catalog_that_outlasted_the_logs_at_a_peer() {
         assert!(names(survivor).contains(&"x".to_owned()));
     });
 }
+
+#[test]
+fn a_member_that_has_applied_a_history_which_was_given_up_starts_its_log_afresh() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let world = &cluster.world;
+        cluster.write(A, [1], 0).await.unwrap();
+        let early = [A, B, C].map(|server| (server, world.machine(server).disks.copy()));
+        for value in 1..=200 {
+            cluster.write(A, [1], value).await.unwrap();
+        }
+        cluster.until("the log is cut", || cluster.logged(C) == 0).await;
+        let given_up = world.machine(C).disks.ledger.copy();
+        let restore = |server, disks| {
+            cluster.kill(server);
+            let mut machine = world.machine(server);
+            (machine.disks, machine.restored) = (disks, true);
+        };
+
+        early.into_iter().for_each(|(server, disks)| restore(server, disks));
+        futures::future::join_all([A, B, C].map(|server| world.restart(server))).await;
+        futures::future::join_all([A, B, C].map(|server| accept_when_asked(cluster, server))).await;
+        cluster.whole().await;
+        cluster.write(A, [2], 2).await.unwrap();
+
+        restore(C, Disks { ledger: given_up, ..Disks::empty(1) });
+        world.restart(C).await;
+        cluster
+            .until("C has rejoined", || world.is_whole() && cluster.problems(C).is_empty())
+            .await;
+        cluster.kill(A);
+        cluster.write(C, [3], 3).await.unwrap();
+        assert_eq!(cluster.values(C).await.unwrap()[1..], [2, 3]);
+    });
+}
