@@ -21,12 +21,25 @@ use crate::service::Frontend;
 use crate::tls::Protocol;
 use crate::{metrics, secret};
 
-const SCRIPT: &str = include_str!("page.js");
+/// Its parts share one scope.
+const SCRIPT: &str = concat!(
+    "\"use strict\";\n",
+    include_str!("page/dom.js"),
+    include_str!("page/words.js"),
+    include_str!("page/cluster.js"),
+    include_str!("page/problems.js"),
+    include_str!("page/map.js"),
+    include_str!("page/charts.js"),
+    include_str!("page/servers.js"),
+    include_str!("page/relations.js"),
+    include_str!("page/moves.js"),
+    include_str!("page/main.js"),
+);
 
 /// The page, and the policy under which it runs its own script and nothing else.
 static PAGE: LazyLock<(String, String)> = LazyLock::new(|| {
-    let html = include_str!("page.html")
-        .replace("/* page.css */", include_str!("page.css"))
+    let html = include_str!("page/page.html")
+        .replace("/* page.css */", include_str!("page/page.css"))
         .replace("/* page.js */", SCRIPT);
     let hash = base64::engine::general_purpose::STANDARD.encode(Sha256::digest(SCRIPT));
     let policy = format!(

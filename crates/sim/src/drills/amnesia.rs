@@ -53,7 +53,7 @@ pub async fn run(world: &World, history: &History) {
     };
     let lacking = [laggards, &[victim]].concat();
     let within = |seconds| Instant::now() + Duration::from_secs(seconds);
-    let (quorum, mut client) = (Some(Policy::Quorum), Client::new(1, world, history));
+    let (quorum, mut client) = (Some(Policy::QUORUM), Client::new(1, world, history));
     let write =
         client.write_rows(&writer, relation, quorum.clone(), within(10), vec![(KEY, Some(value))]);
 
@@ -84,7 +84,7 @@ pub async fn run(world: &World, history: &History) {
 
     hold(&lacking, keepers);
     if let Some(home) = world.home(victim.server) {
-        let selector = Selector::keys(vec![key(relation, KEY)]);
+        let selector = Selector::keys([key(relation, KEY)].into());
         let read = Read { policy: quorum, deadline: within(2), ..read_of(relation, selector, 1) };
         client.read_pages(&home, read, &[KEY]).await.ok();
     }

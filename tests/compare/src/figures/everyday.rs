@@ -69,7 +69,8 @@ async fn latest(effort: Effort) {
     let spec =
         RelationSpec::new("events").key("device", ColumnType::Int).key("at", ColumnType::Timestamp);
     let client = cluster.client();
-    let spec = spec.value("body", ColumnType::String).hash_columns(1);
+    let mut spec = spec.value("body", ColumnType::String);
+    spec.hash_columns = Some(1);
     client.create_relation(&spec).await.expect("the relation is sound");
     for first in (0..SERIES_ROWS).step_by(1000) {
         for device in 0..3 {
