@@ -3,7 +3,10 @@
 use std::cell::Cell;
 
 use quorate_client::ColumnType::{Int, String as Text};
-use quorate_client::{Alteration, Client, ErrorKind, Operation, Policy, Value, new_request_id};
+use quorate_client::{
+    Alteration, Client, ErrorKind, Guarantee, Operation, Policy, RelationSpec, Value,
+    new_request_id,
+};
 use quorate_tests::{Cluster, StepFault, eventually, wait_until};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -124,6 +127,9 @@ async fn a_retry_across_an_alteration_and_a_restart_gets_its_first_answer() {
     cluster.servers().iter().for_each(|server| server.kill());
     cluster.start().await;
     assert_eq!(eventually("it is answered", async || increment.clone().await).await, first);
+    let other = RelationSpec::new("users").key("id", Int).value("score", Int);
+    client.create_relation(&other.guarantee(Guarantee::Serializable)).await.unwrap();
+    assert_eq!(increment.clone().await.unwrap(), first, "the name is another relation's");
     assert_eq!(client.get("people", 1).await.unwrap().unwrap().value[1], 1.into());
 }
 

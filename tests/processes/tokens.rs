@@ -157,10 +157,15 @@ async fn rights_can_be_altered_and_follow_a_relation_to_its_new_name() {
     alter("--allow-read", "orders").await.ok();
     assert_eq!(showing("orders").await, [None; 2]);
 
+    let id = admin.relation("orders").await.unwrap().id;
+    let patch = Operation::patch("orders", 2, Patch::new().set("note", "v")).relation_id(id);
+    let once = app.transaction().then(patch).request_id(quorate_client::new_request_id());
+    let first = once.clone().await.unwrap();
     for (from, to) in [("orders", "sales"), ("secrets", "orders")] {
         admin.alter_relation(&Alteration::of(from).rename(to)).await.unwrap();
     }
     assert_eq!([showing("sales").await, showing("orders").await], [[None; 2], [denied; 2]]);
+    assert_eq!(once.await.unwrap(), first);
     alter("--deny-write", "sales").await.ok();
     assert_eq!((showing("sales").await, reason(app.get("sales", 1).await)), ([denied; 2], None));
     alter("--allow-read", "nothing").await.exits(2, "no relation is named");

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use futures::future::{join, join_all};
 use quorate_client::{ErrorKind, Patch, Reason};
@@ -63,14 +64,17 @@ async fn each_increment_counts_once_while_leaders_die_hang_and_fill_up() {
 #[tokio::test]
 async fn an_update_that_would_outgrow_a_row_is_refused_and_the_largest_is_taken() {
     let cluster = counters().start().await;
-    let (client, half) = (cluster["b"].client(), noise(MIB / 2));
+    let [_, follower] = roles(&cluster).await;
+    let (client, half) = (follower.client(), noise(MIB / 2));
     client.patch("c", 1, Patch::new().set("a", &*half)).await.unwrap();
     let refused =
         client.patch("c", 1, Patch::new().set("b", &*half).add("n", 1)).await.unwrap_err();
-    assert_eq!(refused.reason(), Reason::BadInput, "{refused}");
+    assert_eq!(refused.reason(), Reason::LimitExceeded, "{refused}");
 
     client.patch("c", 1, Patch::new().set("b", &half[8..])).await.unwrap();
-    let increments = (0..40).map(|_| client.patch("c", 1, Patch::new().add("n", 1)).into_future());
+    let increment =
+        || client.patch("c", 1, Patch::new().add("n", 1)).timeout(Duration::from_secs(120));
+    let increments = (0..100).map(|_| increment().into_future());
     let rows = futures::future::try_join_all(increments).await.unwrap();
-    assert_eq!(rows.iter().filter_map(|row| row.value[0].as_int()).max(), Some(40));
+    assert_eq!(rows.iter().filter_map(|row| row.value[0].as_int()).max(), Some(100));
 }

@@ -113,7 +113,9 @@ impl Column {
     }
 
     pub(crate) fn to_wire(&self) -> v1::Column {
-        (&self.to_model()).into()
+        let (dropped, added, former_name) =
+            (self.dropped, self.added, self.former_name.clone().unwrap_or_default());
+        v1::Column { dropped, added, former_name, ..(&self.to_model()).into() }
     }
 
     pub(crate) fn from_wire(wire: &v1::Column) -> Result<Self, model::Failure> {

@@ -11,7 +11,7 @@ use crate::read::Decoder;
 use crate::row::to_micros;
 use crate::{
     Client, Condition, Error, IntoValues, Operation, Predicate, Relation, Result, Row, Transaction,
-    Value,
+    Value, new_request_id,
 };
 
 impl Client {
@@ -106,6 +106,7 @@ pub struct Patching<T> {
     /// It lacks the operation.
     transaction: Transaction,
     operation: Operation,
+    request_id: Option<String>,
     timeout: Option<Duration>,
     decoder: Decoder<T>,
     /// What it gives if the condition does not hold.
@@ -144,6 +145,7 @@ impl<T> Patching<T> {
             relation: relation.to_owned(),
             transaction: client.transaction(),
             operation: Operation::patch(relation, key, patch),
+            request_id: None,
             timeout: None,
             decoder,
             unmet: || Err(Error::unexpected_answer()),
@@ -152,7 +154,7 @@ impl<T> Patching<T> {
 
     /// See [`Transaction::request_id`].
     pub fn request_id(mut self, id: impl Into<String>) -> Self {
-        self.transaction = self.transaction.request_id(id);
+        self.request_id = Some(id.into());
         self
     }
 
@@ -163,7 +165,10 @@ impl<T> Patching<T> {
     }
 
     async fn run(self) -> Result<T> {
-        let Self { client, relation, transaction, operation, timeout, decoder, unmet } = self;
+        let Self { client, relation, transaction, operation, request_id, timeout, decoder, unmet } =
+            self;
+        let id = request_id.unwrap_or_else(new_request_id);
+        let transaction = transaction.request_id(&id);
         let deadline = client.deadline(timeout);
         let decode = match decoder {
             Decoder::Plain(convert) => {
@@ -179,7 +184,9 @@ impl<T> Patching<T> {
             async { Ok((row.await?, known)) }
         };
         let (row, known) = Box::pin(client.with_relation(&relation, deadline, attempt)).await?;
-        let applied = |why: Error| why.unknown(true).with_advice("the patch has been applied");
+        let applied = |why: Error| {
+            why.unknown(true).with_request_id(&id).with_advice("the patch has been applied")
+        };
         row.map_or_else(unmet, |row| decode(&known, row).map_err(applied))
     }
 }

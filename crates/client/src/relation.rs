@@ -114,8 +114,7 @@ impl RelationSpec {
                 "replicas, fragments and hash_columns must each be at least 1",
             ));
         }
-        let columns =
-            |list: &[Column]| list.iter().filter(|own| !own.dropped).map(Column::to_wire).collect();
+        let columns = |list: &[Column]| list.iter().map(Column::to_wire).collect();
         let spelt = |policy: &Option<Policy>| policy.iter().map(Policy::to_string).collect();
         Ok(v1::Relation {
             name: self.name.clone(),
@@ -172,8 +171,15 @@ impl Relation {
         self.key.iter().chain(&self.value)
     }
 
-    /// Turns one of this relation's rows into a struct. See [`Table`](crate::Table).
+    /// Turns one of this relation's whole rows into a struct. See [`Table`](crate::Table), which also
+    /// reads chosen columns.
     pub fn decode<T: DeserializeOwned>(&self, row: Row) -> Result<T> {
+        if row.value.len() < self.value.iter().filter(|column| !column.added).count() {
+            return Err(Error::bad_input(format!(
+                "the row lacks columns of {}; to decode chosen columns, select them through a table",
+                self.name
+            )));
+        }
         typed::decode(self, row)
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_model::{Catalog, Failure, Page, ServerId, ShardId};
+use quorate_model::{Catalog, Failure, Page, ServerId, ShardId, limits};
 use quorate_storage::node::{At, Op, Position, Refusal, ShardDigest};
 use serde::{Deserialize, Serialize};
 
@@ -178,6 +178,17 @@ pub(crate) struct Submission {
     pub transaction: Transaction,
     pub claim: Option<Claim>,
     pub bytes: u64,
+}
+
+impl Submission {
+    /// The most that the rows of its answer can take.
+    pub fn most_answer_bytes(&self) -> usize {
+        let rows = match self.claim {
+            Some(Claim { meaning: None, .. }) => usize::MAX,
+            _ => self.transaction.most_rows_answered(),
+        };
+        rows.saturating_mul(limits::RECORD_BYTES.max).min(limits::RESULT_BYTES.max)
+    }
 }
 
 /// What only the leader can do.

@@ -131,9 +131,11 @@ impl Claim {
         self.once.id
     }
 
-    /// What it encodes is a stored format. Format 1 ends after the answer.
+    /// What it encodes is a stored format. Format 1 ends after the stamp.
     pub fn receipt(self, answer: &Committed) -> Entry {
-        let content = encode(&(self.meaning.unwrap_or_default(), answer, self.once.as_sent));
+        let Committed { succeeded, reads, relations, stamp } = answer;
+        let first = (self.meaning.unwrap_or_default(), succeeded, reads, stamp);
+        let content = encode(&(first, self.once.as_sent, relations));
         Entry {
             key: self.id().key(),
             record: Record::expiring(&content, answer.stamp, self.id().expiry()),
@@ -143,12 +145,12 @@ impl Claim {
     /// The answer that the first request with this id got.
     pub fn redeem(self, receipt: &Record) -> Result<Committed, Failure> {
         let content = receipt.columns();
-        let (meaning, answer, as_sent) =
-            decode::<(Fingerprint, Committed, Option<Fingerprint>)>(content)
-                .or_else(|_| decode(content).map(|(meaning, answer)| (meaning, answer, None)))
+        let ((meaning, succeeded, reads, stamp), as_sent, relations) =
+            decode::<(_, Option<Fingerprint>, _)>(content)
+                .or_else(|_| decode(content).map(|first| (first, None, Vec::new())))
                 .map_err(|error| Failure::new(Reason::Internal, format!("a receipt is {error}")))?;
         if self.meaning == Some(meaning) || (as_sent.is_some() && as_sent == self.once.as_sent) {
-            return Ok(answer);
+            return Ok(Committed { succeeded, reads, relations, stamp });
         }
         Err(Failure::bad_input(
             "the request id has been used for a different request; make a new id for each request, \

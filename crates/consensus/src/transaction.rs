@@ -120,6 +120,8 @@ pub struct Committed {
     pub succeeded: bool,
     /// Of the branch that ran: what each read found, and then what each edit wrote.
     pub reads: Vec<Option<Record>>,
+    /// The relation of each of those, whose name may be another's by a retry. A receipt of format 1 has none.
+    pub relations: Vec<RelationId>,
     pub stamp: Timestamp,
 }
 
@@ -153,6 +155,14 @@ impl Transaction {
             .into_iter()
             .flat_map(|branch| branch.reads.iter().chain(branch.edits.iter().map(|(row, _)| row)));
         self.conditions.iter().map(|condition| &condition.row).chain(reads)
+    }
+
+    pub(crate) fn most_rows_answered(&self) -> usize {
+        let [held, not] = self.branches().map(|branch| {
+            let updates = branch.edits.iter().filter(|(_, edit)| matches!(edit, Edit::Update(_)));
+            branch.reads.len() + updates.count()
+        });
+        held.max(not)
     }
 
     pub(crate) fn targets(&self) -> impl Iterator<Item = Target<'_>> {

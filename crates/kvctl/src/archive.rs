@@ -9,7 +9,7 @@
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 
-use quorate_client::Value;
+use quorate_client::{Column, Value};
 use quorate_model::limits;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -35,6 +35,9 @@ pub enum Entry {
     /// The last so many relations that still count are no part of the backup, with all their rows.
     /// What has been streamed can't be taken back, and a relation may be dropped when half read.
     Retract(u32),
+    /// All the value columns of a relation that has been altered, before its rows. Those have no values
+    /// for the dropped ones.
+    Places(Vec<StoredPlace>),
 }
 
 /// Columns, the guarantee and the policies are spelt as on the command line.
@@ -51,6 +54,35 @@ pub struct StoredRelation {
     pub hash_columns: u32,
     pub read_policy: String,
     pub write_policy: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StoredPlace {
+    column: String,
+    added: bool,
+    dropped: bool,
+    former_name: Option<String>,
+}
+
+impl StoredPlace {
+    /// None if no column has a history.
+    pub fn of(columns: &[Column]) -> Option<Vec<Self>> {
+        let place = |own: &Column| Self {
+            column: own.to_string(),
+            added: own.added,
+            dropped: own.dropped,
+            former_name: own.former_name.clone(),
+        };
+        let is_altered = columns.iter().any(|own| *own != Column::new(&own.name, own.kind));
+        is_altered.then(|| columns.iter().map(place).collect())
+    }
+
+    pub fn into_column(self) -> Result<Column> {
+        let mut column: Column = self.column.parse()?;
+        (column.added, column.dropped, column.former_name) =
+            (self.added, self.dropped, self.former_name);
+        Ok(column)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -68,6 +68,8 @@ pub const DEFAULT_PAGE_ROWS: usize = 1_000;
 pub const PAGE_BYTES: usize = 2 * MIB;
 /// The entries that one replica examines for a page, tombstones included.
 pub const PAGE_EXAMINED: usize = 20_000;
+/// The tests of a predicate that one page may take, at a replica and again after the merge.
+pub const PAGE_TESTS: usize = 2_000_000;
 /// The largest message on any stream. It is well above a request, so that the refusal of an
 /// oversized one can name its limit and leave the stream open.
 pub const MESSAGE_BYTES: usize = 48 * MIB;

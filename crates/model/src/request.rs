@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::predicate::{Plan, Predicate};
+use crate::predicate::{Plan, RowTest};
 use crate::{
     CopyCount, Draft, Entry, Failure, Guarantee, Key, Micros, Order, Reason, Relation, Timestamp,
     Value, Verdict, limits,
@@ -128,14 +128,16 @@ impl Query {
         Self { selector, order: Order::Ascending, after: None, rows }
     }
 
-    fn row_test(&self) -> Option<&Predicate> {
+    fn row_test(&self) -> Option<&RowTest> {
         let Selector::Where(plan) = &self.selector else { return None };
         plan.row_test()
     }
 
     /// The live rows to ask the replicas for. They test no values, so few of theirs may pass.
     pub fn rows_to_examine(&self) -> usize {
-        self.row_test().map_or(self.rows, |_| self.rows.max(limits::DEFAULT_PAGE_ROWS))
+        self.row_test().map_or(self.rows, |test| {
+            self.rows.max(limits::DEFAULT_PAGE_ROWS).min(test.most_rows())
+        })
     }
 }
 
@@ -153,23 +155,18 @@ impl Rows {
         relation: &Relation,
         query: &Query,
         mut entries: SmallVec<[Entry; 1]>,
-        frontier: Option<Key>,
+        mut frontier: Option<Key>,
     ) -> Self {
         let schema = &relation.schema;
-        if let Some(test) = query.row_test() {
-            // A row that can't be decoded stays, so that the read fails over it.
-            entries.retain(|Entry { key, record }| {
-                let (Ok(mut row), Ok(value)) =
-                    (schema.decode_key(key), schema.decode_value(record))
-                else {
-                    return true;
-                };
-                row.extend(value);
-                test.matches(&row)
-            });
-        }
         // Each shard's rows are already a sorted run, which this sort makes use of.
         entries.sort_by(|a, b| query.order.compare(&a.key, &b.key));
+        if let Some(test) = query.row_test() {
+            if entries.len() > test.most_rows() {
+                entries.truncate(test.most_rows());
+                frontier = entries.last().map(|entry| entry.key.clone());
+            }
+            entries.retain(|entry| test.passes(entry));
+        }
 
         // The public encoding spends a few more bytes on each column than the stored one.
         let overhead = 6 * (schema.key.len() + schema.value.len());

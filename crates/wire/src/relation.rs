@@ -58,6 +58,15 @@ impl TryFrom<v1::Column> for Column {
     }
 }
 
+fn decode_with_history(mut wire: v1::Column) -> Result<Column, Failure> {
+    let (added, dropped, former) =
+        (wire.added, wire.dropped, std::mem::take(&mut wire.former_name));
+    let mut column = Column::try_from(wire)?;
+    (column.history.added, column.history.dropped) = (added, dropped);
+    column.history.former_name = Some(former).filter(|name| !name.is_empty());
+    Ok(column)
+}
+
 fn decode_columns(list: Vec<v1::Column>) -> Result<Vec<Column>, Failure> {
     list.into_iter().map(Column::try_from).collect()
 }
@@ -110,7 +119,10 @@ impl TryFrom<v1::Relation> for RelationSpec {
         let given = |number: u32| (number != 0).then_some(number);
         Ok(Self {
             name: wire.name,
-            schema: Schema::new(decode_columns(wire.key)?, decode_columns(wire.value)?),
+            schema: Schema::new(
+                decode_columns(wire.key)?,
+                wire.value.into_iter().map(decode_with_history).collect::<Result<_, _>>()?,
+            ),
             guarantee,
             dcs: wire.dcs,
             replicas: given(wire.replicas),

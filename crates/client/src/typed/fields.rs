@@ -30,7 +30,7 @@ impl Fields {
         let live =
             relation.columns().filter(|column| !column.dropped).map(|column| column.name.as_str());
         if let Some((stray, _)) =
-            self.0.iter().find(|field| !relation.columns().any(|own| goes_by(own, &field.0)))
+            self.0.iter().find(|field| !relation.columns().any(|own| goes_by(own, field)))
         {
             let (relation, hint) = (&relation.name, suggest(stray, live));
             return Err(Error::bad_input(format!("{relation} has no column {stray}; {hint}")));
@@ -38,7 +38,7 @@ impl Fields {
         let mut take = |column: &Column, before: Option<&Value>| {
             let name = &column.name;
             let at = self.0.iter().position(|field| field.0 == *name);
-            match at.or_else(|| self.0.iter().position(|field| goes_by(column, &field.0))) {
+            match at.or_else(|| self.0.iter().position(|field| goes_by(column, field))) {
                 _ if column.dropped => Ok(Value::Null),
                 Some(at) => self.0.swap_remove(at).1.into_value(column.kind).map_err(|why| {
                     Error::bad_input(format!(
@@ -63,8 +63,11 @@ impl Fields {
     }
 }
 
-fn goes_by(column: &Column, name: &str) -> bool {
-    column.name == name || column.former_name.as_deref() == Some(name)
+/// Only a plain struct's names are static. A map, as which serde presents a struct with a flattened
+/// field, can't be read by a former name. So it must not write its empty field over that column.
+fn goes_by(column: &Column, (name, _): &(Cow<'static, str>, Field)) -> bool {
+    column.name == *name
+        || matches!(name, Cow::Borrowed(_)) && column.former_name.as_deref() == Some(name)
 }
 
 impl Field {

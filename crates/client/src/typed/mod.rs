@@ -47,7 +47,8 @@ impl Client {
 ///
 /// A struct goes on working when its relation is altered. An added column that it lacks is null in what it
 /// puts, a field for a dropped column is ignored, and one with a column's last name stands for that column.
-/// To be read after a drop, a field must be an `Option` or have a default.
+/// To be read after a drop, a field must be an `Option` or have a default. A map, or a struct with a
+/// flattened field, knows no former names, and is refused if it writes one.
 ///
 /// ```
 /// use quorate_client::{Client, ColumnType, Guarantee, RelationSpec};

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use chrono::{DateTime, Utc};
 use quorate_client::ColumnType::{Int, Json, Timestamp, Uuid as Id};
-use quorate_client::{Alteration, Guarantee, Patch, Reason, RelationSpec, column};
+use quorate_client::{Alteration, ColumnType, Guarantee, Patch, Reason, RelationSpec, column};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
@@ -82,4 +82,38 @@ async fn a_patch_keeps_the_expiry_and_an_update_keeps_the_columns_that_its_struc
     let row = client.get("events", key).await.unwrap().unwrap();
     assert_eq!((&row.value[3..], row.expires_at), (&[3.into(), 5.into()][..], expiry));
     assert!(expiry.is_some());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_struct_that_can_not_see_a_column_never_empties_or_misreads_it() {
+    #[derive(Serialize, Deserialize)]
+    struct Flat {
+        id: i64,
+        name: Option<String>,
+        #[serde(flatten)]
+        rest: Hits,
+    }
+    #[derive(Debug, Serialize, Deserialize)]
+    struct Hits {
+        hits: i64,
+    }
+    let spec =
+        RelationSpec::new("t").key("id", Int).value("name", ColumnType::String).value("hits", Int);
+    let (_cluster, client) = start(spec.guarantee(Guarantee::Serializable)).await;
+    client.put("t", 1, ("Ada", 5)).await.unwrap();
+    let altered = client.alter_relation(&Alteration::of("t").rename_column("name", "Name")).await;
+    let relation = altered.unwrap().relation;
+    assert_eq!(relation.value[0].former_name.as_deref(), Some("name"));
+
+    let table = client.table::<Flat>("t");
+    let refused = table.update([1], |rows| rows[0].as_mut().unwrap().rest.hits += 1).await;
+    assert_eq!(refused.unwrap_err().reason(), Reason::BadInput);
+    let chosen = client.read("t").select(["hits"]).rows().into_vec().await.unwrap().remove(0);
+    assert_eq!(relation.decode::<Hits>(chosen).unwrap_err().reason(), Reason::BadInput);
+
+    let applied =
+        client.table::<Body>("t").patch(1, Patch::new().add("hits", 1)).await.unwrap_err();
+    let again = client.table::<Hits>("t").patch(1, Patch::new().add("hits", 1));
+    assert_eq!(again.request_id(applied.request_id().unwrap()).await.unwrap().hits, 6);
+    assert_eq!(client.get("t", 1).await.unwrap().unwrap().value, ["Ada".into(), 6.into()]);
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use quorate_model::limits::{self, MIB};
+use quorate_model::limits::MIB;
 use quorate_replication::message::Lane;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -37,9 +37,7 @@ struct Batch {
 impl Batch {
     fn push(&mut self, job: Job) {
         if let Work::Transact(submission) = &job.work {
-            let branches = submission.transaction.branches();
-            let reads = branches.iter().map(|branch| branch.reads.len()).max().unwrap_or(0);
-            self.answer_bytes += (reads * limits::RECORD_BYTES.max).min(limits::RESULT_BYTES.max);
+            self.answer_bytes += submission.most_answer_bytes();
         }
         self.bytes += job.work.size();
         self.jobs.push(job);

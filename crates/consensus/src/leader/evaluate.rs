@@ -122,7 +122,9 @@ impl Frontier {
         for (id, mutation) in &branch.writes {
             self.write(find(&catalog, *id)?, mutation.clone().stamp(stamp, self.tip.time));
         }
-        let committed = Committed { succeeded, reads, stamp };
+        let answered = branch.reads.iter().chain(branch.edits.iter().map(|(row, _)| row));
+        let relations = answered.map(|row| row.relation).collect();
+        let committed = Committed { succeeded, reads, relations, stamp };
         if let Some(claim) = claim {
             self.tip.last_id = self.tip.last_id.max(claim.id());
             self.overlay.remember(claim.id());

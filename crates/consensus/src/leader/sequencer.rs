@@ -287,9 +287,14 @@ impl<'a> Sequencer<'a> {
         let member = self.member;
         let room = &clock.map(|()| member.room());
         while let Some(mut group) = self.fetched.pop_front() {
-            while let Some(waiting) = group.members.pop_front() {
+            // Small updates may write large rows. Each group gets some room, so that none is starved.
+            let most = AHEAD_BYTES.max(self.frontier.overlay.bytes + ENTRY_BYTES);
+            while self.frontier.overlay.bytes < most
+                && let Some(waiting) = group.members.pop_front()
+            {
                 self.decide_one(waiting, &group.fetched, room).await?;
             }
+            group.members.drain(..).rev().for_each(|waiting| self.unfetched.push_front(waiting));
             self.release(group);
         }
         let nothing = Fetched::default();

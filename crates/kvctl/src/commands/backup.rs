@@ -11,7 +11,7 @@ use quorate_model::Catalog;
 
 use super::read::in_bulk;
 use super::restore::is_staged;
-use crate::archive::{Entry, StoredRelation, Writer};
+use crate::archive::{Entry, StoredPlace, StoredRelation, Writer};
 use crate::arguments::live;
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
@@ -218,6 +218,7 @@ impl Backup {
                     name: at_start.name.clone(),
                     ..stored(relation, self.dcs)
                 }))?;
+                StoredPlace::of(&relation.value).map_or(Ok(()), |all| push(&Entry::Places(all)))?;
                 self.relations += 1;
             }
             self.rows += rows.len() as u64;

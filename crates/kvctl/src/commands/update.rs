@@ -56,9 +56,17 @@ pub struct Args {
 
 pub async fn run(args: Args, globals: &Globals) -> Result {
     let client = globals.client()?;
-    let relation = client.relation(&args.relation).await.map_err(Failure::of_write)?;
+    // An alteration may have come between a first run and this one.
+    let unsent = |why: Failure| match args.request_id {
+        Some(_) if why.exit == Exit::BadInput => {
+            why.and("an earlier run with this id may have taken effect; read the row")
+        }
+        _ => why,
+    };
+    let relation =
+        client.relation(&args.relation).await.map_err(Failure::of_write).map_err(unsent)?;
     let (name, key) = (&relation.name, arguments::key(&relation, &args.key)?);
-    let operation = Operation::patch(name, &key[..], args.patch(&relation)?);
+    let operation = Operation::patch(name, &key[..], args.patch(&relation).map_err(unsent)?);
     let mut transaction = client.transaction().then(operation.relation_id(relation.id));
     let why_not = if args.if_exists { "the key has no row" } else { NO_MATCH };
     if let Some(test) = args.condition {

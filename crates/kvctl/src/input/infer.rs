@@ -50,9 +50,7 @@ struct Fits {
     point: bool,
     comma: bool,
     shown: Option<Decimal>,
-    /// In JSON Lines: what sort its first value is, by [`json_sort`].
-    sort: Option<u8>,
-    /// Some value is nested, or of another sort than the first.
+    /// Some value is an array or an object.
     json: bool,
     /// How many values look like numbers at a glance.
     numeric: u64,
@@ -233,16 +231,6 @@ fn survey_csv(text: &mut Text, header: &Header) -> Result<Vec<Fits>> {
     Ok(found)
 }
 
-/// One byte for each of text, numbers, bools and what is nested.
-fn json_sort(raw: &str) -> u8 {
-    match raw.bytes().next() {
-        Some(b'"') => b'"',
-        Some(b'[' | b'{') => b'{',
-        Some(b't' | b'f') => b't',
-        _ => b'0',
-    }
-}
-
 fn survey_json(text: &mut Text) -> Result<Vec<Fits>> {
     let mut found: Vec<Fits> = Vec::new();
     let mut first_fault = None;
@@ -267,8 +255,7 @@ fn survey_json(text: &mut Text) -> Result<Vec<Fits>> {
             let was_float = fits.point;
             if raw != "null" {
                 fits.see(raw, line.number);
-                let sort = json_sort(raw);
-                fits.json |= sort == b'{' || *fits.sort.get_or_insert(sort) != sort;
+                fits.json |= raw.starts_with(['[', '{']);
                 fits.point = was_float && raw.starts_with(|c: char| c == '-' || c.is_ascii_digit());
             }
         }

@@ -54,3 +54,18 @@ fn a_bad_alteration_says_what_would_work_and_changes_nothing() {
     }
     assert_eq!(cluster.run("relation describe fixed -o json").ok(), before);
 }
+
+#[test]
+fn a_restored_relation_has_the_places_and_former_names_of_its_columns() {
+    let (cluster, directory) = (Cluster::shared(), tempfile::tempdir().unwrap());
+    cluster.run("relation create placed --key id:int --value a:int,b:int").ok();
+    cluster.run("relation alter placed --drop a --rename b=c --add d:int").ok();
+    cluster.run("write placed 1 2 3").ok();
+    let file = directory.path().join("backup").display().to_string();
+    cluster.run(&format!("backup {file} --relation placed")).ok();
+    cluster.run(&format!("restore {file} --overwrite")).ok();
+
+    assert_eq!(cluster.run("export placed").json(), [json!({"id": 1, "c": 2, "d": 3})]);
+    cluster.run("read placed --where `a = 1`").exits(2, &["dropped"]);
+    cluster.run("read placed --where `b = 1`").exits(2, &["renamed c"]);
+}

@@ -169,3 +169,20 @@ fn a_restore_goes_on_when_the_answer_to_a_new_relation_is_lost() {
     scene.assert_restored();
     assert!(!scene.has_leftovers());
 }
+
+#[test]
+fn an_interrupted_restore_is_not_finished_with_other_rows_or_columns() {
+    let scene = Scene::new("");
+    let cluster = &scene.cluster;
+    cluster.run("relation create twin --key k:int --value v:string").ok();
+    cluster.run(&format!("backup `{}`", scene.file().display())).ok();
+    let relay = Relay::start(&cluster.endpoints[0], 200_000);
+    let child = spawn(&relay.endpoint, &scene.restore("--relation saved --as copy"));
+    let _connection = relay.stall();
+    interrupt(child).exits(7, &["again"]);
+    cluster.run("write copy 0 partial").ok();
+
+    cluster.run(&scene.restore("--relation twin --as copy")).exits(2, &["already exists"]);
+    cluster.run("relation alter copy --drop v --add other:string").ok();
+    cluster.run(&scene.restore("--relation saved --as copy")).exits(2, &["already exists"]);
+}

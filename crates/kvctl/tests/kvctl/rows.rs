@@ -45,7 +45,7 @@ fn bad_usage_exits_2_names_the_cause_and_changes_nothing() {
     let cases = [
         ("read strcit", "did you mean strict?"),
         ("read strict eu", "--where"),
-        ("read strict --where `name = 'x'`", "key columns"),
+        ("read strict --where `nmae = 'x'`", "did you mean name?"),
         ("read strict --where ``", "empty"),
         ("read strict --page-size 10001", "limit"),
         ("delete strict eu", "2 columns"),

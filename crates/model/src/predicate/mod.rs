@@ -8,6 +8,7 @@ use std::cmp::Ordering;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::plan::RowTest;
 pub use plan::{Filter, Plan};
 
 use crate::{Column, Failure, Value};

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Expr, Predicate, Test};
 use crate::key::{prefix_end, push_column, push_prefix};
-use crate::{ColumnType, Key, KeyRange, Order, Relation, Value, key, limits};
+use crate::{ColumnType, Entry, Key, KeyRange, Order, Relation, Schema, Value, key, limits};
 
 /// Bounds the work of planning, and the size of the plan. Past it, ranges stay coarse.
 const PLANNING_BUDGET: usize = 2_000_000;
@@ -38,12 +38,37 @@ impl Filter {
     }
 }
 
+/// A predicate on whole rows. It keeps its schema, so it means the same on every page of a read.
+#[derive(Debug)]
+pub(crate) struct RowTest {
+    schema: Schema,
+    predicate: Predicate,
+}
+
+impl RowTest {
+    /// A row that can't be decoded passes, so that the read fails over it.
+    pub fn passes(&self, Entry { key, record }: &Entry) -> bool {
+        let (Ok(mut row), Ok(value)) =
+            (self.schema.decode_key(key), self.schema.decode_value(record))
+        else {
+            return true;
+        };
+        row.extend(value);
+        self.predicate.matches(&row)
+    }
+
+    /// How many rows one page may judge.
+    pub fn most_rows(&self) -> usize {
+        (limits::PAGE_TESTS / self.predicate.0.cost().max(1)).max(1)
+    }
+}
+
 #[derive(Debug)]
 pub struct Plan {
     /// Sorted and disjoint, each with the hash of all its keys, where that is known.
     ranges: Vec<(KeyRange, Option<u64>)>,
     filter: Option<Arc<Filter>>,
-    row_test: Option<Predicate>,
+    row_test: Option<RowTest>,
 }
 
 impl Plan {
@@ -51,7 +76,10 @@ impl Plan {
     pub fn new(relation: &Relation, predicate: Predicate) -> Self {
         let first_value = relation.schema.key.len();
         let (predicate, row_test) = match predicate.tests_any(|place| place >= first_value) {
-            true => (Predicate(predicate.0.relaxed(first_value)), Some(predicate)),
+            true => (
+                Predicate(predicate.0.relaxed(first_value)),
+                Some(RowTest { schema: relation.schema.clone(), predicate }),
+            ),
             false => (predicate, None),
         };
         let mut planner = Planner { relation, ranges: Vec::new(), budget: PLANNING_BUDGET };
@@ -83,7 +111,7 @@ impl Plan {
     }
 
     /// The whole predicate, if the key alone can't decide it.
-    pub(crate) fn row_test(&self) -> Option<&Predicate> {
+    pub(crate) fn row_test(&self) -> Option<&RowTest> {
         self.row_test.as_ref()
     }
 

@@ -62,9 +62,11 @@ impl Schema {
         let folded = |column: &Column| column.name.to_lowercase();
         let live: BTreeSet<String> =
             self.columns().filter(|own| own.is_live()).map(folded).collect();
+        let exact: BTreeSet<String> =
+            self.columns().filter(|own| own.is_live()).map(|own| own.name.clone()).collect();
         let mut used: BTreeSet<String> = self.columns().map(folded).collect();
         for column in &mut self.value {
-            column.history.former_name.take_if(|name| live.contains(&name.to_lowercase()));
+            column.history.former_name.take_if(|name| exact.contains(name));
             if !column.is_live() && live.contains(&folded(column)) {
                 let mut names = (1..).map(|number| format!("dropped_{number}"));
                 column.name = names.find(|name| used.insert(name.clone())).unwrap_or_default();

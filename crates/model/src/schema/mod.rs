@@ -13,6 +13,7 @@ mod encoding;
 use std::collections::BTreeSet;
 
 pub use self::alter::ColumnChanges;
+use crate::column::History;
 use crate::{Column, ColumnType, Draft, Failure, Key, Reason, Record, Value, key, limits};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,8 +26,10 @@ pub struct Schema {
 }
 
 impl Schema {
+    /// Value columns that have a history keep it, as those of a restored relation do.
     pub fn new(key: Vec<Column>, value: Vec<Column>) -> Self {
-        Self { key, value, version: 1 }
+        let is_altered = value.iter().any(|column| column.history != History::default());
+        Self { key, value, version: 1 + u32::from(is_altered) }
     }
 
     pub(crate) fn check(&self) -> Result<(), Failure> {
@@ -42,11 +45,24 @@ impl Schema {
                 "key column {name} is a {kind}; a key is string, int, bytes, timestamp or uuid"
             )));
         }
+        if !self.value.is_sorted_by_key(|column| column.history.added) {
+            return Err(Failure::bad_input("the columns that are marked as added must come last"));
+        }
         let mut seen = BTreeSet::new();
         for column in self.columns() {
             column.check_name()?;
             if !seen.insert(column.name.to_lowercase()) {
                 return Err(Failure::bad_input(format!("column {} is named twice", column.name)));
+            }
+        }
+        let mut taken: BTreeSet<&String> =
+            self.columns().filter(|own| own.is_live()).map(|own| &own.name).collect();
+        for name in self.value.iter().filter_map(|column| column.history.former_name.as_ref()) {
+            Column::new(name, ColumnType::Int).check_name()?;
+            if !taken.insert(name) {
+                return Err(Failure::bad_input(format!(
+                    "the former name {name} is another column's too"
+                )));
             }
         }
         Ok(())
@@ -132,7 +148,9 @@ impl Schema {
         if !(created..self.value.len()).contains(&values.len()) {
             check_arity("value", &self.value, values.len())?;
         }
-        let admitted = self.value.iter().zip(values).map(|(column, value)| column.admit(value));
+        let admitted = self.value.iter().zip(values).map(|(column, value)| {
+            if column.is_live() { column.admit(value) } else { Ok(Value::Null) }
+        });
         let mut values: smallvec::SmallVec<[Value; 4]> = admitted.collect::<Result<_, _>>()?;
         while values.len() > created && values.last() == Some(&Value::Null) {
             values.pop();

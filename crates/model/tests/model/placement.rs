@@ -92,7 +92,7 @@ fn a_relation_that_can_not_keep_its_guarantee_is_refused() {
         refusal(RelationSpec { dcs: vec!["a".into()], ..with(Guarantee::Serializable) })
             .contains("three data centres")
     );
-    assert!(refusal(spec(&["k:float"], &[])).contains("a key is string, int or bytes"));
+    assert!(refusal(spec(&["k:float"], &[])).contains("a key is string, int, bytes"));
     assert!(refusal(spec(&["k:int"], &["$v:int"])).contains("starts with $"));
 }
 

@@ -1,6 +1,9 @@
 use proptest::prelude::*;
 use quorate_model::predicate::{Plan, Predicate};
-use quorate_model::{ColumnType, Failure, Order, Reason, Relation, RelationSpec, Value};
+use quorate_model::{
+    ColumnType, Failure, Lifetime, Micros, Mutation, Order, Query, Reason, Relation, RelationSpec,
+    Rows, Selector, Timestamp, Value,
+};
 
 use crate::{KEY, any_key, awkward, relation, seeded, spec};
 
@@ -70,7 +73,7 @@ fn hashed_on_first() -> Relation {
 
 fn parse(text: &str) -> Result<Predicate, Failure> {
     let schema = hashed_on_first().schema;
-    Predicate::parse(text, Vec::new(), &schema.key, &schema.value)
+    Predicate::parse(text, Vec::new(), &[schema.key, schema.value].concat(), &[])
 }
 
 proptest! {
@@ -128,7 +131,6 @@ fn a_mistake_is_named_with_its_place() {
         ("i = 1.5", "not a whole number"),
         ("s = 'open", "never closed"),
         ("nope = 1", "no column is named \"nope\""),
-        ("v = 1", "a read tests only key columns"),
         ("i = 1 i = 2", "expected and, or, or the end"),
         ("i = null", "write i is null"),
         (" ", "expected a column"),
@@ -157,4 +159,23 @@ fn only_is_null_holds_for_a_null_column() {
         ["v = 1", "v != 1", "not v = 1", "v is not null", "v is null"].map(holds),
         [false, false, false, false, true]
     );
+}
+
+#[test]
+fn a_costly_test_of_values_shortens_the_page_and_means_the_same_after_a_drop() {
+    let mut relation = relation(&spec(&["k:int"], &["v:int"]));
+    let row = |k| {
+        let key = relation.schema.encode_key([Value::Int(k)].into_iter()).unwrap();
+        let row = Mutation::put(&relation, key, [Value::Int(k % 2)].into_iter(), Lifetime::Forever);
+        row.unwrap().stamp(Timestamp(1), Micros(0))
+    };
+    let rows: Vec<_> = (0..1000).map(row).collect();
+    let text = (1..=4000).map(|v| format!("v = {v}")).collect::<Vec<_>>().join(" or ");
+    let columns: Vec<_> = relation.schema.columns().cloned().collect();
+    let plan = Plan::new(&relation, Predicate::parse(&text, Vec::new(), &columns, &[]).unwrap());
+    relation.schema.value[0].history.dropped = true;
+
+    let query = Query::new(Selector::Where(plan.into()), 1000);
+    let page = Rows::page(&relation, &query, rows.clone().into(), None);
+    assert_eq!((page.entries.len(), page.more_after), (250, Some(rows[499].key.clone())));
 }

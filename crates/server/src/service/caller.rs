@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_model::{Catalog, Failure, Reason, Relation, Right, Token};
+use quorate_model::{Catalog, Failure, Reason, Relation, RelationId, Right, Token};
 use quorate_replication::{Server, TraceId};
 
 use crate::listen::Connection;
@@ -52,6 +52,10 @@ impl Caller {
         id: &mut u32,
     ) -> Result<(), Failure> {
         let Some(token) = self.narrow_token(catalog)? else { return Ok(()) };
+        // A retry by its relation's former name may yet get its first answer.
+        if token.allows(right, RelationId(*id)) {
+            return Ok(());
+        }
         let relation = catalog.find(name).ok().filter(|relation| token.allows(right, relation.id));
         let verb = if right == Right::Read { "read" } else { "write" };
         let allowed = relation.ok_or_else(|| denied(token, verb, name))?.id.0;

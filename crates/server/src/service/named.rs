@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quorate_model::{Failure, Guarantee, Reason, Relation};
+use quorate_model::{Failure, Guarantee, Reason, Relation, RelationId};
 use tokio::time::Instant;
 
 use super::Home;
@@ -66,7 +66,15 @@ impl Home {
             return Ok(relation);
         }
         Box::pin(self.server.catalog.catch_up(deadline)).await;
-        let relation = self.server.catalog.current().find(named.name).cloned()?;
+        let catalog = self.server.catalog.current();
+        if catalog.by_id(RelationId(named.id)).is_some_and(|own| own.name != named.name) {
+            let why = format!(
+                "the relation that the request means is not named {} any more",
+                named.name.escape_debug().take(128).collect::<String>()
+            );
+            return Err(Failure::new(Reason::RelationChanged, why));
+        }
+        let relation = catalog.find(named.name).cloned()?;
         named.check(&relation).map(|()| relation)
     }
 

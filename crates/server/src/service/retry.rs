@@ -23,18 +23,19 @@ impl Home {
         refusal: Failure,
         deadline: Instant,
     ) -> Result<Committed, Failure> {
-        let may_have_run = {
+        let is_altered = {
             let catalog = self.server.catalog.current();
             let is_as_created =
                 |name: &String| catalog.find(name).is_ok_and(|own| !own.schema.is_altered());
             catalog.relations().any(|own| own.is_ordered() && own.schema.is_altered())
                 && !names.iter().all(is_as_created)
         };
-        let is_misfit = matches!(
-            refusal.reason,
-            Reason::BadInput | Reason::UnknownRelation | Reason::RelationChanged
-        );
-        let Some(once) = once.filter(|_| may_have_run && is_misfit) else { return Err(refusal) };
+        let may_have_run = match refusal.reason {
+            Reason::RelationChanged => true,
+            Reason::BadInput | Reason::UnknownRelation => is_altered,
+            _ => false,
+        };
+        let Some(once) = once.filter(|_| may_have_run) else { return Err(refusal) };
         let answer = Box::pin(self.consensus.first_answer(once, deadline)).await;
         answer.map_err(|why| if why.reason == Reason::BadInput { refusal } else { why })
     }

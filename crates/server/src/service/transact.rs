@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use quorate_consensus::{Branch, Committed, Condition, Edit, RowId, Test, Transaction};
-use quorate_model::{Entry, Failure, Relation, RelationId, Timestamp, limits};
+use quorate_model::{Entry, Failure, Reason, Relation, Timestamp, limits};
 use quorate_wire::v1::{self, condition, operation};
 use quorate_wire::{decode_key, decode_mutation, decode_predicate, decode_update, encode_row};
 use tokio::time::Instant;
@@ -16,7 +16,7 @@ use super::retry::once;
 /// An operation that gives a row, as it was asked for.
 struct Asked {
     relation: String,
-    relation_id: u32,
+
     key: Vec<v1::Value>,
     is_update: bool,
 }
@@ -28,12 +28,7 @@ impl Asked {
             operation::Kind::Update(update) => (update.key.clone(), true),
             operation::Kind::Write(_) => return None,
         };
-        Some(Self {
-            relation: operation.relation.clone(),
-            relation_id: operation.relation_id,
-            key,
-            is_update,
-        })
+        Some(Self { relation: operation.relation.clone(), key, is_update })
     }
 }
 
@@ -129,19 +124,38 @@ impl Home {
         relations: &[Arc<Relation>],
         deadline: Instant,
     ) -> Result<Vec<v1::ReadResult>, Failure> {
-        let mut found = done.reads;
+        let mut ids = done.relations.into_iter();
+        let mut found: Vec<_> =
+            done.reads.into_iter().map(|row| row.zip(Some(ids.next()))).collect();
         let reads = asked.iter().filter(|asked| !asked.is_update).count().min(found.len());
         let (mut updated, mut read) = (found.split_off(reads).into_iter(), found.into_iter());
         let mut results = Vec::with_capacity(asked.len());
         for asked in asked {
-            let Some(record) = if asked.is_update { updated.next() } else { read.next() }.flatten()
+            let Some((record, id)) =
+                if asked.is_update { updated.next() } else { read.next() }.flatten()
             else {
                 results.push(v1::ReadResult { row: None });
                 continue;
             };
-            let mut relation = match relations.iter().find(|own| own.name == asked.relation) {
+            let is_it = |own: &Relation| id.map_or(own.name == asked.relation, |id| own.id == id);
+            let mut relation = match relations.iter().find(|own| is_it(own)) {
                 Some(relation) => Arc::clone(relation),
-                None => self.renamed_relation(&asked)?,
+                None => self
+                    .server
+                    .catalog
+                    .current()
+                    .relations()
+                    .find(|own| is_it(own))
+                    .cloned()
+                    .ok_or_else(|| {
+                    Failure::new(
+                        Reason::RelationChanged,
+                        format!(
+                            "the request has run, but {} is gone, so its rows can't be shown",
+                            asked.relation
+                        ),
+                    )
+                })?,
             };
             // A client that wrote the row back without the columns added since would empty them.
             if relation.schema.is_older_than(&record) {
@@ -153,15 +167,6 @@ impl Home {
             results.push(v1::ReadResult { row: Some(encode_row(&relation, &entry)?) });
         }
         Ok(results)
-    }
-
-    /// For a request that ran before an alteration. Without an id, the name must still do.
-    fn renamed_relation(&self, asked: &Asked) -> Result<Arc<Relation>, Failure> {
-        let catalog = self.server.catalog.current();
-        let found = catalog
-            .by_id(RelationId(asked.relation_id))
-            .map_or_else(|| catalog.find(&asked.relation), Ok);
-        found.cloned().map_err(|why| why.within("the request has run, but its rows can't be shown"))
     }
 }
 

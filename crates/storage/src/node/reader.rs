@@ -14,8 +14,6 @@ use crate::engine::unless_it_panics;
 use crate::runner::Queue;
 use crate::{Step, View, Work};
 
-/// The tests of a filter that one page may take.
-const PAGE_TESTS: usize = 2_000_000;
 /// What one page may read from the disk, whether or not it matches.
 const PAGE_EXAMINED_BYTES: usize = 32 * limits::MIB;
 
@@ -200,8 +198,8 @@ fn scan(
     bounds: &ScanBounds<'_>,
     page: &mut Page,
 ) -> Result<(), Stop> {
-    let most_examined =
-        limits::PAGE_EXAMINED.min(PAGE_TESTS / bounds.filter.map_or(1, Filter::cost).max(1));
+    let most_examined = limits::PAGE_EXAMINED
+        .min(limits::PAGE_TESTS / bounds.filter.map_or(1, Filter::cost).max(1));
     let (mut examined, mut examined_bytes, mut rows, mut bytes) = (0, 0, 0, 0);
     let mut last: Option<Key> = None;
     for entry in ranges.iter().flat_map(|range| keys::scan(view, shard, range, bounds.order)) {

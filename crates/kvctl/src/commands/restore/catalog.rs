@@ -77,5 +77,5 @@ impl Changes {
 /// Whether it has the columns and the guarantee of `spec`.
 pub fn has_shape_of(relation: &Relation, spec: &RelationSpec) -> bool {
     (&relation.key, relation.guarantee) == (&spec.key, spec.guarantee)
-        && list(live(&relation.value)) == list(&spec.value)
+        && list(live(&relation.value)) == list(live(&spec.value))
 }

@@ -3,7 +3,7 @@
 use quorate_client::RelationSpec;
 use quorate_model::{check_name, suggest};
 
-use crate::archive::{Archive, Entry, StoredRelation};
+use crate::archive::{Archive, Entry, StoredPlace, StoredRelation};
 use crate::failure::{Failure, Result};
 
 /// A relation of the backup.
@@ -22,6 +22,13 @@ pub fn survey(archive: &Archive, wanted: &[String]) -> Result<Vec<Saved>> {
             Entry::Relation(stored) => {
                 saved.push(Saved { position, spec: spec(stored)?, rows: 0 });
                 position += 1;
+            }
+            Entry::Places(places) => {
+                let columns =
+                    places.into_iter().map(StoredPlace::into_column).collect::<Result<_>>()?;
+                if let Some(last) = saved.last_mut() {
+                    last.spec.value = columns;
+                }
             }
             Entry::Row { .. } => saved.last_mut().into_iter().for_each(|saved| saved.rows += 1),
             Entry::Retract(count) => saved.truncate(saved.len().saturating_sub(count as usize)),

@@ -5,6 +5,7 @@ use quorate_client::{Client, ColumnType, Mutation, Reason, Relation, RelationSpe
 use quorate_model::Catalog;
 
 use super::catalog::Changes;
+use super::contents::Saved;
 use crate::archive::Archive;
 use crate::failure::{Failure, Result};
 
@@ -15,11 +16,18 @@ pub struct Marker {
 }
 
 impl Marker {
-    /// Finds the one that an earlier run left among `existing`, and makes none.
-    pub fn of(archive: &Archive, client: &Client, existing: &[Relation]) -> Self {
+    /// Finds the one that an earlier run left among `existing`, and makes none. A relation that
+    /// is `renamed` has one of its own, since any other of the backup could take the same name.
+    pub fn of(
+        archive: &Archive,
+        renamed: Option<&Saved>,
+        client: &Client,
+        existing: &[Relation],
+    ) -> Self {
         let checksum: String =
             archive.digest[..6].iter().map(|byte| format!("{byte:02x}")).collect();
-        let name = format!("{}{checksum}", Catalog::RESTORE_PREFIX);
+        let source = renamed.map(|saved| format!("_{}", saved.position)).unwrap_or_default();
+        let name = format!("{}{checksum}{source}", Catalog::RESTORE_PREFIX);
         let exists = existing.iter().any(|relation| relation.name == name);
         Self { client: client.clone(), name, exists }
     }

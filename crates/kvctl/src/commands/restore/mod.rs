@@ -67,6 +67,7 @@ pub struct Args {
 pub async fn run(args: Args, globals: &Globals) -> Result {
     let archive = Archive::verify(Source::open(&args.file)?)?;
     let mut saved = survey(&archive, &args.relation)?;
+    let is_renamed = args.name.is_some();
     if let Some(name) = args.name {
         rename(&mut saved, name)?;
     }
@@ -77,7 +78,7 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
 
     let client = globals.loading_client()?;
     let (status, existing) = (client.status().await?, client.relations().await?);
-    let marker = Marker::of(&archive, &client, &existing);
+    let marker = Marker::of(&archive, saved.first().filter(|_| is_renamed), &client, &existing);
     let plans = plan(&client, &saved, &existing, &marker, args.overwrite).await?;
     let changes = Changes::new(&client, globals.timeout);
     let mut restore = Restore {
@@ -196,7 +197,7 @@ impl Restore {
         loop {
             let (key, value, expires_at_us) = match entries.next_entry()? {
                 Entry::Row { key, value, expires_at_us } => (key, value, expires_at_us),
-                Entry::Retract(_) => continue,
+                Entry::Retract(_) | Entry::Places(_) => continue,
                 boundary => {
                     if let Some(loader) = &mut loader {
                         loader.finish().await?;
@@ -226,7 +227,7 @@ impl Restore {
     }
 }
 
-/// A backup has no place for a dropped column, and a relation that is filled may.
+/// A backup has no values for a dropped column.
 fn spread(values: Vec<StoredValue>, relation: &Relation) -> Vec<Value> {
     let mut values = values.into_iter();
     let next = |column: &Column| if column.dropped { None } else { values.next() };

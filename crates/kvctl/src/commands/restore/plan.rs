@@ -1,6 +1,6 @@
 //! What a restore will do with each relation, decided before any is touched.
 
-use quorate_client::{Client, Guarantee, Policy, Relation, RelationSpec};
+use quorate_client::{Client, Guarantee, Policy, Relation};
 use quorate_model::{Catalog, limits};
 
 use super::catalog::has_shape_of;
@@ -28,7 +28,9 @@ pub async fn plan(
             None => Plan::Create,
             Some(_) if overwrite => Plan::Replace,
             Some(relation) => {
-                if !marker.lists(relation).await? && !is_vacant(client, relation, spec).await? {
+                let can_be_filled = has_shape_of(relation, spec)
+                    && (marker.lists(relation).await? || is_vacant(client, relation).await?);
+                if !can_be_filled {
                     taken.push(spec.name.as_str());
                 }
                 Plan::Fill(Box::new(relation.clone()))
@@ -53,10 +55,7 @@ pub async fn plan(
 }
 
 /// A cluster file may have made the relation already. Filling it overwrites nothing.
-async fn is_vacant(client: &Client, relation: &Relation, spec: &RelationSpec) -> Result<bool> {
-    if !has_shape_of(relation, spec) {
-        return Ok(false);
-    }
+async fn is_vacant(client: &Client, relation: &Relation) -> Result<bool> {
     // Its own read policy may miss rows that were written.
     let majorities = [Policy::QUORUM, Policy::EACH_QUORUM, Policy::ALL];
     let policy =
