@@ -107,6 +107,7 @@ async fn a_running_client_goes_on_across_an_add_a_drop_and_a_rename() {
     tokio::join!(work, alter);
 
     let newcomer = cluster.add("d", "d").await;
+    newcomer.kvctl(["wait", "--timeout", "60s"]).await.ok();
     for relation in RELATIONS {
         let read = newcomer.kvctl(["read", relation, "1", "-o", "json"]).await.ok().json();
         assert_eq!(read, [json!({"id": 1, "full_name": "user 1", "age": null, "email": null})]);

@@ -61,7 +61,7 @@ async fn the_usual_rust_types_come_back_exactly_and_sort_by_time() {
     let deep = (0..65).fold(json!(1), |inner, _| json!([inner]));
     let refused = table.put(&Event { any: deep, ..event(9) }).await.unwrap_err();
     assert!(
-        refused.reason() == Reason::BadInput && refused.to_string().contains("64"),
+        refused.reason() == Reason::LimitExceeded && refused.to_string().contains("64"),
         "{refused}"
     );
 }

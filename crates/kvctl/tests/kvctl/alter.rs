@@ -41,7 +41,7 @@ fn a_bad_alteration_says_what_would_work_and_changes_nothing() {
     for (change, words) in [
         ("--add c:int --drop id", "key column"),
         ("--rename id=key", "key column"),
-        ("--drop aa", "no column aa"),
+        ("--drop aa", "did you mean a?"),
         ("--add a:string", "drop it and add it again"),
         ("--add c:int,c:int", "column c"),
         ("--rename a=b", "named twice"),

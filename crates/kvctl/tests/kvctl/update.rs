@@ -36,21 +36,21 @@ fn an_update_makes_a_missing_row_and_keeps_its_expiry_unless_told() {
 #[test]
 fn a_bad_update_says_what_would_work_and_changes_nothing() {
     let cluster = Cluster::shared();
-    cluster.run(&format!("relation create strict {COLUMNS} --guarantee serializable")).ok();
+    cluster.run(&format!("relation create guarded {COLUMNS} --guarantee serializable")).ok();
     cluster.run(&format!("relation create loose {COLUMNS}")).ok();
-    cluster.run(&format!("write strict home {} 1e308 text", i64::MAX)).ok();
-    let before = cluster.run("export strict --meta").ok();
+    cluster.run(&format!("write guarded home {} 1e308 text", i64::MAX)).ok();
+    let before = cluster.run("export guarded --meta").ok();
     for (change, words) in [
         ("--set hit=1", "hits"),
         ("--set page=other", "key column"),
         ("--add note=1", "set it instead"),
         ("--add hits=1 --set note=new", "overflow"),
         ("--add load=1e308", "overflow"),
-        ("--add hits=0.5", "int"),
+        ("--add hits=0.5", "whole number"),
         ("--add hits=-1 --set hits=1", "twice"),
     ] {
-        cluster.run(&format!("update strict home {change}")).exits(2, &[words]);
+        cluster.run(&format!("update guarded home {change}")).exits(2, &[words]);
     }
     cluster.run("update loose home --add hits=1").exits(2, &["tunable", "serializable"]);
-    assert_eq!(cluster.run("export strict --meta").ok(), before);
+    assert_eq!(cluster.run("export guarded --meta").ok(), before);
 }

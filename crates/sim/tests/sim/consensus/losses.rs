@@ -334,9 +334,9 @@ fn a_member_that_has_applied_a_history_which_was_given_up_starts_its_log_afresh(
 
         restore(C, Disks { ledger: given_up, ..Disks::empty(1) });
         world.restart(C).await;
-        cluster
-            .until("C has rejoined", || world.is_whole() && cluster.problems(C).is_empty())
-            .await;
+        // Its node first waits in vain for a source that has reached the old history's index.
+        let has_rejoined = || world.is_whole() && cluster.problems(C).is_empty();
+        assert!(world.within(3 * PATIENCE, has_rejoined).await);
         cluster.kill(A);
         cluster.write(C, [3], 3).await.unwrap();
         assert_eq!(cluster.values(C).await.unwrap()[1..], [2, 3]);
