@@ -290,6 +290,44 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
+        "watch: go on where the history is cut",
+        [
+            ("storage/src/node/changes.rs", "lease.since.max(*cut)", "(if BROKEN { 0 } else { $ })"),
+            ("storage/src/node/changes.rs", "ChangeHistory::load(view)?.cut > after.commits()", "!BROKEN && $"),
+        ],
+    ),
+    Mutant(
+        "watch: let a purge pass the cursor",
+        [("replication/src/watch/scan.rs", "scan.dropped = dropped.fold", "let dropped = dropped.filter(|_| !BROKEN); $")],
+    ),
+    Mutant(
+        "watch: leave out a tombstone that is purged",
+        [("storage/src/node/changes.rs", "self.is_purgeable && self.stamp <= sealed", "!BROKEN && $")],
+    ),
+    Mutant(
+        "watch: overlook the loss of copies",
+        [("replication/src/watch/cursor.rs", "if losses > 0", "$ && !BROKEN")],
+    ),
+    Mutant(
+        "watch: give what too few copies hold",
+        [("replication/src/watch/outbox.rs", "if is_settled(&own.holders)", "$ || BROKEN")],
+    ),
+    Mutant(
+        "watch: skip an entry of the log",
+        [("consensus/src/history/waiting.rs", "waiter.send(before)", "waiter.send(if BROKEN { LogPosition::of(entry) } else { before })")],
+        consensus=True,
+    ),
+    Mutant(
+        "watch: give an entry's commits in any order",
+        [("consensus/src/history/mod.rs", "|event: &Entry| event.record.stamp()", "|event: &Entry| (!BROKEN).then(|| event.record.stamp())")],
+        consensus=True,
+    ),
+    Mutant(
+        "watch: pass over an accepted loss",
+        [("consensus/src/step.rs", "*shard == Self::LOSS", "$ && !BROKEN")],
+        consensus=True,
+    ),
+    Mutant(
         "lead with a hung disk",
         [("consensus/src/raft/mod.rs", "!self.server.watchdog.ledger_is_slow()", "($ || BROKEN)")],
         consensus=True,

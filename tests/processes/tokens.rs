@@ -244,3 +244,29 @@ async fn nobody_is_locked_out_and_no_secret_is_kept() {
         assert!(!written.iter().any(|text| text.contains(secret.trim())));
     }
 }
+
+#[tokio::test]
+async fn a_watch_needs_the_right_to_read_and_ends_with_it() {
+    let cluster = Secured::start(ORDERED).await;
+    let (admin, token) = (cluster.admin(), Token::new("app").allow_read("kv").allow_read("orders"));
+    let app = cluster.client([1], &admin.create_token(&token).await.unwrap().secret);
+    assert_eq!(reason(app.watch("secrets").events().next().await.unwrap()), Some(Reason::Denied));
+    let [mut kv, mut orders] = ["kv", "orders"].map(|name| app.watch(name).events());
+    assert_eq!([reason(kv.next().await.unwrap()), reason(orders.next().await.unwrap())], [None; 2]);
+
+    let end = async |events: &mut quorate_client::Events| {
+        for _ in 0..30 {
+            if let Err(error) = events.next().await.unwrap() {
+                return Some(error.reason());
+            }
+        }
+        None
+    };
+    cluster
+        .kvctl(&cluster.admin_token(), ["token", "alter", "app", "--deny-read", "orders"])
+        .await
+        .ok();
+    assert_eq!(end(&mut orders).await, Some(Reason::Denied));
+    admin.revoke_token("app").await.unwrap();
+    assert_eq!(end(&mut kv).await, Some(Reason::Unauthenticated));
+}

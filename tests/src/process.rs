@@ -63,6 +63,13 @@ impl Process {
     }
 
     /// Its resident memory now.
+    /// How many processes it has started, and not waited for.
+    pub fn children(&self) -> usize {
+        let all = std::fs::read_dir("/proc").expect("this is Linux").flatten();
+        let statuses = all.flat_map(|entry| std::fs::read_to_string(entry.path().join("status")));
+        statuses.filter(|status| status.contains(&format!("PPid:\t{}\n", self.child.id()))).count()
+    }
+
     pub fn rss_bytes(&self) -> u64 {
         self.memory_bytes("VmRSS:").expect("the process has ended")
     }

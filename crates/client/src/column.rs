@@ -108,7 +108,7 @@ impl Column {
         Self { name: name.into(), kind, dropped: false, added: false, former_name: None }
     }
 
-    fn to_model(&self) -> model::Column {
+    pub(crate) fn to_model(&self) -> model::Column {
         model::Column::new(&self.name, self.kind.to_model())
     }
 

@@ -61,6 +61,8 @@ pub enum Reason {
     Conflict,
     /// A fault in the server, or a passing cause that this release does not know.
     Internal,
+    /// A watch can't go on without missing changes. Start it again, with the initial rows.
+    Gap,
 }
 
 /// One data centre's part in the tally of a fragment.
@@ -110,7 +112,8 @@ impl Error {
             | Reason::LimitExceeded
             | Reason::UnknownRelation
             | Reason::AlreadyExists
-            | Reason::RelationChanged => ErrorKind::BadInput,
+            | Reason::RelationChanged
+            | Reason::Gap => ErrorKind::BadInput,
             Reason::Unauthenticated | Reason::Denied => ErrorKind::Denied,
             _ => ErrorKind::NotApplied,
         }
@@ -206,6 +209,7 @@ impl Error {
             model::Reason::Unauthenticated => Reason::Unauthenticated,
             model::Reason::Denied => Reason::Denied,
             model::Reason::Internal => Reason::Internal,
+            model::Reason::Gap => Reason::Gap,
         };
         let mut error = Self::new(reason, &failure.message);
         error.0.needed = failure.needed;

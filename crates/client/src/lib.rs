@@ -25,6 +25,7 @@
 //! - [`Table`] has the same calls over `serde` structs.
 //! - [`Client::patch`], [`Client::update`] and [`Client::transaction`] change serializable relations
 //!   atomically.
+//! - [`Client::watch`] follows changes, and [`Client::lock`] takes a lock.
 //! - [`ErrorKind`] tells a write that was not applied from one whose outcome is unknown.
 //!
 //! # Retries
@@ -45,6 +46,8 @@ mod delete;
 mod error;
 mod explain;
 mod layout;
+mod lock;
+mod mirror;
 mod patch;
 mod policy;
 mod predicate;
@@ -63,6 +66,7 @@ mod transport;
 mod typed;
 mod update;
 mod value;
+mod watch;
 mod write;
 
 pub use admin::{CopyState, Location, NodeAction, RepairProgress, RowCopy};
@@ -74,6 +78,8 @@ pub use delete::{DeleteWhere, Deleted};
 pub use error::{CopyCount, Error, ErrorKind, Reason, Result};
 pub use explain::{Anomaly, Cost, Explanation, Finding, Remedy};
 pub use layout::{Holding, LayoutChange, LayoutPlan, LayoutStatus, Move, MoveStep, PolicyNeed};
+pub use lock::{Lock, Locking};
+pub use mirror::Mirror;
 pub use patch::{Patch, Patching};
 pub use policy::Policy;
 pub use predicate::{ColumnRef, Predicate, column};
@@ -91,4 +97,5 @@ pub use transaction::{Committed, Condition, Operation, Transaction};
 pub use typed::{PutIf, Stamped, Table};
 pub use update::Update;
 pub use value::{IntoValues, Value};
+pub use watch::{Event, Events, Watch};
 pub use write::{Write, Written};

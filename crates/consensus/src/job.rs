@@ -33,7 +33,7 @@ impl Work {
         512 + match self {
             Self::Transact(submission) => submission.bytes as usize,
             Self::Change(change) => quorate_storage::encoded_size(change) as usize,
-            Self::ReadIndex | Self::ForgetExpiries => 0,
+            Self::ReadIndex | Self::MarkLoss => 0,
         }
     }
 }

@@ -12,6 +12,7 @@
 //! - `layout` has the leader work toward the wanted layout, one committed step at a time.
 //! - `nodes` feeds the committed log to this server's nodes, and reads from any replica.
 //! - `home` takes a client's request to the leader, and reads at the index that the leader gives.
+//! - `history` serves watches from the committed log.
 //!
 //! Rows are no part of Raft's state machine, so nothing in Raft ever waits for a node. Like the
 //! server that it runs in, it uses only tokio's time and relies on no order or delivery of messages.
@@ -20,6 +21,7 @@ mod change;
 mod configuration;
 mod durable;
 mod failure;
+mod history;
 mod home;
 mod job;
 mod layout;
@@ -42,6 +44,7 @@ use std::time::Duration;
 use bytes::Bytes;
 pub use change::Change;
 use futures::future::{BoxFuture, OptionFuture};
+pub use history::LogWatcher;
 pub use home::Snapshot;
 use quorate_model::limits::MIB;
 use quorate_model::voters::Voters;
@@ -90,6 +93,8 @@ pub struct Member {
     leader: leader::State,
     home: home::State,
     nodes: nodes::State,
+    history: history::Waiting,
+    lease: history::Lease,
 }
 
 impl Member {
@@ -111,6 +116,8 @@ impl Member {
             raft,
             home,
             nodes: nodes::State::new(options.seed),
+            history: history::Waiting::default(),
+            lease: history::Lease::load(server),
             progress,
         });
         server.set_consensus(Arc::new(WeakMember(Arc::downgrade(&member))));
@@ -118,6 +125,7 @@ impl Member {
         server.tasks.spawn(Arc::clone(&member).keep_raft());
         server.tasks.spawn(Arc::clone(&member).raise_level());
         server.tasks.spawn(layout::Mover::new(&member).run());
+        server.tasks.spawn(Arc::clone(&member).wake_watchers());
         member.start_home(outboxes);
         member.start_nodes();
         Ok(member)

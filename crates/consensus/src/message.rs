@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_model::{Catalog, Failure, Page, ServerId, ShardId, limits};
+use quorate_model::{Catalog, Failure, Micros, Page, ServerId, ShardId, limits};
 use quorate_storage::node::{At, Op, Position, Refusal, ShardDigest};
 use serde::{Deserialize, Serialize};
 
 use crate::change::{Change, Changed};
 use crate::configuration::Configuration;
+use crate::history::LogPosition;
 use crate::receipt::Claim;
 use crate::step::{Ballot, Checkpoint, EntryId, LogEntry, Vote};
 use crate::transaction::{Committed, Transaction};
@@ -39,6 +40,8 @@ pub(crate) struct MemberState {
     pub applied: EntryId,
     /// A bit for each node that holds a snapshot for a reader.
     pub pinned: u64,
+    /// Until then, the log is kept for watchers.
+    pub history_until: Micros,
 }
 
 impl MemberState {
@@ -69,6 +72,8 @@ pub(crate) enum Question {
         number: u64,
         question: Bytes,
     },
+    /// Answered with some of the entries that follow, or with why there are none.
+    History(LogPosition),
 }
 
 /// `counts` says that the receiver's answer may count toward a majority.
@@ -198,8 +203,9 @@ pub(crate) enum Work {
     Change(Change),
     /// An index at or after every request that has been answered.
     ReadIndex,
-    /// A node goes on with rows that no log has, so it is no longer known when the last will expire.
-    ForgetExpiries,
+    /// A node goes on with other rows than the log has led to. So watches have a gap, and it is no
+    /// longer known when the last row will expire.
+    MarkLoss,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

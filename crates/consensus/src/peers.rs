@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use quorate_model::{Failure, Reason, ServerId, limits};
+use quorate_model::{Failure, Micros, Reason, ServerId, limits};
 use quorate_replication::message::Lane;
 use quorate_storage::{decode, encode};
 use serde::de::DeserializeOwned;
@@ -109,6 +109,7 @@ impl Member {
             last,
             applied: log.applied().0,
             pinned: self.pinned_nodes(),
+            history_until: self.lease.until(),
         }
     }
 
@@ -175,6 +176,7 @@ impl Member {
         // That a learner's link has changed can wait for the heartbeats, or all would tell all.
         let urgent = |state: &MemberState| {
             let mut state = state.clone();
+            state.history_until = Micros::default();
             state.unreached.retain(|&server| view.configuration.has_voter(server));
             state
         };
@@ -266,6 +268,9 @@ impl Member {
             }
             Ok(Question::Submit(works)) => {
                 Box::pin(async move { Ok(encode(&self.accept_forwarded(works).await)) })
+            }
+            Ok(Question::History(position)) => {
+                Box::pin(async move { Ok(encode(&self.log().entries_after(position))) })
             }
             Ok(Question::Spread(version)) => Box::pin(async move {
                 self.server.catalog.spread(version, Instant::now() + SPREAD_PATIENCE).await;

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use quorate_model::voters::Voters;
-use quorate_model::{Catalog, Micros, ServerId, Timestamp};
+use quorate_model::{Catalog, Micros, RelationId, ServerId, ShardId, Timestamp};
 use quorate_storage::node::{Effects, Position};
 use quorate_storage::{StoreError, decode};
 use serde::{Deserialize, Serialize};
@@ -148,6 +148,15 @@ pub(crate) struct Step {
     pub effects: Vec<Effects>,
     /// Of the catalog and the effects.
     pub bytes: u64,
+}
+
+impl Step {
+    /// No relation has this id. A step that names it follows an accepted loss of rows.
+    pub const LOSS: ShardId = ShardId { relation: RelationId(0), index: 0 };
+
+    pub fn marks_a_loss(&self) -> bool {
+        self.effects.iter().any(|(shard, _)| *shard == Self::LOSS)
+    }
 }
 
 /// openraft prints entries, and rows must stay out of the logs.

@@ -67,9 +67,10 @@ impl Edit {
         relation: &Relation,
         key: &Key,
         row: Option<&Record>,
+        index: u64,
     ) -> Result<Option<Mutation>, Failure> {
         match self {
-            Self::Update(update) => update.apply(relation, key.clone(), row).map(Some),
+            Self::Update(update) => update.apply(relation, key.clone(), row, index).map(Some),
             Self::DeleteVersion(stamp) => {
                 Ok(row.filter(|row| row.stamp() == *stamp).map(|_| Mutation::delete(key.clone())))
             }

@@ -1,8 +1,9 @@
 //! The list of commands.
 
 use crate::commands::{
-    backup, bench, check, completions, delete, explain, export, import, layout, locate, node, read,
-    relation, repair, restore, server, status, token, txn, update, verify, wait, write,
+    backup, bench, check, completions, delete, explain, export, import, layout, locate, lock, node,
+    read, relation, repair, restore, server, status, token, txn, update, verify, wait, watch,
+    write,
 };
 use crate::failure::Result;
 use crate::globals::Globals;
@@ -17,7 +18,7 @@ Examples:
 
 Exit codes:
   0  done
-  1  the answer is no: no such key, a condition was false, a history is violated
+  1  the answer is no: no such key, a condition was false, a history is violated, a watch has a gap
   2  bad usage or input; nothing was changed
   3  unavailable; nothing was applied
   4  a write's outcome is unknown
@@ -42,6 +43,8 @@ enum Command {
     Delete(delete::Args),
     Update(update::Args),
     Txn(txn::Args),
+    Watch(watch::Args),
+    Lock(lock::Args),
     #[command(subcommand)]
     Relation(relation::Args),
     Import(import::Args),
@@ -79,6 +82,8 @@ impl Cli {
             Command::Delete(args) => delete::run(args, globals).await,
             Command::Update(args) => update::run(args, globals).await,
             Command::Txn(args) => txn::run(args, globals).await,
+            Command::Watch(args) => watch::run(args, globals).await,
+            Command::Lock(args) => lock::run(args, globals).await,
             Command::Relation(args) => relation::run(args, globals).await,
             Command::Import(args) => import::run(args, globals).await,
             Command::Export(args) => export::run(args, globals).await,

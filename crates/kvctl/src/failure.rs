@@ -105,6 +105,7 @@ impl Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let exit = match error.kind() {
+            _ if error.reason() == Reason::Gap => Exit::No,
             ErrorKind::BadInput => Exit::BadInput,
             ErrorKind::NotApplied => Exit::Unavailable,
             ErrorKind::Denied => Exit::Denied,

@@ -23,6 +23,8 @@ pub enum Reason {
     Unauthenticated,
     Denied,
     Internal,
+    /// A watch can't go on without missing changes.
+    Gap,
 }
 
 /// What became of a request that failed.
@@ -75,6 +77,15 @@ impl Failure {
 
     pub fn bad_input(message: impl Into<String>) -> Self {
         Self::new(Reason::BadInput, message)
+    }
+
+    pub fn gap(why: impl fmt::Display) -> Self {
+        Self::new(
+            Reason::Gap,
+            format!(
+                "{why}, so changes may have been missed; watch again without a cursor, and with the initial rows"
+            ),
+        )
     }
 
     /// The same failure, after the write has left for some copy.

@@ -11,6 +11,8 @@ use crate::{Column, ColumnType, Failure, Key, Lifetime, Mutation, Record, Relati
 pub struct UpdateSpec {
     pub set: Vec<(String, Value)>,
     pub add: Vec<(String, Value)>,
+    /// An int column that gets the index in the log.
+    pub index_column: Option<String>,
     /// `None` keeps the row's expiry.
     pub lifetime: Option<Lifetime>,
 }
@@ -20,13 +22,14 @@ pub struct UpdateSpec {
 pub struct Update {
     set: Vec<(usize, Value)>,
     add: Vec<(usize, Value)>,
+    index_place: Option<usize>,
     lifetime: Option<Lifetime>,
 }
 
 impl Update {
     pub fn new(relation: &Relation, spec: UpdateSpec) -> Result<Self, Failure> {
-        let (UpdateSpec { set, add, lifetime }, schema) = (spec, &relation.schema);
-        if set.is_empty() && add.is_empty() && lifetime.is_none() {
+        let (UpdateSpec { set, add, index_column, lifetime }, schema) = (spec, &relation.schema);
+        if set.is_empty() && add.is_empty() && index_column.is_none() && lifetime.is_none() {
             return Err(Failure::bad_input(
                 "the update changes nothing; set a column, add to a number, or give a TTL",
             ));
@@ -51,15 +54,17 @@ impl Update {
         };
         let set = set.into_iter().map(|pair| check(pair, false)).collect::<Result<_, _>>()?;
         let add = add.into_iter().map(|pair| check(pair, true)).collect::<Result<_, _>>()?;
-        Ok(Self { set, add, lifetime })
+        let index = index_column.map(|name| check((name, Value::Int(0)), true)).transpose()?;
+        Ok(Self { set, add, index_place: index.map(|(place, _)| place), lifetime })
     }
 
-    /// The row that takes the place of `row`. `relation` may be of a later version than the update.
+    /// The row that takes the place of `row`, at an `index` in the log. `relation` may be of a later version than the update.
     pub fn apply(
         &self,
         relation: &Relation,
         key: Key,
         row: Option<&Record>,
+        index: u64,
     ) -> Result<Mutation, Failure> {
         let columns = &relation.schema.value;
         let mut values = match row {
@@ -73,6 +78,10 @@ impl Update {
         for (place, addend) in &self.add {
             relation.schema.check_live(*place)?;
             values[*place] = sum(&columns[*place], &values[*place], addend)?;
+        }
+        if let Some(place) = self.index_place {
+            relation.schema.check_live(place)?;
+            values[place] = Value::Int(index as i64);
         }
         let kept = row.and_then(Record::expiry).map_or(Lifetime::Forever, Lifetime::Until);
         Mutation::put(relation, key, values.into_iter(), self.lifetime.unwrap_or(kept))

@@ -39,7 +39,8 @@ impl ReplyPath {
     }
 
     fn answer(&self, tag: Tag, node: u8, mut reply: Reply) {
-        let has_rows = matches!(reply.result, Ok(Answer::Page(_) | Answer::Fetched(_)));
+        let has_rows =
+            matches!(reply.result, Ok(Answer::Page(_) | Answer::Fetched(_) | Answer::Changed(_)));
         if has_rows && !self.admits(tag.request, &reply) {
             reply.result = Err(Refusal::Backlogged);
         }

@@ -39,6 +39,7 @@ mod signal;
 mod tasks;
 mod throttle;
 mod trace_id;
+mod watch;
 mod watchdog;
 
 pub use budget::{Budget, Permit};
@@ -63,4 +64,5 @@ pub use signal::{Changes, Signal};
 pub use tasks::Tasks;
 pub use throttle::Throttle;
 pub use trace_id::TraceId;
+pub use watch::{BOOKMARK_INTERVAL, Batch, Since, Watch, Watcher};
 pub use watchdog::Watchdog;

@@ -68,7 +68,7 @@ pub struct Server {
     pub rebuilds: Arc<Rebuilds>,
     pub(crate) hints: Arc<Hints>,
     pub delegates: Arc<Delegates>,
-    pub(crate) settings: Settings,
+    pub settings: Settings,
     pub(crate) consensus: ConsensusSlot,
     pub(crate) host: OnceLock<Arc<dyn Host>>,
 }
@@ -210,6 +210,7 @@ impl Server {
         self.for_each_server(|server, id| server.hints.clone().replay(id));
         self.for_each_node(|server, node| server.rebuilds.clone().watch_node(node));
         self.for_each_node(|server, node| server.rebuilds.clone().maintain_node(node));
+        self.for_each_node(|server, node| server.clone().trim_changes(node));
         tasks.spawn(self.anti_entropy.clone().run());
     }
 

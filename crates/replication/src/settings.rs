@@ -17,9 +17,23 @@ pub struct Settings {
     pub link_bytes: usize,
     /// With this much waiting to be sent to a peer, it gets a refusal in place of a large answer.
     pub backlog_bytes: usize,
+    /// How long a watch's cursor stays good.
+    pub history: Duration,
+    /// The most that is kept on the disks for that: half for the log, and half for the nodes.
+    pub history_bytes: u64,
 }
 
 impl Settings {
+    /// How often a watch renews its lease on the history.
+    pub fn lease_renewal(&self) -> Duration {
+        (self.history / 16).clamp(Duration::from_secs(2), Duration::from_secs(60))
+    }
+
+    /// A lease outlasts every cursor that is given out before its next renewal.
+    pub fn lease(&self) -> Duration {
+        self.history.saturating_add(3 * self.lease_renewal())
+    }
+
     /// Anything smaller is bounded well enough by the number of requests under way.
     pub(crate) fn large_answer_bytes(&self) -> usize {
         self.backlog_bytes / 512
@@ -42,6 +56,8 @@ impl Default for Settings {
             hint_bytes: 256 * MIB as u64,
             link_bytes: 32 * MIB,
             backlog_bytes: 32 * MIB,
+            history: Duration::from_secs(3600),
+            history_bytes: 256 * MIB as u64,
         }
     }
 }

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use quorate_consensus::{Change, Committed, Member, Once, Options, Transaction};
+use quorate_consensus::{Change, Committed, LogWatcher, Member, Once, Options, Transaction};
 use quorate_model::voters::Voters;
 use quorate_model::{Failure, Reason, Relation, Rows, ServerId, ShardId, Timestamp};
-use quorate_replication::{Read, Server, Write};
+use quorate_replication::{Read, Server, Watch, Write};
 use tokio::time::Instant;
 
 pub struct Consensus {
@@ -97,6 +97,15 @@ impl Consensus {
     /// One page, on its own.
     pub async fn read(&self, read: &Read) -> Result<Rows, Failure> {
         self.member.read(&read.relation, &read.query, read.deadline).await
+    }
+
+    /// See [`Member::history_bytes`].
+    pub fn history_bytes(&self) -> u64 {
+        self.member.history_bytes()
+    }
+
+    pub async fn watch(&self, watch: Watch) -> Result<LogWatcher, Failure> {
+        self.member.watch(watch).await
     }
 
     pub async fn snapshot(&self, read: &Read, further: Vec<&Read>) -> Result<Snapshot, Failure> {

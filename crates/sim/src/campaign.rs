@@ -38,6 +38,8 @@ pub fn campaign(run: Simulation, seeds: Range<u64>, most_failures: usize) -> (Ru
                     sum.ordered_requests += run.ordered_requests;
                     sum.lost_nodes += run.lost_nodes;
                     sum.move_steps += run.move_steps;
+                    sum.mirrors += run.mirrors;
+                    sum.unbroken_mirrors += run.unbroken_mirrors;
                 }
                 Err(why) => failures.push(Failed { seed, why }),
             }

@@ -22,6 +22,7 @@ mod runner;
 pub mod scenario;
 mod settle;
 mod spy;
+pub mod watchers;
 mod workload;
 pub mod world;
 
@@ -30,7 +31,7 @@ use std::sync::{Arc, Once};
 
 pub use campaign::{Failed, campaign};
 pub use census::{Census, census};
-use futures::future::join4;
+use futures::future::{join, join4};
 
 use crate::dice::Dice;
 use crate::history::History;
@@ -49,6 +50,9 @@ pub struct Run {
     pub lost_nodes: usize,
     /// Changes to the placements of relations.
     pub move_steps: usize,
+    pub mirrors: usize,
+    /// Those that were never told of a gap.
+    pub unbroken_mirrors: usize,
 }
 
 /// Runs `work` on a paused clock, which jumps ahead whenever all tasks wait. It panics if any task
@@ -100,15 +104,23 @@ fn simulate(seed: u64, consensus: bool) -> Result<Run, String> {
         let world = World::start(scenario, dice).await;
         let history = Arc::new(History::default());
         let record = ordered::Record::default();
-        join4(
-            operator::run(&world),
-            workload::run(&world, &history),
-            ordered::run(&world, &record),
-            nemesis::run(&world),
-        )
-        .await;
-        let mut settled = settle::run(&world).await.and_then(|()| judge::no_false_alarm(&world));
+        let is_settled = Cell::new(false);
+        let work = async {
+            join4(
+                operator::run(&world),
+                workload::run(&world, &history),
+                ordered::run(&world, &record),
+                nemesis::run(&world),
+            )
+            .await;
+            let settled = settle::run(&world).await.and_then(|()| judge::no_false_alarm(&world));
+            is_settled.set(true);
+            settled
+        };
+        let (mut settled, watchers) = join(work, watchers::run(&world, &is_settled)).await;
+        let (watchers, mut mirrors) = (watchers?, [0; 2]);
         if settled.is_ok() {
+            mirrors = watchers::finish(&world, watchers, &record).await?;
             workload::read_everything(&world, &history).await?;
             ordered::finish(&world, &record).await?;
             settled = drills::run(&world, &history).await;
@@ -121,6 +133,8 @@ fn simulate(seed: u64, consensus: bool) -> Result<Run, String> {
             acknowledged_writes,
             answered_reads,
             ordered_requests: record.answered(),
+            mirrors: mirrors[0],
+            unbroken_mirrors: mirrors[1],
             lost_nodes: world.spy.losses().len(),
             move_steps: world.spy.placements.lock().values().map(|seen| seen.len() - 1).sum(),
         })

@@ -48,10 +48,17 @@ fn main() -> ExitCode {
         );
     }
     let Run {
-        acknowledged_writes, answered_reads, ordered_requests, lost_nodes, move_steps, ..
+        acknowledged_writes,
+        answered_reads,
+        ordered_requests,
+        lost_nodes,
+        move_steps,
+        mirrors,
+        unbroken_mirrors,
+        ..
     } = sum;
     println!(
-        "{} failures; {acknowledged_writes} acknowledged writes, {answered_reads} reads, {ordered_requests} requests through consensus, {lost_nodes} lost nodes, {move_steps} steps of moves",
+        "{} failures; {acknowledged_writes} acknowledged writes, {answered_reads} reads, {ordered_requests} requests through consensus, {lost_nodes} lost nodes, {move_steps} steps of moves, {mirrors} mirrors ({unbroken_mirrors} with no gap)",
         failures.len()
     );
     if failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }

@@ -121,6 +121,8 @@ impl Scenario {
             tombstone_grace: dice.millis(0..1500),
             max_skew: dice.millis(300..1200),
             hint_bytes: dice.pick([600, 1 << 20]),
+            history: dice.pick([2, 10, 600].map(Duration::from_secs)),
+            history_bytes: dice.pick([4000, 1 << 20, 1 << 20]),
             ..Settings::default()
         };
         let tight =

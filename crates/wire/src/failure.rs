@@ -12,7 +12,7 @@ const ERROR_INFO_URL: &str = "type.googleapis.com/google.rpc.ErrorInfo";
 /// Clients cap a call's trailers at 8 KiB, and the message stands in them three times.
 const MESSAGE_BYTES: usize = 900;
 
-const REASONS: [(Reason, v1::Reason, Code); 15] = [
+const REASONS: [(Reason, v1::Reason, Code); 16] = [
     (Reason::BadInput, v1::Reason::BadInput, Code::InvalidArgument),
     (Reason::LimitExceeded, v1::Reason::LimitExceeded, Code::InvalidArgument),
     (Reason::UnknownRelation, v1::Reason::UnknownRelation, Code::NotFound),
@@ -28,6 +28,7 @@ const REASONS: [(Reason, v1::Reason, Code); 15] = [
     (Reason::Unauthenticated, v1::Reason::Unauthenticated, Code::Unauthenticated),
     (Reason::Denied, v1::Reason::Denied, Code::PermissionDenied),
     (Reason::Internal, v1::Reason::Internal, Code::Internal),
+    (Reason::Gap, v1::Reason::Gap, Code::OutOfRange),
 ];
 
 fn on_the_wire(reason: Reason) -> (v1::Reason, Code) {

@@ -55,7 +55,11 @@ pub fn decode_update(relation: &Relation, wire: v1::Update) -> Result<(Key, Upda
             .map(|v1::Assignment { column, value }| (column, value.unwrap_or_default().into()))
             .collect()
     });
-    Ok((decode_key(relation, wire.key)?, Update::new(relation, UpdateSpec { set, add, lifetime })?))
+    let index_column = Some(wire.index_column).filter(|name| !name.is_empty());
+    Ok((
+        decode_key(relation, wire.key)?,
+        Update::new(relation, UpdateSpec { set, add, index_column, lifetime })?,
+    ))
 }
 
 /// A predicate on `columns`. A condition's `key` columns serve only to explain a mistake.

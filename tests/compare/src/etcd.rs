@@ -14,6 +14,8 @@ use tonic_prost::ProstCodec;
 use crate::data::{self, KEYS};
 use crate::load::{Answer, Driver, Load, Measure, measure};
 
+pub mod watch;
+
 /// The most operations that etcd allows in a transaction by default.
 const FILL_ROWS: u64 = 128;
 

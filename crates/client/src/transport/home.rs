@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use quorate_model::limits;
 use quorate_wire::v1::admin_client::AdminClient;
 use quorate_wire::v1::catalog_client::CatalogClient;
@@ -26,6 +27,9 @@ use crate::{Error, ErrorKind, Reason, Result};
 /// Each scan whose reader pauses fills a stream's window. With this many times the usual window for
 /// the connection, they leave room for the pipeline. A window costs no memory until it is filled.
 const CONNECTION_WINDOWS: u32 = 32;
+
+/// A server takes 256 calls at once on a connection.
+const WATCHES_PER_CONNECTION: usize = 250;
 
 /// A server that is starting takes a while to say so. Callers still keep to their own deadlines.
 const SHORTEST_GREETING_PATIENCE: Duration = Duration::from_secs(3);
@@ -132,6 +136,8 @@ pub(crate) struct Home {
     pub(super) index: usize,
     address: Address,
     channel: Channel,
+    /// Watches have connections of their own, so that they never hold up a call. Each holds a clone.
+    watch_channels: Mutex<Vec<Arc<Channel>>>,
     pipeline: Arc<Pipeline>,
 }
 
@@ -164,6 +170,7 @@ impl Home {
             index,
             address: address.clone(),
             channel,
+            watch_channels: Mutex::default(),
             pipeline: Pipeline::new(&address.text),
         };
         let requests = address.request(Requests(Arc::clone(&home.pipeline)));
@@ -232,6 +239,20 @@ impl Home {
 
     pub fn store(&self) -> StoreClient<Channel> {
         StoreClient::new(self.channel.clone()).max_decoding_message_size(limits::MESSAGE_BYTES)
+    }
+
+    /// Keep it for as long as the watch is open.
+    pub fn watch_channel(&self) -> Arc<Channel> {
+        let mut channels = self.watch_channels.lock();
+        channels
+            .iter()
+            .find(|own| Arc::strong_count(own) <= WATCHES_PER_CONNECTION)
+            .cloned()
+            .unwrap_or_else(|| {
+                let channel = Arc::new(self.address.endpoint.connect_lazy());
+                channels.push(Arc::clone(&channel));
+                channel
+            })
     }
 
     pub fn catalog(&self) -> CatalogClient<Channel> {

@@ -253,6 +253,7 @@ fn unscripted<T>() -> Answer<T> {
 #[tonic::async_trait]
 impl Store for Mock {
     type ScanStream = BoxStream<'static, Result<v1::ReadResponse, Status>>;
+    type WatchStream = BoxStream<'static, Result<v1::WatchResponse, Status>>;
     type PipelineStream = BoxStream<'static, Result<v1::PipelineResponse, Status>>;
 
     async fn pipeline(
@@ -276,6 +277,10 @@ impl Store for Mock {
             sender.send(Ok(v1::PipelineResponse { id, response: Some(response) })).ok();
         }));
         Ok(UnboundedReceiverStream::new(responses).boxed().into())
+    }
+
+    async fn watch(&self, _: tonic::Request<v1::WatchRequest>) -> Answer<Self::WatchStream> {
+        Err(Status::unimplemented(""))
     }
 
     async fn scan(&self, call: tonic::Request<v1::ReadRequest>) -> Answer<Self::ScanStream> {

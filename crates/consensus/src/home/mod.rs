@@ -156,9 +156,14 @@ impl Member {
 
     /// Says whether this member has applied all that was committed before the call.
     pub(crate) async fn catch_up(&self) -> bool {
-        let (deadline, mut progress) =
-            (Instant::now() + CATCH_UP_PATIENCE, self.progress.subscribe());
+        let deadline = Instant::now() + CATCH_UP_PATIENCE;
         let Ok(index) = self.read_index(deadline).await else { return false };
+        self.await_applied(index, deadline).await
+    }
+
+    /// Says whether it has.
+    pub(crate) async fn await_applied(&self, index: u64, deadline: Instant) -> bool {
+        let mut progress = self.progress.subscribe();
         let applied = async {
             while self.log().applied_index() < index {
                 progress.changed().await;
@@ -167,7 +172,7 @@ impl Member {
         timeout_at(deadline, applied).await.is_ok()
     }
 
-    async fn read_index(&self, deadline: Instant) -> Result<u64, Failure> {
+    pub(crate) async fn read_index(&self, deadline: Instant) -> Result<u64, Failure> {
         match self.submit(Work::ReadIndex, deadline).await {
             Ok(Done::Index(index)) => Ok(index),
             other => {
@@ -183,7 +188,7 @@ impl Member {
         let repeatable = match &work {
             Work::Transact(submission) => submission.claim.is_some(),
             Work::Change(_) => false,
-            Work::ReadIndex | Work::ForgetExpiries => true,
+            Work::ReadIndex | Work::MarkLoss => true,
         };
         let mut in_doubt = false;
         loop {
@@ -216,7 +221,7 @@ impl Member {
         let job = Job { work: work.clone(), answer, room: Arc::clone(room) };
         let outbox = match work {
             Work::Transact(_) => Some(0).filter(|_| lead.server() != self.server.id()),
-            Work::Change(_) | Work::ForgetExpiries => {
+            Work::Change(_) | Work::MarkLoss => {
                 Some(1).filter(|_| lead.server() != self.server.id())
             }
             Work::ReadIndex => Some(2),

@@ -130,6 +130,10 @@ impl Member {
 }
 
 impl Snapshot {
+    pub(crate) fn index(&self) -> u64 {
+        self.pin.index
+    }
+
     /// A bit for each chosen node, by server.
     fn nodes(&self) -> BTreeMap<ServerId, u64> {
         let mut nodes = BTreeMap::new();

@@ -45,6 +45,10 @@ impl Draft {
         self.effects.entry(shard).or_default().push(entry);
     }
 
+    pub fn mark_loss(&mut self) {
+        self.effects.entry(Step::LOSS).or_default();
+    }
+
     pub fn answer(&mut self, to: oneshot::Sender<Verdict>, verdict: Verdict) {
         self.answers.push((to, verdict));
     }

@@ -111,7 +111,7 @@ impl Frontier {
         for (target, edit) in &branch.edits {
             let (relation, record) = row(target)?;
             let entry = edit
-                .mutation(relation, &target.key, record)?
+                .mutation(relation, &target.key, record, self.index)?
                 .map(|row| row.stamp(stamp, self.tip.time));
             answer(relation, target, entry.as_ref().map(|entry| &entry.record))?;
             edited.extend(entry.map(|entry| (relation, entry)));

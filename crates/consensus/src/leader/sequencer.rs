@@ -195,8 +195,9 @@ impl<'a> Sequencer<'a> {
                 self.pass_time();
                 Done::Index(self.frontier.index)
             }
-            Work::ForgetExpiries => {
+            Work::MarkLoss => {
                 self.pass_time();
+                self.frontier.draft.mark_loss();
                 self.frontier.tip.last_expiry.0 = u64::MAX;
                 self.member.leader.last_expiry.store(u64::MAX, SeqCst);
                 Done::Index(self.frontier.index)

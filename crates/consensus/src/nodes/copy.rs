@@ -248,7 +248,7 @@ impl Member {
             if let Some(start) = in_log {
                 return self.replay_shard(copy, shard, start).await.map_err(|why| why.to_string());
             }
-            let told = self.submit(Work::ForgetExpiries, Instant::now() + VOID_PATIENCE).await;
+            let told = self.submit(Work::MarkLoss, Instant::now() + VOID_PATIENCE).await;
             told.map_err(|why| why.to_string())?;
             tracing::warn!(
                 "no copy of a part of {} is up to date, so {} goes on with what it has",

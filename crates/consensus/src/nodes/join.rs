@@ -16,6 +16,7 @@ use tokio::time::Instant;
 
 use super::holders;
 use crate::Member;
+use crate::message::Work;
 
 /// The node applies nothing while it waits for a page.
 const PAGE_PATIENCE: Duration = Duration::from_secs(3);
@@ -103,6 +104,7 @@ impl Member {
         }
         let page = if holders(server.layout(), &join.relation, shard).is_empty() {
             if shard.relation != RECEIPTS {
+                self.submit(Work::MarkLoss, Instant::now() + PAGE_PATIENCE).await?;
                 server
                     .local
                     .command(node, Command::SetPossibleLoss(true))

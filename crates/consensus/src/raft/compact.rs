@@ -2,12 +2,13 @@
 //!
 //! An entry goes only once, for every shard, [enough nodes](crate::durable) have it synced.
 //! Until then the log is what makes it durable. A snapshot stands in for the entries before it, so it
-//! is of that same index and no later.
+//! is of that same index and no later. While watchers lease it, more is kept as their history.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::Ordering::SeqCst;
 
 use quorate_model::{Failure, NodeId};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::Raft;
 use crate::Member;
@@ -19,9 +20,9 @@ const CANDIDATES: usize = 256;
 
 impl Member {
     pub(super) async fn compact(&self, raft: &Raft) -> Result<(), Failure> {
-        // Each with the bytes that had been applied by then.
-        let mut candidates: VecDeque<(Checkpoint, u64)> = VecDeque::new();
-        let mut seen_bytes = 0;
+        // Each with the bytes that had been applied by then, and when that was.
+        let mut candidates: VecDeque<(Checkpoint, u64, Instant)> = VecDeque::new();
+        let (mut seen_bytes, mut cut_bytes) = (0, 0);
         loop {
             sleep(self.options.compaction_interval).await;
             let (applied, bytes) = {
@@ -29,11 +30,15 @@ impl Member {
                 (inner.applied.clone(), inner.applied_bytes)
             };
             if std::mem::replace(&mut seen_bytes, bytes) != bytes {
-                candidates.push_back((applied, bytes));
+                candidates.push_back((applied, bytes, Instant::now()));
             }
             if candidates.len() > CANDIDATES {
-                candidates = candidates.into_iter().step_by(2).collect();
+                // Whichever is nearest in time to its neighbours goes, so that they stay evenly spread.
+                let gap = |at: &usize| candidates[at + 1].2 - candidates[at - 1].2;
+                (1..CANDIDATES).min_by_key(gap).and_then(|at| candidates.remove(at));
             }
+            let is_leased = self.is_history_leased() && self.server.ledger.has_room();
+            self.lease.kept_bytes.store(if is_leased { bytes - cut_bytes } else { 0 }, SeqCst);
             if candidates.is_empty() {
                 continue;
             }
@@ -41,12 +46,17 @@ impl Member {
             let limit = by_majority.min(self.log_needed_after());
             let kept_bytes =
                 if self.server.ledger.has_room() { self.options.kept_log_bytes } else { 0 };
-            let may_go = |(checkpoint, then): &(Checkpoint, u64)| {
+            let (settings, mut kept_from) = (&self.server.settings, cut_bytes);
+            let may_go = |(checkpoint, then, at): &&(Checkpoint, u64, Instant)| {
                 let spare = checkpoint.index() <= by_all || bytes - then >= kept_bytes;
-                checkpoint.index() <= limit && spare
+                let is_too_much =
+                    bytes - std::mem::replace(&mut kept_from, *then) > settings.history_bytes / 2;
+                let is_history = is_leased && at.elapsed() < settings.lease() && !is_too_much;
+                checkpoint.index() <= limit && spare && !is_history
             };
-            let passed = candidates.iter().take_while(|candidate| may_go(candidate)).count();
-            if let Some((checkpoint, _)) = candidates.drain(..passed).next_back() {
+            let passed = candidates.iter().take_while(may_go).count();
+            if let Some((checkpoint, then, _)) = candidates.drain(..passed).next_back() {
+                cut_bytes = then;
                 raft.log.inner.lock().chosen = Some(checkpoint);
                 raft.inner.trigger().snapshot().await.map_err(stopped)?;
             }

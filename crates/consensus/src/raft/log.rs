@@ -5,6 +5,7 @@
 //! | `01` | the [`Vote`] |
 //! | `02` | the [`Checkpoint`] that the log goes on from |
 //! | `03`, the index in 8 big-endian bytes | a [`LogEntry`] |
+//! | `04` | until when the log is [kept for watchers](crate::history::Lease) |
 //!
 //! With no checkpoint, the log goes on from index 0, with the cluster's first voters.
 
@@ -17,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quorate_model::limits::MIB;
-use quorate_model::{Failure, KeyRange, Reason, RelationId};
+use quorate_model::{Failure, KeyRange, Micros, Reason, RelationId};
 use quorate_replication::{Server, Signal, Table};
 use quorate_storage::node::Position;
 use quorate_storage::{Batch, StoreError, View, decode, encode};
@@ -367,6 +368,13 @@ impl Log {
         };
         let same = own.is_none_or(|own| own == logged || logged == Ballot::of_skip(logged.term));
         Ok(if same { Lineage::Same } else { Lineage::Forked })
+    }
+
+    /// The entry that the log goes on from, and the log's time then, if that is known.
+    pub fn start(&self) -> (EntryId, Option<Micros>) {
+        let inner = self.inner.lock();
+        let (start, stored) = (inner.start().unwrap_or_default(), inner.stored.as_ref());
+        (start, stored.filter(|stored| stored.last == Some(start)).map(|stored| stored.tip.time))
     }
 
     /// The state machine, which has applied only what is committed.

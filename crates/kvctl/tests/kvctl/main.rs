@@ -14,3 +14,4 @@ mod transactions;
 mod types;
 mod update;
 mod warnings;
+mod watch;

@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Expr, Predicate, Test};
 use crate::key::{prefix_end, push_column, push_prefix};
-use crate::{ColumnType, Entry, Key, KeyRange, Order, Relation, Schema, Value, key, limits};
+use crate::{
+    ColumnType, Entry, Interest, Key, KeyRange, Order, Relation, Schema, Value, key, limits,
+};
 
 /// Bounds the work of planning, and the size of the plan. Past it, ranges stay coarse.
 const PLANNING_BUDGET: usize = 2_000_000;
@@ -108,6 +110,18 @@ impl Plan {
         });
         let left = left.filter(|range| !range.is_empty());
         if order == Order::Ascending { left.collect() } else { left.rev().collect() }
+    }
+
+    /// The keys among some `hashes` that it selects.
+    pub fn interest(&self, hashes: &RangeInclusive<u64>) -> Interest {
+        Interest {
+            ranges: self.ranges(hashes, Order::Ascending, None).into(),
+            filter: self.filter.clone(),
+        }
+    }
+
+    pub fn tests_values(&self) -> bool {
+        self.row_test.is_some()
     }
 
     /// The whole predicate, if the key alone can't decide it.

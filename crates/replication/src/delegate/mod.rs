@@ -13,6 +13,7 @@ mod joint;
 mod read;
 mod round;
 mod shortfall;
+mod watch;
 mod write;
 
 use std::sync::Arc;

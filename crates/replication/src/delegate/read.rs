@@ -68,7 +68,7 @@ impl Delegates {
             }
             let Merge { rows, unsettled, .. } = merge;
             if !unsettled.is_empty() {
-                Box::pin(write_back(goal, unsettled)).await?;
+                Box::pin(write_back(writing_back(goal), unsettled)).await?;
                 if round.drop_superseded() {
                     continue;
                 }
@@ -166,9 +166,10 @@ fn writing_back(goal: Goal<'_>) -> Goal<'_> {
 }
 
 /// The second step of a linearizable read: once it returns a version, no later read may miss it.
-async fn write_back<'a>(goal: Goal<'a>, rows: Vec<(&'a Shard, Vec<Entry>)>) -> Result<(), Failure> {
-    let goal = writing_back(goal);
-
+pub(super) async fn write_back<'a>(
+    goal: Goal<'a>,
+    rows: Vec<(&'a Shard, Vec<Entry>)>,
+) -> Result<(), Failure> {
     let store = |(shard, entries): (_, Vec<Entry>)| {
         Part::new(goal, shard, Op::Store { entries: entries.into(), purpose: Purpose::WriteBack })
     };

@@ -20,6 +20,9 @@ use crate::peer::OUTBOX_BYTES;
 use crate::{Error, secret, tls};
 
 const LEAST_MEMORY_BYTES: u64 = 32 * MIB as u64;
+const DEFAULT_WATCHERS: usize = 4096;
+const HISTORIES: std::ops::RangeInclusive<Duration> =
+    Duration::from_secs(1)..=Duration::from_secs(365 * 86_400);
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -33,6 +36,8 @@ pub struct Config {
     /// The relations and the token with which the cluster forms.
     pub catalog: Catalog,
     settings: Settings,
+    /// The most that one server takes.
+    pub watchers: usize,
     pub memory_bytes: usize,
     pub connections: ConnectionLimits,
 }
@@ -163,6 +168,11 @@ impl Config {
         {
             return Err(at(budget.span(), &"the memory budget must be at least 32MiB"));
         }
+        if let Some(history) =
+            file.watch.history.as_ref().filter(|span| !HISTORIES.contains(&span.get_ref().0.0))
+        {
+            return Err(at(history.span(), &"the history must be from 1s to 365d"));
+        }
         let memory_bytes =
             file.memory.budget.map_or(256 * MIB, |budget| budget.into_inner().0.0 as usize);
         let (healing, default) = (file.healing, Settings::default());
@@ -175,6 +185,11 @@ impl Config {
                 .map_or(default.tombstone_grace, |grace| grace.0.0),
             hint_bytes: healing.hint_limit.map_or(default.hint_bytes, |limit| limit.0.0),
             max_skew: file.clock.max_skew.map_or(default.max_skew, |skew| skew.into_inner().0.0),
+            history: file.watch.history.map_or(default.history, |span| span.into_inner().0.0),
+            history_bytes: file
+                .watch
+                .history_limit
+                .map_or(default.history_bytes, |limit| limit.0.0),
             ..default
         };
         let connections = file.limits.or_defaults();
@@ -185,6 +200,7 @@ impl Config {
             layout,
             catalog,
             settings,
+            watchers: file.limits.watchers.unwrap_or(DEFAULT_WATCHERS),
             memory_bytes,
             connections,
         })

@@ -28,6 +28,8 @@ pub(super) struct File {
     pub memory: Memory,
     #[serde(default)]
     pub limits: Limits,
+    #[serde(default)]
+    pub watch: Watch,
     pub tls: Option<Tls>,
 }
 
@@ -146,6 +148,13 @@ pub(super) struct Clock {
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
+pub(super) struct Watch {
+    pub history: Option<Spanned<Text<Span>>>,
+    pub history_limit: Option<Text<Size>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(super) struct Memory {
     pub budget: Option<Spanned<Text<Size>>>,
 }
@@ -155,6 +164,7 @@ pub(super) struct Memory {
 pub(super) struct Limits {
     pub connections: Option<NonZeroUsize>,
     pub connections_per_address: Option<NonZeroUsize>,
+    pub watchers: Option<usize>,
 }
 
 impl Limits {

@@ -53,6 +53,7 @@ impl Collector for Scrape {
         out.healing(&home.server, &details)?;
         out.relations(&frontend.meters, &home.server)?;
         out.layout(&home.server)?;
+        out.watches(frontend, home)?;
         out.consensus(home)
     }
 }
@@ -129,6 +130,23 @@ impl Out<'_> {
                 None,
             )
         })
+    }
+
+    fn watches(&mut self, frontend: &Frontend, home: &Home) -> fmt::Result {
+        self.gauge("watchers", "Open watches.", frontend.watches.count() as f64)?;
+        self.gauge(
+            "watch_lag_seconds",
+            "How far the slowest watch is behind.",
+            frontend.watches.lag().as_secs_f64(),
+        )?;
+        let nodes: u64 =
+            home.server.local.reports().iter().filter_map(|node| node.change_bytes).sum();
+        let sizes = [("nodes", nodes), ("log", home.consensus.history_bytes())];
+        self.gauges(
+            "watch_history_bytes",
+            "What is kept on disk for watches.",
+            sizes.map(|(part, bytes)| (label("part", part), bytes as f64)),
+        )
     }
 
     fn frontend(&mut self, frontend: &Frontend) -> fmt::Result {

@@ -69,7 +69,8 @@ fn outcome(failure: Option<&Failure>) -> usize {
         | Reason::LimitExceeded
         | Reason::UnknownRelation
         | Reason::AlreadyExists
-        | Reason::RelationChanged => 1,
+        | Reason::RelationChanged
+        | Reason::Gap => 1,
         Reason::Unauthenticated | Reason::Denied => 2,
         Reason::Overloaded => 3,
         _ => 4,

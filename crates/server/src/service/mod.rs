@@ -6,6 +6,7 @@ mod auth;
 mod buffers;
 mod caller;
 mod catalog;
+mod cursor;
 mod delete;
 mod explain;
 mod layout;
@@ -19,6 +20,7 @@ mod status;
 mod store;
 mod tokens;
 mod transact;
+mod watch;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -70,6 +72,9 @@ pub struct Frontend {
     unsent: Pool,
     /// The same for scans, whose readers may pause without holding up their other reads.
     scanned: Pool,
+    /// The same for watches.
+    watched: Pool,
+    pub watches: watch::Watches,
     draining: CancellationToken,
     pipelines: TaskTracker,
 }
@@ -97,6 +102,8 @@ impl Frontend {
             under_way: pool(),
             unsent: pool(),
             scanned: Pool::new(memory_bytes / 2),
+            watched: Pool::new(memory_bytes / 2),
+            watches: watch::Watches::default(),
             draining: CancellationToken::new(),
             pipelines: TaskTracker::new(),
         })
@@ -125,7 +132,10 @@ impl Frontend {
         [
             ("arriving", self.arriving.used_bytes()),
             ("under_way", self.under_way.used_bytes()),
-            ("unsent", self.unsent.used_bytes() + self.scanned.used_bytes()),
+            (
+                "unsent",
+                self.unsent.used_bytes() + self.scanned.used_bytes() + self.watched.used_bytes(),
+            ),
         ]
     }
 

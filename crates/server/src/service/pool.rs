@@ -17,6 +17,7 @@ pub struct Holdings {
     pub(super) under_way: Arc<Budget>,
     pub(super) unsent: Arc<Budget>,
     pub(super) scanned: Arc<Budget>,
+    pub(super) watched: Arc<Budget>,
 }
 
 /// Gives its bytes back when dropped.
@@ -37,7 +38,13 @@ fn tally() -> Arc<Budget> {
 
 impl Default for Holdings {
     fn default() -> Self {
-        Self { arriving: tally(), under_way: tally(), unsent: tally(), scanned: tally() }
+        Self {
+            arriving: tally(),
+            under_way: tally(),
+            unsent: tally(),
+            scanned: tally(),
+            watched: tally(),
+        }
     }
 }
 

@@ -19,7 +19,7 @@ use super::caller::Caller;
 use super::pool::Held;
 use super::rows::delegate_gone;
 use super::scan::Scan;
-use super::{Home, Service, caller_of, pipeline, respond};
+use super::{Home, Service, caller_of, pipeline, respond, watch};
 
 /// A call that has been let in.
 struct Call<'a, R> {
@@ -56,6 +56,7 @@ fn respond_holding<T>(result: Result<(Held, T), Failure>) -> Result<Response<T>,
 #[tonic::async_trait]
 impl Store for Service {
     type ScanStream = BoxStream<'static, Result<v1::ReadResponse, Status>>;
+    type WatchStream = BoxStream<'static, Result<v1::WatchResponse, Status>>;
     type PipelineStream = BoxStream<'static, Result<v1::PipelineResponse, Status>>;
 
     async fn read(
@@ -117,6 +118,26 @@ impl Store for Service {
         let Call { home, caller, admission, request, deadline } = self.admit(request).await?;
         let result = self.0.finish(&admission, home.transact(request, deadline).await);
         respond_holding(result.map(|done| (self.0.hold_anyway(&caller, done.encoded_len()), done)))
+    }
+
+    async fn watch(
+        &self,
+        request: Request<v1::WatchRequest>,
+    ) -> Result<Response<Self::WatchStream>, Status> {
+        let caller = caller_of(&request);
+        let (home, request, _) = self.enter(request).await?;
+        let (frontend, own) =
+            (Arc::clone(&self.0), Arc::clone(&caller.connection.holdings.watched));
+        let charge =
+            Charge(Arc::new(move |bytes| Arc::new(frontend.watched.overdraw(&own, bytes))));
+        let begun = watch::Stream::begin(&self.0, home, caller, request)
+            .await
+            .map_err(status_from_failure)?;
+        let messages =
+            stream::try_unfold(Box::new(begun), watch::Stream::next).map_err(status_from_failure);
+        let mut response = Response::new(messages.boxed());
+        response.extensions_mut().insert(charge);
+        Ok(response)
     }
 
     async fn pipeline(

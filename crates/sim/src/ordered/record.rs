@@ -1,7 +1,8 @@
 //! The history of what went through consensus.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use quorate_checker::{History, Limits, Model, Outcome, Request, Verdict};
 use quorate_model::{Relation, Timestamp};
@@ -60,6 +61,23 @@ impl Record {
     pub(super) fn close(&self) {
         self.closed.set(true);
         self.stamps.borrow_mut().clear();
+    }
+
+    /// The values that requests which began after a moment are known to have written to some keys.
+    pub fn written_since(
+        &self,
+        world: &World,
+        relation: &Relation,
+        keys: Range<i64>,
+        since: Instant,
+    ) -> Vec<i64> {
+        let (names, requests) =
+            (keys.map(|key| name(relation, key)).collect::<BTreeSet<_>>(), self.requests.borrow());
+        let later = requests
+            .iter()
+            .filter(|own| own.outcome == Outcome::Ok && own.call > micros(world, since));
+        let written = later.flat_map(|own| &own.write).filter(|(key, _)| names.contains(*key));
+        written.filter_map(|(_, value)| value.to_string().parse().ok()).collect()
     }
 
     /// The requests that were answered.

@@ -8,6 +8,8 @@
 //! | `04` | the node's [`Position`](super::Position) in the log |
 //! | `05`, relation, shard, key | a record of [`RECEIPTS`] |
 //! | `06`, relation, shard | the [`Split`](super::Split) that the shard is in |
+//! | `07`, commit | what that commit added to the [change history](super::changes) |
+//! | `08`, `09` | that history's leases, and its size |
 //!
 //! The relation takes 4 big-endian bytes, and the shard 2.
 
@@ -25,6 +27,9 @@ pub(super) const RECORDS: u8 = 3;
 pub(super) const POSITION: &[u8] = &[4];
 const RECEIPT_RECORDS: u8 = 5;
 pub(super) const SPLITS: u8 = 6;
+pub(super) const CHANGES: u8 = 7;
+pub(super) const LEASES: &[u8] = &[8];
+pub(super) const CHANGE_BYTES: &[u8] = &[9];
 pub(super) const PREFIX_BYTES: usize = 7;
 
 pub(super) fn prefix(table: u8, shard: ShardId) -> [u8; PREFIX_BYTES] {

@@ -6,10 +6,12 @@
 
 mod audit;
 mod cache;
+mod changes;
 mod compare;
 mod digests;
 mod keys;
 mod ordered;
+mod parked;
 mod pins;
 mod reader;
 mod report;
@@ -22,6 +24,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use changes::{Changed, Mark};
 pub use keys::{entries, stored as stored_key};
 pub use ordered::{At, Effects, Ordered, Pin, Position, ShardDigest};
 pub use quorate_model::RECEIPTS;
@@ -35,6 +38,7 @@ pub use stage::Split;
 
 use self::audit::Audit;
 use self::cache::Cache;
+use self::parked::Parked;
 use self::reader::{Reach, Reader};
 use self::state::{ShardState, Shared};
 use self::writer::Writer;
@@ -95,6 +99,7 @@ impl LocalNode {
     /// A disk that can't be opened gives a failed node, which keeps trying.
     pub fn open(options: NodeOptions, disk: Box<dyn Disk>, runner: &dyn Runner) -> Self {
         let NodeOptions { name, cache_bytes, queue_bytes, nonce, on_commit } = options;
+        let [writes, gets, scans] = [(); 3].map(|()| Queue::new(queue_bytes));
         let shared = Arc::new(Shared {
             name: name.clone(),
             committing: Default::default(),
@@ -102,10 +107,11 @@ impl LocalNode {
             digests: Default::default(),
             pins: Default::default(),
             cache: Cache::new(cache_bytes),
+            parked: Parked::new(Arc::clone(&scans)),
             records: Default::default(),
             on_commit,
         });
-        let [writes, gets, scans] = [(); 3].map(|()| Queue::new(queue_bytes));
+
         let mut writer = Writer::new(Arc::clone(&shared), Arc::clone(&writes), disk, nonce);
         writer.open();
         writes.serve(runner, format!("{name} write"), writer);
@@ -120,6 +126,7 @@ impl LocalNode {
     /// Finishes what is queued, and then lets go of the disk.
     pub fn close(&self) {
         [&self.writes, &self.gets, &self.scans].into_iter().for_each(|queue| queue.close());
+        self.shared.parked.wake_all(None);
     }
 }
 
@@ -147,6 +154,7 @@ impl Node for LocalNode {
                 }
                 (&self.gets, op.size())
             }
+            Request::Shard(_, op @ Op::Changes { .. }, _) => (&self.scans, op.size()),
             // These are counted by the work that they bring, which far exceeds their size.
             Request::Shard(_, op, _) | Request::Ordered(Ordered::Read(_, op, _)) => {
                 (&self.scans, op.size() + (16 << 10))
@@ -185,6 +193,7 @@ impl Node for LocalNode {
             records,
             position: state.position,
             synced_index: state.synced_position.index,
+            change_bytes: state.changes.is_in_use().then_some(state.changes.bytes),
         }
     }
 

@@ -8,8 +8,11 @@ use quorate_model::predicate::Filter;
 use quorate_model::{Entry, Key, KeyRange, Order, Page, Record, ShardId, limits};
 
 use super::audit::Audit;
+use super::changes::{self, ChangeHistory};
 use super::state::{Shared, Stop};
-use super::{Answer, Floors, Job, Moment, Op, Refusal, Reply, Request, Session, compare, keys};
+use super::{
+    Answer, Floors, Job, Mark, Moment, Op, Refusal, Reply, Request, Session, compare, keys,
+};
 use crate::engine::unless_it_panics;
 use crate::runner::Queue;
 use crate::{Step, View, Work};
@@ -30,13 +33,23 @@ impl Work for Reader {
         for Job { request, reply } in jobs {
             let answered = unless_it_panics(|| answer(&self.shared, &request, Reach::Engine));
             let answered = answered.unwrap_or_else(|why| Some(self.shared.fail(why).into()));
-            reply(answered.unwrap_or_else(|| Refusal::Failed.into()));
+            let answered = answered.unwrap_or_else(|| Refusal::Failed.into());
+            match (&request, &answered.result) {
+                (
+                    Request::Shard(_, Op::Changes { wait: true, .. }, _),
+                    Ok(Answer::Changed(page)),
+                ) if page.is_last && page.entries.is_empty() => {
+                    self.shared.parked.park(Job { request, reply }, page.next)
+                }
+                _ => reply(answered),
+            }
         }
         step
     }
 
     fn tick(&mut self) {
         let Some(audit) = &mut self.audit else { return };
+        self.shared.parked.tick();
         if let Err(stop) =
             unless_it_panics(|| audit.tick(&self.shared)).map_err(Stop::from).flatten()
         {
@@ -132,6 +145,16 @@ fn read(
             };
             scan(&*settled_view(shared)?, shard, ranges, &bounds, &mut page)?;
             Answer::Page(page)
+        }
+        Op::Changes { after, interest, bytes, .. } => {
+            let state = shared.state.read();
+            let latest = Mark::latest(&state, shard)
+                .filter(|latest| ChangeHistory::reaches(&state, shard, *after, *latest));
+            let (marks, view) = ((*after, latest.ok_or(Refusal::HistoryGone)?), state.view()?);
+            drop(state);
+            Answer::Changed(
+                changes::page(&*view, shard, marks, interest, *bytes as usize, floors)?.into(),
+            )
         }
         _ => compare::answer(shared, shard, op, floors, session)?,
     }))

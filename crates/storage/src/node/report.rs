@@ -36,6 +36,8 @@ pub struct NodeReport {
     pub position: Position,
     /// The index that a restart would find.
     pub synced_index: u64,
+    /// The size of its change history, while that is in use.
+    pub change_bytes: Option<u64>,
 }
 
 impl NodeReport {
@@ -76,10 +78,10 @@ impl Condition {
 /// How far a node got between one opening of its store and the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run {
-    number: u64,
+    pub(super) number: u64,
     /// Tells apart the runs of one number that follow from two copies of a directory.
-    nonce: u64,
-    commits: u64,
+    pub(super) nonce: u64,
+    pub(super) commits: u64,
 }
 
 /// A node's latest runs. A count of commits alone would not do: a restored node could catch up

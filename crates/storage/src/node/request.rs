@@ -1,15 +1,17 @@
 //! What a node can be asked, and what it answers. These cross the network between data centres.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use quorate_model::predicate::Filter;
 use quorate_model::{
-    Entry, Key, KeyRange, Micros, Order, Page, Record, RelationId, ShardAt, ShardId, Timestamp,
+    Entry, Interest, Key, KeyRange, Micros, Order, Page, Record, RelationId, ShardAt, ShardId,
+    Timestamp,
 };
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Ordered, Position, ShardDigest, Split};
+use super::{Changed, Mark, Ordered, Position, ShardDigest, Split};
 
 /// Tells a node from the one that had its name before it was lost. Founding nodes have zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -122,6 +124,10 @@ pub enum Op {
     FenceStage,
     /// Answers [`Answer::Progress`].
     Progress,
+    /// Keeps the change history of the shard's relation for so long. Answers [`Answer::Mark`], with its end.
+    Lease(Duration),
+    /// Answers [`Answer::Changed`]. With `wait`, it waits up to two seconds for there to be some.
+    Changes { after: Mark, interest: Interest, bytes: u32, wait: bool },
 }
 
 impl Op {
@@ -140,7 +146,8 @@ impl Op {
             Self::Get { keys, .. } | Self::Greatest { keys } => {
                 keys.iter().map(|key| 32 + key.len()).sum()
             }
-            Self::Scan { ranges, filter, .. } => {
+            Self::Scan { ranges, filter, .. }
+            | Self::Changes { interest: Interest { ranges, filter }, .. } => {
                 ranges.iter().map(of_range).sum::<usize>()
                     + filter.as_ref().map_or(0, |filter| filter.size())
             }
@@ -156,7 +163,7 @@ impl Op {
 
     /// Whether it changes what the node holds.
     pub fn writes(&self) -> bool {
-        use Op::{Adopt, Discard, Drop, Fence, FenceStage, Seal, Store};
+        use Op::{Adopt, Discard, Drop, Fence, FenceStage, Lease, Seal, Store};
         matches!(
             self,
             Store { .. }
@@ -166,6 +173,7 @@ impl Op {
                 | Drop(..)
                 | Adopt { .. }
                 | FenceStage
+                | Lease(_)
         )
     }
 }
@@ -195,6 +203,12 @@ pub enum Command {
     BeginSplit(ShardAt, Box<Split>),
     /// Copies some more of a shard's rows into its children.
     ContinueSplit(ShardId),
+    /// Removes some of what is too old or too much in the change history.
+    TrimChanges {
+        now: Micros,
+        oldest: Micros,
+        most_bytes: u64,
+    },
 }
 
 /// How far a node has come with one shard.
@@ -231,6 +245,8 @@ pub enum Answer {
     PageAt(Page, Position),
     Digests(Vec<ShardDigest>),
     Progress(Progress),
+    Mark(Mark, Floors),
+    Changed(Box<Changed>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -336,6 +352,8 @@ pub enum Refusal {
     Stale(u32),
     #[error("it has yet to copy the shard")]
     Incomplete,
+    #[error("its history of changes does not reach back so far")]
+    HistoryGone,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

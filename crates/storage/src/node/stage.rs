@@ -8,15 +8,15 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::BuildHasherDefault;
 
 use bytes::Bytes;
-use quorate_model::{Entry, Key, KeyRange, Record, RelationId, ShardId, Timestamp};
+use quorate_model::{Entry, Key, KeyRange, Micros, Record, RelationId, ShardId, Timestamp};
 
 pub use self::moves::Split;
 use super::cache::KeyHasher;
 use super::digests::Change;
 use super::state::{Identity, ShardState, Shared, State, Stop};
 use super::{
-    Answer, Command, Floors, Health, Incarnation, Listed, Moment, Op, Position, Purpose, Refusal,
-    Request, keys,
+    Answer, Command, Floors, Health, Incarnation, Listed, Mark, Moment, Op, Position, Purpose,
+    Refusal, Request, changes, keys,
 };
 use crate::{StoreError, View};
 
@@ -46,6 +46,9 @@ pub(super) struct Staged {
     pub sync_position: bool,
     /// By stored key. `None` removes one.
     pub receipts: BTreeMap<Bytes, Option<Bytes>>,
+    /// When its stores arrived, if it has any.
+    pub stored_at: Option<Micros>,
+    pub history: changes::Edit,
 }
 
 impl<'a> Stage<'a> {
@@ -72,10 +75,17 @@ impl<'a> Stage<'a> {
     }
 
     fn op(&mut self, shard: ShardId, op: &Op, moment: Moment) -> Result<Answer, Stop> {
-        if matches!(op, Op::Fence(_) | Op::Seal(..) | Op::Drop(..) | Op::FenceStage) {
+        if matches!(op, Op::Fence(_) | Op::Seal(..) | Op::Drop(..) | Op::FenceStage | Op::Lease(_))
+        {
             self.shard(shard).check_stage(moment.stage)?;
             self.state.admits(shard, false)?;
             self.shard(shard).check_whole(moment.since)?;
+        }
+        if let Op::Lease(span) = op {
+            let mark = Mark::latest(self.state, shard).ok_or(Refusal::Rebuilding)?;
+            self.staged.history =
+                self.state.changes.lease(shard.relation, mark.commits(), moment.now, *span);
+            return Ok(Answer::Mark(mark, self.shard(shard).floors));
         }
         self.fence_stage(shard, moment.stage)?;
         let mut own = self.shard(shard);
@@ -151,6 +161,7 @@ impl<'a> Stage<'a> {
         let mut refusal =
             (purpose == Purpose::Write && ready.is_err()).then_some(Refusal::StoredWhileRebuilding);
         let mut stored = 0;
+        self.staged.stored_at = Some(moment.now);
         for Entry { key, record } in entries {
             if purpose == Purpose::Write && record.stamp() <= fence {
                 refusal = Some(Refusal::Fenced(fence));
@@ -264,6 +275,11 @@ impl<'a> Stage<'a> {
             Command::Clear(shard) => return Ok(self.clear(shard)?),
             Command::BeginSplit(parent, ref split) => return Ok(self.begin_split(parent, split)?),
             Command::ContinueSplit(parent) => return self.continue_split(parent),
+            Command::TrimChanges { now, oldest, most_bytes } => {
+                self.staged.history =
+                    self.state.changes.trim(&*self.view, now, oldest, most_bytes)?;
+                return Ok(());
+            }
             Command::Forget(relation) => {
                 self.forget(relation);
                 return Ok(());

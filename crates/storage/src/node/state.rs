@@ -10,7 +10,9 @@ use quorate_model::{KeyRange, ShardId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
+use super::changes::ChangeHistory;
 use super::digests::Digests;
+use super::parked::Parked;
 use super::pins::Pins;
 use super::report::Condition;
 use super::{
@@ -74,6 +76,7 @@ pub(super) struct State {
     pub identity: Identity,
     pub shards: BTreeMap<ShardId, ShardState>,
     pub splits: BTreeMap<ShardId, Split>,
+    pub changes: ChangeHistory,
     pub disk_bytes: u64,
     pub spare_bytes: Option<u64>,
     /// It runs ahead of the synced one only over entries that changed no row here.
@@ -114,6 +117,7 @@ impl State {
             identity,
             shards,
             splits,
+            changes: ChangeHistory::load(&*view)?,
             disk_bytes,
             spare_bytes: None,
             position,
@@ -176,6 +180,7 @@ pub(super) struct Shared {
     pub digests: Mutex<Digests>,
     pub pins: Mutex<Pins>,
     pub cache: Cache,
+    pub parked: Parked,
     /// The digests' count as of the last tick, for those who must not wait for them.
     pub records: AtomicU64,
     pub on_commit: Box<dyn Fn(Duration) + Send + Sync>,

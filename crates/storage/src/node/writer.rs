@@ -81,6 +81,7 @@ impl Writer {
                 state.trouble = Some(error);
             }
         }
+        self.shared.parked.wake_all(state.identity.history.latest());
     }
 
     /// Only damage sets a store aside. `cause` is why it was closed.
@@ -162,14 +163,18 @@ impl Writer {
         let shared = Arc::clone(&self.shared);
         let _committing = shared.committing.lock();
         let engine = match &*shared.state.read() {
-            State { engine: Some(engine), trouble: None, identity, .. } => {
+            State { engine: Some(engine), trouble: None, identity, changes, .. } => {
                 staged.changes.retain(|change| change.old != change.new);
+                if let Some(now) = staged.stored_at {
+                    staged.history = changes.record(engine.commits() + 1, now, &staged.changes);
+                }
                 let changes_something = !staged.changes.is_empty()
                     || !staged.shards.is_empty()
                     || !staged.splits.is_empty()
                     || !staged.receipts.is_empty()
                     || staged.forgotten.is_some()
                     || staged.sync_position
+                    || staged.history.history.is_some()
                     || staged.identity.is_some();
                 if changes_something && !self.run_recorded {
                     staged
@@ -209,6 +214,7 @@ impl Writer {
             (state.identity, state.lost) = (identity, false);
         }
         state.identity.history.reach(engine.commits());
+        state.changes.apply(staged.history);
         state.position = staged.position.unwrap_or(state.position);
         if staged.sync_position {
             state.synced_position = state.position;
@@ -225,6 +231,7 @@ impl Writer {
                 None => state.splits.remove(&parent),
             };
         }
+        self.shared.parked.wake(&staged.changes, state.identity.history.latest());
         drop(state);
 
         let mut digests = self.shared.digests.lock();
@@ -302,7 +309,8 @@ fn pack(staged: &Staged) -> Packed {
         .iter()
         .flat_map(|range| range.end.clone().map(|end| Packed::range_removal(&range.start, end)));
     let own = own.map(|(key, value)| (key.into(), Some(value)));
-    let books: Batch = shards.chain(splits).chain(own).chain(forgotten).collect();
+    let books: Batch =
+        shards.chain(splits).chain(own).chain(staged.history.writes()).chain(forgotten).collect();
     let books = books.iter().map(|(key, value)| (&key[..], value.as_deref()));
     let receipts = staged.receipts.iter().map(|(key, value)| (&key[..], value.as_deref()));
     let records = staged

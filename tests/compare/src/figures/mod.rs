@@ -8,6 +8,7 @@ mod servers;
 mod shapes;
 mod speed;
 mod transfer;
+mod watch;
 
 use clap::ValueEnum;
 
@@ -45,6 +46,8 @@ pub enum Figure {
     Everyday,
     /// Import, export, backup and restore
     Transfer,
+    /// Watches and locks, beside etcd's
+    Watch,
 }
 
 impl Figure {
@@ -65,6 +68,7 @@ impl Figure {
             Self::Healing => healing::overhead(effort).await,
             Self::Everyday => everyday::measure(effort).await,
             Self::Transfer => transfer::measure(effort).await,
+            Self::Watch => watch::measure(effort).await,
         }
     }
 }

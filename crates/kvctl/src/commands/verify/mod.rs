@@ -1,4 +1,5 @@
 mod homes;
+mod watcher;
 mod workload;
 
 use std::fs::OpenOptions;
@@ -10,6 +11,7 @@ use quorate_checker::{Anomaly, History, Model, Outcome, Request, Verdict};
 use quorate_client::{Column, ColumnType, Guarantee, Relation};
 
 use self::homes::Homes;
+use self::watcher::Watcher;
 use self::workload::{Plan, Recording};
 use super::check::{Judge, answer};
 use crate::arguments::{Replication, positive_duration};
@@ -76,8 +78,8 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     let (recorded, removed) =
         scratch.with(async |relation| record(relation, &homes, &args, globals).await).await;
     interrupt::exit_with(interrupted);
-    let judged = recorded.and_then(|(guarantee, recording)| {
-        judge(guarantee, &review(recording, &args)?, &args, globals)
+    let judged = recorded.and_then(|(guarantee, recording, watched)| {
+        judge(guarantee, &review(recording, &args)?, &args, globals).and(watched)
     });
     conclude(judged, removed)
 }
@@ -88,12 +90,13 @@ fn check_writable(path: &Path) -> Result {
     opened.map(drop).map_err(|why| Failure::bad_input(why).within(path.display()))
 }
 
+/// It also gives the verdict on a watcher.
 async fn record(
     relation: &Relation,
     homes: &Homes,
     args: &Args,
     globals: &Globals,
-) -> Result<(Guarantee, Recording)> {
+) -> Result<(Guarantee, Recording, Result)> {
     let each_client =
         homes.endpoints.iter().cycle().take(homes.endpoints.len() * args.clients as usize);
     let clients = each_client.map(|endpoint| globals.client_of(std::slice::from_ref(endpoint)));
@@ -111,7 +114,10 @@ async fn record(
     ));
     // Any delete might explain a read of nothing, which can leave `view` undecided.
     let plan = Plan { relation, duration: args.duration, deletes: args.model != Some(Model::View) };
-    Ok((*guarantee, workload::run(&plan, clients).await))
+    let mut watcher = Watcher::start(globals.client_of(&homes.endpoints)?, relation).await;
+    let recording = watcher.follow_during(workload::run(&plan, clients)).await;
+    let watched = watcher.judge(&recording.requests).await;
+    Ok((*guarantee, recording, watched))
 }
 
 /// Sums the run up and saves it. It refuses one that would pass any check.

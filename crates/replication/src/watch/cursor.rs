@@ -1,0 +1,108 @@
+//! How far a watcher has come in one shard. Cursors hold these types, so their fields are a format.
+
+use std::ops::RangeInclusive;
+
+use quorate_model::{Failure, NodeId, Requirement, Standing, Timestamp};
+use quorate_storage::node::{Incarnation, Mark};
+use serde::{Deserialize, Serialize};
+
+use crate::Server;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct ShardCursor {
+    pub index: u16,
+    pub hashes: RangeInclusive<u64>,
+    /// All that the shard will ever hold up to this stamp has been given.
+    pub floor: Timestamp,
+    /// Up to this stamp there may be tombstones that the watcher has not been given, since they are older
+    /// than the watch.
+    pub withheld: Timestamp,
+    /// It has been given a row that one of those may hide. Only the copy that had the row will tell.
+    pub has_suspects: bool,
+    pub copies: Vec<CopyCursor>,
+    /// Copies that lost their rows and then left the shard, since all were last named.
+    lost: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct CopyCursor {
+    pub node: NodeId,
+    /// That in which it may have vouched for events.
+    pub incarnation: Incarnation,
+    /// With one, the copy is named.
+    pub mark: Option<Mark>,
+}
+
+impl CopyCursor {
+    fn has_lost_rows(&self, server: &Server) -> bool {
+        server.incarnations.is_superseded(self.node, self.incarnation)
+            || server.layout().node_standing(self.node) == Standing::Lost
+    }
+}
+
+impl ShardCursor {
+    /// For a shard as it is now, from the cursors of those that had its keys. `was_away` says that its
+    /// copies may have had any history meanwhile.
+    pub fn placed(
+        server: &Server,
+        (index, hashes): (u16, RangeInclusive<u64>),
+        nodes: &[NodeId],
+        before: &[Self],
+        was_away: bool,
+    ) -> Self {
+        let overlaps =
+            |old: &&Self| old.hashes.start() <= hashes.end() && hashes.start() <= old.hashes.end();
+        let before = before.iter().filter(overlaps);
+        let copies = before.clone().flat_map(|old| old.copies.iter().map(move |copy| (old, copy)));
+        let copy = |&node: &NodeId| match copies.clone().find(|(_, copy)| copy.node == node) {
+            Some((old, copy)) => CopyCursor {
+                mark: copy.mark.filter(|_| (old.index, &old.hashes) == (index, &hashes)),
+                ..*copy
+            },
+            None if was_away => {
+                CopyCursor { node, incarnation: Incarnation::default(), mark: None }
+            }
+            None => {
+                CopyCursor { node, incarnation: server.incarnations.incarnation(node), mark: None }
+            }
+        };
+        let left = copies.clone().map(|(_, copy)| copy).filter(|copy| !nodes.contains(&copy.node));
+        let lost = left.clone().filter(|copy| copy.has_lost_rows(server)).count() as u32;
+        let mut cursor = Self {
+            index,
+            floor: before.clone().map(|old| old.floor).min().unwrap_or_default(),
+            withheld: before.clone().map(|old| old.withheld).max().unwrap_or_default(),
+            has_suspects: before.clone().any(|old| old.has_suspects),
+            copies: nodes.iter().map(copy).collect(),
+            lost: lost + before.clone().map(|old| old.lost).sum::<u32>(),
+            hashes: hashes.clone(),
+        };
+        if cursor.has_suspects && left.count() > 0 {
+            cursor.copies.iter_mut().for_each(|copy| copy.mark = None);
+        }
+        cursor
+    }
+
+    pub fn copy(&mut self, node: NodeId) -> Option<&mut CopyCursor> {
+        self.copies.iter_mut().find(|copy| copy.node == node)
+    }
+
+    pub fn mark(&self, node: NodeId) -> Option<Mark> {
+        self.copies.iter().find(|copy| copy.node == node)?.mark
+    }
+
+    /// Fails if the copies that have lost their rows could have been all that held some event.
+    pub fn note_losses(&mut self, server: &Server, settled: &Requirement) -> Result<(), Failure> {
+        let losses =
+            self.lost + self.copies.iter().filter(|copy| copy.has_lost_rows(server)).count() as u32;
+        if losses > 0 && settled.clauses().iter().all(|&(_, needed)| losses >= needed) {
+            return Err(Failure::gap(
+                "as many copies have lost their rows as the watch's policy counts on",
+            ));
+        }
+        if self.copies.iter().all(|copy| copy.mark.is_some() && !copy.has_lost_rows(server)) {
+            self.lost = 0;
+        }
+        Ok(())
+    }
+}

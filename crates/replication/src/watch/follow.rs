@@ -1,0 +1,281 @@
+//! Following the change histories of a shard's named copies.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_model::limits::{KIB, MIB};
+use quorate_model::{
+    CopySet, Entry, Failure, Interest, NodeId, Reason, Relation, Requirement, Shard, ShardAt,
+    Timestamp,
+};
+use quorate_storage::node::{Answer, Changed, Floors, Mark, Op, Refusal};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Watcher;
+use super::cursor::ShardCursor;
+use crate::Server;
+use crate::message::Lane;
+
+/// A node answers within two seconds, if only with nothing.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(250);
+/// How much longer than two round trips a record waits to be seen at enough copies, before it is written back.
+const SETTLING_PATIENCE: Duration = Duration::from_millis(50);
+
+pub(super) struct Followed {
+    pub cursor: ShardCursor,
+    pub shard: Shard,
+    pub at: ShardAt,
+    pub interest: Interest,
+    /// Of the copies that answer, for a bookmark.
+    pub needed: Requirement,
+    /// Of the copies that hold a record, for it to be an event.
+    pub settled: Requirement,
+    pub copies: BTreeMap<NodeId, Following>,
+}
+
+#[derive(Default)]
+pub(super) struct Following {
+    /// The request that is under way. Any other's answer is void.
+    poll: u64,
+    /// Of the last request: whether it reached the history's end.
+    pub answer: Option<Result<bool, Refusal>>,
+    /// What it had sealed when it last did.
+    sealed: Timestamp,
+    renewed: Option<Instant>,
+    /// Until then, no scan is tried for it.
+    pub rests_until: Option<Instant>,
+}
+
+pub(super) struct Polled {
+    shard: u16,
+    node: NodeId,
+    poll: u64,
+    renewed: Option<Instant>,
+    result: Result<Box<Changed>, Refusal>,
+}
+
+impl Followed {
+    pub fn set_of(&self, nodes: impl Iterator<Item = NodeId>) -> CopySet {
+        nodes.filter_map(|node| self.shard.copies().iter().position(|own| *own == node)).collect()
+    }
+
+    /// The copies that are named, and answer.
+    pub fn working(&self) -> impl Iterator<Item = NodeId> {
+        let works = |(node, own): &(&NodeId, &Following)| {
+            matches!(own.answer, Some(Ok(_))) && self.cursor.mark(**node).is_some()
+        };
+        self.copies.iter().filter(works).map(|(node, _)| *node)
+    }
+
+    pub fn is_sufficient(&self) -> bool {
+        self.needed.met_by(self.set_of(self.working()))
+    }
+
+    pub fn is_current(&self) -> bool {
+        let current = self.working().filter(|node| self.copies[node].answer == Some(Ok(true)));
+        self.needed.met_by(self.set_of(current))
+    }
+
+    /// Call it only when all that has come has been given.
+    pub fn raise_floor(&mut self) {
+        let sealed = self
+            .cursor
+            .copies
+            .iter()
+            .map(|copy| copy.mark.map(|_| self.copies[&copy.node].sealed).unwrap_or_default());
+        let floor = if self.cursor.has_suspects { sealed.min() } else { sealed.max() };
+        self.cursor.floor = self.cursor.floor.max(floor.unwrap_or_default());
+        self.cursor.has_suspects &= self.cursor.floor < self.cursor.withheld;
+    }
+
+    pub fn shortfall(&self, server: &Server, relation: &Relation) -> Failure {
+        let note = |(node, own): (&NodeId, &Following)| {
+            let why = own.answer.unwrap_or(Err(Refusal::Silent)).err()?;
+            Some(format!("{}: {why}", server.layout().node_name(*node)))
+        };
+        let notes = self.copies.iter().filter_map(note).collect::<Vec<_>>().join(", ");
+        Failure::new(
+            Reason::TooFewCopies,
+            format!(
+                "too few copies of {} can be watched ({notes}); go on from the last cursor, at any server",
+                relation.name
+            ),
+        )
+    }
+}
+
+/// Asks one copy, and gives up sooner than background work does.
+pub(super) async fn ask(
+    server: &Server,
+    node: NodeId,
+    at: ShardAt,
+    op: Op,
+) -> Result<Answer, Refusal> {
+    server.replicas.alive(node, at.id, false)?;
+    let answer = timeout(ANSWER_PATIENCE, server.replicas.ask(node, at, op, Lane::Requests)).await;
+    answer.unwrap_or(Err(Refusal::Silent))
+}
+
+/// Has a copy keep its history, and gives its end.
+pub(super) async fn lease(
+    server: &Server,
+    node: NodeId,
+    at: ShardAt,
+) -> Result<(Mark, Floors), Refusal> {
+    if let Err(Refusal::Stalled) = server.replicas.alive(node, at.id, true) {
+        return Err(Refusal::Stalled);
+    }
+    match ask(server, node, at, Op::Lease(server.settings.lease())).await? {
+        Answer::Mark(mark, floors) => Ok((mark, floors)),
+        _ => Err(Refusal::Interrupted),
+    }
+}
+
+impl Watcher {
+    /// Goes by the relation's placement and policies as they are now.
+    pub(super) fn place(&mut self, cursors: &[ShardCursor], was_away: bool) -> Result<(), Failure> {
+        let (relation, before) = (Arc::clone(&self.relation), std::mem::take(&mut self.shards));
+        for shard in relation.placement.shards() {
+            let hashes = relation.placement.hashes_in(&shard.fragments);
+            let interest = self.plan.interest(&hashes);
+            if interest.ranges.is_empty() {
+                continue;
+            }
+            let [needed, settled] =
+                self.server.delegates.watch_requirements(&relation, shard, self.policy.as_ref())?;
+            let counted =
+                needed.clauses().iter().fold(CopySet::NONE, |all, (among, _)| all | *among);
+            let nodes: Vec<NodeId> = shard.nodes(counted).collect();
+            let mut cursor =
+                ShardCursor::placed(&self.server, (shard.index, hashes), &nodes, cursors, was_away);
+            cursor.note_losses(&self.server, &settled)?;
+            let copies = nodes.into_iter().map(|node| (node, Following::default())).collect();
+            let (at, shard) = (relation.at(shard), shard.clone());
+            self.shards.insert(
+                shard.index,
+                Followed { cursor, shard, at, interest, needed, settled, copies },
+            );
+        }
+        let nodes = |own: &Followed| own.copies.keys().copied().collect::<Vec<_>>();
+        let has_changed =
+            |index: &u16| before.get(index).map(nodes) != self.shards.get(index).map(nodes);
+        if self.initial.iter().any(has_changed) {
+            return Err(Failure::new(
+                Reason::NotReady,
+                "the rows have moved while the initial ones were sent; start again",
+            ));
+        }
+        self.scan.take_if(|scan| has_changed(&scan.shard));
+        if self.initial.is_empty() {
+            self.poll_all();
+        }
+        Ok(())
+    }
+
+    pub(super) fn poll_all(&mut self) {
+        self.polls.clear();
+        let copies = self
+            .shards
+            .iter()
+            .flat_map(|(index, own)| own.copies.keys().map(|node| (*index, *node)));
+        copies.collect::<Vec<_>>().into_iter().for_each(|(index, node)| self.poll(index, node));
+    }
+
+    /// Each copy's share of what a watcher may have under way.
+    pub(super) fn page_bytes(&self) -> u32 {
+        (MIB / 4 / self.shards.len().max(1)).max(8 * KIB) as u32
+    }
+
+    /// Asks a copy for its next changes, if it is named.
+    pub(super) fn poll(&mut self, shard: u16, node: NodeId) {
+        let (server, bytes) = (Arc::clone(&self.server), self.page_bytes());
+        let Some(own) = self.shards.get_mut(&shard) else { return };
+        let (Some(after), Some(copy)) = (own.cursor.mark(node), own.copies.get_mut(&node)) else {
+            return;
+        };
+        self.last_poll += 1;
+        copy.poll = self.last_poll;
+        let (at, poll, last_answer, mut renewed) = (own.at, copy.poll, copy.answer, copy.renewed);
+        let op = Op::Changes {
+            after,
+            interest: own.interest.clone(),
+            bytes,
+            wait: last_answer == Some(Ok(true)),
+        };
+        self.polls.push(Box::pin(async move {
+            if let Some(Err(_)) = last_answer {
+                sleep(RETRY).await;
+            }
+            // If that fails the lease may still hold, and the history says so itself if not.
+            if renewed.is_none_or(|at| at.elapsed() >= server.settings.lease_renewal()) {
+                renewed = Some(Instant::now());
+                let renewer = Arc::clone(&server);
+                server.tasks.spawn(async move { lease(&renewer, node, at).await.map_or((), drop) });
+            }
+            let result = ask(&server, node, at, op).await.and_then(|answer| match answer {
+                Answer::Changed(changed) => Ok(changed),
+                _ => Err(Refusal::Interrupted),
+            });
+            Polled { shard, node, poll, renewed, result }
+        }));
+    }
+
+    pub(super) fn take(
+        &mut self,
+        Polled { shard, node, poll, renewed, result }: Polled,
+    ) -> Result<(), Failure> {
+        let Some(own) = self.shards.get_mut(&shard) else { return Ok(()) };
+        let (Some(copy), Some(cursor)) =
+            (own.copies.get_mut(&node).filter(|copy| copy.poll == poll), own.cursor.copy(node))
+        else {
+            return Ok(());
+        };
+        copy.answer = Some(result.as_ref().map(|changed| changed.is_last).map_err(|why| *why));
+        copy.renewed = renewed.filter(|_| result.is_ok());
+        match result {
+            Ok(changed) => {
+                let Changed { entries, next, is_last, floors } = *changed;
+                cursor.mark = Some(next);
+                copy.sealed = if is_last { floors.sealed } else { copy.sealed };
+                for entry in entries {
+                    let is_sealed = entry.record.stamp() <= floors.sealed;
+                    self.offer(shard, entry, [node].into_iter(), is_sealed);
+                }
+            }
+            Err(Refusal::HistoryGone) => {
+                (cursor.mark, copy.sealed) = (None, Timestamp::ZERO);
+                own.cursor.note_losses(&self.server, &own.settled)?;
+            }
+            Err(_) => {}
+        }
+        self.poll(shard, node);
+        Ok(())
+    }
+
+    /// Takes a record that some copies hold. It is an event once enough do.
+    pub(super) fn offer(
+        &mut self,
+        shard: u16,
+        entry: Entry,
+        holders: impl Iterator<Item = NodeId>,
+        is_sealed: bool,
+    ) {
+        let Some(own) = self.shards.get_mut(&shard) else { return };
+        let stamp = entry.record.stamp();
+        if stamp <= own.cursor.floor {
+            return;
+        }
+        own.cursor.has_suspects |= stamp < own.cursor.withheld && !entry.record.is_tombstone();
+        let is_settled = |holders: &[NodeId]| {
+            is_sealed || own.settled.met_by(own.set_of(holders.iter().copied()))
+        };
+        let patience = || {
+            let round_trips =
+                own.copies.keys().map(|node| self.server.links.round_trip(node.server));
+            SETTLING_PATIENCE + 2 * round_trips.max().unwrap_or_default()
+        };
+        self.outbox.offer(entry, holders, is_settled, patience);
+    }
+}
