@@ -38,7 +38,7 @@ COPY = "replication/src/heal/copy.rs"
 MOVES = "replication/src/heal/moves.rs"
 NODE_MOVES = "storage/src/node/stage/moves.rs"
 
-SCRIPTS = ["consensus::moves", "consensus::losses"]
+SCRIPTS = ["consensus::moves", "consensus::losses", "consensus::watch"]
 
 MUTANTS = [
     Mutant(
@@ -401,7 +401,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20_000, help="give up on a mutant after this many")
     parser.add_argument("--check", action="store_true", help="only check that every break still applies")
-    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves and losses, and no seeds")
+    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, losses and watches, and no seeds")
     parser.add_argument("names", nargs="*", help="only the breaks with one of these words in their names")
     arguments = parser.parse_args()
     if arguments.check:

@@ -175,7 +175,7 @@ async fn a_cursor_outlasts_a_restart_of_every_server_and_replays_little_with_a_c
 
 #[tokio::test]
 async fn a_watcher_that_stops_reading_holds_up_no_write_and_is_told_of_its_gap() {
-    let settings = format!("{SMALL_BUDGET}\n[watch]\nhistory = '2s'\nhistory_limit = '1MiB'");
+    let settings = format!("{SMALL_BUDGET}\n[watch]\nhistory = '2s'");
     let cluster = all_guarantees(Cluster::builder()).settings(&settings).http().start().await;
     let (client, value) = (cluster["a"].client(), noise(MIB - 100));
     for relation in ["kv", "serial"] {
@@ -183,14 +183,13 @@ async fn a_watcher_that_stops_reading_holds_up_no_write_and_is_told_of_its_gap()
         for key in numbered(20) {
             client.put(relation, key, &*value).timeout(PATIENCE).await.unwrap();
         }
-        let lag = async || metric(&cluster["a"], "quorate_watch_lag_seconds", &[]).await;
+        let lag = async || metric(&cluster["a"], "watch_lag_seconds", &[]).await;
         wait_until("it has fallen far behind", async || lag().await > Some(5.0)).await;
         assert_eq!(failure(events).await.reason(), Reason::Gap, "{relation}");
         cluster["b"].kvctl(["watch", relation, "--cursor", &cursor]).await.exits(1, "initial rows");
     }
     for part in ["nodes", "log"] {
-        let size =
-            async || metric(&cluster["a"], "quorate_watch_history_bytes", &[("part", part)]).await;
+        let size = async || metric(&cluster["a"], "watch_history_bytes", &[("part", part)]).await;
         wait_until("nothing is kept for nobody", async || size().await == Some(0.0)).await;
     }
 }

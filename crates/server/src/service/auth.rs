@@ -65,7 +65,7 @@ impl Need {
             ("grpc.health.v1.Health", _) => Self::Nothing,
             (
                 "quorate.v1.Store",
-                "Read" | "Scan" | "Write" | "DeleteWhere" | "Transact" | "Pipeline",
+                "Read" | "Scan" | "Write" | "DeleteWhere" | "Transact" | "Watch" | "Pipeline",
             )
             | ("quorate.v1.Catalog", "ListRelations" | "DescribeRelation")
             | (

@@ -10,6 +10,7 @@ mod requests;
 mod servers;
 mod snapshots;
 mod voters;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,0 +1,251 @@
+//! Watches, at the edges of their histories.
+
+use bytes::Bytes;
+use quorate_model::{Mutation, Policy, Reason, Timestamp};
+use quorate_replication::{Since, Write};
+use quorate_sim::watchers::Stream;
+use quorate_storage::node::{Op, Request};
+use tokio::time::sleep;
+
+use super::*;
+
+/// A key, and its value unless it is deleted.
+type Change = (i64, Option<i64>);
+
+fn watched(change: impl FnOnce(&mut Settings)) -> Scenario {
+    let mut scenario = scenario(&[1, 1, 1]);
+    let linearizable = RelationSpec { guarantee: Guarantee::Linearizable, ..spec("l") };
+    scenario.catalog.create(&linearizable, &scenario.layout).unwrap();
+    scenario.settings.tombstone_grace = Duration::from_secs(1);
+    scenario.settings.max_skew = Duration::from_secs(1);
+    change(&mut scenario.settings);
+    scenario
+}
+
+impl Cluster {
+    fn relation(&self, name: &str) -> Arc<Relation> {
+        Arc::clone(self.world.catalog().find(name).unwrap())
+    }
+
+    async fn change(
+        &self,
+        home: ServerId,
+        name: &str,
+        (number, value): Change,
+        policy: Option<Policy>,
+    ) -> Result<(), Failure> {
+        let relation = self.relation(name);
+        let delete = Mutation::delete(key(&relation, number));
+        let mutations =
+            vec![value.map_or(delete, |value| put(&relation, number, value, Lifetime::Forever))];
+        if relation.is_ordered() {
+            return self
+                .run(home, Transaction::write(relation.id, mutations), None)
+                .await
+                .map(drop);
+        }
+        let write = Write {
+            relation,
+            mutations,
+            policy,
+            after: Timestamp::ZERO,
+            deadline: soon(),
+            trace: false,
+        };
+        self.world.home(home).unwrap().server.delegates.write(write).await.map(drop)
+    }
+
+    async fn watch(&self, home: ServerId, name: &str, since: Since) -> Result<Stream, Failure> {
+        Stream::open(&self.world.home(home).unwrap(), &self.relation(name), 0..1000, None, since)
+            .await
+    }
+
+    /// Up to a bookmark after which nothing waits. Each bookmark comes with how many changes came before it.
+    async fn catch_up(
+        &self,
+        name: &str,
+        stream: &mut Stream,
+    ) -> Result<(Vec<Change>, Vec<(usize, Bytes)>), Failure> {
+        let (relation, mut changes, mut bookmarks) = (self.relation(name), Vec::new(), Vec::new());
+        let until = Instant::now() + Duration::from_secs(3);
+        for _ in 0..10_000 {
+            let batch = stream.next().await?;
+            changes.extend(batch.entries.iter().map(|entry| match entry.record.is_tombstone() {
+                true => (
+                    relation.schema.decode_key(&entry.key).unwrap()[0].to_string().parse().unwrap(),
+                    None,
+                ),
+                false => (row(&relation, entry).0, Some(row(&relation, entry).1)),
+            }));
+            bookmarks.extend(batch.bookmark.map(|bookmark| (changes.len(), bookmark)));
+            if batch.is_current && Instant::now() >= until {
+                return Ok((changes, bookmarks));
+            }
+        }
+        panic!("the watch never catches up");
+    }
+
+    async fn bookmark(&self, name: &str) -> Bytes {
+        let mut stream = self.watch(A, name, Since::Rows).await.unwrap();
+        self.catch_up(name, &mut stream).await.unwrap().1.pop().unwrap().1
+    }
+
+    async fn since(
+        &self,
+        home: ServerId,
+        name: &str,
+        bookmark: &Bytes,
+    ) -> Result<Vec<Change>, Failure> {
+        let mut stream = self.watch(home, name, Since::Bookmark(bookmark.clone())).await?;
+        Ok(self.catch_up(name, &mut stream).await?.0)
+    }
+
+    fn holds(&self, server: ServerId, name: &str) -> usize {
+        self.world
+            .stored(NodeId { server, index: 0 }, self.relation(name).shards().next().unwrap())
+            .len()
+    }
+}
+
+#[test]
+fn a_delete_on_either_side_of_the_cut_is_an_event_or_a_gap_also_after_a_purge_and_a_restart() {
+    for (name, restarts) in [("s", false), ("s", true), ("t", false), ("t", true)] {
+        with_cluster(watched(|settings| settings.history_bytes = 4000), async |cluster| {
+            let mut bookmarks = Vec::new();
+            for number in 0..24 {
+                cluster.change(A, name, (number, Some(1)), None).await.unwrap();
+                bookmarks.push(cluster.bookmark(name).await);
+                cluster.change(A, name, (number, None), None).await.unwrap();
+            }
+            cluster
+                .until("all is purged", || {
+                    [A, B, C].map(|server| cluster.holds(server, name)) == [0; 3]
+                })
+                .await;
+            for server in [A, B, C].into_iter().filter(|_| restarts) {
+                cluster.kill(server);
+                cluster.world.restart(server).await;
+            }
+            cluster.whole().await;
+            let mut outcomes = Vec::new();
+            for (number, bookmark) in bookmarks.iter().enumerate().rev() {
+                match cluster.since(B, name, bookmark).await {
+                    Ok(changes) => assert!(
+                        changes.contains(&(number as i64, None)),
+                        "{name} {number}: {changes:?}"
+                    ),
+                    Err(why) => outcomes.push(why.reason),
+                }
+            }
+            assert!(outcomes.iter().all(|reason| *reason == Reason::Gap), "{name}: {outcomes:?}");
+            assert!((1..24).contains(&outcomes.len()), "{name}: {outcomes:?}");
+        });
+    }
+}
+
+#[test]
+fn every_bookmark_goes_on_at_a_server_that_has_been_away_with_nothing_missed_or_from_before() {
+    for name in ["s", "t", "l"] {
+        with_cluster(watched(|_| {}), async |cluster| {
+            let mut stream = cluster.watch(A, name, Since::Now).await.unwrap();
+            cluster.catch_up(name, &mut stream).await.unwrap();
+            cluster.kill(C);
+            let (mut all, mut bookmarks) = (Vec::new(), Vec::new());
+            for number in 0..6 {
+                cluster.change(A, name, (number, Some(number)), None).await.unwrap();
+                let (changes, more) = cluster.catch_up(name, &mut stream).await.unwrap();
+                bookmarks.extend(
+                    more.into_iter().map(|(before, bookmark)| (all.len() + before, bookmark)),
+                );
+                all.extend(changes);
+            }
+            assert_eq!(all, (0..6).map(|number| (number, Some(number))).collect::<Vec<_>>());
+            cluster.world.restart(C).await;
+            cluster
+                .until("C has its links", || cluster.world.home(C).unwrap().server.links.reaches(B))
+                .await;
+            for (before, bookmark) in bookmarks.iter().rev() {
+                let changes = cluster.since(C, name, bookmark).await.unwrap();
+                assert!(
+                    all[*before..].iter().all(|change| changes.contains(change)),
+                    "{name}: {changes:?}"
+                );
+                assert!(name != "s" || changes == all[*before..]);
+            }
+        });
+    }
+}
+
+#[test]
+fn a_hint_that_comes_after_later_events_is_one_too() {
+    with_cluster(watched(|settings| settings.anti_entropy = false), async |cluster| {
+        [A, B].into_iter().for_each(|server| cluster.kill(server));
+        cluster.change(C, "t", (1, Some(1)), Some(Policy::LocalOne(None))).await.unwrap();
+        sleep(Duration::from_secs(5)).await;
+        cluster.kill(C);
+        futures::future::join_all([A, B].map(|server| cluster.world.restart(server))).await;
+        sleep(Duration::from_secs(1)).await;
+
+        let local = Some(Policy::LocalOne(None));
+        let mut stream = Stream::open(
+            &cluster.world.home(A).unwrap(),
+            &cluster.relation("t"),
+            0..9,
+            local,
+            Since::Now,
+        )
+        .await
+        .unwrap();
+        cluster.change(A, "t", (2, Some(2)), None).await.unwrap();
+        assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(2, Some(2))]);
+        cluster.world.restart(C).await;
+        cluster.until("the hint has come", || cluster.holds(A, "t") == 2).await;
+        assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
+    });
+}
+
+#[test]
+fn a_linearizable_write_that_has_reached_one_copy_is_at_a_majority_before_it_is_an_event() {
+    with_cluster(
+        watched(|settings| (settings.anti_entropy, settings.hints) = (false, false)),
+        async |cluster| {
+            let mut stream = cluster.watch(B, "l", Since::Now).await.unwrap();
+            cluster.catch_up("l", &mut stream).await.unwrap();
+            cluster.world.interceptor.hold(|node, request| {
+                node.server != A
+                    && matches!(
+                        request,
+                        Request::Shard(
+                            _,
+                            Op::Store { purpose: quorate_storage::node::Purpose::Write, .. },
+                            _
+                        )
+                    )
+            });
+            cluster.change(A, "l", (1, Some(1)), None).await.unwrap_err();
+            assert_eq!([A, B, C].map(|server| cluster.holds(server, "l")), [1, 0, 0]);
+            while stream.next().await.unwrap().entries.is_empty() {}
+            assert!(cluster.holds(B, "l") + cluster.holds(C, "l") > 0);
+        },
+    );
+}
+
+#[test]
+fn a_copy_that_is_rebuilt_or_was_down_at_the_start_sends_nothing_again() {
+    with_cluster(watched(|_| {}), async |cluster| {
+        for number in 0..20 {
+            cluster.change(A, "t", (number, Some(1)), Some(Policy::All)).await.unwrap();
+        }
+        cluster.kill(C);
+        let mut stream = cluster.watch(A, "t", Since::Now).await.unwrap();
+        cluster.world.machine(C).disks = Disks::empty(1);
+        cluster.world.restart(C).await;
+        cluster.whole().await;
+        for _ in 0..2 {
+            assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, []);
+        }
+        cluster.kill(B);
+        cluster.change(A, "t", (7, None), None).await.unwrap();
+        assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(7, None)]);
+    });
+}
