@@ -306,7 +306,7 @@ MUTANTS = [
     ),
     Mutant(
         "watch: overlook the loss of copies",
-        [("replication/src/watch/cursor.rs", "if losses > 0", "$ && !BROKEN")],
+        [("replication/src/watch/cursor.rs", "if losses >= fewest_holders.max(1)", "$ && !BROKEN")],
     ),
     Mutant(
         "watch: give what too few copies hold",

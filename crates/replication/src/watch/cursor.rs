@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use quorate_model::{Failure, NodeId, Requirement, Standing, Timestamp};
+use quorate_model::{Failure, NodeId, Standing, Timestamp};
 use quorate_storage::node::{Incarnation, Mark};
 use serde::{Deserialize, Serialize};
 
@@ -91,11 +91,11 @@ impl ShardCursor {
         self.copies.iter().find(|copy| copy.node == node)?.mark
     }
 
-    /// Fails if the copies that have lost their rows could have been all that held some event.
-    pub fn note_losses(&mut self, server: &Server, settled: &Requirement) -> Result<(), Failure> {
+    /// Fails if so many copies have lost their rows that they could have been all that held some event.
+    pub fn note_losses(&mut self, server: &Server, fewest_holders: u32) -> Result<(), Failure> {
         let losses =
             self.lost + self.copies.iter().filter(|copy| copy.has_lost_rows(server)).count() as u32;
-        if losses > 0 && settled.clauses().iter().all(|&(_, needed)| losses >= needed) {
+        if losses >= fewest_holders.max(1) {
             return Err(Failure::gap(
                 "as many copies have lost their rows as the watch's policy counts on",
             ));

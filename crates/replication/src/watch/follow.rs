@@ -32,6 +32,8 @@ pub(super) struct Followed {
     pub needed: Requirement,
     /// Of the copies that hold a record, for it to be an event.
     pub settled: Requirement,
+    /// How many of those are sure to be among the copies that are followed.
+    pub fewest_holders: u32,
     pub copies: BTreeMap<NodeId, Following>,
 }
 
@@ -150,12 +152,17 @@ impl Watcher {
             let nodes: Vec<NodeId> = shard.nodes(counted).collect();
             let mut cursor =
                 ShardCursor::placed(&self.server, (shard.index, hashes), &nodes, cursors, was_away);
-            cursor.note_losses(&self.server, &settled)?;
+            let followed = settled
+                .clauses()
+                .iter()
+                .map(|&(among, needed)| needed.saturating_sub((among - counted).count()));
+            let fewest_holders = followed.max().unwrap_or_default();
+            cursor.note_losses(&self.server, fewest_holders)?;
             let copies = nodes.into_iter().map(|node| (node, Following::default())).collect();
             let (at, shard) = (relation.at(shard), shard.clone());
             self.shards.insert(
                 shard.index,
-                Followed { cursor, shard, at, interest, needed, settled, copies },
+                Followed { cursor, shard, at, interest, needed, settled, fewest_holders, copies },
             );
         }
         let nodes = |own: &Followed| own.copies.keys().copied().collect::<Vec<_>>();
@@ -246,7 +253,7 @@ impl Watcher {
             }
             Err(Refusal::HistoryGone) => {
                 (cursor.mark, copy.sealed) = (None, Timestamp::ZERO);
-                own.cursor.note_losses(&self.server, &own.settled)?;
+                own.cursor.note_losses(&self.server, own.fewest_holders)?;
             }
             Err(_) => {}
         }
@@ -272,6 +279,9 @@ impl Watcher {
             is_sealed || own.settled.met_by(own.set_of(holders.iter().copied()))
         };
         let patience = || {
+            if !own.settled.met_by(own.set_of(own.working())) {
+                return Duration::ZERO;
+            }
             let round_trips =
                 own.copies.keys().map(|node| self.server.links.round_trip(node.server));
             SETTLING_PATIENCE + 2 * round_trips.max().unwrap_or_default()

@@ -200,7 +200,7 @@ impl Watcher {
         self.outbox.forget_older();
         self.bookmark_at = self.server.tasks.next_tick(BOOKMARK_INTERVAL);
         for shard in self.shards.values_mut() {
-            shard.cursor.note_losses(&self.server, &shard.settled)?;
+            shard.cursor.note_losses(&self.server, shard.fewest_holders)?;
             shard.raise_floor();
         }
         self.name_scanned()?;
