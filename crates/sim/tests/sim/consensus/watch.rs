@@ -23,10 +23,6 @@ fn watched(change: impl FnOnce(&mut Settings)) -> Scenario {
 }
 
 impl Cluster {
-    fn relation(&self, name: &str) -> Arc<Relation> {
-        Arc::clone(self.world.catalog().find(name).unwrap())
-    }
-
     async fn change(
         &self,
         home: ServerId,
