@@ -328,6 +328,11 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
+        "watch: let two grants share an index",
+        [("consensus/src/leader/sequencer.rs", "draft.is_closed", "($ && !BROKEN)")],
+        consensus=True,
+    ),
+    Mutant(
         "lead with a hung disk",
         [("consensus/src/raft/mod.rs", "!self.server.watchdog.ledger_is_slow()", "($ || BROKEN)")],
         consensus=True,

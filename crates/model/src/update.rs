@@ -58,6 +58,10 @@ impl Update {
         Ok(Self { set, add, index_place: index.map(|(place, _)| place), lifetime })
     }
 
+    pub fn takes_index(&self) -> bool {
+        self.index_place.is_some()
+    }
+
     /// The row that takes the place of `row`, at an `index` in the log. `relation` may be of a later version than the update.
     pub fn apply(
         &self,

@@ -11,7 +11,9 @@ mod waiting;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_model::{Entry, Failure, Interest, Query, Reason, RelationId, Selector, limits};
+use quorate_model::{
+    Entry, Failure, Interest, Query, Reason, RelationId, Selector, ServerId, limits,
+};
 use quorate_replication::message::Lane;
 use quorate_replication::{BOOKMARK_INTERVAL, Batch, Since, Watch};
 use quorate_storage::{decode, encode};
@@ -84,17 +86,22 @@ impl Member {
 
     /// A peer may have kept what this server has not.
     async fn history_after(&self, position: LogPosition) -> Result<Vec<LogEntry>, Break> {
-        let own = self.log().entries_after(position);
+        let mut own = self.log().entries_after(position);
         if !matches!(own, Err(Break::Compacted)) {
             return own;
         }
-        for voter in self.voters().into_iter().filter(|voter| *voter != self.server.id()) {
+        let is_reached =
+            |voter: &ServerId| *voter != self.server.id() && self.next_hop(*voter).is_some();
+        for voter in self.voters().into_iter().filter(is_reached) {
             match self.ask(voter, Lane::Requests, &Question::History(position), PATIENCE / 2).await
             {
-                Ok(Ok::<Vec<LogEntry>, Break>(entries)) if !entries.is_empty() => {
+                Ok(Ok::<Vec<LogEntry>, Break>(mut entries)) if !entries.is_empty() => {
+                    // Later ones may go by a catalog that this server has not got.
+                    entries.retain(|entry| entry.id.index <= self.log().applied_index());
                     return Ok(entries);
                 }
-                _ => {}
+                Ok(_) => {}
+                Err(_) => own = Err(Break::Unreadable),
             }
         }
         own

@@ -21,6 +21,8 @@ pub(super) struct Draft {
     pub answer_bytes: usize,
     /// It is to be logged even with no answer waiting.
     pub wanted: bool,
+    /// Its index has become a fencing token, which no later grant may share.
+    pub is_closed: bool,
 }
 
 impl Draft {

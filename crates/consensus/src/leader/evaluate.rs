@@ -11,7 +11,7 @@ use crate::message::{Done, Submission};
 use crate::receipt::Claim;
 use crate::step::Tip;
 use crate::transaction::find;
-use crate::{Change, Committed, RowId};
+use crate::{Change, Committed, Edit, RowId};
 
 /// The state at the end of the log and of the draft.
 pub(super) struct Frontier {
@@ -118,6 +118,10 @@ impl Frontier {
         }
 
         self.tip.stamp = stamp;
+        self.draft.is_closed |= branch
+            .edits
+            .iter()
+            .any(|(_, edit)| matches!(edit, Edit::Update(update) if update.takes_index()));
         edited.into_iter().for_each(|(relation, entry)| self.write(relation, entry));
         for (id, mutation) in &branch.writes {
             self.write(find(&catalog, *id)?, mutation.clone().stamp(stamp, self.tip.time));

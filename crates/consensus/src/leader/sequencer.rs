@@ -337,7 +337,7 @@ impl<'a> Sequencer<'a> {
         if let Some(to) = waiting.answer.take() {
             draft.answer(to, result.map(Done::Transacted));
         }
-        if draft.bytes() >= ENTRY_BYTES {
+        if draft.bytes() >= ENTRY_BYTES || draft.is_closed {
             self.propose().await?;
         }
         Ok(())

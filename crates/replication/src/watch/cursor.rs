@@ -1,8 +1,9 @@
 //! How far a watcher has come in one shard. Cursors hold these types, so their fields are a format.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-use quorate_model::{Failure, NodeId, Standing, Timestamp};
+use quorate_model::{Failure, Layout, NodeId, Standing, Timestamp, limits};
 use quorate_storage::node::{Incarnation, Mark};
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +22,7 @@ pub(super) struct ShardCursor {
     pub has_suspects: bool,
     pub copies: Vec<CopyCursor>,
     /// Copies that lost their rows and then left the shard, since all were last named.
-    lost: u32,
+    lost: u16,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,6 +42,20 @@ impl CopyCursor {
 }
 
 impl ShardCursor {
+    /// Anyone can make a cursor with a sound checksum.
+    pub fn check(cursors: &mut [Self], layout: &Layout) -> Result<(), Failure> {
+        cursors.sort_by_key(|own| *own.hashes.start());
+        let nodes: BTreeSet<NodeId> = layout.all_nodes_ever().collect();
+        let is_sound = |own: &Self| {
+            !own.hashes.is_empty()
+                && own.copies.len() <= limits::COPIES.max
+                && own.copies.iter().all(|copy| nodes.contains(&copy.node))
+        };
+        let are_apart = cursors.is_sorted_by(|a, b| a.hashes.end() < b.hashes.start());
+        let is_sound =
+            cursors.len() <= limits::FRAGMENTS.max && are_apart && cursors.iter().all(is_sound);
+        is_sound.then_some(()).ok_or_else(|| Failure::gap("the cursor is garbled"))
+    }
     /// For a shard as it is now, from the cursors of those that had its keys. `was_away` says that its
     /// copies may have had any history meanwhile.
     pub fn placed(
@@ -67,14 +82,14 @@ impl ShardCursor {
             }
         };
         let left = copies.clone().map(|(_, copy)| copy).filter(|copy| !nodes.contains(&copy.node));
-        let lost = left.clone().filter(|copy| copy.has_lost_rows(server)).count() as u32;
+        let lost = left.clone().filter(|copy| copy.has_lost_rows(server)).count() as u16;
         let mut cursor = Self {
             index,
             floor: before.clone().map(|old| old.floor).min().unwrap_or_default(),
             withheld: before.clone().map(|old| old.withheld).max().unwrap_or_default(),
             has_suspects: before.clone().any(|old| old.has_suspects),
             copies: nodes.iter().map(copy).collect(),
-            lost: lost + before.clone().map(|old| old.lost).sum::<u32>(),
+            lost: before.clone().map(|old| old.lost).fold(lost, u16::saturating_add),
             hashes: hashes.clone(),
         };
         if cursor.has_suspects && left.count() > 0 {
@@ -93,8 +108,8 @@ impl ShardCursor {
 
     /// Fails if so many copies have lost their rows that they could have been all that held some event.
     pub fn note_losses(&mut self, server: &Server, fewest_holders: u32) -> Result<(), Failure> {
-        let losses =
-            self.lost + self.copies.iter().filter(|copy| copy.has_lost_rows(server)).count() as u32;
+        let losses = u32::from(self.lost)
+            + self.copies.iter().filter(|copy| copy.has_lost_rows(server)).count() as u32;
         if losses >= fewest_holders.max(1) {
             return Err(Failure::gap(
                 "as many copies have lost their rows as the watch's policy counts on",

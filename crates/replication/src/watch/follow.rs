@@ -48,6 +48,8 @@ pub(super) struct Following {
     renewed: Option<Instant>,
     /// Until then, no scan is tried for it.
     pub rests_until: Option<Instant>,
+    /// Of its last answer, which the next is taken to be like.
+    pub page_bytes: usize,
 }
 
 pub(super) struct Polled {
@@ -73,6 +75,18 @@ impl Followed {
 
     pub fn is_sufficient(&self) -> bool {
         self.needed.met_by(self.set_of(self.working()))
+    }
+
+    /// Whether it has enough copies, or will once some have been scanned.
+    pub fn can_recover(&self, server: &Server, scanned: impl Fn(NodeId) -> bool) -> bool {
+        let awaits_scan = |(node, own): &(&NodeId, &Following)| {
+            self.cursor.mark(**node).is_none()
+                && (own.rests_until.is_none() || scanned(**node))
+                && server.replicas.alive(**node, self.at.id, false).is_ok()
+        };
+        self.needed.met_by(self.set_of(
+            self.working().chain(self.copies.iter().filter(awaits_scan).map(|(node, _)| *node)),
+        ))
     }
 
     pub fn is_current(&self) -> bool {
@@ -245,6 +259,7 @@ impl Watcher {
             Ok(changed) => {
                 let Changed { entries, next, is_last, floors } = *changed;
                 cursor.mark = Some(next);
+                copy.page_bytes = entries.iter().map(Entry::size).sum();
                 copy.sealed = if is_last { floors.sealed } else { copy.sealed };
                 for entry in entries {
                     let is_sealed = entry.record.stamp() <= floors.sealed;

@@ -23,6 +23,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
+use quorate_model::limits::KIB;
 use quorate_model::predicate::Plan;
 use quorate_model::{Entry, Failure, NodeId, Policy, Reason, Relation};
 use quorate_storage::node::Command;
@@ -105,13 +106,14 @@ impl Watcher {
             stuck_since: None,
         };
         if let Since::Bookmark(bookmark) = &since {
-            let (version, cursors): (u32, Vec<ShardCursor>) =
+            let (version, mut cursors): (u32, Vec<ShardCursor>) =
                 decode(bookmark).map_err(|_| Failure::gap("the cursor is garbled"))?;
             server.catalog.await_version(version, Instant::now() + STUCK_PATIENCE).await;
             let latest = server.catalog.current().by_id(watcher.relation.id).cloned();
             watcher.relation = latest.filter(|own| own.placement.stage() >= version).ok_or_else(|| {
                 Failure::new(Reason::NotReady, "this server has yet to hear where the cursor's rows have moved; try another")
             })?;
+            ShardCursor::check(&mut cursors, server.layout())?;
             watcher.place(&cursors, true)?;
         } else {
             watcher.place(&[], false)?;
@@ -148,6 +150,12 @@ impl Watcher {
                 Err(_) => {}
             }
         }
+    }
+
+    /// Roughly what it takes in memory between two batches.
+    pub fn held_bytes(&self) -> usize {
+        let copies = self.shards.values().flat_map(|shard| shard.copies.values());
+        self.outbox.held_bytes() + copies.map(|copy| KIB + copy.page_bytes).sum::<usize>()
     }
 
     fn review(&mut self) -> Result<(), Failure> {
@@ -207,7 +215,7 @@ impl Watcher {
         if !self.initial.is_empty() {
             return Ok(Batch { entries, ..Batch::default() });
         }
-        let Some(short) = self.shards.values().find(|shard| !shard.is_sufficient()) else {
+        if self.shards.values().all(Followed::is_sufficient) {
             (self.is_in_place, self.stuck_since) = (true, None);
             let bookmark = Some(encode(&(self.relation.placement.stage(), self.cursors())));
             return Ok(Batch {
@@ -215,11 +223,20 @@ impl Watcher {
                 bookmark,
                 is_current: self.shards.values().all(Followed::is_current),
             });
-        };
-        if self.is_stuck() {
-            return Err(short.shortfall(&self.server, &self.relation));
         }
-        self.stuck_since.get_or_insert_with(Instant::now);
+        let is_scanned =
+            |shard, node| self.scan.as_ref().is_some_and(|scan| scan.names(shard, node));
+        match self
+            .shards
+            .iter()
+            .find(|(index, own)| !own.can_recover(&self.server, |node| is_scanned(**index, node)))
+        {
+            Some((_, short)) if self.is_stuck() => {
+                return Err(short.shortfall(&self.server, &self.relation));
+            }
+            Some(_) => self.stuck_since = self.stuck_since.or(Some(Instant::now())),
+            None => self.stuck_since = None,
+        }
         Ok(Batch { entries, ..Batch::default() })
     }
 

@@ -108,6 +108,12 @@ impl Outbox {
         held.map(|(key, own)| Entry { key, record: own.record }).collect()
     }
 
+    pub fn held_bytes(&self) -> usize {
+        self.unsettled_bytes
+            + self.given.iter().map(HashMap::capacity).sum::<usize>()
+                * size_of::<(u128, Timestamp)>()
+    }
+
     pub fn has_events(&self) -> bool {
         !self.events.is_empty()
     }

@@ -33,6 +33,10 @@ impl Scan {
     fn new(shard: u16, newcomers: Vec<(NodeId, Mark)>, witnesses: Vec<NodeId>) -> Self {
         Self { shard, newcomers, witnesses, after: None, dropped: Timestamp::ZERO, ended: None }
     }
+
+    pub fn names(&self, shard: u16, node: NodeId) -> bool {
+        self.shard == shard && self.newcomers.iter().any(|(own, _)| *own == node)
+    }
 }
 
 impl Followed {
@@ -218,7 +222,7 @@ impl Watcher {
                 self.offer(index, entry, shard.nodes(holders), sealed);
             }
         }
-        self.stuck_since = None;
+        self.stuck_since.take_if(|_| is_initial);
         if scan.after.is_some() {
             return Ok(true);
         } else if is_initial {

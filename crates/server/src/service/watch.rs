@@ -166,6 +166,7 @@ impl Stream {
     ) -> Result<Option<(v1::WatchResponse, Box<Self>)>, Failure> {
         if self.entries.is_empty() {
             let frontend = Arc::clone(&self.seat.frontend);
+            self.room = None;
             let fetched = frontend.draining.run_until_cancelled(self.fetch()).await;
             fetched.unwrap_or_else(|| Err(frontend.not_ready("is stopping")))?;
         }
@@ -195,11 +196,12 @@ impl Stream {
 
     fn hold(&mut self) {
         let (pool, own) = (&self.seat.frontend.watched, &self.caller.connection.holdings.watched);
-        self.room =
-            Some(pool.overdraw(
-                own,
-                OVERHEAD_BYTES + self.entries.iter().map(Entry::size).sum::<usize>(),
-            ));
+        let of_source =
+            if let Source::Copies(watcher) = &self.source { watcher.held_bytes() } else { 0 };
+        self.room = Some(pool.overdraw(
+            own,
+            OVERHEAD_BYTES + of_source + self.entries.iter().map(Entry::size).sum::<usize>(),
+        ));
     }
 
     async fn fetch(&mut self) -> Result<(), Failure> {

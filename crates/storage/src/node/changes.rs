@@ -13,7 +13,8 @@ use quorate_model::{
 use serde::{Deserialize, Serialize};
 
 use super::digests::Change;
-use super::state::{State, Stop};
+use super::reader::settled_view;
+use super::state::{Shared, State, Stop};
 use super::{Floors, Incarnation, Refusal, Run, keys};
 use crate::{Batch, StoreError, View, decode, encode};
 
@@ -40,6 +41,10 @@ impl Mark {
     pub(super) fn latest(state: &State, shard: ShardId) -> Option<Self> {
         let (incarnation, copied_at) = (state.identity.incarnation, state.shard(shard).copied_at);
         Some(Self { incarnation, copied_at, run: state.identity.history.latest()?, skip: 0 })
+    }
+
+    pub(super) fn at(self, run: Run) -> Self {
+        Self { run, ..self }
     }
 
     /// The commits that lie wholly before it.
@@ -134,11 +139,24 @@ impl Item {
         })
     }
 
-    /// The key's record now. The purge of a tombstone does not keep it from a watcher.
-    fn record(&self, view: &dyn View, sealed: Timestamp) -> Result<Option<Record>, StoreError> {
+    /// The key's record now, and none that a later look-up could miss. The purge of a tombstone does not
+    /// keep it from a watcher.
+    fn record(
+        &self,
+        shared: &Shared,
+        settled: &mut Option<Box<dyn View>>,
+        sealed: Timestamp,
+    ) -> Result<Option<Record>, Stop> {
+        if let Ok(record) = shared.cache.get(&self.stored_key) {
+            return Ok(Some(record));
+        }
+        let view = match settled {
+            Some(view) => view,
+            None => settled.insert(settled_view(shared)?),
+        };
         let purged =
             || (self.is_purgeable && self.stamp <= sealed).then(|| Record::tombstone(self.stamp));
-        Ok(keys::get(view, &self.stored_key)?.or_else(purged))
+        Ok(keys::get(&**view, &self.stored_key)?.or_else(purged))
     }
 }
 
@@ -158,6 +176,7 @@ impl ChangeHistory {
     pub fn reaches(state: &State, shard: ShardId, mark: Mark, latest: Mark) -> bool {
         let Self { leases, cut, .. } = &state.changes;
         (mark.incarnation, mark.copied_at) == (latest.incarnation, latest.copied_at)
+            && mark.commits() <= latest.commits()
             && state.identity.history.includes(mark.run)
             && leases
                 .get(&shard.relation)
@@ -241,7 +260,7 @@ impl Edit {
 
 /// One page of a shard's changes. The history must [reach](ChangeHistory::reaches) `after`.
 pub(super) fn page(
-    view: &dyn View,
+    shared: &Shared,
     shard: ShardId,
     (after, latest): (Mark, Mark),
     interest: &Interest,
@@ -249,9 +268,14 @@ pub(super) fn page(
     floors: Floors,
 ) -> Result<Changed, Stop> {
     let mut page = Changed { entries: Vec::new(), next: latest, is_last: true, floors };
-    if after.commits() == latest.commits() {
-        return Ok(page);
+    if after.commits() >= latest.commits() {
+        return Ok(Changed {
+            next: if after.commits() == latest.commits() { latest } else { after },
+            ..page
+        });
     }
+    let (view, mut settled) = (shared.state.read().view()?, None);
+    let view = &*view;
     // The view is later than the state that was checked.
     if ChangeHistory::load(view)?.cut > after.commits() {
         return Err(Refusal::HistoryGone.into());
@@ -283,7 +307,7 @@ pub(super) fn page(
             let Some(key) = item.stored_key.strip_prefix(&prefix) else { continue };
             tests += interest.cost();
             if interest.matches(key)
-                && let Some(record) = item.record(view, floors.sealed)?
+                && let Some(record) = item.record(shared, &mut settled, floors.sealed)?
             {
                 let entry = Entry { key: Key::copy_from_slice(key), record };
                 bytes += entry.size();

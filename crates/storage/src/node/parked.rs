@@ -33,7 +33,7 @@ impl Parked {
         Self { queue, inner: Mutex::default() }
     }
 
-    /// For a request that has found nothing up to `mark`. One that a commit has overtaken runs again.
+    /// For a request that has found nothing up to `mark`. One that a commit has overtaken is answered.
     pub fn park(&self, mut job: Job, mark: Mark) {
         let Request::Shard(shard, Op::Changes { after, interest, .. }, _) = &mut job.request else {
             return self.requeue(job);
@@ -44,11 +44,16 @@ impl Parked {
             inner.jobs.insert(shard, interest, job);
         } else {
             drop(inner);
-            self.requeue(job);
+            self.release(vec![job], None);
         }
     }
 
-    /// Call it for every commit, with the node's state locked.
+    /// The last commit that every kind of read shows.
+    pub fn checked(&self) -> Option<Run> {
+        self.inner.lock().checked
+    }
+
+    /// Call it for every commit, once that is so.
     pub fn wake(&self, changes: &[Change], latest: Option<Run>) {
         let (mut inner, mut woken) = (self.inner.lock(), Vec::new());
         for Change { key, .. } in changes {

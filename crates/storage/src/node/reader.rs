@@ -147,13 +147,14 @@ fn read(
             Answer::Page(page)
         }
         Op::Changes { after, interest, bytes, .. } => {
-            let state = shared.state.read();
+            let (run, state) =
+                (shared.parked.checked().ok_or(Refusal::Interrupted)?, shared.state.read());
             let latest = Mark::latest(&state, shard)
                 .filter(|latest| ChangeHistory::reaches(&state, shard, *after, *latest));
-            let (marks, view) = ((*after, latest.ok_or(Refusal::HistoryGone)?), state.view()?);
+            let marks = (*after, latest.ok_or(Refusal::HistoryGone)?.at(run));
             drop(state);
             Answer::Changed(
-                changes::page(&*view, shard, marks, interest, *bytes as usize, floors)?.into(),
+                changes::page(shared, shard, marks, interest, *bytes as usize, floors)?.into(),
             )
         }
         _ => compare::answer(shared, shard, op, floors, session)?,

@@ -231,7 +231,7 @@ impl Writer {
                 None => state.splits.remove(&parent),
             };
         }
-        self.shared.parked.wake(&staged.changes, state.identity.history.latest());
+        let latest = state.identity.history.latest();
         drop(state);
 
         let mut digests = self.shared.digests.lock();
@@ -245,7 +245,8 @@ impl Writer {
         }
         self.shared
             .cache
-            .publish(staged.changes.into_iter().map(|change| (change.key, change.new)));
+            .publish(staged.changes.iter().map(|change| (change.key.clone(), change.new.clone())));
+        self.shared.parked.wake(&staged.changes, latest);
         Ok(())
     }
 

@@ -63,12 +63,17 @@ mod unix {
 
     use rustix::process::{Pid, Signal, kill_process, kill_process_group};
     use tokio::process::{Child, Command};
+    use tokio::signal::unix::{SignalKind, signal};
+
+    use crate::output::warn;
 
     /// Gives the command a process group of its own, unless it needs this one to read from a terminal.
     pub fn set_apart(command: &mut Command) -> bool {
         let is_apart = !io::stdin().is_terminal();
         if is_apart {
             command.process_group(0);
+            // Ctrl-Z would stop only the renewals. The handler outlasts what it returns.
+            signal(SignalKind::from_raw(Signal::TSTP.as_raw())).ok();
         }
         is_apart
     }
@@ -95,7 +100,16 @@ mod unix {
                 .process_group(0)
                 .kill_on_drop(true);
             let leader = Pid::from_raw(id as i32);
-            Self { leader, is_apart, _guard: leader.and_then(|_| guard.spawn().ok()) }
+            let unguarded = |why| {
+                warn(format!(
+                    "the command would outlast a kvctl that is killed, since sh can't be run: {why}"
+                ))
+            };
+            Self {
+                leader,
+                is_apart,
+                _guard: leader.and_then(|_| guard.spawn().map_err(unguarded).ok()),
+            }
         }
 
         pub fn signal(&self, signal: Signal) {

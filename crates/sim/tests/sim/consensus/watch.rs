@@ -1,7 +1,8 @@
 //! Watches, at the edges of their histories.
 
 use bytes::Bytes;
-use quorate_model::{Mutation, Policy, Reason, Timestamp};
+use quorate_consensus::{Branch, Edit, RowId};
+use quorate_model::{Mutation, Policy, Reason, Timestamp, Update, UpdateSpec};
 use quorate_replication::{Since, Write};
 use quorate_sim::watchers::Stream;
 use quorate_storage::node::{Op, Request};
@@ -243,5 +244,46 @@ fn a_copy_that_is_rebuilt_or_was_down_at_the_start_sends_nothing_again() {
         cluster.kill(B);
         cluster.change(A, "t", (7, None), None).await.unwrap();
         assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(7, None)]);
+    });
+}
+
+#[test]
+fn no_bookmark_makes_a_server_panic_whichever_byte_is_wrong() {
+    with_cluster(watched(|_| {}), async |cluster| {
+        for name in ["s", "t"] {
+            cluster.change(A, name, (1, Some(1)), None).await.unwrap();
+            let (sound, mut gaps) = (cluster.bookmark(name).await, 0);
+            for (at, byte) in (0..sound.len()).flat_map(|at| [(at, 0x7f), (at, 0xff)]) {
+                let mut wrong = sound.to_vec();
+                wrong[at] = byte;
+                let first = async {
+                    cluster.watch(B, name, Since::Bookmark(wrong.into())).await?.next().await
+                };
+                gaps += usize::from(first.await.is_err_and(|why| why.reason == Reason::Gap));
+            }
+            assert!(gaps > 0);
+        }
+    });
+}
+
+#[test]
+fn two_grants_that_are_decided_together_get_different_indexes() {
+    with_cluster(watched(|_| {}), async |cluster| {
+        let grant = async |number| {
+            let spec = UpdateSpec { index_column: Some("v".into()), ..UpdateSpec::default() };
+            let edit = (
+                RowId { relation: cluster.s.id, key: key(&cluster.s, number) },
+                Edit::Update(Update::new(&cluster.s, spec).unwrap()),
+            );
+            let on_success = Branch { edits: vec![edit], ..Branch::default() };
+            cluster
+                .run(A, Transaction { on_success, ..Transaction::default() }, None)
+                .await
+                .unwrap();
+        };
+        futures::future::join_all((0..8).map(grant)).await;
+        let tokens: std::collections::BTreeSet<i64> =
+            cluster.values(A).await.unwrap().into_iter().collect();
+        assert_eq!(tokens.len(), 8);
     });
 }
