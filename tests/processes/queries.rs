@@ -161,3 +161,18 @@ async fn a_test_on_values_and_a_count_take_the_largest_rows_in_bounded_pages() {
     let deleted = a.client().delete_where("kv", Predicate::new("value != 'small'")).await.unwrap();
     assert_eq!((deleted.rows, keys(a, Policy::ALL).await), (23, vec!["k000003".to_owned()]));
 }
+
+#[tokio::test]
+async fn a_count_of_many_shards_is_exact_whether_or_not_the_copies_agree() {
+    let cluster = Cluster::builder().nodes(3).no_healing().start().await;
+    let (a, all) = (&cluster["a"], numbered(3000));
+    write_all(a, &all, Some("v"), Policy::ALL).await;
+    write_all(a, &all[500..700], None, Policy::ALL).await;
+    let counts = async || {
+        let read = || cluster["c"].client().read("kv").page_size(70);
+        [read().count().await.unwrap(), read().reverse().count().await.unwrap()]
+    };
+    assert_eq!(counts().await, [2800; 2]);
+    without(&cluster, "c", write_all(a, &all[1500..1510], None, Policy::QUORUM)).await;
+    assert_eq!(counts().await, [2790; 2]);
+}

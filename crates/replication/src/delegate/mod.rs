@@ -7,6 +7,7 @@
 //! greatest version among as many as its own does. A write is "not applied" only if nothing was sent.
 //! It leaves out any order between keys: a write of several rows is not atomic.
 
+mod count;
 mod forward;
 mod gather;
 mod joint;

@@ -18,7 +18,7 @@ use super::round::{Goal, Part, Round, no_room_for_pages};
 
 /// How much longer than its round trip a copy may take, before others are asked too.
 pub(super) const KEY_PATIENCE: Duration = Duration::from_millis(20);
-const SCAN_PATIENCE: Duration = Duration::from_millis(200);
+pub(super) const SCAN_PATIENCE: Duration = Duration::from_millis(200);
 /// A linearizable read starts again if a node that it read from is lost meanwhile.
 const ATTEMPTS: usize = 3;
 /// For all copies to say whether they have a row that one of them lacks.
@@ -161,7 +161,7 @@ async fn collect_pages<'a>(
     }
 }
 
-fn writing_back(goal: Goal<'_>) -> Goal<'_> {
+pub(super) fn writing_back(goal: Goal<'_>) -> Goal<'_> {
     Goal { policy: &goal.relation.write, writing: true, ..goal }
 }
 

@@ -10,7 +10,7 @@ use quorate_model::{
     ServerId, Shard, ShardAt, Tally, Timestamp, Trace, TraceReply, Verdict, limits, overlap,
     sufficient,
 };
-use quorate_storage::node::{Answer, Incarnation, Op, Refusal, Reply};
+use quorate_storage::node::{Answer, Counted, Incarnation, Op, Refusal, Reply};
 use smallvec::SmallVec;
 use tokio::sync::SemaphorePermit;
 use tokio::time::{Instant, sleep_until};
@@ -34,6 +34,7 @@ pub(super) struct Part<'a> {
     counted: SmallVec<[(u8, Incarnation); 3]>,
     pub refusals: Vec<(usize, Refusal)>,
     pub pages: Vec<(usize, Page)>,
+    pub counts: Vec<Counted>,
     /// One for each peer that still owes an answer.
     pub permits: SmallVec<[(ServerId, Permit); 2]>,
     /// Each relay, and the copies that were asked only through it.
@@ -52,6 +53,7 @@ impl<'a> Part<'a> {
             counted: SmallVec::new(),
             refusals: Vec::new(),
             pages: Vec::new(),
+            counts: Vec::new(),
             permits: SmallVec::new(),
             relayed: SmallVec::new(),
         })
@@ -376,6 +378,7 @@ impl<'a> Round<'a> {
                 part.counted.push((copy as u8, incarnation));
                 match answer {
                     Answer::Page(page) => part.pages.push((copy, page)),
+                    Answer::Counted(counted) => part.counts.push(counted),
                     Answer::Stamp(stamp) => self.greatest = self.greatest.max(stamp),
                     _ => {}
                 }

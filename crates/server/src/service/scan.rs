@@ -18,6 +18,8 @@ use crate::metrics::Series;
 
 /// After encoding this many rows, it lets other tasks run.
 const TURN_ROWS: usize = 128;
+/// Once the copies could not count a page themselves, so many are read before they are asked again.
+const MERGED_PAGES: u32 = 8;
 
 type Fetched = Result<(Rows, Option<Box<Trace>>), Failure>;
 
@@ -34,6 +36,8 @@ pub(super) struct Scan {
     snapshot: Option<Snapshot>,
     page_timeout_ms: u32,
     rows_left: u64,
+    /// Of a count. The copies may count the next one themselves at zero.
+    pages_to_merge: u32,
     /// The next page, which the replicas read while the last is encoded.
     ahead: Option<(oneshot::Receiver<Fetched>, Held)>,
 }
@@ -88,6 +92,7 @@ impl Scan {
             snapshot,
             page_timeout_ms,
             rows_left,
+            pages_to_merge: 0,
             ahead: None,
         })
     }
@@ -117,6 +122,21 @@ impl Scan {
         if snapshot.is_none() {
             frontend.home(read.deadline).await?;
         }
+        let has_no_limit = self.rows_left > u64::MAX / 2;
+        let is_plain_count =
+            matches!(shown, Shown::Count) && snapshot.is_none() && has_no_limit && !read.trace;
+        if is_plain_count && self.pages_to_merge == 0 {
+            if let Some((count, more_after)) = home.server.delegates.count(read).await {
+                read.query.after.clone_from(&more_after);
+                let rows = Rows { more_after, ..Rows::default() };
+                return Ok(v1::ReadResponse {
+                    count,
+                    ..home.empty_page(&read.relation, read.query.order, &rows, None)
+                });
+            }
+            self.pages_to_merge = MERGED_PAGES;
+        }
+        self.pages_to_merge = self.pages_to_merge.saturating_sub(1);
         let (rows, trace) = match self.ahead.take() {
             Some((fetched, _room)) => fetched.await.unwrap_or_else(|_| Err(delegate_gone()))?,
             None => home.read_page(read, snapshot.as_ref()).await?,
@@ -124,7 +144,8 @@ impl Scan {
         self.rows_left -= rows.entries.len() as u64;
         read.query.rows = self.rows_left.min(read.query.rows as u64) as usize;
         read.query.after.clone_from(&rows.more_after);
-        if snapshot.is_none() && read.query.after.is_some() && self.rows_left > 0 {
+        let reads_on = snapshot.is_none() && (!is_plain_count || self.pages_to_merge > 0);
+        if reads_on && read.query.after.is_some() && self.rows_left > 0 {
             let (sender, receiver) = oneshot::channel();
             let next = Read { deadline: deadline_in(self.page_timeout_ms), ..read.clone() };
             home.server.delegates.start_read(next, caller.trace_id, |page| drop(sender.send(page)));

@@ -31,8 +31,8 @@ pub use quorate_model::RECEIPTS;
 use quorate_model::{KeyRange, ShardId};
 pub use report::{Health, History, NodeReport, Run};
 pub use request::{
-    Answer, Command, Fetched, Floors, Incarnation, Listed, Moment, Op, Part, Progress, Purpose,
-    Refusal, Reply, ReplyTo, Request, Session, Summary,
+    Answer, Command, Counted, Fetched, Floors, Incarnation, Listed, Moment, Op, Part, Progress,
+    Purpose, Refusal, Reply, ReplyTo, Request, Session, Summary,
 };
 pub use stage::Split;
 

@@ -11,7 +11,7 @@ use super::audit::Audit;
 use super::changes::{self, ChangeHistory};
 use super::state::{Shared, Stop};
 use super::{
-    Answer, Floors, Job, Mark, Moment, Op, Refusal, Reply, Request, Session, compare, keys,
+    Answer, Counted, Floors, Job, Mark, Moment, Op, Refusal, Reply, Request, Session, compare, keys,
 };
 use crate::engine::unless_it_panics;
 use crate::runner::Queue;
@@ -143,8 +143,26 @@ fn read(
                 bytes: *bytes as usize,
                 moment,
             };
-            scan(&*settled_view(shared)?, shard, ranges, &bounds, &mut page)?;
+            page.upto = scan(&*settled_view(shared)?, shard, ranges, &bounds, |entry| {
+                page.entries.push(entry)
+            })?;
             Answer::Page(page)
+        }
+        Op::Count { ranges, order, filter, rows } => {
+            let bounds = ScanBounds {
+                order: *order,
+                filter: filter.as_deref(),
+                rows: *rows as usize,
+                bytes: usize::MAX,
+                moment,
+            };
+            let mut counted = Counted::default();
+            counted.upto =
+                scan(&*settled_view(shared)?, shard, ranges, &bounds, |Entry { key, record }| {
+                    counted.live += u32::from(record.is_live(moment.now));
+                    counted.digest ^= record.digest(&key);
+                })?;
+            Answer::Counted(counted)
         }
         Op::Changes { after, interest, bytes, .. } => {
             let (run, state) =
@@ -215,13 +233,14 @@ struct ScanBounds<'a> {
     moment: Moment,
 }
 
+/// Gives the last key that it examined, if it stopped early.
 fn scan(
     view: &dyn View,
     shard: ShardId,
     ranges: &[KeyRange],
     bounds: &ScanBounds<'_>,
-    page: &mut Page,
-) -> Result<(), Stop> {
+    mut found: impl FnMut(Entry),
+) -> Result<Option<Key>, Stop> {
     let most_examined = limits::PAGE_EXAMINED
         .min(limits::PAGE_TESTS / bounds.filter.map_or(1, Filter::cost).max(1));
     let (mut examined, mut examined_bytes, mut rows, mut bytes) = (0, 0, 0, 0);
@@ -230,8 +249,7 @@ fn scan(
         let entry = entry?;
         // Stopping only when there is a next entry saves an empty page at the end of a read.
         if last.is_some() {
-            page.upto = last;
-            break;
+            return Ok(last);
         }
         examined += 1;
         examined_bytes += entry.size();
@@ -248,8 +266,8 @@ fn scan(
             last = Some(entry.key.clone());
         }
         if matches {
-            page.entries.push(entry);
+            found(entry);
         }
     }
-    Ok(())
+    Ok(None)
 }

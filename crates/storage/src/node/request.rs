@@ -128,6 +128,8 @@ pub enum Op {
     Lease(Duration),
     /// Answers [`Answer::Changed`]. With `wait`, it waits up to two seconds for there to be some.
     Changes { after: Mark, interest: Interest, bytes: u32, wait: bool },
+    /// A scan that sends no rows. Answers [`Answer::Counted`].
+    Count { ranges: Arc<[KeyRange]>, order: Order, filter: Option<Arc<Filter>>, rows: u32 },
 }
 
 impl Op {
@@ -147,6 +149,7 @@ impl Op {
                 keys.iter().map(|key| 32 + key.len()).sum()
             }
             Self::Scan { ranges, filter, .. }
+            | Self::Count { ranges, filter, .. }
             | Self::Changes { interest: Interest { ranges, filter }, .. } => {
                 ranges.iter().map(of_range).sum::<usize>()
                     + filter.as_ref().map_or(0, |filter| filter.size())
@@ -247,6 +250,16 @@ pub enum Answer {
     Progress(Progress),
     Mark(Mark, Floors),
     Changed(Box<Changed>),
+    Counted(Counted),
+}
+
+/// Of the records that a scan has found. Copies that give the same have the same.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counted {
+    pub live: u32,
+    pub digest: u128,
+    /// The last key that it examined, if it stopped early.
+    pub upto: Option<Key>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

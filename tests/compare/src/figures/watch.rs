@@ -24,18 +24,22 @@ const LULL: Duration = Duration::from_millis(500);
 type Counts = BoxStream<'static, u64>;
 
 pub async fn measure(effort: Effort) {
-    let (ours, etcd) =
-        (Filled::start(ours::builder(&RELATIONS, ""), data::KEYS).await, Etcd::start().await);
-    ours::fill(&ours.sdk.client, "serializable", 0..data::KEYS).await;
+    let (ours, etcd) = (filled().await, Etcd::start().await);
     for relation in RELATIONS {
         latency(&ours, &etcd, relation, effort).await;
         for watchers in [1, 100] {
             rate(&ours, &etcd, (relation, watchers), effort).await;
         }
-        cost(&ours, relation, effort).await;
+        cost(relation, effort).await;
     }
     repeats(&ours, effort).await;
     handovers(&ours, &etcd, effort).await;
+}
+
+async fn filled() -> Filled {
+    let filled = Filled::start(ours::builder(&RELATIONS, ""), data::KEYS).await;
+    ours::fill(&filled.sdk.client, "serializable", 0..data::KEYS).await;
+    filled
 }
 
 async fn open(watch: Watch) -> Events {
@@ -131,15 +135,14 @@ async fn rate(
 }
 
 /// The runs without watchers are on a cluster that has never had one, and so keeps no history.
-async fn cost(watched: &Filled, relation: &'static str, effort: Effort) {
-    let plain = Filled::start(ours::builder(&RELATIONS, ""), data::KEYS).await;
-    ours::fill(&plain.sdk.client, "serializable", 0..data::KEYS).await;
+async fn cost(relation: &'static str, effort: Effort) {
+    let (watched, plain) = (&filled().await, filled().await);
     let (client, load) = (watched.cluster.client(), Load::writes(effort.run));
     let write = async |to: &Filled| {
-        load::measure(&Sdk::new(to.cluster.client(), relation), load, || {
-            ours::cpu_time(&to.cluster)
-        })
-        .await
+        let sdk = Sdk::new(to.cluster.client(), relation);
+        watched
+            .when_quiet(plain.when_quiet(load::measure(&sdk, load, || ours::cpu_time(&to.cluster))))
+            .await
     };
     let elsewhere = async || {
         let watch = |number| {

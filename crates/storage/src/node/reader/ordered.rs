@@ -134,7 +134,8 @@ fn page_of(view: &dyn View, shard: ShardId, op: &Op, now: Micros) -> Result<Page
                 moment: Moment::new(now, Timestamp::last_at(now)),
             };
             let mut page = Page::default();
-            scan(view, shard, ranges, &bounds, &mut page).map(|()| page)
+            page.upto = scan(view, shard, ranges, &bounds, |entry| page.entries.push(entry))?;
+            Ok(page)
         }
         _ => Err(Refusal::Interrupted.into()),
     }
