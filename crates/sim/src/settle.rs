@@ -64,6 +64,13 @@ fn unsettled(world: &World) -> Option<String> {
         layout.servers().filter_map(|server| world.home(server)).map(|home| home.server.details())
     };
     if !world.is_whole() {
+        for (home, node) in
+            layout.all_nodes().filter_map(|node| Some((world.home(node.server)?, node)))
+        {
+            let (report, alive) =
+                (home.server.local.node(node).report(), home.server.replicas.node_alive(node));
+            tracing::debug!("{} is {alive:?}: {report:?}", layout.node_name(node));
+        }
         return Some(format!(
             "some node is not ready: {:?}",
             details().map(|server| (server.rebuild_notes, server.problems)).collect::<Vec<_>>()

@@ -101,6 +101,13 @@ impl Link {
             return Err(unreachable(stopped("its removal is not committed yet")).into());
         }
 
+        // openraft would go on for ever with a stream that a cut has overtaken. A failure starts another.
+        let is_overtaken = request.prev_log_id.map(|id| id.index)
+            < self.log.inner.lock().purged.map(|id| id.index);
+        if is_overtaken && request.entries.is_empty() && self.lane != Lane::Control {
+            return Err(unreachable(stopped("the entries that it needs have been cut")).into());
+        }
+
         let patience = match self.lane {
             Lane::Control => HEARTBEAT_PATIENCE,
             _ => PATIENCE + Duration::from_secs_f64(bytes_ahead as f64 / SLOWEST_BYTES_PER_SECOND),
