@@ -216,6 +216,9 @@ async fn a_cursor_that_is_garbled_foreign_or_from_before_a_restore_is_a_gap() {
     ] {
         a.kvctl(["watch", "kv", "--cursor", cursor]).await.exits(1, words);
     }
+    a.kvctl(["watch", "kv", "--where", "key = 'x'", "--cursor", &own])
+        .await
+        .exits(1, "another predicate");
     a.kvctl(["watch", "kv", "--where", "value = 'x'"]).await.exits(2, "only key columns");
     a.kvctl(["watch", "serial", "--policy", "one"]).await.exits(2, "serializable");
     a.kvctl(["restore", &file, "--overwrite"]).await.ok();

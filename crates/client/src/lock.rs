@@ -121,6 +121,13 @@ impl Locking {
                 self.create_relation().await?;
                 (Instant::now(), transaction.await?)
             }
+            (_, Err(error)) if error.reason() == Reason::BadInput => {
+                let advice = format!(
+                    "if {} has been altered, drop it: the next lock creates it again",
+                    Lock::RELATION
+                );
+                return Err(error.with_advice(&advice));
+            }
             (sent, answer) => (sent, answer?),
         };
         let Committed { succeeded, reads, timestamp } = committed;
@@ -130,8 +137,8 @@ impl Locking {
         }
         let token = row
             .value
-            .first()
-            .and_then(|token| token.as_int())
+            .iter()
+            .find_map(|token| token.as_int())
             .ok_or_else(Error::unexpected_answer)?;
         let grant = Grant { request: self.clone(), token: token as u64 };
         // The answer may have been so slow that the grant has run out.

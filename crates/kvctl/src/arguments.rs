@@ -34,6 +34,10 @@ pub fn unshielded(text: &str) -> Result<String, Infallible> {
     Ok(text.trim_start_matches(SHIELD).to_owned())
 }
 
+pub fn trimmed(text: &str) -> Result<String, Infallible> {
+    Ok(text.trim().to_owned())
+}
+
 pub fn positive_duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
         Ok(Duration::ZERO) => Err("it must be more than zero".to_owned()),
@@ -73,8 +77,7 @@ pub fn predicate(text: &str) -> Result<Predicate, String> {
 
 /// A column's name, and what follows the first equals sign.
 pub fn pair(text: &str) -> Result<(String, String), &'static str> {
-    let (name, rest) =
-        text.split_once('=').ok_or("write a column's name, then =, then the rest")?;
+    let (name, rest) = text.split_once('=').ok_or("it has no =; write two parts, such as a=b")?;
     Ok((name.trim().to_owned(), rest.to_owned()))
 }
 

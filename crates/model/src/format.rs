@@ -14,8 +14,9 @@ pub const TIMES: RangeInclusive<i64> = -62_135_596_800_000_000..=253_402_300_799
 
 /// Microseconds since 1970, and the nanoseconds that are left over.
 pub fn parse_precise_time(text: &str) -> Result<(i64, u32), &'static str> {
-    let time = DateTime::parse_from_rfc3339(text)
-        .map_err(|_| "a time as in RFC 3339, with its zone, such as 2026-01-31T09:30:00Z")?;
+    let time = DateTime::parse_from_rfc3339(text).map_err(
+        |_| "a time that exists, as in RFC 3339 and with its zone, such as 2026-01-31T09:30:00Z",
+    )?;
     let micros = Some(time.timestamp_micros()).filter(|micros| TIMES.contains(micros));
     Ok((micros.ok_or("a time in the years 1 to 9999")?, time.timestamp_subsec_nanos() % 1000))
 }

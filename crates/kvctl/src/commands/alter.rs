@@ -115,11 +115,13 @@ impl Args {
         let notes = [
             (
                 !self.add.is_empty() || !self.rename.is_empty(),
-                "a typed table of an SDK from before `alter` writes only structs that have every column, by its present name",
+                "programs that were built with the first release's SDK can write only structs that have every column, by its present name",
             ),
-            (self.name.is_some(), "requests that use the old name fail from now on"),
+            (relation.name != self.relation, "requests that use the old name fail from now on"),
             (
-                changes_policies && relation.guarantee == Guarantee::Linearizable,
+                changes_policies
+                    && !self.manner.wait
+                    && relation.guarantee == Guarantee::Linearizable,
                 "requests meet both the old policies and the new, until `kvctl layout wait` returns",
             ),
         ];

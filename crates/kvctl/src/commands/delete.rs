@@ -23,7 +23,7 @@ Examples:
 pub struct Args {
     relation: String,
     /// Every key column
-    #[arg(value_parser = arguments::unshielded, required_unless_present_any = ["file", "predicate"])]
+    #[arg(value_parser = arguments::unshielded, required_unless_present_any = ["file", "predicate", "dry_run"])]
     key: Vec<String>,
     /// Keys or whole rows, as JSON Lines or CSV; - is stdin
     #[arg(long, conflicts_with_all = ["key", "condition"])]
@@ -33,7 +33,7 @@ pub struct Args {
     #[arg(conflicts_with_all = ["key", "file", "condition", "trace", "request_id"])]
     predicate: Option<Predicate>,
     /// With --where: count the rows, and delete nothing
-    #[arg(long, conflicts_with_all = ["key", "file"])]
+    #[arg(long, requires = "predicate", conflicts_with_all = ["key", "file"])]
     dry_run: bool,
     #[command(flatten)]
     delivery: Delivery,

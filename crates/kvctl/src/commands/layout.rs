@@ -39,7 +39,7 @@ pub struct Manner {
     pub dry_run: bool,
     /// Stay until the change is over, however long that takes
     #[arg(long, conflicts_with = "dry_run")]
-    wait: bool,
+    pub wait: bool,
 }
 
 impl Manner {

@@ -54,7 +54,7 @@ pub struct Selection {
     #[arg(long)]
     reverse: bool,
     /// Print only these columns
-    #[arg(long, value_delimiter = ',', value_name = "COLUMN,...")]
+    #[arg(long, value_delimiter = ',', value_name = "COLUMN,...", value_parser = arguments::trimmed)]
     select: Vec<String>,
     /// Add each row's stamp and expiry, as $timestamp and $expires_at
     #[arg(long)]

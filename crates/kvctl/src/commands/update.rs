@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use quorate_client::{Column, Condition, Operation, Patch, Predicate, Relation, Value};
+use quorate_client::{Column, ColumnType, Condition, Operation, Patch, Predicate, Relation, Value};
 
 use super::write::NO_MATCH;
 use crate::arguments;
@@ -95,7 +95,10 @@ impl Args {
             patch = patch.set(name, value(name, text)?);
         }
         for (name, text) in &self.add {
-            patch = patch.add(name, value(name, text)?);
+            // The cluster says why nothing can be added to any other.
+            let is_number =
+                matches!(value_column(relation, name)?.kind, ColumnType::Int | ColumnType::Float);
+            patch = patch.add(name, if is_number { value(name, text)? } else { text.into() });
         }
         Ok(match self.ttl {
             Some(ttl) => patch.ttl(ttl),

@@ -41,7 +41,11 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
     watch = args.predicate.into_iter().fold(watch, |watch, test| watch.matching(test));
     watch =
         if args.initial { watch.initial() } else { watch.resume(args.cursor.unwrap_or_default()) };
-    interrupt::exit_with(|| Failure::new(Exit::Done, ""));
+    let signal = interrupt::signal();
+    let ended = async {
+        tokio::select! { () = signal => {}, () = reader_gone() => {} }
+    };
+    interrupt::exit_at(ended, || Failure::new(Exit::Done, ""));
     let (format, mut events) = (globals.format(), watch.events());
     let (mut out, mut cursor) = (BufWriter::new(io::stdout()), None);
     let mut header = (format == Format::Csv).then_some("event,timestamp,row,expires_at,cursor\n");
@@ -73,6 +77,18 @@ pub async fn run(args: Args, globals: &Globals) -> Result {
             say(format!("watching {}", relation.name));
         }
     }
+}
+
+/// A quiet watch would not find out by writing that its pipe has been closed.
+async fn reader_gone() {
+    #[cfg(unix)]
+    if let Ok(own) = std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()
+        && let Ok(out) = tokio::net::unix::pipe::Sender::from_owned_fd_unchecked(own)
+        && out.ready(tokio::io::Interest::ERROR).await.is_ok()
+    {
+        return;
+    }
+    std::future::pending().await
 }
 
 fn line(format: Format, relation: &Relation, event: &Event) -> String {

@@ -57,5 +57,6 @@ fn a_malformed_one_is_refused_with_a_form_that_works() {
         cluster.run(&format!("write malformed {}", row.join(" "))).exits(2, &[words]);
     }
     cluster.run("read malformed --where `at > 'yesterday'`").exits(2, &["RFC 3339"]);
+    cluster.run("delete malformed --where `at > 1800000000`").exits(2, &["single quotes"]);
     assert_eq!(cluster.run("export malformed").ok(), "");
 }

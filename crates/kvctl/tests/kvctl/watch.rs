@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Cluster, interrupt};
+use crate::harness::{Cluster, eventually, interrupt};
 
 #[test]
 fn each_event_is_a_line_of_json_that_comes_at_once() {
@@ -31,4 +31,15 @@ fn each_event_is_a_line_of_json_that_comes_at_once() {
     );
     assert!(changes[1]["expires_at"].is_string());
     interrupt(child).ok();
+}
+
+#[test]
+fn a_quiet_watch_ends_when_its_reader_has_gone() {
+    let cluster = Cluster::shared();
+    cluster.run("relation create unread --key key:int").ok();
+    cluster.run("write unread 1").ok();
+    let mut child = cluster.spawn("watch unread --initial");
+    BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    eventually(|| child.try_wait().unwrap().is_some());
+    assert!(child.wait().unwrap().success());
 }

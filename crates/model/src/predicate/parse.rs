@@ -186,6 +186,13 @@ impl Parser<'_> {
     fn prefix(&mut self, column: usize) -> Result<Test, Failure> {
         let Column { name, kind, .. } = &self.columns[column];
         match kind.base() {
+            _ if *kind == ColumnType::Uuid
+                && matches!(&self.token, Token::Text(text) if ColumnType::Bytes.parse(text).is_err()) =>
+            {
+                Err(self.refuse(format!(
+                    "a part of the uuid {name} is written in hex, such as x'67e5'"
+                )))
+            }
             // A part of a UUID, or of JSON, is none itself.
             base @ (ColumnType::String | ColumnType::Bytes) => {
                 self.value(&Column::new(name, base)).map(Test::StartsWith)
@@ -210,7 +217,10 @@ impl Parser<'_> {
             (Token::Text(text) | Token::Quoted(text), ColumnType::Uuid) if text.ends_with("==") => {
                 kind.base().parse(text)
             }
-            (Token::Number(text), ColumnType::Timestamp) if text.parse::<i64>().is_ok() => {
+            // Ten digits are likely seconds, and thirteen milliseconds.
+            (Token::Number(text), ColumnType::Timestamp)
+                if text.parse::<i64>().is_ok() && ![10, 13].contains(&text.len()) =>
+            {
                 kind.base().parse(text)
             }
             (Token::Number(text), ColumnType::Int | ColumnType::Float)

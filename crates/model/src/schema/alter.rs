@@ -43,7 +43,12 @@ impl Schema {
             let column = &mut self.value[place];
             column.history.former_name = Some(std::mem::replace(&mut column.name, new.clone()));
         }
-        for Column { name, kind, .. } in add {
+        for (at, Column { name, kind, .. }) in add.iter().enumerate() {
+            if add[..at].iter().any(|earlier| earlier.name == *name) {
+                return Err(Failure::bad_input(format!(
+                    "column {name} is added twice; name it once"
+                )));
+            }
             if self.columns().any(|own| own.is_live() && own.name == *name) {
                 return Err(Failure::bad_input(format!(
                     "there is a column {name} already; for another type, drop it and add it again, which empties it"

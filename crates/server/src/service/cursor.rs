@@ -17,6 +17,8 @@ const VERSION: u8 = 1;
 pub(super) struct Cursor {
     pub cluster: ClusterId,
     pub relation: RelationId,
+    /// A hash of which keys are watched.
+    pub keys: u64,
     pub given: Micros,
     pub position: Bytes,
 }

@@ -10,8 +10,10 @@ use quorate_consensus::LogWatcher;
 use quorate_model::predicate::Plan;
 use quorate_model::{Column, Entry, Failure, Reason, Relation, RelationId, Right, limits};
 use quorate_replication::{BOOKMARK_INTERVAL, Batch, Since, Watch, Watcher};
+use quorate_storage::encode;
 use quorate_wire::{decode_policy, decode_predicate, encode_row, v1};
 use tokio::time::{Instant, sleep};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::caller::Caller;
 use super::cursor::{Cursor, check_age};
@@ -81,6 +83,8 @@ pub(super) struct Stream {
     caller: Caller,
     source: Source,
     relation: Arc<Relation>,
+    /// See [`Cursor::keys`].
+    keys: u64,
     described: Option<u32>,
     /// What is left of the last batch.
     entries: VecDeque<Entry>,
@@ -113,23 +117,6 @@ impl Stream {
             0 => server.catalog.current().find(&request.relation).cloned()?,
             id => find(home, RelationId(id), &request.relation)?,
         };
-        let since = match cursor {
-            Some(cursor) if cursor.cluster != home.cluster => {
-                return Err(Failure::gap("the cursor is of another cluster"));
-            }
-            Some(cursor) if cursor.relation != relation.id => {
-                return Err(Failure::gap(format_args!(
-                    "the cursor is of another relation, or {} has been replaced or restored since",
-                    relation.name
-                )));
-            }
-            Some(cursor) => {
-                check_age(server.clock.now().since(cursor.given), server.settings.history)?;
-                Since::Bookmark(cursor.position)
-            }
-            None if request.initial => Since::Rows,
-            None => Since::Now,
-        };
         let columns: Vec<Column> = relation.schema.columns().cloned().collect();
         let plan = Plan::new(
             &relation,
@@ -140,6 +127,27 @@ impl Stream {
                 "a watch tests only key columns, since a delete has no others; test the values of its events yourself",
             ));
         }
+        let keys = xxh3_64(&encode(&plan.interest(&(0..=u64::MAX))));
+        let since = match cursor {
+            Some(cursor) if cursor.cluster != home.cluster => {
+                return Err(Failure::gap("the cursor is of another cluster"));
+            }
+            Some(cursor) if cursor.relation != relation.id => {
+                return Err(Failure::gap(format_args!(
+                    "the cursor is of another relation, or {} has been replaced or restored since",
+                    relation.name
+                )));
+            }
+            Some(cursor) if cursor.keys != keys => {
+                return Err(Failure::gap("the cursor is of a watch with another predicate"));
+            }
+            Some(cursor) => {
+                check_age(server.clock.now().since(cursor.given), server.settings.history)?;
+                Since::Bookmark(cursor.position)
+            }
+            None if request.initial => Since::Rows,
+            None => Since::Now,
+        };
         let (plan, policy) = (Arc::new(plan), decode_policy(&request.policy)?);
         let watch = Watch { relation: Arc::clone(&relation), plan, policy, since };
         let source = match relation.is_ordered() {
@@ -153,6 +161,7 @@ impl Stream {
             caller,
             source,
             relation,
+            keys,
             described: None,
             entries,
             bookmark: None,
@@ -168,6 +177,7 @@ impl Stream {
             let frontend = Arc::clone(&self.seat.frontend);
             self.room = None;
             let fetched = frontend.draining.run_until_cancelled(self.fetch()).await;
+            find(&self.home, self.relation.id, &self.relation.name)?;
             fetched.unwrap_or_else(|| Err(frontend.not_ready("is stopping")))?;
         }
         let server = &self.home.server;
@@ -188,7 +198,9 @@ impl Stream {
         }
         if let Some(position) = self.bookmark.take_if(|_| self.entries.is_empty()) {
             let (cluster, given) = (self.home.cluster, server.clock.now());
-            response.cursor = Cursor { cluster, relation: relation.id, given, position }.to_text();
+            response.cursor =
+                Cursor { cluster, relation: relation.id, keys: self.keys, given, position }
+                    .to_text();
         }
         self.hold();
         Ok(Some((response, self)))

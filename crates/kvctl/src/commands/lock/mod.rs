@@ -28,7 +28,7 @@ pub struct Args {
     #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
     name: String,
     /// How long the lock outlasts a holder that has died
-    #[arg(long, default_value = "10s", value_parser = arguments::ttl, value_name = "DURATION", allow_hyphen_values = true)]
+    #[arg(long, default_value = "10s", value_parser = arguments::positive_duration, value_name = "DURATION", allow_hyphen_values = true)]
     ttl: Duration,
     /// The command, and its arguments
     #[arg(last = true, required = true)]
