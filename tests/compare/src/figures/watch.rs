@@ -155,6 +155,8 @@ async fn cost(relation: &'static str, effort: Effort) {
     };
     let stopped = async || {
         let _unread = open(client.watch(relation)).await;
+        // Until its connection's window is full, it is as good as read.
+        ours::fill(&client, relation, 0..data::KEYS).await;
         write(watched).await
     };
     let pairs = interleave(effort.rounds, elsewhere, async || write(&plain).await).await;
