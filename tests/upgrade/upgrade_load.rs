@@ -181,7 +181,12 @@ async fn count(shared: Arc<Shared>, answered: Arc<AtomicU64>) -> Vec<Entry> {
 async fn retry(shared: &Shared) -> usize {
     let receipts = shared.receipts.lock().clone();
     let again = stream::iter(&receipts).for_each_concurrent(16, async |(transaction, first)| {
-        assert_eq!(&transaction.clone().timeout(PATIENCE).await.unwrap(), first);
+        let mut answer = transaction.clone().timeout(PATIENCE).await.unwrap();
+        // Its rows have the columns that have been added since.
+        for (row, then) in answer.reads.iter_mut().flatten().zip(first.reads.iter().flatten()) {
+            assert!(row.value.drain(then.value.len()..).all(|added| added.is_null()));
+        }
+        assert_eq!(&answer, first);
     });
     again.await;
     receipts.len()
