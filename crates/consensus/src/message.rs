@@ -74,6 +74,8 @@ pub(crate) enum Question {
     },
     /// Answered with some of the entries that follow, or with why there are none.
     History(LogPosition),
+    /// Answered once the receiver keeps its log for watchers until then.
+    Lease(Micros),
 }
 
 /// `counts` says that the receiver's answer may count toward a majority.

@@ -272,6 +272,10 @@ impl Member {
             Ok(Question::History(position)) => {
                 Box::pin(async move { Ok(encode(&self.log().entries_after(position))) })
             }
+            Ok(Question::Lease(until)) => Box::pin(async move {
+                self.accept_lease(until).await;
+                Ok(encode(&()))
+            }),
             Ok(Question::Spread(version)) => Box::pin(async move {
                 self.server.catalog.spread(version, Instant::now() + SPREAD_PATIENCE).await;
                 Ok(encode(&()))

@@ -49,7 +49,7 @@ impl Member {
     pub async fn watch(self: &Arc<Self>, watch: Watch) -> Result<LogWatcher, Failure> {
         let Watch { relation, plan, policy, since } = watch;
         relation.check_override(policy.as_ref())?;
-        self.renew_history();
+        self.spread_lease().await;
         let (deadline, interest) = (Instant::now() + PATIENCE, plan.interest(&(0..=u64::MAX)));
         let (initial, goal) = if let Since::Rows = since {
             let query = Query::new(Selector::Where(plan), limits::DEFAULT_PAGE_ROWS);

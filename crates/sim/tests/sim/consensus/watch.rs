@@ -287,3 +287,17 @@ fn two_grants_that_are_decided_together_get_different_indexes() {
         assert_eq!(tokens.len(), 8);
     });
 }
+
+#[test]
+fn a_cursor_outlasts_a_server_that_dies_as_soon_as_it_has_given_it() {
+    with_cluster(watched(|_| {}), async |cluster| {
+        let [_, home, other] = cluster.roles().await;
+        let mut stream = cluster.watch(home, "s", Since::Now).await.unwrap();
+        let bookmark = stream.next().await.unwrap().bookmark.unwrap();
+        cluster.kill(home);
+        cluster.change(other, "s", (1, Some(1)), None).await.unwrap();
+        cluster.world.restart(home).await;
+        sleep(Duration::from_secs(10)).await;
+        assert_eq!(cluster.since(other, "s", &bookmark).await.unwrap(), [(1, Some(1))]);
+    });
+}
