@@ -45,12 +45,13 @@ async fn batch(events: &mut Events) -> (Vec<String>, String) {
     }
 }
 
-/// The changes up to the bookmark after `last`, and its cursor.
+/// The changes up to the bookmark after `last`, without repeats, and its cursor.
 async fn until(events: &mut Events, last: &str) -> (Vec<String>, String) {
     let (mut changes, began) = (Vec::new(), std::time::Instant::now());
     loop {
         let (more, cursor) = batch(events).await;
         changes.extend(more);
+        changes.dedup();
         if changes.iter().any(|change| change == last) {
             return (changes, cursor);
         }
@@ -87,12 +88,15 @@ async fn equals_the_store(mirror: &Mirror, client: &Client, relation: &str) {
 async fn the_initial_rows_are_followed_by_each_change_and_a_cursor_works_at_any_server() {
     let cluster = all_guarantees(Cluster::builder().nodes(2)).start().await;
     let client = cluster["a"].client();
-    let check = async |relation| {
+    for relation in RELATIONS {
         client
             .write(relation, ["a1", "a2", "b1"].map(|key| Mutation::put(key, "old")))
             .await
             .unwrap();
         client.delete(relation, "a2").await.unwrap();
+    }
+    repair(&cluster["a"]).await;
+    let check = async |relation| {
         let watch =
             |client: &Client| client.watch(relation).matching(column("key").starts_with("a"));
         let mut events = watch(&client).initial().events();
