@@ -187,8 +187,17 @@ async fn a_watcher_that_stops_reading_holds_up_no_write_and_is_told_of_its_gap()
         for key in numbered(20) {
             client.put(relation, key, &*value).timeout(PATIENCE).await.unwrap();
         }
-        let lag = async || metric(&cluster["a"], "watch_lag_seconds", &[]).await;
-        wait_until("it has fallen far behind", async || lag().await > Some(5.0)).await;
+        // One that is only slow lags too, but what waits for it keeps changing.
+        let mut unsent = (None, std::time::Instant::now());
+        wait_until("it has stood still for longer than the history", async || {
+            let bytes = metric(&cluster["a"], "client_buffer_bytes", &[("stage", "unsent")]).await;
+            if bytes != unsent.0 {
+                unsent = (bytes, std::time::Instant::now());
+            }
+            bytes > Some(MIB as f64 / 2.0) && unsent.1.elapsed() > Duration::from_secs(5)
+        })
+        .await;
+        assert!(metric(&cluster["a"], "watch_lag_seconds", &[]).await > Some(2.0));
         assert_eq!(failure(events).await.reason(), Reason::Gap, "{relation}");
         cluster["b"].kvctl(["watch", relation, "--cursor", &cursor]).await.exits(1, "initial rows");
     }
