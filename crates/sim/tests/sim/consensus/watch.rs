@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use quorate_consensus::{Branch, Edit, RowId};
-use quorate_model::{Mutation, Policy, Reason, Timestamp, Update, UpdateSpec};
-use quorate_replication::{Since, Write};
+use quorate_model::{Policy, Reason, Update, UpdateSpec};
+use quorate_replication::Since;
 use quorate_sim::watchers::Stream;
 use quorate_storage::node::{Op, Request};
 use tokio::time::sleep;
@@ -31,25 +31,7 @@ impl Cluster {
         (number, value): Change,
         policy: Option<Policy>,
     ) -> Result<(), Failure> {
-        let relation = self.relation(name);
-        let delete = Mutation::delete(key(&relation, number));
-        let mutations =
-            vec![value.map_or(delete, |value| put(&relation, number, value, Lifetime::Forever))];
-        if relation.is_ordered() {
-            return self
-                .run(home, Transaction::write(relation.id, mutations), None)
-                .await
-                .map(drop);
-        }
-        let write = Write {
-            relation,
-            mutations,
-            policy,
-            after: Timestamp::ZERO,
-            deadline: soon(),
-            trace: false,
-        };
-        self.world.home(home).unwrap().server.delegates.write(write).await.map(drop)
+        self.store((home, name), [number], value, policy).await
     }
 
     async fn watch(&self, home: ServerId, name: &str, since: Since) -> Result<Stream, Failure> {
