@@ -1,0 +1,103 @@
+"""Whole programs: how they start, fork and end."""
+
+import asyncio
+import inspect
+import re
+import subprocess
+import sys
+
+import pytest
+import quorate
+from cluster import PATIENCE, ROOT
+from quorate import AsyncClient, BadInputError, Client
+
+
+def run(program, *arguments):
+    command = [sys.executable, "-c", program, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("name", ["Client", "Lock"])
+def test_the_blocking_classes_have_the_same_calls(name):
+    def calls(kind):
+        members = {key: own for key, own in vars(kind).items() if not key.startswith("_")}
+        return {
+            key: callable(own) and inspect.signature(own).parameters for key, own in members.items()
+        }
+
+    assert calls(getattr(quorate, name)) == calls(getattr(quorate, f"Async{name}"))
+    assert inspect.signature(Client) == inspect.signature(AsyncClient)
+
+
+def test_a_closed_client_refuses_calls(db, create):
+    rows = create()
+    watch = db.watch(rows)
+    next(watch)
+    db.close()
+    for call in (lambda: db.get(rows, 1), lambda: list(db.scan(rows)), lambda: list(watch)):
+        with pytest.raises(BadInputError, match="closed"):
+            call()
+    watch.close()
+
+
+def test_an_async_client_stays_in_its_loop(cluster):
+    db = AsyncClient(cluster.endpoints)
+    asyncio.run(db.relations())
+    with pytest.raises(BadInputError, match="event loop"):
+        asyncio.run(db.relations())
+
+
+BLOCKING = """
+db = quorate.Client(sys.argv[1])
+watch = db.watch(sys.argv[2])
+next(watch)
+db.lock(sys.argv[2]).acquire()
+"""
+ASYNC = """
+async def main():
+    await anext(quorate.AsyncClient(sys.argv[1]).watch(sys.argv[2]))
+asyncio.run(main())
+"""
+
+
+@pytest.mark.parametrize("program", [BLOCKING, ASYNC], ids=["blocking", "async"])
+def test_a_program_that_closes_nothing_ends_quietly(cluster, create, program):
+    done = run(f"import asyncio, sys, quorate{program}", cluster.endpoints[0], create())
+    assert done.stderr == ""
+
+
+def test_a_forked_child_works_unless_a_client_was_open(cluster):
+    program = """
+import os, sys, quorate
+def in_child():
+    if os.fork():
+        return os.wait()
+    try:
+        with quorate.Client(sys.argv[1]) as own:
+            own.relations()
+        print("works", flush=True)
+    except quorate.QuorateError as error:
+        print(error, flush=True)
+    os._exit(0)
+with quorate.Client(sys.argv[1]) as db:
+    db.relations()
+    in_child()
+in_child()
+"""
+    while_open, once_closed = run(program, cluster.endpoints[0]).stdout.splitlines()
+    assert "forked while a client was open" in while_open
+    assert once_closed == "works"
+
+
+def test_the_manuals_examples_run(cluster):
+    manual = (ROOT / "docs" / "python.md").read_text()
+    examples = re.findall(r"^```python\n(.*?)^```", manual, re.MULTILINE | re.DOTALL)
+    # The one with TLS needs a cluster of another kind.
+    program = "\n".join(example for example in examples if "ca_certificate" not in example)
+    for port, endpoint in enumerate(cluster.endpoints, 7401):
+        program = program.replace(f"127.0.0.1:{port}", endpoint)
+    assert len(examples) > 5
+    expected = re.findall(r"print\(.*\)  # (.*)", program)
+    assert run(program).stdout.splitlines() == expected
