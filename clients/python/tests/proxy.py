@@ -21,9 +21,13 @@ class Proxy:
         """On the connections that are open now. Requests still arrive."""
         self._muted.update(self._sockets)
 
-    def cut_after(self, answer_bytes):
-        """Cuts the connections once the server has sent about so much more."""
-        self._allowance = answer_bytes
+    def lose_answers_after(self, count):
+        """Once the server has sent about so many more bytes."""
+        self._allowance = count
+
+    @property
+    def is_losing(self):
+        return bool(self._muted)
 
     def cut(self):
         """Breaks the connections that are open now. New ones work."""
@@ -61,7 +65,7 @@ class Proxy:
                     self._allowance -= len(data)
                     if self._allowance < 0:
                         self._allowance = None
-                        self.cut()
+                        self.lose_answers()
                 if not (are_answers and source in self._muted):
                     sink.sendall(data)
         with suppress(OSError):

@@ -68,7 +68,7 @@ def test_each_write_keeps_its_policy_and_its_expiry(cluster, run, create, db):
             [
                 db.put(rows, {"id": 1}, ttl=3600),
                 db.put(rows, {"id": 2}, policy="all"),
-                db.put(rows, {"id": 3}),
+                db.put(rows, {"id": 3}, policy="quorum"),
             ]
         )
 

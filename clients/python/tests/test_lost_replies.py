@@ -115,15 +115,27 @@ def test_closing_the_client_leaves_a_sent_write_unknown(db, create, unanswered):
     assert isinstance(call.exception(), UnknownOutcomeError)
 
 
-def test_a_scan_goes_on_with_every_row_once_unless_it_is_a_snapshot(db, connect, create, proxy):
-    tunable, serializable = create(), create("serializable")
-    for rows in (tunable, serializable):
-        db.put_many(rows, [{"id": id, "note": "x" * 1000} for id in range(5000)])
+@pytest.fixture
+def interrupted_scan(db, create, proxy):
+    """The ids from a scan whose connection breaks after its first page."""
 
-    proxy.cut_after(2_500_000)
-    assert [row["id"] for row in db.scan(tunable, limit=4500)] == list(range(4500))
+    def scan(guarantee):
+        rows = create(guarantee)
+        db.put_many(rows, [{"id": id, "note": "x" * 1000} for id in range(4000)])
+        proxy.lose_answers_after(2_500_000)
+        for row in db.scan(rows, limit=3500):
+            if row["id"] == 0:
+                proxy.cut()
+            yield row["id"]
+
+    return scan
+
+
+def test_a_scan_goes_on_elsewhere_with_every_row_once(db, interrupted_scan):
+    assert list(interrupted_scan("tunable")) == list(range(3500))
     assert db.home == "us"
 
-    proxy.cut_after(4_000_000)
+
+def test_a_scan_of_a_snapshot_fails_instead(interrupted_scan):
     with pytest.raises(NotAppliedError, match="snapshot is lost"):
-        list(connect(proxy.address).scan(serializable))
+        list(interrupted_scan("serializable"))

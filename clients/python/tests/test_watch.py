@@ -2,7 +2,7 @@ import asyncio
 import time
 
 import pytest
-from cluster import PATIENCE
+from cluster import PATIENCE, eventually
 from quorate import (
     AsyncClient,
     BadInputError,
@@ -75,22 +75,33 @@ def test_a_watch_misses_nothing_when_its_server_is_killed(cluster, connect, othe
     assert db.home == "us"
 
 
-def test_a_transaction_that_is_cut_short_comes_once_and_whole(connect, other, create, proxy):
+LARGE_ROWS = [{"id": id, "note": "x" * 100_000} for id in range(60)]
+
+
+def test_a_transaction_that_is_cut_short_comes_once_and_whole(
+    connect, other, create, proxy, background
+):
     rows = create("serializable")
     watch = connect(proxy.address).watch(rows)
     next(watch)
-    proxy.cut_after(6_000_000)
-    other.put_many(rows, [{"id": id, "note": "x" * 100_000} for id in range(80)])
-    other.put(rows, {"id": 80})
-    assert sorted(event.row["id"] for event in changes(watch, 81)) == list(range(81))
+    reader = background(changes, watch, 61)
+    proxy.lose_answers_after(4_500_000)
+    other.put_many(rows, LARGE_ROWS)
+    eventually(lambda: proxy.is_losing)
+    other.put(rows, {"id": 60})
+    proxy.cut()
+    assert sorted(event.row["id"] for event in reader.result()) == list(range(61))
 
 
 def test_initial_rows_that_are_cut_short_are_an_error(connect, other, create, proxy):
     rows = create()
-    other.put_many(rows, [{"id": id, "note": "x" * 100_000} for id in range(80)])
-    proxy.cut_after(6_000_000)
+    other.put_many(rows, LARGE_ROWS)
+    proxy.lose_answers_after(4_500_000)
+    watch = connect(proxy.address).watch(rows, initial=True)
+    next(watch)
+    proxy.cut()
     with pytest.raises(NotAppliedError, match="initial rows are not whole"):
-        changes(connect(proxy.address).watch(rows, initial=True), 81)
+        changes(watch, 60)
 
 
 def test_a_watch_gives_up_after_its_patience(connect, create, proxy):
