@@ -68,8 +68,7 @@ def test_a_program_that_closes_nothing_ends_quietly(cluster, create, program):
     assert done.stderr == ""
 
 
-def test_a_forked_child_works_unless_a_client_was_open(cluster):
-    program = """
+FORKING = """
 import os, sys, quorate
 def in_child():
     if os.fork():
@@ -83,12 +82,20 @@ def in_child():
     os._exit(0)
 with quorate.Client(sys.argv[1]) as db:
     db.relations()
+    if sys.argv[2] == "closed":
+        db.close()
     in_child()
-in_child()
 """
-    while_open, once_closed = run(program, cluster.endpoints[0]).stdout.splitlines()
-    assert "forked while a client was open" in while_open
-    assert once_closed == "works"
+
+
+def test_a_child_that_is_forked_after_a_close_works(cluster):
+    assert run(FORKING, cluster.endpoints[0], "closed").stdout == "works\n"
+
+
+def test_a_child_that_is_forked_before_a_close_is_told_why_not(cluster, monkeypatch):
+    # Otherwise gRPC restarts its threads in the child, and they sometimes abort it first.
+    monkeypatch.setenv("GRPC_ENABLE_FORK_SUPPORT", "0")
+    assert "forked while a client was open" in run(FORKING, cluster.endpoints[0], "open").stdout
 
 
 def test_the_manuals_examples_run(cluster):

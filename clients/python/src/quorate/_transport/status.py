@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +13,8 @@ from .. import _wire as wire
 from .._errors import QuorateError, broken, failure, silence
 
 _Code = grpc.StatusCode
+# What gRPC puts before the cause. Its "UNKNOWN" there could be taken for the outcome.
+_PREAMBLE = re.compile(r"^.*last error: [A-Z_]+: (ipv[46]:\S+: )?")
 _REASONS = {
     number: name.removeprefix("REASON_").lower()
     for name, number in vars(wire).items()
@@ -72,7 +75,7 @@ def from_status(status: grpc.aio.AioRpcError, endpoint: str) -> QuorateError:
     if explained is not None:
         trace_id = trace_id_in(trailers) or trace_id_in(status.initial_metadata())
         return traced(from_failure(explained), trace_id)
-    cause = (status.details() or status.code().name).rpartition("last error: ")[2]
+    cause = _PREAMBLE.sub("", status.details() or status.code().name)
     match status.code():
         case _Code.UNAUTHENTICATED:
             return failure("unauthenticated", cause)
