@@ -2,12 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use quorate_model::{Outcome, Reason};
+use quorate_model::{Mutation, Outcome, Reason, Schema, StampId, Value};
 use quorate_replication::message::Lane;
 use quorate_storage::engine::{Fault, Room};
 use tokio::time::sleep;
-
-use quorate_model::StampId;
 
 use super::*;
 
@@ -158,5 +156,38 @@ fn requests_that_have_timed_out_still_count_while_a_stalled_leader_holds_them() 
         cluster.world.network.hold(|_| false);
         sleep(Duration::from_secs(5)).await;
         cluster.write(leader, [1], 2).await.unwrap();
+    });
+}
+
+#[test]
+fn a_follower_catches_up_after_a_cut_of_the_log_has_overtaken_its_stream() {
+    const ROWS: i64 = 14;
+    let mut scenario = scenario(&[1, 1, 1]);
+    let columns = ["k:int", "v:bytes"].map(|text| vec![text.parse().unwrap()]);
+    let schema = Schema::new(columns[0].clone(), columns[1].clone());
+    scenario
+        .catalog
+        .create(&RelationSpec { schema, ..serializable("l") }, &scenario.layout)
+        .unwrap();
+    scenario.consensus.as_mut().unwrap().compaction_interval = Duration::from_millis(50);
+    with_cluster(scenario, async |cluster| {
+        let ([leader, slow, _], large) = (cluster.roles().await, cluster.relation("l"));
+        sleep(Duration::from_secs(1)).await;
+
+        // More than may be on its way to one follower, so that the rest is still unsent at the cut.
+        let network = &cluster.world.network;
+        network.hold(move |packet| packet.to == slow && packet.lane == Lane::Requests);
+        for number in 0..ROWS {
+            let value = [Value::Bytes(vec![1; 1_000_000])].into_iter();
+            let row = Mutation::put(&large, key(&large, number), value, Lifetime::Forever).unwrap();
+            cluster.run(leader, Transaction::write(large.id, vec![row]), None).await.unwrap();
+        }
+        cluster.until("the leader has cut its log", || cluster.logged(leader) == 0).await;
+        network.hold(|_| false);
+        network.release(|_| true);
+
+        let (node, shard) = (NodeId { server: slow, index: 0 }, large.shards().next().unwrap());
+        let has_all = || cluster.world.stored(node, shard).len() == ROWS as usize;
+        cluster.until("the follower has every row", has_all).await;
     });
 }
