@@ -38,7 +38,7 @@ COPY = "replication/src/heal/copy.rs"
 MOVES = "replication/src/heal/moves.rs"
 NODE_MOVES = "storage/src/node/stage/moves.rs"
 
-SCRIPTS = ["consensus::moves", "consensus::losses", "consensus::watch"]
+SCRIPTS = ["consensus::moves", "consensus::losses", "consensus::watch", "consensus::leading"]
 
 MUTANTS = [
     Mutant(
@@ -293,7 +293,7 @@ MUTANTS = [
         "watch: go on where the history is cut",
         [
             ("storage/src/node/changes.rs", "lease.since.max(*cut)", "(if BROKEN { 0 } else { $ })"),
-            ("storage/src/node/changes.rs", "ChangeHistory::load(view)?.cut > after.commits()", "!BROKEN && $"),
+            ("storage/src/node/changes.rs", "ChangeHistory::load(&*view)?.cut > commit", "!BROKEN && $"),
         ],
     ),
     Mutant(
@@ -313,6 +313,14 @@ MUTANTS = [
         [("replication/src/watch/outbox.rs", "if is_settled(&own.holders)", "$ || BROKEN")],
     ),
     Mutant(
+        "watch: share a page with a watcher that is elsewhere",
+        [("replication/src/watch/shared_polls.rs", "self.after, self.bytes", "(!BROKEN).then_some(self.after), self.bytes")],
+    ),
+    Mutant(
+        "watch: read the recent changes across a gap",
+        [("storage/src/node/changes.rs", "self.since? <= commit", "$ || BROKEN")],
+    ),
+    Mutant(
         "watch: skip an entry of the log",
         [("consensus/src/history/waiting.rs", "waiter.send(before)", "waiter.send(if BROKEN { LogPosition::of(entry) } else { before })")],
         consensus=True,
@@ -330,6 +338,11 @@ MUTANTS = [
     Mutant(
         "watch: let two grants share an index",
         [("consensus/src/leader/sequencer.rs", "draft.is_closed", "($ && !BROKEN)")],
+        consensus=True,
+    ),
+    Mutant(
+        "go on with a stream that a cut has overtaken",
+        [("consensus/src/raft/network.rs", "if is_overtaken", "$ && !BROKEN")],
         consensus=True,
     ),
     Mutant(
@@ -406,7 +419,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20_000, help="give up on a mutant after this many")
     parser.add_argument("--check", action="store_true", help="only check that every break still applies")
-    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, losses and watches, and no seeds")
+    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, losses, watches and leading, and no seeds")
     parser.add_argument("names", nargs="*", help="only the breaks with one of these words in their names")
     arguments = parser.parse_args()
     if arguments.check:

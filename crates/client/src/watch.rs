@@ -129,15 +129,16 @@ impl Watch {
     }
 }
 
-/// Events with the description that they go by.
-type Batch = Vec<(Arc<Relation>, Event)>;
+/// The events of one message, with the description that they go by.
+type Part = (Arc<Relation>, std::vec::IntoIter<Event>);
+type Batch = Vec<Part>;
 
 /// A [`Stream`] of a watch's events, which goes on at another server when its own fails. It ends only after
 /// an error. [`Reason::Gap`](crate::Reason::Gap) says that changes may have been missed.
 #[must_use = "a stream does nothing until it is polled"]
 pub struct Events {
     batches: BoxStream<'static, Result<Batch>>,
-    ready: VecDeque<(Arc<Relation>, Event)>,
+    ready: VecDeque<Part>,
     relation: Option<Arc<Relation>>,
 }
 
@@ -161,9 +162,15 @@ impl Stream for Events {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Event>>> {
         loop {
-            if let Some((relation, event)) = self.ready.pop_front() {
-                self.relation = Some(relation);
-                return Poll::Ready(Some(Ok(event)));
+            let Self { ready, relation: last, .. } = &mut *self;
+            while let Some((relation, events)) = ready.front_mut() {
+                if let Some(event) = events.next() {
+                    if !last.as_ref().is_some_and(|last| Arc::ptr_eq(last, relation)) {
+                        *last = Some(Arc::clone(relation));
+                    }
+                    return Poll::Ready(Some(Ok(event)));
+                }
+                ready.pop_front();
             }
             let Some(batch) = ready!(self.batches.poll_next_unpin(context)) else {
                 return Poll::Ready(None);
@@ -273,14 +280,18 @@ impl Follower {
                 Row { key, timestamp, .. } if deleted => Event::Delete { key, timestamp },
                 row => Event::Put(row),
             };
-            batch.extend(events.into_iter().map(|wire| (Arc::clone(relation), event(wire))));
+            let mut part = Vec::with_capacity(events.len() + 1);
+            part.extend(events.into_iter().map(event));
             let is_held = cursor.is_empty()
                 && relation.guarantee == Guarantee::Serializable
                 && !request.cursor.is_empty();
             if !cursor.is_empty() {
                 request.cursor.clone_from(&cursor);
-                batch.push((Arc::clone(relation), Event::Bookmark(cursor)));
+                part.push(Event::Bookmark(cursor));
                 self.is_in_place = true;
+            }
+            if !part.is_empty() {
+                batch.push((Arc::clone(relation), part.into_iter()));
             }
             if !batch.is_empty() && !is_held {
                 (self.source, self.has_begun) = (Some(source), true);

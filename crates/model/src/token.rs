@@ -18,8 +18,19 @@ pub fn encode(relation: RelationId, order: Order, last: &[u8]) -> Bytes {
     let mut token = vec![kind(order)];
     token.put_u32(relation.0);
     token.put_slice(last);
-    token.put_u64(xxh3_64(&token));
-    token.into()
+    with_checksum(token).into()
+}
+
+/// For anything that a client must pass back as it came.
+pub fn with_checksum(mut body: Vec<u8>) -> Vec<u8> {
+    body.put_u64(xxh3_64(&body));
+    body
+}
+
+/// What stands before the checksum, if that holds.
+pub fn checked(token: &[u8]) -> Option<&[u8]> {
+    let (body, sum) = token.split_last_chunk()?;
+    (xxh3_64(body) == u64::from_be_bytes(*sum)).then_some(body)
 }
 
 /// The key after which the read goes on. An empty token starts at the beginning.
@@ -27,9 +38,7 @@ pub fn decode(relation: RelationId, order: Order, token: &[u8]) -> Result<Option
     if token.is_empty() {
         return Ok(None);
     }
-    let sound =
-        token.split_last_chunk().filter(|(body, sum)| xxh3_64(body) == u64::from_be_bytes(**sum));
-    match sound.and_then(|(body, _)| body.split_first_chunk::<5>()) {
+    match checked(token).and_then(|body| body.split_first_chunk::<5>()) {
         Some(([own, id @ ..], last)) if u32::from_be_bytes(*id) == relation.0 => {
             match *own == kind(order) {
                 true => Ok(Some(Key::copy_from_slice(last))),

@@ -14,6 +14,7 @@ use tracing::Instrument;
 
 use crate::extensions::{Consensus, ConsensusSlot, Host};
 use crate::heal::{Hints, ReadRepair};
+use crate::watch::SharedPolls;
 use crate::watchdog::BEAT;
 use crate::{
     AntiEntropy, CatalogCopy, Clock, Delegates, Disks, HealedRows, Heartbeat, Incarnations, Links,
@@ -68,6 +69,7 @@ pub struct Server {
     pub rebuilds: Arc<Rebuilds>,
     pub(crate) hints: Arc<Hints>,
     pub delegates: Arc<Delegates>,
+    pub(crate) shared_polls: SharedPolls,
     pub settings: Settings,
     pub(crate) consensus: ConsensusSlot,
     pub(crate) host: OnceLock<Arc<dyn Host>>,
@@ -178,6 +180,7 @@ impl Server {
             rebuilds: Arc::new(Rebuilds::new(&repair, moves.clone(), consensus.clone())),
             moves,
             delegates: Arc::new(delegates),
+            shared_polls: SharedPolls::default(),
             consensus,
             host: OnceLock::new(),
             membership,

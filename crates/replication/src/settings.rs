@@ -39,6 +39,11 @@ impl Settings {
         self.backlog_bytes / 512
     }
 
+    /// For the pages of changes that are kept for further watchers of the same keys.
+    pub(crate) fn shared_page_bytes(&self) -> usize {
+        self.link_bytes / 4
+    }
+
     /// For the large pages that delegates hold, until all that they need have come.
     pub(crate) fn page_room_bytes(&self) -> u32 {
         u32::try_from(2 * self.link_bytes).unwrap_or(u32::MAX)

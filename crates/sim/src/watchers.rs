@@ -12,7 +12,8 @@ use bytes::Bytes;
 use futures::future::join_all;
 use quorate_consensus::LogWatcher;
 use quorate_model::{
-    Entry, Failure, Guarantee, Key, Policy, Reason, Record, Relation, Selector, Timestamp, Value,
+    Entry, Failure, Guarantee, Key, Policy, Reason, Record, Relation, Selector, ServerId,
+    Timestamp, Value,
 };
 use quorate_replication::{Batch, Since, Watch, Watcher};
 use tokio::time::{Instant, sleep};
@@ -59,6 +60,8 @@ pub(crate) struct Mirror {
     relation: Arc<Relation>,
     keys: std::ops::Range<i64>,
     policy: Option<Policy>,
+    /// The server that it mostly goes to.
+    favourite: Option<ServerId>,
     open: Option<(Home, Stream)>,
     bookmark: Option<Bytes>,
     rows: BTreeMap<Key, Record>,
@@ -74,9 +77,8 @@ pub(crate) struct Mirror {
 /// Runs some until `stop` is set.
 pub(crate) async fn run(world: &World, stop: &Cell<bool>) -> Result<Vec<Mirror>, String> {
     let dice = &world.dice;
-    let follow = async |_| {
+    let follow = async |mut mirror: Mirror| {
         sleep(dice.millis(0..4000)).await;
-        let mut mirror = Mirror::new(world);
         while !stop.get() {
             mirror.step(world).await?;
             if dice.one_in(30) {
@@ -86,7 +88,16 @@ pub(crate) async fn run(world: &World, stop: &Cell<bool>) -> Result<Vec<Mirror>,
         }
         Ok(mirror)
     };
-    join_all((0..dice.number(0..=2)).map(follow)).await.into_iter().collect()
+    let mut mirrors: Vec<Mirror> = (0..dice.number(0..=2)).map(|_| Mirror::new(world)).collect();
+    // Two of the same keys at one server share their requests.
+    if let Some(first) = mirrors.first_mut().filter(|_| dice.one_in(3)) {
+        first.favourite = Some(dice.pick(world.layout().servers()));
+        let (relation, keys) = (Arc::clone(&first.relation), first.keys.clone());
+        let (policy, favourite) = (first.policy.clone(), first.favourite);
+        mirrors.truncate(1);
+        mirrors.push(Mirror { relation, keys, policy, favourite, ..Mirror::new(world) });
+    }
+    join_all(mirrors.into_iter().map(follow)).await.into_iter().collect()
 }
 
 /// Once the cluster has settled. It gives how many mirrors there were, and how many had no gap.
@@ -141,6 +152,7 @@ impl Mirror {
             relation,
             keys: first..scenario.keys,
             policy,
+            favourite: None,
             open: None,
             bookmark: None,
             rows,
@@ -173,7 +185,11 @@ impl Mirror {
     async fn next_batch(&mut self, world: &World) -> Option<Result<Batch, Failure>> {
         let (home, stream) = match self.open.take() {
             Some((home, stream)) => (home, Some(stream)),
-            None => (world.home(world.dice.pick(world.layout().servers()))?, None),
+            None => {
+                let favourite = self.favourite.filter(|_| !world.dice.one_in(4));
+                let any = || world.dice.pick(world.layout().servers());
+                (world.home(favourite.unwrap_or_else(any))?, None)
+            }
         };
         if stream.is_none() && self.bookmark.is_none() {
             (self.rows, self.commits, self.in_place, self.last_stamp) = Default::default();

@@ -8,7 +8,7 @@ mod value;
 pub use failure::{failure_from_status, status_from_failure};
 pub use relation::decode_guarantee;
 pub use request::{
-    Shown, decode_key, decode_mutation, decode_policy, decode_predicate, decode_query,
+    Shown, decode_key, decode_mutation, decode_plan, decode_policy, decode_predicate, decode_query,
     decode_update, encode_row,
 };
 

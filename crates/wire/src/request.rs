@@ -74,6 +74,13 @@ pub fn decode_predicate(
     Predicate::parse(&wire.text, wire.params.into_iter().map(Into::into).collect(), columns, key)
 }
 
+/// How to find the rows that pass a predicate, or all of them.
+pub fn decode_plan(relation: &Relation, wire: Option<v1::Predicate>) -> Result<Arc<Plan>, Failure> {
+    let columns: Vec<Column> = relation.schema.columns().cloned().collect();
+    let predicate = decode_predicate(wire.unwrap_or_default(), &columns, &[])?;
+    Ok(Arc::new(Plan::new(relation, predicate)))
+}
+
 /// The first page that `wire` asks for.
 pub fn decode_query(relation: &Relation, wire: v1::ReadRequest) -> Result<Query, Failure> {
     limits::REQUEST_ROWS.check(wire.keys.len())?;
@@ -89,11 +96,7 @@ pub fn decode_query(relation: &Relation, wire: v1::ReadRequest) -> Result<Query,
                 .map(|key| decode_key(relation, key.columns))
                 .collect::<Result<_, _>>()?,
         ),
-        predicate => {
-            let columns: Vec<Column> = relation.schema.columns().cloned().collect();
-            let predicate = decode_predicate(predicate.unwrap_or_default(), &columns, &[])?;
-            Selector::Where(Arc::new(Plan::new(relation, predicate)))
-        }
+        predicate => Selector::Where(decode_plan(relation, predicate)?),
     };
     let page =
         if wire.page_size == 0 { limits::DEFAULT_PAGE_ROWS } else { wire.page_size as usize };

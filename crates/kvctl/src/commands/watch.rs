@@ -1,13 +1,13 @@
 use std::io::{self, BufWriter, Write};
 
 use futures::FutureExt;
-use quorate_client::{ColumnType, Event, Policy, Predicate, Relation, Value};
+use quorate_client::{Event, Policy, Predicate, Relation, Value};
 
 use crate::arguments;
 use crate::failure::{Exit, Failure, Result};
 use crate::globals::Globals;
 use crate::interrupt;
-use crate::output::{Format, csv, json, printable, say};
+use crate::output::{Format, csv, expiry, json, printable, say};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -94,8 +94,7 @@ async fn reader_gone() {
 fn line(format: Format, relation: &Relation, event: &Event) -> String {
     let (kind, stamp, row, expiry) = match event {
         Event::Put(row) => {
-            let expiry = row.expires_at.and_then(|time| ColumnType::Timestamp.show(&time.into()));
-            ("put", row.timestamp, json::row(relation, row), Some(Value::from(expiry)))
+            ("put", row.timestamp, json::row(relation, row), Some(Value::from(expiry(row))))
         }
         Event::Delete { key, timestamp, .. } => {
             ("delete", *timestamp, json::object(&relation.key, key), None)

@@ -16,7 +16,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use quorate_client::Value;
 
-pub use self::rows::RowPrinter;
+pub use self::rows::{RowPrinter, expiry};
 use self::table::Table;
 use crate::failure::{Failure, Result};
 

@@ -22,7 +22,7 @@ pub(super) fn shown(format: Format, kind: ColumnType, value: &Value) -> Cow<'_, 
 }
 
 /// An expiry beyond the year 9999 shows as that year's end.
-fn expiry(row: &Row) -> Option<String> {
+pub fn expiry(row: &Row) -> Option<String> {
     ColumnType::Timestamp.show(&row.expires_at?.into())
 }
 

@@ -178,47 +178,47 @@ impl Schema {
 
     /// One value for each place. Columns that a later version has added are left out.
     pub fn decode_value(&self, record: &Record) -> Result<Vec<Value>, Failure> {
-        self.split_value(record).map(|(values, _)| values)
+        let (mut rest, mut values) = (record.columns(), Vec::with_capacity(self.value.len()));
+        for column in &self.value {
+            let value = take_field(column, &mut rest).and_then(|field| match field {
+                Some(field) if column.is_live() => value_of(column.kind, field),
+                _ => Some(Value::Null),
+            });
+            values.push(value.ok_or_else(|| damaged("record"))?);
+        }
+        Ok(values)
     }
 
     /// Whether a record has columns that a later version has added.
     pub fn is_older_than(&self, record: &Record) -> bool {
-        self.split_value(record).is_ok_and(|(_, rest)| !rest.is_empty())
-    }
-
-    fn split_value<'a>(&self, record: &'a Record) -> Result<(Vec<Value>, &'a [u8]), Failure> {
-        let (mut rest, mut values) = (record.columns(), Vec::with_capacity(self.value.len()));
-        for column in &self.value {
-            let value = match rest {
-                [] if column.history.added => Value::Null,
-                _ => take_value(column.kind, &mut rest).ok_or_else(|| damaged("record"))?,
-            };
-            values.push(if column.is_live() { value } else { Value::Null });
-        }
-        Ok((values, rest))
+        let mut rest = record.columns();
+        self.value.iter().all(|column| take_field(column, &mut rest).is_some()) && !rest.is_empty()
     }
 }
 
-fn take_value(kind: ColumnType, rest: &mut &[u8]) -> Option<Value> {
-    fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
-        rest.split_off(..N)?.try_into().ok()
+/// The content of the column at the front of a record. The inner `None` is null.
+fn take_field<'a>(column: &Column, rest: &mut &'a [u8]) -> Option<Option<&'a [u8]>> {
+    if (rest.is_empty() && column.history.added) || *rest.split_off_first()? == 0 {
+        return Some(None);
     }
-    if take(rest)? == [0] {
-        return Some(Value::Null);
-    }
-    Some(match kind {
-        ColumnType::Int | ColumnType::Timestamp => Value::Int(i64::from_le_bytes(take(rest)?)),
-        ColumnType::Float => Value::Float(f64::from_le_bytes(take(rest)?)),
-        ColumnType::Bool => Value::Bool(take(rest)? != [0]),
+    let length = match column.kind {
+        ColumnType::Int | ColumnType::Timestamp | ColumnType::Float => 8,
+        ColumnType::Bool => 1,
         ColumnType::String | ColumnType::Bytes | ColumnType::Uuid | ColumnType::Json => {
-            let [low, middle, high] = take(rest)?;
-            let content =
-                rest.split_off(..u32::from_le_bytes([low, middle, high, 0]) as usize)?.to_vec();
-            match kind.base() {
-                ColumnType::String => Value::String(String::from_utf8(content).ok()?),
-                _ => Value::Bytes(content),
-            }
+            let [low, middle, high] = rest.split_off(..3)?.try_into().ok()?;
+            u32::from_le_bytes([low, middle, high, 0]) as usize
         }
+    };
+    rest.split_off(..length).map(Some)
+}
+
+fn value_of(kind: ColumnType, field: &[u8]) -> Option<Value> {
+    Some(match kind.base() {
+        ColumnType::Int => Value::Int(i64::from_le_bytes(field.try_into().ok()?)),
+        ColumnType::Float => Value::Float(f64::from_le_bytes(field.try_into().ok()?)),
+        ColumnType::Bool => Value::Bool(field != [0]),
+        ColumnType::String => Value::String(str::from_utf8(field).ok()?.to_owned()),
+        _ => Value::Bytes(field.to_vec()),
     })
 }
 

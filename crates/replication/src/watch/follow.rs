@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use quorate_model::limits::{KIB, MIB};
 use quorate_model::{
-    CopySet, Entry, Failure, Interest, NodeId, Reason, Relation, Requirement, Shard, ShardAt,
-    Timestamp,
+    CopySet, Entry, Failure, NodeId, Reason, Relation, Requirement, Shard, ShardAt, Timestamp,
 };
-use quorate_storage::node::{Answer, Changed, Floors, Mark, Op, Refusal};
+use quorate_storage::node::{Answer, Floors, Mark, Op, Refusal};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Watcher;
 use super::cursor::ShardCursor;
+use super::outbox::Outbox;
+use super::shared_polls::{Page, Poll, Topic};
 use crate::Server;
 use crate::message::Lane;
 
@@ -26,8 +27,7 @@ const SETTLING_PATIENCE: Duration = Duration::from_millis(50);
 pub(super) struct Followed {
     pub cursor: ShardCursor,
     pub shard: Shard,
-    pub at: ShardAt,
-    pub interest: Interest,
+    pub topic: Arc<Topic>,
     /// Of the copies that answer, for a bookmark.
     pub needed: Requirement,
     /// Of the copies that hold a record, for it to be an event.
@@ -57,7 +57,7 @@ pub(super) struct Polled {
     node: NodeId,
     poll: u64,
     renewed: Option<Instant>,
-    result: Result<Box<Changed>, Refusal>,
+    result: Page,
 }
 
 impl Followed {
@@ -82,7 +82,7 @@ impl Followed {
         let awaits_scan = |(node, own): &(&NodeId, &Following)| {
             self.cursor.mark(**node).is_none()
                 && (own.rests_until.is_none() || scanned(**node))
-                && server.replicas.alive(**node, self.at.id, false).is_ok()
+                && server.replicas.alive(**node, self.topic.at.id, false).is_ok()
         };
         self.needed.met_by(self.set_of(
             self.working().chain(self.copies.iter().filter(awaits_scan).map(|(node, _)| *node)),
@@ -104,6 +104,34 @@ impl Followed {
         let floor = if self.cursor.has_suspects { sealed.min() } else { sealed.max() };
         self.cursor.floor = self.cursor.floor.max(floor.unwrap_or_default());
         self.cursor.has_suspects &= self.cursor.floor < self.cursor.withheld;
+    }
+
+    /// When a record that comes now is written back, unless enough copies are seen to hold it by then.
+    pub fn write_back_at(&self, server: &Server) -> Instant {
+        if !self.settled.met_by(self.set_of(self.working())) {
+            return Instant::now();
+        }
+        let round_trips = self.copies.keys().map(|node| server.links.round_trip(node.server));
+        Instant::now() + SETTLING_PATIENCE + 2 * round_trips.max().unwrap_or_default()
+    }
+
+    /// Takes a record that some copies hold. It is an event once enough do.
+    pub fn offer(
+        &mut self,
+        outbox: &mut Outbox,
+        entry: &Entry,
+        (holders, is_sealed): (&[NodeId], bool),
+        due: Instant,
+    ) {
+        let stamp = entry.record.stamp();
+        if stamp <= self.cursor.floor {
+            return;
+        }
+        self.cursor.has_suspects |= stamp < self.cursor.withheld && !entry.record.is_tombstone();
+        let is_settled = |holders: &[NodeId]| {
+            is_sealed || self.settled.met_by(self.set_of(holders.iter().copied()))
+        };
+        outbox.offer(entry, holders, is_settled, due);
     }
 
     pub fn shortfall(&self, server: &Server, relation: &Relation) -> Failure {
@@ -173,10 +201,11 @@ impl Watcher {
             let fewest_holders = followed.max().unwrap_or_default();
             cursor.note_losses(&self.server, fewest_holders)?;
             let copies = nodes.into_iter().map(|node| (node, Following::default())).collect();
-            let (at, shard) = (relation.at(shard), shard.clone());
+            let topic = self.server.shared_polls.topic(relation.at(shard), interest);
+            let shard = shard.clone();
             self.shards.insert(
                 shard.index,
-                Followed { cursor, shard, at, interest, needed, settled, fewest_holders, copies },
+                Followed { cursor, shard, topic, needed, settled, fewest_holders, copies },
             );
         }
         let nodes = |own: &Followed| own.copies.keys().copied().collect::<Vec<_>>();
@@ -218,13 +247,9 @@ impl Watcher {
         };
         self.last_poll += 1;
         copy.poll = self.last_poll;
-        let (at, poll, last_answer, mut renewed) = (own.at, copy.poll, copy.answer, copy.renewed);
-        let op = Op::Changes {
-            after,
-            interest: own.interest.clone(),
-            bytes,
-            wait: last_answer == Some(Ok(true)),
-        };
+        let (poll, last_answer, mut renewed) = (copy.poll, copy.answer, copy.renewed);
+        let (at, wait) = (own.topic.at, last_answer == Some(Ok(true)));
+        let page = Poll { node, after, bytes, wait }.send(&server, &own.topic);
         self.polls.push(Box::pin(async move {
             if let Some(Err(_)) = last_answer {
                 sleep(RETRY).await;
@@ -235,11 +260,7 @@ impl Watcher {
                 let renewer = Arc::clone(&server);
                 server.tasks.spawn(async move { lease(&renewer, node, at).await.map_or((), drop) });
             }
-            let result = ask(&server, node, at, op).await.and_then(|answer| match answer {
-                Answer::Changed(changed) => Ok(changed),
-                _ => Err(Refusal::Interrupted),
-            });
-            Polled { shard, node, poll, renewed, result }
+            Polled { shard, node, poll, renewed, result: page.await }
         }));
     }
 
@@ -257,13 +278,14 @@ impl Watcher {
         copy.renewed = renewed.filter(|_| result.is_ok());
         match result {
             Ok(changed) => {
-                let Changed { entries, next, is_last, floors } = *changed;
-                cursor.mark = Some(next);
-                copy.page_bytes = entries.iter().map(Entry::size).sum();
-                copy.sealed = if is_last { floors.sealed } else { copy.sealed };
-                for entry in entries {
-                    let is_sealed = entry.record.stamp() <= floors.sealed;
-                    self.offer(shard, entry, [node].into_iter(), is_sealed);
+                let sealed = changed.floors.sealed;
+                cursor.mark = Some(changed.next);
+                copy.page_bytes = changed.entries.iter().map(Entry::size).sum();
+                copy.sealed = if changed.is_last { sealed } else { copy.sealed };
+                let due = own.write_back_at(&self.server);
+                for entry in &changed.entries {
+                    let is_sealed = entry.record.stamp() <= sealed;
+                    own.offer(&mut self.outbox, entry, (&[node], is_sealed), due);
                 }
             }
             Err(Refusal::HistoryGone) => {
@@ -274,33 +296,5 @@ impl Watcher {
         }
         self.poll(shard, node);
         Ok(())
-    }
-
-    /// Takes a record that some copies hold. It is an event once enough do.
-    pub(super) fn offer(
-        &mut self,
-        shard: u16,
-        entry: Entry,
-        holders: impl Iterator<Item = NodeId>,
-        is_sealed: bool,
-    ) {
-        let Some(own) = self.shards.get_mut(&shard) else { return };
-        let stamp = entry.record.stamp();
-        if stamp <= own.cursor.floor {
-            return;
-        }
-        own.cursor.has_suspects |= stamp < own.cursor.withheld && !entry.record.is_tombstone();
-        let is_settled = |holders: &[NodeId]| {
-            is_sealed || own.settled.met_by(own.set_of(holders.iter().copied()))
-        };
-        let patience = || {
-            if !own.settled.met_by(own.set_of(own.working())) {
-                return Duration::ZERO;
-            }
-            let round_trips =
-                own.copies.keys().map(|node| self.server.links.round_trip(node.server));
-            SETTLING_PATIENCE + 2 * round_trips.max().unwrap_or_default()
-        };
-        self.outbox.offer(entry, holders, is_settled, patience);
     }
 }

@@ -7,6 +7,7 @@
 //!
 //! - `cursor` is what a watcher knows of each shard, and says when that no longer rules out a gap.
 //! - `follow` asks the named copies for their changes.
+//! - `shared_polls` lets watchers of the same keys ask once between them.
 //! - `scan` sends the initial rows, and names a copy.
 //! - `outbox` holds records until they may be events, and drops repeats.
 
@@ -14,6 +15,7 @@ mod cursor;
 mod follow;
 mod outbox;
 mod scan;
+mod shared_polls;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -34,9 +36,12 @@ use self::cursor::ShardCursor;
 use self::follow::{Followed, Polled};
 use self::outbox::Outbox;
 use self::scan::Scan;
+pub(crate) use self::shared_polls::SharedPolls;
 use crate::Server;
 
 pub const BOOKMARK_INTERVAL: Duration = Duration::from_secs(2);
+/// A bookmark waits this long for a moment at which it takes no large write-back.
+const BOOKMARK_GRACE: Duration = Duration::from_millis(500);
 /// A watch that has had too few copies for this long ends.
 const STUCK_PATIENCE: Duration = Duration::from_millis(1900);
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
@@ -84,6 +89,8 @@ pub struct Watcher {
     is_in_place: bool,
     bookmark_at: Instant,
     stuck_since: Option<Instant>,
+    /// When it gave its last batch.
+    left_at: Instant,
 }
 
 impl Watcher {
@@ -104,6 +111,7 @@ impl Watcher {
             is_in_place: false,
             bookmark_at: server.tasks.next_tick(BOOKMARK_INTERVAL),
             stuck_since: None,
+            left_at: Instant::now(),
         };
         if let Since::Bookmark(bookmark) = &since {
             let (version, mut cursors): (u32, Vec<ShardCursor>) =
@@ -124,10 +132,17 @@ impl Watcher {
 
     /// It takes a few seconds at most. After a failure, or if it is dropped, only a bookmark can go on.
     pub async fn next(&mut self) -> Result<Batch, Failure> {
+        self.outbox.note_absence(self.left_at.elapsed());
+        let batch = self.next_batch().await;
+        self.left_at = Instant::now();
+        batch
+    }
+
+    async fn next_batch(&mut self) -> Result<Batch, Failure> {
         loop {
             self.review()?;
             let now = Instant::now();
-            if now >= self.bookmark_at || self.awaits_bookmark() {
+            if now >= self.conclude_at() || self.awaits_bookmark() {
                 return self.conclude().await;
             }
             if self.outbox.is_due(now) {
@@ -137,18 +152,31 @@ impl Watcher {
                 return Ok(Batch { entries: self.outbox.take_events(), ..Batch::default() });
             }
             if self.scan_awhile().await? {
-                while let Some(Some(polled)) = self.polls.next().now_or_never() {
-                    self.take(polled)?;
-                }
+                self.take_answered()?;
                 continue;
             }
-            let wake_at =
-                self.outbox.due_at().map_or(self.bookmark_at, |at| at.min(self.bookmark_at));
+            let wake_at = self.outbox.due_at().into_iter().fold(self.conclude_at(), Instant::min);
             match timeout_at(wake_at, self.polls.next()).await {
-                Ok(Some(polled)) => self.take(polled)?,
+                Ok(Some(polled)) => self.take(polled).and_then(|()| self.take_answered())?,
                 Ok(None) => tokio::time::sleep_until(wake_at).await,
                 Err(_) => {}
             }
+        }
+    }
+
+    /// Takes the pages that have come, about one of each copy. A row's copies are then mostly met together.
+    fn take_answered(&mut self) -> Result<(), Failure> {
+        for _ in 0..self.polls.len() {
+            let Some(Some(polled)) = self.polls.next().now_or_never() else { break };
+            self.take(polled)?;
+        }
+        Ok(())
+    }
+
+    fn conclude_at(&self) -> Instant {
+        match self.outbox.holds_back_much() && self.scan.is_none() {
+            true => self.bookmark_at + BOOKMARK_GRACE,
+            false => self.bookmark_at,
         }
     }
 
@@ -250,6 +278,7 @@ impl Server {
     pub(crate) async fn trim_changes(self: Arc<Self>, node: NodeId) {
         loop {
             self.tasks.tick(TRIM_INTERVAL).await;
+            self.shared_polls.tidy();
             let share = self.settings.history_bytes / 2 / self.local.ids().count().max(1) as u64;
             let mut report = self.local.node(node).report();
             // One step removes only so much.

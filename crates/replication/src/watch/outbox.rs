@@ -1,22 +1,49 @@
 //! Records on their way from the copies to a watcher.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
+use std::collections::hash_map::Entry as Slot;
+use std::hash::{BuildHasherDefault, Hasher};
 use std::time::Duration;
 
-use quorate_model::limits::MIB;
-use quorate_model::{Entry, Key, NodeId, Record, Timestamp};
+use quorate_model::limits::{KIB, MIB};
+use quorate_model::{Entry, NodeId, Timestamp};
 use smallvec::SmallVec;
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_128;
 
 /// With more than this held back, it is written back at once.
 const UNSETTLED_BYTES: usize = MIB;
+/// Up to this, a write-back is cheap.
+const FEW_BYTES: usize = 16 * KIB;
 /// Of twice so many events, a repeat is known as one.
 const REMEMBERED_EVENTS: usize = 7000;
 
+/// By a hash of the rows' keys.
+type ByKey<T> = HashMap<[u64; 2], T, BuildHasherDefault<Hashed>>;
+
+/// For what is a hash already.
+#[derive(Default)]
+struct Hashed(u64);
+
+impl Hasher for Hashed {
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.first_chunk().map_or(0, |first| u64::from_ne_bytes(*first));
+    }
+}
+
+fn hash(entry: &Entry) -> [u64; 2] {
+    let hash = xxh3_128(&entry.key);
+    [hash as u64, (hash >> 64) as u64]
+}
+
 struct Unsettled {
-    record: Record,
+    entry: Entry,
     holders: SmallVec<[NodeId; 3]>,
+    /// Less the time that the watcher has been away.
     due: Instant,
 }
 
@@ -24,94 +51,109 @@ struct Unsettled {
 pub(super) struct Outbox {
     events: Vec<Entry>,
     /// The greatest record of each key that too few copies are known to hold.
-    unsettled: BTreeMap<Key, Unsettled>,
+    unsettled: ByKey<Unsettled>,
     unsettled_bytes: usize,
     /// No later than the first of those is due.
     due: Option<Instant>,
-    /// The stamps of the latest events and of those before, by a hash of their keys. They are never iterated.
-    given: [HashMap<u128, Timestamp>; 2],
+    /// In all. While the watcher is not asked for a batch it hears no copy, so that time does not count.
+    away: Duration,
+    /// The stamps of the latest events and of those before.
+    given: [ByKey<Timestamp>; 2],
 }
 
 impl Outbox {
+    /// If the record is held back, it is to be written back at `due`.
     pub fn offer(
         &mut self,
-        Entry { key, record }: Entry,
-        holders: impl Iterator<Item = NodeId>,
+        entry: &Entry,
+        holders: &[NodeId],
         is_settled: impl Fn(&[NodeId]) -> bool,
-        patience: impl Fn() -> Duration,
+        due: Instant,
     ) {
-        let hash = xxh3_128(&key);
-        if self
-            .given
-            .iter()
-            .any(|given| given.get(&hash).is_some_and(|stamp| *stamp >= record.stamp()))
-        {
-            return;
-        }
-        let mut own = match self.take_unsettled(&key) {
-            Some(held) if held.record >= record => held,
-            // A key that keeps changing is due all the same.
-            Some(held) => {
-                Unsettled { record: record.clone(), holders: SmallVec::new(), due: held.due }
+        let (hash, stamp) = (hash(entry), entry.record.stamp());
+        let is_repeat = |given: &ByKey<Timestamp>| given.get(&hash) >= Some(&stamp);
+        let mut slot = match self.unsettled.entry(hash) {
+            // It is later than any that was given.
+            Slot::Occupied(slot) => slot,
+            Slot::Vacant(_) if self.given.iter().any(is_repeat) => return,
+            Slot::Vacant(slot) => {
+                let (entry, due) = (entry.clone(), due - self.away);
+                self.unsettled_bytes += entry.size();
+                self.due = Some(self.due.map_or(due, |first| first.min(due)));
+                slot.insert_entry(Unsettled { entry, holders: SmallVec::new(), due })
             }
-            None => Unsettled {
-                record: record.clone(),
-                holders: SmallVec::new(),
-                due: Instant::now() + patience(),
-            },
         };
-        if own.record == record {
-            own.holders.extend(holders);
-            if is_settled(&own.holders) {
-                return self.release(Entry { key, record });
+        let own = slot.get_mut();
+        match own.entry.record.cmp(&entry.record) {
+            std::cmp::Ordering::Greater => return,
+            std::cmp::Ordering::Equal => {}
+            // A key that keeps changing is due all the same.
+            std::cmp::Ordering::Less => {
+                self.unsettled_bytes = self.unsettled_bytes + entry.size() - own.entry.size();
+                (own.entry, own.holders) = (entry.clone(), SmallVec::new());
             }
         }
-        self.due = Some(self.due.map_or(own.due, |due| due.min(own.due)));
-        self.unsettled_bytes += key.len() + own.record.as_bytes().len();
-        self.unsettled.insert(key, own);
-    }
-
-    fn take_unsettled(&mut self, key: &Key) -> Option<Unsettled> {
-        let held = self.unsettled.remove(key)?;
-        self.unsettled_bytes -= key.len() + held.record.as_bytes().len();
-        Some(held)
+        own.holders.extend_from_slice(holders);
+        if is_settled(&own.holders) {
+            let entry = slot.remove().entry;
+            self.unsettled_bytes -= entry.size();
+            self.give(hash, entry);
+        }
     }
 
     pub fn release(&mut self, entry: Entry) {
+        self.give(hash(&entry), entry);
+    }
+
+    fn give(&mut self, hash: [u64; 2], entry: Entry) {
         if self.given[0].len() >= REMEMBERED_EVENTS {
-            self.forget_older();
+            self.given.swap(0, 1);
+            self.given[0].clear();
         }
-        self.given[0].insert(xxh3_128(&entry.key), entry.record.stamp());
+        self.given[0].insert(hash, entry.record.stamp());
         self.events.push(entry);
     }
 
+    /// It also gives their memory back, once the events have stopped.
     pub fn forget_older(&mut self) {
         self.given[1] = std::mem::take(&mut self.given[0]);
     }
 
+    pub fn note_absence(&mut self, span: Duration) {
+        self.away += span;
+    }
+
     pub fn due_at(&self) -> Option<Instant> {
-        self.due.filter(|_| !self.unsettled.is_empty())
+        self.due.filter(|_| !self.unsettled.is_empty()).map(|due| due + self.away)
     }
 
     /// Whether what is held back must be written back now.
     pub fn is_due(&mut self, now: Instant) -> bool {
-        if self.due.is_some_and(|due| due <= now) {
+        let has_passed = |due: Option<Instant>| due.is_some_and(|due| due + self.away <= now);
+        if has_passed(self.due) {
             self.due = self.unsettled.values().map(|own| own.due).min();
         }
-        self.unsettled_bytes > UNSETTLED_BYTES || self.due.is_some_and(|due| due <= now)
+        self.unsettled_bytes > UNSETTLED_BYTES || has_passed(self.due)
     }
 
-    /// Takes all that is held back.
+    pub fn holds_back_much(&self) -> bool {
+        self.unsettled_bytes > FEW_BYTES
+    }
+
+    /// Takes all that is held back, in the order of its keys.
     pub fn unsettled(&mut self) -> Vec<Entry> {
         (self.due, self.unsettled_bytes) = (None, 0);
-        let held = std::mem::take(&mut self.unsettled).into_iter();
-        held.map(|(key, own)| Entry { key, record: own.record }).collect()
+        let held = std::mem::take(&mut self.unsettled).into_values();
+        let mut entries: Vec<Entry> = held.map(|own| own.entry).collect();
+        entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        entries
     }
 
     pub fn held_bytes(&self) -> usize {
+        let given: usize = self.given.iter().map(HashMap::capacity).sum();
         self.unsettled_bytes
-            + self.given.iter().map(HashMap::capacity).sum::<usize>()
-                * size_of::<(u128, Timestamp)>()
+            + self.unsettled.capacity() * size_of::<([u64; 2], Unsettled)>()
+            + given * size_of::<([u64; 2], Timestamp)>()
     }
 
     pub fn has_events(&self) -> bool {

@@ -7,12 +7,16 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use quorate_model::{Failure, Key, Merged, NodeId, Order, Page, Timestamp, limits, merge_pages};
+use quorate_model::{
+    CopySet, Failure, Key, Merged, Micros, NodeId, Order, Page, Timestamp, limits, merge_pages,
+};
 use quorate_storage::node::{Answer, Mark, Op, Refusal};
+use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::Watcher;
 use super::follow::{Followed, Following, ask, lease};
+use super::outbox::Outbox;
 
 /// Before a copy whose scan has failed is tried again.
 const REST: Duration = Duration::from_millis(500);
@@ -54,6 +58,35 @@ impl Followed {
             .for_each(|copy| (copy.incarnation, copy.mark) = (mark.incarnation, Some(mark)));
     }
 
+    fn offer_initial(&mut self, outbox: &mut Outbox, merged: &Merged, now: Micros) {
+        let Merged { entry, holders, sealed, .. } = merged;
+        if !entry.record.is_live(now) {
+            self.cursor.withheld = self.cursor.withheld.max(entry.record.stamp());
+            return;
+        }
+        let is_settled = |_: &[NodeId]| *sealed || self.settled.met_by(*holders);
+        outbox.offer(entry, &self.nodes(*holders), is_settled, Instant::now());
+    }
+
+    /// What a witness holds too is left to its history.
+    fn offer_scanned(
+        &mut self,
+        outbox: &mut Outbox,
+        merged: &Merged,
+        newcomers: CopySet,
+        due: Instant,
+    ) {
+        let Merged { entry, holders, sealed, .. } = merged;
+        let may_hide_a_suspect = self.cursor.has_suspects && entry.record.purgeable_at().is_some();
+        if (*holders - newcomers).is_empty() || may_hide_a_suspect {
+            self.offer(outbox, entry, (&self.nodes(*holders), *sealed), due);
+        }
+    }
+
+    fn nodes(&self, copies: CopySet) -> SmallVec<[NodeId; 4]> {
+        self.shard.nodes(copies).collect()
+    }
+
     fn unnamed(&self) -> impl Iterator<Item = NodeId> {
         let is_due =
             |copy: &Following| copy.rests_until.is_none_or(|until| until <= Instant::now());
@@ -67,8 +100,9 @@ impl Followed {
 impl Watcher {
     /// Takes the ends of the histories of some copies of a shard. It also gives what they have dropped.
     async fn marks(&mut self, copies: Vec<(u16, NodeId)>) -> Vec<(u16, NodeId, Mark, Timestamp)> {
-        let leases =
-            copies.iter().map(|(shard, node)| lease(&self.server, *node, self.shards[shard].at));
+        let leases = copies
+            .iter()
+            .map(|(shard, node)| lease(&self.server, *node, self.shards[shard].topic.at));
         let (answers, mut marks) = (join_all(leases.collect::<Vec<_>>()).await, Vec::new());
         for ((shard, node), answer) in copies.into_iter().zip(answers) {
             match answer {
@@ -141,7 +175,7 @@ impl Watcher {
                 .all(|(node, copy)| copy.answer.is_some() || own.cursor.mark(*node).is_none())
         };
         let is_alive =
-            |own: &Followed, node| self.server.replicas.alive(node, own.at.id, false).is_ok();
+            |own: &Followed, node| self.server.replicas.alive(node, own.topic.at.id, false).is_ok();
         let (&shard, own) = self
             .shards
             .iter()
@@ -158,7 +192,7 @@ impl Watcher {
         let Some(own) = self.shards.get_mut(&index) else { return Ok(false) };
         let ranges =
             self.plan.ranges(&own.cursor.hashes, Order::Ascending, scan.after.as_ref()).into();
-        let (filter, bytes) = (own.interest.filter.clone(), (limits::MIB / 4) as u32);
+        let (filter, bytes) = (own.topic.interest.filter.clone(), (limits::MIB / 4) as u32);
         let op = Op::Scan { ranges, order: Order::Ascending, filter, rows: u32::MAX, bytes };
         let nodes: Vec<NodeId> = scan
             .newcomers
@@ -167,7 +201,8 @@ impl Watcher {
             .chain(scan.witnesses.iter().copied())
             .collect();
         let answers =
-            join_all(nodes.iter().map(|node| ask(&self.server, *node, own.at, op.clone()))).await;
+            join_all(nodes.iter().map(|node| ask(&self.server, *node, own.topic.at, op.clone())))
+                .await;
         let mut pages: Vec<(usize, Page)> = Vec::new();
         for (node, answer) in nodes.into_iter().zip(answers) {
             match (answer, own.set_of([node].into_iter()).iter().next()) {
@@ -203,25 +238,12 @@ impl Watcher {
         }
 
         scan.after = pages.iter().filter_map(|(_, page)| page.upto.clone()).min();
-        let mut winners = Vec::new();
-        merge_pages(&pages, Order::Ascending, scan.after.as_ref(), |merged| winners.push(merged));
-        let (shard, now) = (own.shard.clone(), self.server.clock.now());
-        for Merged { entry, holders, sealed, .. } in
-            winners.into_iter().filter(|own| !own.is_outvoted())
-        {
-            let Some(own) = self.shards.get_mut(&index) else { break };
-            let stamp = entry.record.stamp();
-            let may_hide_a_suspect =
-                own.cursor.has_suspects && entry.record.purgeable_at().is_some();
-            if is_initial && !entry.record.is_live(now) {
-                own.cursor.withheld = own.cursor.withheld.max(stamp);
-            } else if is_initial {
-                let is_settled = |_: &[NodeId]| sealed || own.settled.met_by(holders);
-                self.outbox.offer(entry, shard.nodes(holders), is_settled, Duration::default);
-            } else if (holders - newcomers).is_empty() || may_hide_a_suspect {
-                self.offer(index, entry, shard.nodes(holders), sealed);
-            }
-        }
+        let (now, due) = (self.server.clock.now(), own.write_back_at(&self.server));
+        merge_pages(&pages, Order::Ascending, scan.after.as_ref(), |merged| match merged {
+            merged if merged.is_outvoted() => {}
+            merged if is_initial => own.offer_initial(&mut self.outbox, &merged, now),
+            merged => own.offer_scanned(&mut self.outbox, &merged, newcomers, due),
+        });
         self.stuck_since.take_if(|_| is_initial);
         if scan.after.is_some() {
             return Ok(true);
@@ -232,6 +254,12 @@ impl Watcher {
             }
             return Ok(false);
         }
+        Ok(self.await_witnesses(scan).await)
+    }
+
+    /// After the last page: notes where each witness is. Says whether all have told.
+    async fn await_witnesses(&mut self, scan: &mut Scan) -> bool {
+        let index = scan.shard;
         let marks = self.marks(scan.witnesses.iter().map(|node| (index, *node)).collect()).await;
         let ended =
             scan.ended.insert(marks.into_iter().map(|(_, node, mark, _)| (node, mark)).collect());
@@ -244,7 +272,7 @@ impl Watcher {
                 .for_each(|copy| copy.answer = Some(Ok(false)));
             self.poll(index, node);
         }
-        Ok(ended.len() == scan.witnesses.len())
+        ended.len() == scan.witnesses.len()
     }
 
     fn check_initial_patience(&self) -> Result<(), Failure> {

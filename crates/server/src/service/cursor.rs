@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use bytes::Bytes;
-use quorate_model::{Failure, Micros, RelationId};
+use quorate_model::{Failure, Micros, RelationId, token};
 use quorate_storage::{decode, encode};
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
 use crate::formation::ClusterId;
 
@@ -25,16 +24,12 @@ pub(super) struct Cursor {
 
 impl Cursor {
     pub fn to_text(&self) -> String {
-        let body = encode(&(VERSION, self));
-        BASE64.encode([&body[..], &xxh3_64(&body).to_be_bytes()].concat())
+        BASE64.encode(token::with_checksum(encode(&(VERSION, self)).into()))
     }
 
     pub fn from_text(text: &str) -> Result<Self, Failure> {
         let bytes = BASE64.decode(text.trim()).unwrap_or_default();
-        let sound = bytes
-            .split_last_chunk()
-            .filter(|(body, sum)| xxh3_64(body) == u64::from_be_bytes(**sum));
-        match sound.and_then(|(body, _)| decode(body).ok()) {
+        match token::checked(&bytes).and_then(|body| decode(body).ok()) {
             Some((VERSION, cursor)) => Ok(cursor),
             _ => Err(Failure::gap(
                 "the cursor is garbled, or was not passed back exactly as it came",

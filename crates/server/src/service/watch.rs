@@ -7,11 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quorate_consensus::LogWatcher;
-use quorate_model::predicate::Plan;
-use quorate_model::{Column, Entry, Failure, Reason, Relation, RelationId, Right, limits};
+use quorate_model::{Entry, Failure, Reason, Relation, RelationId, Right, limits};
 use quorate_replication::{BOOKMARK_INTERVAL, Batch, Since, Watch, Watcher};
 use quorate_storage::encode;
-use quorate_wire::{decode_policy, decode_predicate, encode_row, v1};
+use quorate_wire::{decode_plan, decode_policy, encode_row, v1};
 use tokio::time::{Instant, sleep};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -117,11 +116,7 @@ impl Stream {
             0 => server.catalog.current().find(&request.relation).cloned()?,
             id => find(home, RelationId(id), &request.relation)?,
         };
-        let columns: Vec<Column> = relation.schema.columns().cloned().collect();
-        let plan = Plan::new(
-            &relation,
-            decode_predicate(request.predicate.unwrap_or_default(), &columns, &[])?,
-        );
+        let plan = decode_plan(&relation, request.predicate)?;
         if plan.tests_values() {
             return Err(Failure::bad_input(
                 "a watch tests only key columns, since a delete has no others; test the values of its events yourself",
@@ -148,7 +143,7 @@ impl Stream {
             None if request.initial => Since::Rows,
             None => Since::Now,
         };
-        let (plan, policy) = (Arc::new(plan), decode_policy(&request.policy)?);
+        let policy = decode_policy(&request.policy)?;
         let watch = Watch { relation: Arc::clone(&relation), plan, policy, since };
         let source = match relation.is_ordered() {
             true => Source::Log(home.consensus.watch(watch).await?.into()),
@@ -173,15 +168,16 @@ impl Stream {
     pub async fn next(
         mut self: Box<Self>,
     ) -> Result<Option<(v1::WatchResponse, Box<Self>)>, Failure> {
+        let mut fetched = Some(Ok(()));
         if self.entries.is_empty() {
             let frontend = Arc::clone(&self.seat.frontend);
             self.room = None;
-            let fetched = frontend.draining.run_until_cancelled(self.fetch()).await;
-            find(&self.home, self.relation.id, &self.relation.name)?;
-            fetched.unwrap_or_else(|| Err(frontend.not_ready("is stopping")))?;
+            fetched = frontend.draining.run_until_cancelled(self.fetch()).await;
         }
-        let server = &self.home.server;
+        // That the relation has been dropped says more than any failure which came of it.
         self.relation = find(&self.home, self.relation.id, &self.relation.name)?;
+        fetched.unwrap_or_else(|| Err(self.seat.frontend.not_ready("is stopping")))?;
+        let server = &self.home.server;
         self.caller.check_still_reads(&server.catalog.current(), &self.relation)?;
 
         let (relation, mut response) = (&self.relation, v1::WatchResponse::default());
@@ -190,6 +186,7 @@ impl Stream {
         }
         // The public encoding spends a few more bytes on each column than the stored one.
         let (overhead, mut bytes) = (32 + 6 * relation.schema.columns().count(), 0);
+        response.events.reserve(self.entries.len().min(MESSAGE_BYTES / overhead));
         while bytes < MESSAGE_BYTES
             && let Some(entry) = self.entries.pop_front()
         {

@@ -132,14 +132,14 @@ impl Cache {
         }
     }
 
-    pub fn publish(&self, changes: impl Iterator<Item = (Bytes, Option<Record>)>) {
+    pub fn publish<'a>(&self, changes: impl Iterator<Item = (&'a [u8], Option<&'a Record>)>) {
         let mut inner = self.0.lock();
         for (key, record) in changes {
-            let hash = xxh3_64(&key);
+            let hash = xxh3_64(key);
             let count = &mut inner.changes[stripe(hash)];
             *count = count.wrapping_add(1);
             match record {
-                Some(record) => inner.replace(hash, &key, &record),
+                Some(record) => inner.replace(hash, key, record),
                 None => drop(inner.slots.remove(&hash)),
             }
         }
@@ -164,9 +164,9 @@ mod tests {
         let (cache, old) = (Cache::new(4096), Record::tombstone(Timestamp(1)));
         let too_large = Record::try_from(Bytes::from(vec![1; 8192])).unwrap();
         let Err(overtaken) = cache.get(b"k") else { panic!("the cache starts empty") };
-        cache.publish([("k".into(), Some(old.clone()))].into_iter());
+        cache.publish([(&b"k"[..], Some(&old))].into_iter());
         assert_eq!(cache.get(b"k").ok(), Some(old.clone()));
-        cache.publish([("k".into(), Some(too_large))].into_iter());
+        cache.publish([(&b"k"[..], Some(&too_large))].into_iter());
         cache.fill(b"k", &old, &overtaken);
         assert!(cache.get(b"k").is_err());
     }
@@ -178,7 +178,7 @@ mod tests {
             let key = Bytes::copy_from_slice(&key.to_be_bytes());
             // Records of another length can't be overwritten in place.
             let record = Record::expiring(&vec![0; stamp], Timestamp(stamp as u64), Micros(1));
-            cache.publish([(key.clone(), Some(record.clone()))].into_iter());
+            cache.publish([(&key[..], Some(&record))].into_iter());
             cache.get(&key).ok().inspect(|cached| assert_eq!(*cached, record)).is_some()
         };
         let taken = keys.clone().filter(|&key| write(key, 1)).count();

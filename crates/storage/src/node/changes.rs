@@ -3,7 +3,7 @@
 //! A watch leases it for a while, and nothing is recorded without a lease. It holds no values: a
 //! watcher gets each key's record as it is now.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes};
@@ -22,6 +22,8 @@ use crate::{Batch, StoreError, View, decode, encode};
 const TRIMMED_COMMITS: usize = 4096;
 /// What one page may read of the history, whether or not it matches.
 const PAGE_EXAMINED_BYTES: usize = limits::MIB;
+/// Of the latest entries, which are in memory too.
+const RECENT_BYTES: usize = 512 * limits::KIB;
 /// What a commit's entry takes beyond its value.
 const ENTRY_OVERHEAD_BYTES: u64 = 32;
 
@@ -87,6 +89,34 @@ pub(super) struct Edit {
     pub history: Option<ChangeHistory>,
     pub bytes: Option<u64>,
     pub batch: Batch,
+    /// The entry that it adds, with its commit.
+    pub entry: Option<(u64, Bytes)>,
+}
+
+/// The end of the history, without a gap. A watcher that keeps up needs nothing else.
+#[derive(Default)]
+pub(super) struct Recent {
+    entries: VecDeque<(u64, Bytes)>,
+    bytes: usize,
+    /// It has every entry after this commit.
+    since: Option<u64>,
+}
+
+impl Recent {
+    pub fn push(&mut self, (commit, entry): (u64, Bytes)) {
+        let size = |entry: &Bytes| entry.len() + 2 * ENTRY_OVERHEAD_BYTES as usize;
+        self.since.get_or_insert(commit - 1);
+        self.bytes += size(&entry);
+        self.entries.push_back((commit, entry));
+        while let Some((commit, entry)) = self.entries.pop_front_if(|_| self.bytes > RECENT_BYTES) {
+            (self.since, self.bytes) = (Some(commit), self.bytes - size(&entry));
+        }
+    }
+
+    fn after(&self, commit: u64) -> Option<Vec<(u64, Bytes)>> {
+        let first = self.entries.partition_point(|(own, _)| *own <= commit);
+        (self.since? <= commit).then(|| self.entries.range(first..).cloned().collect())
+    }
 }
 
 fn entry_key(commit: u64) -> Bytes {
@@ -113,14 +143,14 @@ fn cut_short() -> StoreError {
 }
 
 /// An entry is its time, and then these.
-struct Item {
+struct Item<'a> {
     stamp: Timestamp,
     /// It was a tombstone, or a row that expires.
     is_purgeable: bool,
-    stored_key: Bytes,
+    stored_key: &'a [u8],
 }
 
-impl Item {
+impl<'a> Item<'a> {
     fn put(out: &mut Vec<u8>, stored_key: &[u8], record: &Record) {
         out.put_u64(record.stamp().0);
         out.put_u8(record.purgeable_at().is_some().into());
@@ -128,15 +158,11 @@ impl Item {
         out.put_slice(stored_key);
     }
 
-    fn take(rest: &mut Bytes) -> Option<Self> {
+    fn take(rest: &mut &'a [u8]) -> Option<Self> {
         let (stamp, is_purgeable) =
             (Timestamp(rest.try_get_u64().ok()?), rest.try_get_u8().ok()? != 0);
         let length = usize::from(rest.try_get_u16().ok()?);
-        (length <= rest.len()).then(|| Self {
-            stamp,
-            is_purgeable,
-            stored_key: rest.split_to(length),
-        })
+        Some(Self { stamp, is_purgeable, stored_key: rest.split_off(..length)? })
     }
 
     /// The key's record now, and none that a later look-up could miss. The purge of a tombstone does not
@@ -147,7 +173,7 @@ impl Item {
         settled: &mut Option<Box<dyn View>>,
         sealed: Timestamp,
     ) -> Result<Option<Record>, Stop> {
-        if let Ok(record) = shared.cache.get(&self.stored_key) {
+        if let Ok(record) = shared.cache.get(self.stored_key) {
             return Ok(Some(record));
         }
         let view = match settled {
@@ -156,7 +182,7 @@ impl Item {
         };
         let purged =
             || (self.is_purgeable && self.stamp <= sealed).then(|| Record::tombstone(self.stamp));
-        Ok(keys::get(&**view, &self.stored_key)?.or_else(purged))
+        Ok(keys::get(&**view, self.stored_key)?.or_else(purged))
     }
 }
 
@@ -214,7 +240,7 @@ impl ChangeHistory {
             return Edit::default();
         }
         let bytes = Some(self.bytes + entry.len() as u64 + ENTRY_OVERHEAD_BYTES);
-        Edit { history: None, bytes, batch: vec![(entry_key(commit), Some(entry.into()))] }
+        Edit { bytes, entry: Some((commit, entry.into_boxed_slice().into())), ..Edit::default() }
     }
 
     /// Ends the leases that have run out, and removes some of what is too old or too much.
@@ -238,7 +264,12 @@ impl ChangeHistory {
             batch.push((entry_key(commit), None));
         }
         let bytes = Some(history.bytes).filter(|bytes| *bytes != self.bytes);
-        Ok(Edit { history: Some(history).filter(|history| history != self), bytes, batch })
+        Ok(Edit {
+            history: Some(history).filter(|history| history != self),
+            bytes,
+            batch,
+            entry: None,
+        })
     }
 
     pub fn apply(&mut self, edit: Edit) {
@@ -254,8 +285,21 @@ impl Edit {
         let history =
             self.history.iter().map(|history| (keys::LEASES.into(), Some(encode(history))));
         let bytes = self.bytes.iter().map(|bytes| (keys::CHANGE_BYTES.into(), Some(encode(bytes))));
-        self.batch.iter().cloned().chain(history).chain(bytes)
+        let entry = self.entry.iter().map(|(commit, own)| (entry_key(*commit), Some(own.clone())));
+        self.batch.iter().cloned().chain(entry).chain(history).chain(bytes)
     }
+}
+
+fn stored_after(
+    shared: &Shared,
+    commit: u64,
+) -> Result<impl Iterator<Item = Result<(u64, Bytes), StoreError>> + use<>, Stop> {
+    let view = shared.state.read().view()?;
+    // The view is later than the state that was checked.
+    if ChangeHistory::load(&*view)?.cut > commit {
+        return Err(Refusal::HistoryGone.into());
+    }
+    Ok(entries_after(&*view, commit))
 }
 
 /// One page of a shard's changes. The history must [reach](ChangeHistory::reaches) `after`.
@@ -274,20 +318,16 @@ pub(super) fn page(
             ..page
         });
     }
-    let (view, mut settled) = (shared.state.read().view()?, None);
-    let view = &*view;
-    // The view is later than the state that was checked.
-    if ChangeHistory::load(view)?.cut > after.commits() {
-        return Err(Refusal::HistoryGone.into());
-    }
-    let prefix = keys::prefix(keys::RECORDS, shard);
+    let recent = shared.state.read().recent_changes.after(after.commits());
+    let stored = recent.is_none().then(|| stored_after(shared, after.commits())).transpose()?;
+    let (prefix, mut settled) = (keys::prefix(keys::RECORDS, shard), None);
     let (mut bytes, mut examined_bytes, mut tests) = (0, 0, 0);
-    for entry in entries_after(view, after.commits()) {
+    for entry in recent.into_iter().flatten().map(Ok).chain(stored.into_iter().flatten()) {
         let (commit, value) = entry?;
         if commit > latest.commits() {
             break;
         }
-        let (mut rest, mut done) = (value.slice(value.len().min(size_of::<u64>())..), 0);
+        let (mut rest, mut done) = (value.get(size_of::<u64>()..).unwrap_or_default(), 0);
         let skip = if commit == after.commits() + 1 { after.skip } else { 0 };
         while !rest.is_empty() {
             if bytes >= most_bytes

@@ -33,19 +33,18 @@ impl Parked {
         Self { queue, inner: Mutex::default() }
     }
 
-    /// For a request that has found nothing up to `mark`. One that a commit has overtaken is answered.
-    pub fn park(&self, mut job: Job, mark: Mark) {
+    /// For a request that has found nothing up to `mark`. One that a commit has overtaken comes back.
+    pub fn park(&self, mut job: Job, mark: Mark) -> Option<Job> {
         let Request::Shard(shard, Op::Changes { after, interest, .. }, _) = &mut job.request else {
-            return self.requeue(job);
+            return Some(job);
         };
         *after = mark;
         let (shard, interest, mut inner) = (*shard, interest.clone(), self.inner.lock());
-        if inner.checked == Some(mark.run) {
-            inner.jobs.insert(shard, interest, job);
-        } else {
-            drop(inner);
-            self.release(vec![job], None);
+        if inner.checked != Some(mark.run) {
+            return Some(job);
         }
+        inner.jobs.insert(shard, interest, job);
+        None
     }
 
     /// The last commit that every kind of read shows.

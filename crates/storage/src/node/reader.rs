@@ -19,6 +19,8 @@ use crate::{Step, View, Work};
 
 /// What one page may read from the disk, whether or not it matches.
 const PAGE_EXAMINED_BYTES: usize = 32 * limits::MIB;
+/// How often a request for changes tries to wait, while commits overtake it. Then it is answered with nothing.
+const PARKINGS: usize = 4;
 
 pub(super) struct Reader {
     pub shared: Arc<Shared>,
@@ -26,24 +28,31 @@ pub(super) struct Reader {
     pub audit: Option<Audit>,
 }
 
+impl Reader {
+    fn serve(&self, mut job: Job) {
+        for parkings in 0.. {
+            let answered = unless_it_panics(|| answer(&self.shared, &job.request, Reach::Engine));
+            let answered = answered.unwrap_or_else(|why| Some(self.shared.fail(why).into()));
+            let answered = answered.unwrap_or_else(|| Refusal::Failed.into());
+            let waits = matches!(job.request, Request::Shard(_, Op::Changes { wait: true, .. }, _));
+            match &answered.result {
+                Ok(Answer::Changed(page))
+                    if waits && page.is_last && page.entries.is_empty() && parkings < PARKINGS =>
+                {
+                    let Some(overtaken) = self.shared.parked.park(job, page.next) else { return };
+                    job = overtaken;
+                }
+                _ => return (job.reply)(answered),
+            }
+        }
+    }
+}
+
 impl Work for Reader {
     fn step(&mut self) -> Step {
         let Some(jobs) = self.queue.take(limits::MIB, |_| true) else { return Step::Stopped };
         let step = if jobs.is_empty() { Step::Idle } else { Step::Busy };
-        for Job { request, reply } in jobs {
-            let answered = unless_it_panics(|| answer(&self.shared, &request, Reach::Engine));
-            let answered = answered.unwrap_or_else(|why| Some(self.shared.fail(why).into()));
-            let answered = answered.unwrap_or_else(|| Refusal::Failed.into());
-            match (&request, &answered.result) {
-                (
-                    Request::Shard(_, Op::Changes { wait: true, .. }, _),
-                    Ok(Answer::Changed(page)),
-                ) if page.is_last && page.entries.is_empty() => {
-                    self.shared.parked.park(Job { request, reply }, page.next)
-                }
-                _ => reply(answered),
-            }
-        }
+        jobs.into_iter().for_each(|job| self.serve(job));
         step
     }
 

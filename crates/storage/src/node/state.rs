@@ -10,7 +10,7 @@ use quorate_model::{KeyRange, ShardId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::cache::Cache;
-use super::changes::ChangeHistory;
+use super::changes::{ChangeHistory, Recent};
 use super::digests::Digests;
 use super::parked::Parked;
 use super::pins::Pins;
@@ -77,6 +77,7 @@ pub(super) struct State {
     pub shards: BTreeMap<ShardId, ShardState>,
     pub splits: BTreeMap<ShardId, Split>,
     pub changes: ChangeHistory,
+    pub recent_changes: Recent,
     pub disk_bytes: u64,
     pub spare_bytes: Option<u64>,
     /// It runs ahead of the synced one only over entries that changed no row here.
@@ -118,6 +119,7 @@ impl State {
             shards,
             splits,
             changes: ChangeHistory::load(&*view)?,
+            recent_changes: Recent::default(),
             disk_bytes,
             spare_bytes: None,
             position,

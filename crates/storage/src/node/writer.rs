@@ -208,13 +208,17 @@ impl Writer {
         self.publish(staged, &*engine).map_err(|error| shared.fail(error))
     }
 
-    fn publish(&mut self, staged: Staged, engine: &dyn Engine) -> Result<(), StoreError> {
+    fn publish(&mut self, mut staged: Staged, engine: &dyn Engine) -> Result<(), StoreError> {
         let mut state = self.shared.state.write();
         if let Some(identity) = staged.identity {
             (state.identity, state.lost) = (identity, false);
         }
         state.identity.history.reach(engine.commits());
+        staged.history.entry.take().into_iter().for_each(|own| state.recent_changes.push(own));
         state.changes.apply(staged.history);
+        if !state.changes.is_in_use() {
+            state.recent_changes = Default::default();
+        }
         state.position = staged.position.unwrap_or(state.position);
         if staged.sync_position {
             state.synced_position = state.position;
@@ -243,9 +247,8 @@ impl Writer {
             self.shared.cache.forget(range);
             engine.reclaim();
         }
-        self.shared
-            .cache
-            .publish(staged.changes.iter().map(|change| (change.key.clone(), change.new.clone())));
+        let records = staged.changes.iter().map(|change| (&change.key[..], change.new.as_ref()));
+        self.shared.cache.publish(records);
         self.shared.parked.wake(&staged.changes, latest);
         Ok(())
     }

@@ -1,6 +1,9 @@
 //! Watches, at the edges of their histories.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use bytes::Bytes;
+use futures::future::{join_all, try_join_all};
 use quorate_consensus::{Branch, Edit, RowId};
 use quorate_model::{Policy, Reason, Update, UpdateSpec};
 use quorate_replication::Since;
@@ -281,5 +284,55 @@ fn a_cursor_outlasts_a_server_that_dies_as_soon_as_it_has_given_it() {
         cluster.world.restart(home).await;
         sleep(Duration::from_secs(10)).await;
         assert_eq!(cluster.since(other, "s", &bookmark).await.unwrap(), [(1, Some(1))]);
+    });
+}
+
+#[test]
+fn watchers_of_the_same_keys_ask_once_between_them_and_each_gets_every_change() {
+    with_cluster(watched(|_| {}), async |cluster| {
+        let polls = Arc::new(AtomicUsize::new(0));
+        let counted = Arc::clone(&polls);
+        cluster.world.interceptor.hold(move |_, request| {
+            let is_poll = matches!(request, Request::Shard(_, Op::Changes { .. }, _));
+            counted.fetch_add(is_poll.into(), Relaxed);
+            false
+        });
+        let mut costs = Vec::new();
+        for watchers in [1, 10] {
+            let open = (0..watchers).map(|_| cluster.watch(A, "t", Since::Now));
+            let mut streams = try_join_all(open).await.unwrap();
+            let written: Vec<Change> = (0..40).map(|number| (number, Some(watchers))).collect();
+            let write = async {
+                for change in &written {
+                    cluster.change(B, "t", *change, None).await.unwrap();
+                }
+            };
+            // The last begins late, when the others have moved on.
+            let follow = streams.iter_mut().zip(1..).map(async |(stream, number)| {
+                sleep(Duration::from_millis(if number == 10 { 100 } else { 0 })).await;
+                cluster.catch_up("t", stream).await.unwrap().0
+            });
+            for mut seen in tokio::join!(write, join_all(follow)).1 {
+                seen.sort();
+                assert_eq!(seen, written);
+            }
+            costs.push(polls.swap(0, Relaxed));
+        }
+        assert!(costs[1] < 2 * costs[0], "{costs:?}");
+    });
+}
+
+#[test]
+fn a_watcher_goes_on_from_before_the_changes_that_are_in_memory() {
+    with_cluster(watched(|_| {}), async |cluster| {
+        let bookmark = cluster.bookmark("t").await;
+        cluster.change(A, "t", (1, Some(1)), Some(Policy::All)).await.unwrap();
+        for first in [1, 11, 21].map(|thousands| thousands * 1000) {
+            cluster
+                .store((A, "t"), first..first + 10_000, Some(0), Some(Policy::All))
+                .await
+                .unwrap();
+        }
+        assert_eq!(cluster.since(A, "t", &bookmark).await.unwrap(), [(1, Some(1))]);
     });
 }
