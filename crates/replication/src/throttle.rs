@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 use crate::message::Lane;
 
 const LONGEST_REST: Duration = Duration::from_millis(500);
+const MOVE_REST_FACTOR: u32 = 3;
 
 #[derive(Default)]
 pub struct Throttle {
@@ -24,8 +25,18 @@ impl Throttle {
 
     /// Rests for as long as a step took, if clients have been at work meanwhile.
     pub async fn pace(&self, step_began: Instant) {
+        self.rest(step_began.elapsed()).await;
+    }
+
+    /// The same for a step of a move, which rests longer: several nodes take theirs at once, and the
+    /// clients pay for writing to two sets of copies too.
+    pub(crate) async fn pace_move(&self, step_began: Instant) {
+        self.rest(step_began.elapsed() * MOVE_REST_FACTOR).await;
+    }
+
+    async fn rest(&self, span: Duration) {
         if self.busy.swap(false, Relaxed) {
-            sleep(step_began.elapsed().min(LONGEST_REST)).await;
+            sleep(span.min(LONGEST_REST)).await;
         }
     }
 }

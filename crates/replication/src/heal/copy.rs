@@ -18,6 +18,8 @@ use crate::pending::{PATIENCE, unexpected};
 pub(super) struct Copier {
     pub node: NodeId,
     pub incarnation: Incarnation,
+    /// It rests for the clients, since the shard has all its copies meanwhile.
+    pub gives_way: bool,
     recorded_by: BTreeSet<ServerId>,
     copied: BTreeMap<ShardAt, Copied>,
 }
@@ -33,7 +35,8 @@ struct Copied {
 
 impl Copier {
     pub fn new(node: NodeId, incarnation: Incarnation) -> Self {
-        Self { node, incarnation, recorded_by: BTreeSet::new(), copied: BTreeMap::new() }
+        let (recorded_by, copied) = Default::default();
+        Self { node, incarnation, gives_way: false, recorded_by, copied }
     }
 
     pub fn has_source(&self, shard: ShardAt) -> bool {
@@ -65,6 +68,7 @@ impl Copier {
 
         let mut pull =
             Pull::new(repair, (node, incarnation), source, shard, Key::new(), Mode::Rebuild);
+        pull.gives_way = self.gives_way;
         let pulled = pull.finish(watcher).await;
         let copied = self.copied.entry(shard).or_default();
         if pull.discarded {

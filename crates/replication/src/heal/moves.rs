@@ -157,6 +157,8 @@ impl Moves {
             self.note(at, Some(node), bytes, None);
             self.check_wanted(at)
         };
+        // A shard that has lost a copy is in as much of a hurry as a rebuild.
+        copier.gives_way = old.len() == shard.serving().all().count() as usize;
         if shard.is_newcomer(node) {
             repair.command(node, Command::Join(at)).await?;
         }
@@ -259,7 +261,7 @@ impl Moves {
             check()?;
             let began = Instant::now();
             self.repair.command(node, Command::ContinueSplit(parent)).await?;
-            self.repair.throttle.pace(began).await;
+            self.repair.throttle.pace_move(began).await;
         }
         Ok(())
     }

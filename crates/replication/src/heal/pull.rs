@@ -47,6 +47,8 @@ pub(super) struct Pull<'a> {
     source: NodeId,
     shard: ShardAt,
     mode: Mode,
+    /// It is for a move that is in no hurry.
+    pub gives_way: bool,
     /// The ranges that may differ, in order.
     work: VecDeque<Part>,
     pub moved: Moved,
@@ -73,6 +75,7 @@ impl<'a> Pull<'a> {
             source,
             shard,
             mode,
+            gives_way: false,
             discarded: false,
             work: [all].into(),
             moved: Moved::default(),
@@ -171,6 +174,8 @@ impl<'a> Pull<'a> {
             // Until a rebuild ends the shard is a copy short, so it does not rest for the clients.
             if more && self.mode == Mode::Repair {
                 self.repair.throttle.pace(began).await;
+            } else if self.gives_way {
+                self.repair.throttle.pace_move(began).await;
             }
         }
         Ok(())

@@ -315,17 +315,24 @@ impl<'a> Stage<'a> {
 
     /// The change to a key so far. A new one changes nothing yet.
     fn change(&mut self, key: Bytes) -> Result<&mut Change, StoreError> {
+        let cache = &self.shared.cache;
+        self.change_from(key, |view, key| {
+            cache.get(key).map(Some).or_else(|_| keys::get(view, key))
+        })
+    }
+
+    /// The same, where `stored` tells what the key has before this commit.
+    fn change_from(
+        &mut self,
+        key: Bytes,
+        stored: impl FnOnce(&dyn View, &[u8]) -> Result<Option<Record>, StoreError>,
+    ) -> Result<&mut Change, StoreError> {
         let changes = &mut self.staged.changes;
         let place = match self.places.entry(key) {
             Slot::Occupied(slot) => *slot.get(),
             Slot::Vacant(slot) => {
                 let key = slot.key().clone();
-                let old = self
-                    .shared
-                    .cache
-                    .get(&key)
-                    .map(Some)
-                    .or_else(|_| keys::get(&*self.view, &key))?;
+                let old = stored(&*self.view, &key)?;
                 changes.push(Change { key, new: old.clone(), old });
                 *slot.insert(changes.len() - 1)
             }

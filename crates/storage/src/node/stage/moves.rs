@@ -4,6 +4,7 @@
 //! children's too, in the same commit, while a scan copies the rows that were there before. The first
 //! write to a child fences the parent, so the node goes over from one to the other at one moment.
 
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use quorate_model::{Entry, Key, KeyHash, KeyRange, ShardAt, ShardId, Timestamp};
@@ -114,20 +115,34 @@ impl Stage<'_> {
         if self.state.full {
             return Err(Refusal::Full.into());
         }
-        let (mut bytes, mut next) = (0, None);
-        for entry in keys::entries(&*self.view, parent, &KeyRange { start, end: None }) {
+        let (mut range, mut entries, mut bytes) = (KeyRange { start, end: None }, Vec::new(), 0);
+        for entry in keys::entries(&*self.view, parent, &range) {
             let entry = entry?;
             if bytes > SWEEP_BYTES {
-                next = Some(Key::copy_from_slice(&entry.key));
+                range.end = Some(Key::copy_from_slice(&entry.key));
                 break;
             }
             bytes += entry.size();
-            let Entry { key, record } = entry;
-            if let Some(child) = split.child_with(&key) {
-                let held = &mut self.change(keys::stored(child, &key))?.new;
-                *held = held.take().max(Some(record));
+            entries.push(entry);
+        }
+
+        // The children have only what was written meanwhile, so a scan costs far less than a look-up for each.
+        let mut present = BTreeMap::new();
+        for (child, _) in &split.children {
+            for pair in keys::records(&*self.view, &keys::stored_range(*child, &range)) {
+                present.extend([pair?]);
             }
         }
+        for Entry { key, record } in entries {
+            let Some(key) = split.child_with(&key).map(|child| keys::stored(child, &key)) else {
+                continue;
+            };
+            let old = present.remove(&key);
+            let held = &mut self.change_from(key, |_, _| Ok(old))?.new;
+            *held = held.take().max(Some(record));
+        }
+
+        let next = range.end;
         if next.is_none() {
             self.pass_floors_on(parent, split);
             for (child, _) in &split.children {
