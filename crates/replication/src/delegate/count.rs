@@ -1,9 +1,9 @@
 //! Counting a page without its rows. Each copy counts for itself, and their digests show that they agree.
 
-use quorate_model::{Guarantee, Key, KeyRange, Order, Selector, Shard};
+use quorate_model::{Key, KeyRange, Order, Selector, Shard};
 use quorate_storage::node::{Counted, Op};
 
-use super::read::{SCAN_PATIENCE, writing_back};
+use super::read::{SCAN_PATIENCE, reading_part, touched_shards};
 use super::round::{Goal, Part, Round};
 use super::{Delegates, Read};
 
@@ -12,18 +12,15 @@ impl Delegates {
     /// a read: the copies differ or fail, or values must be tested.
     pub async fn count(&self, read: &Read) -> Option<(u64, Option<Key>)> {
         let Read { relation, query, policy, deadline, .. } = read;
-        let Selector::Where(plan) = &query.selector else { return None };
+        let plan = match &query.selector {
+            Selector::Where(plan) if !plan.tests_values() => plan,
+            _ => return None,
+        };
         let moved = self.replicas.catalog.moved(relation);
         let relation = moved.as_ref().unwrap_or(relation);
         let policy = policy.as_ref().unwrap_or(&relation.read);
         let goal = Goal { home: self, relation, policy, writing: false, deadline: *deadline };
-        let placement = &relation.placement;
-        let ranges = |shard: &Shard| {
-            plan.ranges(&placement.hashes_in(&shard.fragments), query.order, query.after.as_ref())
-        };
-        let touched = placement.shards().iter().map(|shard| (shard, ranges(shard)));
-        let mut touched: Vec<_> =
-            touched.filter(|(_, ranges)| !ranges.is_empty() && !plan.tests_values()).collect();
+        let mut touched = touched_shards(relation, plan, query);
         let op = |ranges: Vec<KeyRange>, rows| Op::Count {
             ranges: ranges.into(),
             order: query.order,
@@ -60,13 +57,7 @@ impl Delegates {
 
 /// Each shard's count, if all the copies that answer give the same.
 async fn agreed<'a>(goal: Goal<'a>, ops: Vec<(&'a Shard, Op)>) -> Option<Vec<Counted>> {
-    let part = |(shard, op)| {
-        let mut part = Part::new(goal, shard, op).ok()?;
-        if goal.relation.guarantee == Guarantee::Linearizable {
-            part.wish = Some(writing_back(goal).requirement(shard).ok()?);
-        }
-        Some(part)
-    };
+    let part = |(shard, op)| reading_part(goal, shard, op).ok();
     if ops.is_empty() {
         return Some(Vec::new());
     }

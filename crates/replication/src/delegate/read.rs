@@ -4,9 +4,10 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use quorate_model::predicate::Plan;
 use quorate_model::{
-    Entry, Failure, Guarantee, Key, Merged, Order, Query, Reason, Relation, Rows, Selector, Shard,
-    Trace, limits, merge_pages,
+    Entry, Failure, Guarantee, Key, KeyRange, Merged, Order, Query, Reason, Relation, Rows,
+    Selector, Shard, Trace, limits, merge_pages,
 };
 use quorate_storage::node::{Op, Purpose};
 use smallvec::SmallVec;
@@ -134,13 +135,8 @@ async fn collect_pages<'a>(
     let few_keys = matches!(&query.selector, Selector::Keys(keys) if keys.len() <= 100);
     let mut page_room = None;
     loop {
-        let (parts, asked_to) = plan_page(goal.relation, query, |shard, op| {
-            let mut part = Part::new(goal, shard, op)?;
-            if goal.relation.guarantee == Guarantee::Linearizable {
-                part.wish = Some(writing_back(goal).requirement(shard)?);
-            }
-            Ok(part)
-        });
+        let (parts, asked_to) =
+            plan_page(goal.relation, query, |shard, op| reading_part(goal, shard, op));
         let parts: Vec<Part<'a>> = parts.into_iter().collect::<Result<_, Failure>>()?;
         if parts.is_empty() {
             goal.check_policy()?;
@@ -161,7 +157,34 @@ async fn collect_pages<'a>(
     }
 }
 
-pub(super) fn writing_back(goal: Goal<'_>) -> Goal<'_> {
+/// A linearizable read hopes to hear from so many copies that it need not write back.
+pub(super) fn reading_part<'a>(
+    goal: Goal<'a>,
+    shard: &'a Shard,
+    op: Op,
+) -> Result<Part<'a>, Failure> {
+    let mut part = Part::new(goal, shard, op)?;
+    if goal.relation.guarantee == Guarantee::Linearizable {
+        part.wish = Some(writing_back(goal).requirement(shard)?);
+    }
+    Ok(part)
+}
+
+/// The shards that may have rows of a page, each with the ranges to look in.
+pub(super) fn touched_shards<'a>(
+    relation: &'a Relation,
+    plan: &Plan,
+    query: &Query,
+) -> Vec<(&'a Shard, Vec<KeyRange>)> {
+    let placement = &relation.placement;
+    let ranges = |shard: &Shard| {
+        plan.ranges(&placement.hashes_in(&shard.fragments), query.order, query.after.as_ref())
+    };
+    let all = placement.shards().iter().map(|shard| (shard, ranges(shard)));
+    all.filter(|(_, ranges)| !ranges.is_empty()).collect()
+}
+
+fn writing_back(goal: Goal<'_>) -> Goal<'_> {
     Goal { policy: &goal.relation.write, writing: true, ..goal }
 }
 
@@ -204,16 +227,7 @@ pub fn plan_page<'a, T>(
             (parts, page.last().filter(|_| has_more).cloned())
         }
         Selector::Where(plan) => {
-            let placement = &relation.placement;
-            let ranges = |shard: &Shard| {
-                plan.ranges(
-                    &placement.hashes_in(&shard.fragments),
-                    query.order,
-                    query.after.as_ref(),
-                )
-            };
-            let touched = placement.shards().iter().map(|shard| (shard, ranges(shard)));
-            let touched: Vec<_> = touched.filter(|(_, ranges)| !ranges.is_empty()).collect();
+            let touched = touched_shards(relation, plan, query);
             // Hashing all columns deals neighbouring keys out evenly. Hashing fewer keeps them together.
             let is_dealt = relation.hash_columns as usize == relation.schema.key.len();
             let fragments: usize = touched.iter().map(|(shard, _)| shard.fragments.len()).sum();
