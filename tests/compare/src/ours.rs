@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use quorate_client::{Client, Mutation, Policy};
-use quorate_tests::{Builder, Cluster};
+use quorate_tests::{Builder, Cluster, Server};
 use quorate_wire::v1::{self, store_client::StoreClient, value::Kind};
 use tonic::transport::Channel;
 
@@ -48,6 +48,8 @@ pub fn cpu_time(cluster: &Cluster) -> Duration {
 pub struct Filled {
     pub cluster: Cluster,
     pub sdk: Arc<Sdk>,
+    /// The servers that have joined it since.
+    pub added: Vec<Server>,
 }
 
 impl Filled {
@@ -55,16 +57,20 @@ impl Filled {
         let cluster = builder.start().await;
         let sdk = Sdk::new(cluster.client(), "tunable");
         fill(&sdk.client, sdk.relation, 0..keys).await;
-        Self { cluster, sdk }
+        Self { cluster, sdk, added: Vec::new() }
+    }
+
+    fn cpu_time(&self) -> Duration {
+        cpu_time(&self.cluster) + self.added.iter().map(Server::cpu_time).sum()
     }
 
     /// Waits for this cluster's compactions first, so that they slow no other cluster's run.
     pub async fn when_quiet<T>(&self, run: impl Future<Output = T>) -> T {
         const GLANCE: Duration = Duration::from_millis(300);
         for _ in 0..200 {
-            let before = cpu_time(&self.cluster);
+            let before = self.cpu_time();
             tokio::time::sleep(GLANCE).await;
-            if cpu_time(&self.cluster) - before < GLANCE / 3 {
+            if self.cpu_time() - before < GLANCE / 3 {
                 break;
             }
         }
@@ -72,7 +78,7 @@ impl Filled {
     }
 
     pub async fn measure(&self, load: Load) -> Measure {
-        measure(&self.sdk, load, || cpu_time(&self.cluster)).await
+        measure(&self.sdk, load, || self.cpu_time()).await
     }
 }
 

@@ -18,7 +18,7 @@ const MILLION: u64 = 1_000_000;
 /// Every byte between the data centres counts, heartbeats and framing too.
 pub async fn repair() {
     for keys in [KEYS, MILLION] {
-        let Filled { cluster, sdk } =
+        let Filled { cluster, sdk, .. } =
             Filled::start(ours::builder(&["tunable"], "").proxied().no_healing(), keys).await;
         let client = &sdk.client;
         let (rows, took, bytes) = repair_once(&cluster, client).await;

@@ -90,9 +90,10 @@ async fn loaded(effort: Effort) {
 }
 
 async fn grown(effort: Effort) {
-    let (grown, mut added) = (Filled::start(builder(1, 1), ROWS).await, Vec::new());
+    let mut grown = Filled::start(builder(1, 1), ROWS).await;
     for number in 2..=6 {
-        added.push(add(&grown, number).await);
+        let server = add(&grown, number).await;
+        grown.added.push(server);
         if number <= 3 {
             let change = LayoutChange::place("tunable", &[], Some(number as u32), None);
             grown.sdk.client.change_layout(&change).await.expect("there are enough nodes");
@@ -122,6 +123,6 @@ async fn grown(effort: Effort) {
             async || grown.when_quiet(grown.measure(load)).await,
             async || formed.when_quiet(formed.measure(load)).await,
         );
-        println!("layout: {name}, grown against formed: ratio {:.2}", median(pairs.await.ratios()));
+        println!("layout: {name}, grown against formed: {}", pairs.await);
     }
 }
