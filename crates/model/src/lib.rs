@@ -10,6 +10,7 @@ pub mod explain;
 mod failure;
 pub mod format;
 mod interest;
+pub mod json;
 pub mod key;
 mod layout;
 pub mod limits;

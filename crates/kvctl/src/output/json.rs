@@ -1,19 +1,10 @@
 //! Rows as flat JSON objects, with their columns in order.
 
 use quorate_client::{Column, ColumnType, Relation, Row, Value};
+use quorate_model::json::push_string;
 
 use super::rows::shown;
 use super::{Format, spell};
-
-fn push_string(out: &mut String, text: &str) {
-    // With no early way out, the compiler tests many bytes at a time.
-    let plain = |byte: u8| (byte >= b' ') & (byte != b'"') & (byte != b'\\');
-    if text.bytes().fold(true, |all, byte| all & plain(byte)) {
-        out.extend(["\"", text, "\""]);
-    } else {
-        out.push_str(&serde_json::Value::from(text).to_string());
-    }
-}
 
 /// The text of a field named in `nested` is JSON already.
 pub fn push_object<'n, 'v>(
