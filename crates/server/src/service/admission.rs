@@ -157,7 +157,12 @@ impl Frontend {
         Admission { series, began: Instant::now(), trace_id: caller.trace_id, _room: room }
     }
 
-    fn series(&self, catalog: &Catalog, kind: Kind, (name, policy): (&str, &str)) -> Arc<Series> {
+    pub(super) fn series(
+        &self,
+        catalog: &Catalog,
+        kind: Kind,
+        (name, policy): (&str, &str),
+    ) -> Arc<Series> {
         let relation = catalog.find(name).ok();
         let policy = relation.map_or("", |relation| {
             let default = if kind == Kind::Read { &relation.read } else { &relation.write };

@@ -49,7 +49,7 @@ static METHODS: LazyLock<HashSet<String>> = LazyLock::new(|| {
 });
 
 #[derive(Clone, Copy, PartialEq)]
-enum Need {
+pub(super) enum Need {
     Nothing,
     PeerCertificate,
     /// The method itself checks the rights to each relation.
@@ -60,7 +60,7 @@ enum Need {
 }
 
 impl Need {
-    fn of(path: &str) -> Self {
+    pub fn of(path: &str) -> Self {
         match path.trim_start_matches('/').split_once('/').unwrap_or_default() {
             ("grpc.health.v1.Health", _) => Self::Nothing,
             (
@@ -108,21 +108,16 @@ impl Auth {
             Need::Token | Need::AdminToken | Need::Unimplemented => {}
         }
         let trace_id = trace_id(request.headers());
-        let mut caller =
-            Caller { connection: Arc::clone(&connection), trace_id, token_sha256: None };
         let path = request.uri().path();
         // Whoever has a server's key can do anything as a peer, so it is the way back in.
         let recovering = path == CREATE_TOKEN && self.frontend.network.is_member(&connection);
-        let mut allowed = Ok(());
-        if self.frontend.network.tls.is_some() && !recovering {
-            caller.token_sha256 = secret::of_bearer(request.headers());
-            allowed = Box::pin(self.frontend.authenticate(&caller, need, path)).await;
-        }
-        let mut response = match allowed.and_then(|()| connection.admit_as_client()) {
-            Ok(()) if need == Need::Unimplemented => {
+        let headers = (!recovering).then_some(request.headers());
+        let caller = self.frontend.admit_caller(&connection, trace_id, headers, (need, path)).await;
+        let mut response = match caller {
+            Ok(_) if need == Need::Unimplemented => {
                 Status::unimplemented("this release has no such method").into_http()
             }
-            Ok(()) => {
+            Ok(caller) => {
                 request.headers_mut().remove(AUTHORIZATION);
                 request.extensions_mut().insert(caller);
                 let paced = |body| buffers::paced(Arc::clone(&self.frontend), connection, body);
@@ -130,13 +125,7 @@ impl Auth {
             }
             Err(failure) => self.refuse(&connection, failure),
         };
-        if let Some(charge) = response.extensions_mut().remove::<Charge>() {
-            response = response.map(|body| charge.apply(body));
-        }
-        let mut value = HeaderValue::try_from(trace_id.to_string()).expect("digits suit a header");
-        // That keeps it out of HTTP/2's table of headers, where it would only displace others.
-        value.set_sensitive(true);
-        response.headers_mut().insert(TRACE_ID, value);
+        finish(&mut response, trace_id);
         Ok(response)
     }
 
@@ -153,20 +142,52 @@ impl Auth {
     }
 
     fn refuse(&self, connection: &Connection, failure: Failure) -> Response<Body> {
-        tracing::debug!("a call from {} is refused: {failure}", connection.from);
-        self.frontend.meters.count_refused_call(failure.reason);
+        self.frontend.note_refusal(connection, &failure);
         status_from_failure(failure).into_http()
     }
 }
 
+/// Charges for the body of an answer, and adds its trace id.
+pub(super) fn finish(response: &mut Response<Body>, trace_id: TraceId) {
+    if let Some(charge) = response.extensions_mut().remove::<Charge>() {
+        *response.body_mut() = charge.apply(std::mem::take(response.body_mut()));
+    }
+    let mut value = HeaderValue::try_from(trace_id.to_string()).expect("digits suit a header");
+    // That keeps it out of HTTP/2's table of headers, where it would only displace others.
+    value.set_sensitive(true);
+    response.headers_mut().insert(TRACE_ID, value);
+}
+
 /// The caller's own, or a new one.
-fn trace_id(headers: &HeaderMap) -> TraceId {
+pub(super) fn trace_id(headers: &HeaderMap) -> TraceId {
     let given = headers.get(TRACE_ID).and_then(|value| value.to_str().ok());
     let given = given.and_then(|digits| u64::from_str_radix(digits, 16).ok());
     TraceId(given.unwrap_or_else(|| fastrand::u64(1..)))
 }
 
 impl Frontend {
+    /// Checks the token in `headers`, unless there are none to check, and the cap on connections.
+    pub(super) async fn admit_caller(
+        &self,
+        connection: &Arc<Connection>,
+        trace_id: TraceId,
+        headers: Option<&HeaderMap>,
+        (need, path): (Need, &str),
+    ) -> Result<Caller, Failure> {
+        let mut caller =
+            Caller { connection: Arc::clone(connection), trace_id, token_sha256: None };
+        if let Some(headers) = headers.filter(|_| self.network.tls.is_some()) {
+            caller.token_sha256 = secret::of_bearer(headers);
+            Box::pin(self.authenticate(&caller, need, path)).await?;
+        }
+        connection.admit_as_client().map(|()| caller)
+    }
+
+    pub(super) fn note_refusal(&self, connection: &Connection, failure: &Failure) {
+        tracing::debug!("a call from {} is refused: {failure}", connection.from);
+        self.meters.count_refused_call(failure.reason);
+    }
+
     async fn authenticate(&self, caller: &Caller, need: Need, path: &str) -> Result<(), Failure> {
         let sha256 = caller.token_sha256.as_ref().ok_or_else(|| {
             Failure::new(Reason::Unauthenticated, "this cluster needs a token, and none was sent")

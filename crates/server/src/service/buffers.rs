@@ -18,7 +18,7 @@ use super::pool::Held;
 use crate::listen::Connection;
 
 /// Smaller messages are bounded well enough by the cap on streams.
-const LARGE_BYTES: usize = 64 * KIB;
+pub(super) const LARGE_BYTES: usize = 64 * KIB;
 const PREFIX_BYTES: usize = 5;
 const ROOM_POLL: Duration = Duration::from_millis(5);
 
@@ -70,16 +70,28 @@ impl Arrival {
         else {
             return Ok(());
         };
+        let room = self.frontend.room_to_arrive(&self.connection, bytes).await;
+        self.held = Some(room.map_err(status_from_failure)?);
+        Ok(())
+    }
+}
+
+impl Frontend {
+    /// Waits for room for a large request that has begun to arrive.
+    pub(super) async fn room_to_arrive(
+        &self,
+        connection: &Connection,
+        bytes: usize,
+    ) -> Result<Held, Failure> {
         let deadline = Instant::now() + limits::DEFAULT_DEADLINE;
         while Instant::now() < deadline {
-            self.held = self.frontend.arriving.take(&self.connection.holdings.arriving, bytes);
-            if self.held.is_some() {
-                return Ok(());
+            if let Some(held) = self.arriving.take(&connection.holdings.arriving, bytes) {
+                return Ok(held);
             }
             sleep(ROOM_POLL).await;
         }
         let message = "too many large requests are arriving at once; back off and try again";
-        Err(status_from_failure(Failure::new(Reason::Overloaded, message)))
+        Err(Failure::new(Reason::Overloaded, message))
     }
 }
 

@@ -82,6 +82,18 @@ impl Caller {
         }
     }
 
+    /// What it may learn of the search for a relation: without a right, not even whether it exists.
+    pub fn reveal(
+        &self,
+        catalog: &Catalog,
+        name: &str,
+        found: Result<Arc<Relation>, Failure>,
+    ) -> Result<Arc<Relation>, Failure> {
+        let Some(token) = self.narrow_token(catalog)? else { return found };
+        let seen = found.ok().filter(|relation| token.sees(relation.id));
+        seen.ok_or_else(|| denied(token, "use", name))
+    }
+
     pub fn sees(&self, catalog: &Catalog, relation: &Relation) -> bool {
         self.narrow_token(catalog)
             .is_ok_and(|token| token.is_none_or(|token| token.sees(relation.id)))

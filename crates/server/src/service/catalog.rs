@@ -9,7 +9,6 @@ use quorate_wire::v1::{self, catalog_server::Catalog};
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use super::caller::denied;
 use super::{Home, Service, caller_of, respond};
 
 #[tonic::async_trait]
@@ -37,14 +36,7 @@ impl Catalog for Service {
         let caller = caller_of(&request);
         let (home, request, deadline) = self.enter(request).await?;
         let found = home.relation(&request.name, deadline).await;
-        let catalog = home.server.catalog.current();
-        let found = match caller.narrow_token(&catalog).map_err(status_from_failure)? {
-            Some(token) => found
-                .ok()
-                .filter(|relation| token.sees(relation.id))
-                .ok_or_else(|| denied(token, "use", &request.name)),
-            None => found,
-        };
+        let found = caller.reveal(&home.server.catalog.current(), &request.name, found);
         let layout = home.server.layout();
         respond(found.map(|relation| v1::Relation {
             placement: holdings(&relation, layout),
