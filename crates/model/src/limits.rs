@@ -50,6 +50,7 @@ pub const CATALOG_BYTES: Limit = limit(32 * MIB, "the bytes of the catalog (32 M
 pub const COLUMNS: Limit = limit(256, "the columns of a relation");
 pub const COLUMNS_EVER: Limit = limit(1_024, "the columns that a relation has ever had");
 pub const JSON_DEPTH: Limit = limit(64, "the nesting of JSON");
+pub const JSON_MEMBERS: Limit = limit(COLUMNS_EVER.max, "the fields of an object in a request");
 pub const RELATIONS: Limit = limit(1_000, "the relations of a cluster");
 pub const FRAGMENTS: Limit = limit(4_096, "the fragments of a relation");
 pub const COPIES: Limit = limit(128, "the copies of a fragment");

@@ -1,11 +1,13 @@
-//! The gRPC port: which services it has.
+//! The gRPC port: which services it has, beside the HTTP API.
 
 use std::sync::Arc;
 
+use futures::FutureExt;
 use quorate_model::limits::{self, KIB};
 use quorate_wire::peer::peer_server::PeerServer;
 use quorate_wire::v1::{admin_server, catalog_server, store_server, tokens_server};
 use tokio::net::TcpListener;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::service::Routes;
@@ -14,9 +16,9 @@ use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
 use crate::Error;
-use crate::listen::{Accepted, Acceptor, http2};
+use crate::listen::{Accepted, Acceptor, STALL_PATIENCE, http1, http2};
 use crate::peer::PeerService;
-use crate::service::{Auth, Frontend, Service};
+use crate::service::{Auth, Frontend, Service, rest};
 use crate::tls::Protocol;
 
 const SERVICES: [&str; 5] = [
@@ -57,10 +59,25 @@ pub fn serve(
 }
 
 /// tonic's own server would put several layers around every call, which a small read would feel.
-async fn converse(accepted: Accepted, auth: Arc<Auth>, closing: CancellationToken) {
+async fn converse(mut accepted: Accepted, auth: Arc<Auth>, closing: CancellationToken) {
+    let first_bytes = timeout(STALL_PATIENCE, accepted.speaks_http1());
+    let Some(Ok(Ok(is_http1))) = closing.run_until_cancelled(first_bytes).await else { return };
+
     let connection = Arc::clone(&accepted.connection);
-    let handle = |request| Arc::clone(&auth).handle(request, Arc::clone(&connection));
-    if let Err(error) = http2::serve(accepted, closing, handle).await {
+    let rest = |request| {
+        rest::handle(Arc::clone(&auth.frontend), request, Arc::clone(&connection)).boxed()
+    };
+    let either = |request| match rest::takes(&request) {
+        true => rest(request).left_future(),
+        false => Arc::clone(&auth).handle(request, Arc::clone(&connection)).right_future(),
+    };
+    let served = match is_http1 {
+        true => {
+            Box::pin(http1::serve(accepted, closing, rest)).await.map_err(|why| why.to_string())
+        }
+        false => http2::serve(accepted, closing, either).await.map_err(|why| why.to_string()),
+    };
+    if let Err(error) = served {
         tracing::debug!("a connection from {} has failed: {error}", connection.from);
     }
 }

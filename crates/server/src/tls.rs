@@ -182,7 +182,7 @@ impl Loaded {
             })) => Some(not_after),
             _ => None,
         };
-        let acceptor = |clients, protocol: &[u8]| {
+        let acceptor = |clients, protocols: &[&[u8]]| {
             let builder = ServerConfig::builder_with_provider(provider())
                 .with_safe_default_protocol_versions()
                 .map_err(|why| why.to_string())?
@@ -197,11 +197,11 @@ impl Loaded {
                         ),
                     )
                 })?;
-            config.alpn_protocols = vec![protocol.into()];
+            config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
             Ok::<_, String>(TlsAcceptor::from(Arc::new(config)))
         };
-        let http = acceptor(WebPkiClientVerifier::no_client_auth(), b"http/1.1")?;
-        Ok(Self { grpc: acceptor(clients, b"h2")?, http, pems, expires })
+        let http = acceptor(WebPkiClientVerifier::no_client_auth(), &[b"http/1.1"])?;
+        Ok(Self { grpc: acceptor(clients, &[b"h2", b"http/1.1"])?, http, pems, expires })
     }
 }
 

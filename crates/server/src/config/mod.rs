@@ -40,6 +40,8 @@ pub struct Config {
     pub watchers: usize,
     pub memory_bytes: usize,
     pub connections: ConnectionLimits,
+    /// Further names by which clients of the HTTP API reach a server without TLS.
+    pub http_hosts: Vec<String>,
 }
 
 /// What only the file says of a server.
@@ -203,6 +205,7 @@ impl Config {
             watchers: file.limits.watchers.unwrap_or(DEFAULT_WATCHERS),
             memory_bytes,
             connections,
+            http_hosts: file.http_api.hosts.into_iter().map(|host| host.0.0).collect(),
         })
     }
 }

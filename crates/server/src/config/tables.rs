@@ -7,7 +7,7 @@ use quorate_model::{Column, Guarantee, Policy, RelationSpec, Schema, ServerSpec}
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::text::{Address, Sha256, Size, Span, Text};
+use super::text::{Address, HostName, Sha256, Size, Span, Text};
 use crate::listen::ConnectionLimits;
 use crate::tls;
 
@@ -30,6 +30,8 @@ pub(super) struct File {
     pub limits: Limits,
     #[serde(default)]
     pub watch: Watch,
+    #[serde(default)]
+    pub http_api: HttpApi,
     pub tls: Option<Tls>,
 }
 
@@ -151,6 +153,13 @@ pub(super) struct Clock {
 pub(super) struct Watch {
     pub history: Option<Spanned<Text<Span>>>,
     pub history_limit: Option<Text<Size>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct HttpApi {
+    #[serde(default)]
+    pub hosts: Vec<Text<HostName>>,
 }
 
 #[derive(Default, Deserialize)]

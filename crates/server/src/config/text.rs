@@ -61,6 +61,23 @@ impl FromStr for Address {
     }
 }
 
+pub struct HostName(pub String);
+
+impl FromStr for HostName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let fits = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
+        if !text.is_empty() && text.chars().all(fits) {
+            Ok(Self(text.to_owned()))
+        } else {
+            Err(format!(
+                "{text:?} is not a host name: write one such as db.example.com, with no port"
+            ))
+        }
+    }
+}
+
 pub struct Span(pub Duration);
 
 impl FromStr for Span {

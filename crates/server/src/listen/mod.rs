@@ -1,6 +1,7 @@
 //! Listening: which addresses may be bound, and the way from a socket to an open connection.
 
 mod connection_limit;
+pub mod http1;
 pub mod http2;
 mod reads;
 
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -27,6 +28,10 @@ use self::reads::Reads;
 use crate::Error;
 use crate::tls::{Protocol, Tls};
 
+/// For a client of the HTTP API to send a request's head or more of its body, or to take more of an answer.
+pub const STALL_PATIENCE: Duration = Duration::from_secs(20);
+/// How HTTP/2's preface begins. No method of HTTP/1 has this name.
+const HTTP2_START: &[u8] = b"PRI ";
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
 /// An accept fails when the process is out of files, and would fail again at once.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
@@ -124,6 +129,8 @@ type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
 pub struct Accepted {
     stream: Stream,
+    /// What [`Self::speaks_http1`] has taken from the stream, to be read again.
+    peeked: Vec<u8>,
     reads: Arc<Reads>,
     pub connection: Arc<Connection>,
     _place: Place,
@@ -132,7 +139,15 @@ pub struct Accepted {
 impl Accepted {
     fn new(stream: Stream, place: Place, certificate: Option<CertificateDer<'static>>) -> Self {
         let connection = place.connection(certificate);
-        Self { stream, reads: Arc::default(), connection, _place: place }
+        Self { stream, peeked: Vec::new(), reads: Arc::default(), connection, _place: place }
+    }
+
+    /// It goes by the first bytes, since there is no ALPN without TLS, and a client need not use it.
+    pub async fn speaks_http1(&mut self) -> io::Result<bool> {
+        while self.peeked.len() < HTTP2_START.len() && HTTP2_START.starts_with(&self.peeked) {
+            self.peeked.push(self.stream.read_u8().await?);
+        }
+        Ok(self.peeked != HTTP2_START && self.peeked[0].is_ascii_alphabetic())
     }
 }
 
@@ -142,6 +157,11 @@ impl AsyncRead for Accepted {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if !self.peeked.is_empty() {
+            let bytes = self.peeked.len().min(buffer.remaining());
+            buffer.put_slice(self.peeked.drain(..bytes).as_slice());
+            return Poll::Ready(Ok(()));
+        }
         if self.reads.turn_is_over() {
             context.waker().wake_by_ref();
             return Poll::Pending;

@@ -13,6 +13,7 @@ mod layout;
 mod named;
 mod pipeline;
 mod pool;
+pub mod rest;
 mod retry;
 mod rows;
 mod scan;
