@@ -19,6 +19,12 @@ exits 0 target/debug/kvctl --endpoint "127.0.0.1:$QUORATE_US_PORT" --timeout 60s
 exits 0 python3 -c 'import sys, urllib.request as r; r.build_opener(r.ProxyHandler({})).open(sys.argv[1])' \
     "http://127.0.0.1:$QUORATE_US_HTTP_PORT/readyz"
 
+step "the HTTP API answers the host, and a server's name, and no page that rebinds its own"
+row() { curl --silent --show-error --fail --noproxy '*' "$@" "127.0.0.1:$QUORATE_US_PORT/v1/relations/kv/rows/before"; }
+prints '{"key":"before","value":"v"}' row
+prints '{"key":"before","value":"v"}' row --header "host: us:7401"
+exits 22 row --header "host: page.example:$QUORATE_US_PORT"
+
 step "with asia cut off: quorum works, each_quorum fails, local_quorum works on both sides"
 cut_off asia
 for dc in eu asia; do
