@@ -1,6 +1,6 @@
 //! Splitting CSV into fields. The csv crate can't tell `""` from an empty field, and we must.
 
-use super::text::{LONGEST_RECORD_BYTES, Line, Text, as_str};
+use super::text::{LONGEST_RECORD_BYTES, Line, MOST_FIELDS, Text, as_str};
 use crate::failure::Result;
 
 #[derive(Clone, Copy)]
@@ -26,6 +26,7 @@ impl Field {
 enum Fault {
     OpenQuote,
     AfterQuote { field: usize },
+    TooManyFields,
 }
 
 impl Syntax {
@@ -56,11 +57,16 @@ impl Syntax {
         })
     }
 
+    /// The fields of a record, if it is sound.
+    pub fn fields(self, record: &str) -> Option<Vec<Field>> {
+        self.split(record).ok()
+    }
+
     fn split(self, record: &str) -> Result<Vec<Field>, Fault> {
         let record = record.strip_suffix('\n').unwrap_or(record);
         let mut rest = record.strip_suffix('\r').unwrap_or(record);
         let is_padding = |c: char| c == ' ' && self.delimiter != ' ';
-        let mut fields = Vec::new();
+        let (mut fields, mut count) = (Vec::new(), 0);
         loop {
             let unpadded = rest.trim_start_matches(is_padding);
             if let Some(inside) = unpadded.strip_prefix('"').filter(|_| self.quotes) {
@@ -74,11 +80,16 @@ impl Syntax {
                 fields.push(Field { text: text.to_owned(), quoted: false });
                 rest = after;
             }
-            if rest.is_empty() {
-                return Ok(fields);
+            count += 1;
+            // Where quotes follow, they are gone through, since they decide where the record ends.
+            if count == MOST_FIELDS + 1 && !rest.contains('"') {
+                return Err(Fault::TooManyFields);
             }
-            let field = fields.len();
-            rest = rest.strip_prefix(self.delimiter).ok_or(Fault::AfterQuote { field })?;
+            fields.truncate(MOST_FIELDS);
+            if rest.is_empty() {
+                return if count > MOST_FIELDS { Err(Fault::TooManyFields) } else { Ok(fields) };
+            }
+            rest = rest.strip_prefix(self.delimiter).ok_or(Fault::AfterQuote { field: count })?;
         }
     }
 
@@ -98,24 +109,35 @@ impl Syntax {
                         "field {field} goes on after its closing quote; write a quote inside quotes twice, or give --no-quotes"
                     )));
                 }
-                Err(Fault::OpenQuote) => extend_past_quote(record, text)?,
+                Err(Fault::TooManyFields) => {
+                    return Ok(Err(format!("it has more than {MOST_FIELDS} fields")));
+                }
+                Err(Fault::OpenQuote) => self.extend_past_quote(record, text)?,
             }
         }
     }
-}
 
-/// Adds lines up to one that closes the open quote.
-fn extend_past_quote(record: &mut Line, text: &mut Text) -> Result {
-    while record.bytes.len() <= LONGEST_RECORD_BYTES
-        && let Some(line) = text.next_line()?
-    {
-        record.bytes.extend_from_slice(&line.bytes);
-        if unquote(&String::from_utf8_lossy(&line.bytes)).is_some() {
-            return Ok(());
+    /// Adds lines up to one that leaves no quote open. Each is judged by itself, since splitting the
+    /// whole record again for each would take quadratic time.
+    fn extend_past_quote(self, record: &mut Line, text: &mut Text) -> Result {
+        while record.bytes.len() <= LONGEST_RECORD_BYTES
+            && let Some(line) = text.next_line()?
+        {
+            record.bytes.extend_from_slice(&line.bytes);
+            let in_quotes = || format!("\"{}", String::from_utf8_lossy(&line.bytes));
+            if line.bytes.contains(&b'"')
+                && !matches!(self.split(&in_quotes()), Err(Fault::OpenQuote))
+            {
+                return Ok(());
+            }
         }
+        let fault = match record.bytes.len() {
+            ..=LONGEST_RECORD_BYTES => "a quote is never closed",
+            _ => "a quote is still open at the limit on a request (16 MiB)",
+        };
+        let why = format!("{fault}; close it, or give --no-quotes if quotes are ordinary text");
+        Err(text.refuse(record.number, why))
     }
-    let why = "a quote is never closed; close it, or give --no-quotes if quotes are ordinary text";
-    Err(text.refuse(record.number, why))
 }
 
 /// The text up to the closing quote, and what follows that.

@@ -3,14 +3,16 @@
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use super::compression;
+
 /// With fewer bytes beyond ASCII than this, code pages are too easily confused.
 const AMPLE_EVIDENCE_BYTES: usize = 400;
 
 const NOT_TEXT: [(&[u8], &str); 8] = [
     (b"PK\x03\x04", "a spreadsheet or a ZIP archive; save it as CSV"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook; save it as CSV"),
-    (b"\x1f\x8b", "compressed with gzip; pipe it through zcat, and give - as the file"),
-    (b"\x28\xb5\x2f\xfd", "compressed with zstd; pipe it through zstdcat, and give - as the file"),
+    (b"\xfd7zXZ\0", "compressed with xz; pipe it through xzcat, and give - as the file"),
+    (b"\x04\x22\x4d\x18", "compressed with lz4; pipe it through lz4cat, and give - as the file"),
     (b"PAR1\x15", "a Parquet file; convert it to CSV or JSON Lines"),
     (b"\xff\xfe\0\0", "in UTF-32; save it as UTF-8"),
     (b"\0\0\xfe\xff", "in UTF-32; save it as UTF-8"),
@@ -32,8 +34,18 @@ pub fn by_label(label: &str) -> Result<&'static Encoding, String> {
         .ok_or_else(|| "try utf-8, utf-16le, windows-1252, shift_jis, gbk or the like".to_owned())
 }
 
-/// What the file is, if its start shows that it is not text that we can read.
+/// What the file is, if its start, once decompressed, shows that it is not text that we can read.
 pub fn not_text(start: &[u8]) -> Option<&'static str> {
+    let has = |at: usize, magic: &[u8]| start.get(at..).is_some_and(|rest| rest.starts_with(magic));
+    if compression::is_compressed(start) {
+        return Some("compressed twice; decompress it once");
+    }
+    if has(0, b"BZh") && has(4, b"1AY&SY") {
+        return Some("compressed with bzip2; pipe it through bzcat, and give - as the file");
+    }
+    if has(257, b"ustar\0") || has(257, b"ustar  \0") {
+        return Some("a tar archive; unpack it, and give the file that is in it");
+    }
     NOT_TEXT.into_iter().find(|(magic, _)| start.starts_with(magic)).map(|(_, what)| what)
 }
 

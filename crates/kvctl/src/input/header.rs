@@ -1,4 +1,4 @@
-//! Telling JSON Lines from CSV, and finding the header and the delimiter of the latter.
+//! Telling JSON from CSV, and finding the header and the delimiter of the latter.
 
 use std::cmp::Reverse;
 
@@ -6,6 +6,7 @@ use quorate_model::closest;
 
 use super::csv::{Field, Syntax};
 use super::json::Object;
+use super::json_records;
 use super::text::{Line, Text, as_str};
 use super::{Dialect, same_name};
 use crate::failure::{Failure, Result};
@@ -24,9 +25,11 @@ pub struct Header {
     pub line: Option<Line>,
     /// Later than its first line if a name is wrapped.
     last_line: u64,
+    /// Whether rows may be short, or end in extra empty fields.
+    ragged: bool,
 }
 
-/// Takes the header off a CSV file. JSON Lines has none, and neither has an empty file.
+/// Takes the header off a CSV file. JSON has none, and neither has an empty file.
 ///
 /// The header is the line that names all of `key`, and the most of `other`. A title may do so too,
 /// but the rows below don't line up with it.
@@ -36,11 +39,16 @@ pub fn take(
     key: &[&str],
     other: &[&str],
 ) -> Result<Option<Header>> {
+    let may_be_json = dialect.delimiter.is_none() && dialect.columns.is_empty();
+    // An array may be one line, too long to peek at.
+    if may_be_json && text.start().is_some_and(json_records::is_array) {
+        return Ok(None);
+    }
     let lines = text.peek(SEARCHED_LINES)?;
     let Some(first) = lines.iter().find(|line| !line.bytes.trim_ascii().is_empty()) else {
         return Ok(None);
     };
-    if dialect.delimiter.is_none() && dialect.columns.is_empty() && is_json(&text.name, first) {
+    if may_be_json && is_json(&text.name, first) {
         return Ok(None);
     }
     let delimiters = dialect.delimiter.or_else(|| declared_delimiter(first));
@@ -86,9 +94,11 @@ pub fn take(
 fn is_json(name: &str, first: &Line) -> bool {
     let start = first.bytes.trim_ascii();
     let after_bracket = start.strip_prefix(b"[").map(<[u8]>::trim_ascii);
+    let name = name.to_lowercase();
+    let name = name.strip_suffix(".gz").or(name.strip_suffix(".zst")).unwrap_or(&name);
     start.starts_with(b"{")
         || after_bracket.is_some_and(|rest| rest.is_empty() || rest.starts_with(b"{"))
-        || [".json", ".jsonl", ".ndjson"].iter().any(|end| name.to_lowercase().ends_with(end))
+        || [".json", ".jsonl", ".ndjson"].iter().any(|end| name.ends_with(end))
             && !start.first().is_some_and(|&byte| byte.is_ascii_alphabetic() || byte == b'"')
 }
 
@@ -102,9 +112,14 @@ fn declared_delimiter(first: &Line) -> Option<char> {
 /// Without a header, the delimiter is the one under which the most rows have a field for each name.
 fn given(text: &Text, lines: &[Line], delimiters: &[char], dialect: &Dialect) -> Result<Header> {
     let names: Vec<String> = dialect.columns.iter().map(|name| name.trim().to_owned()).collect();
+    let fits = |fields: &Vec<Field>| match fields.get(names.len()..) {
+        Some(extra) => extra.is_empty() || dialect.ragged && are_empty(extra),
+        // Under a wrong delimiter, every line is a short row of one field.
+        None => dialect.ragged && fields.len() > 1,
+    };
     let rank = |&delimiter: &char| {
         let syntax = Syntax { delimiter, quotes: !dialect.no_quotes, padded: false };
-        (syntax.records(lines).filter(|fields| fields.len() == names.len()).count(), syntax)
+        (syntax.records(lines).filter(fits).count(), syntax)
     };
     let mut ranked: Vec<_> = delimiters.iter().map(rank).collect();
     ranked.sort_by_key(|&(fitting, _)| Reverse(fitting));
@@ -116,8 +131,18 @@ fn given(text: &Text, lines: &[Line], delimiters: &[char], dialect: &Dialect) ->
                 text.name
             )))
         }
-        _ => Ok(Header { syntax: ranked[0].1, names, line: None, last_line: 0 }),
+        _ => Ok(Header {
+            syntax: ranked[0].1,
+            names,
+            line: None,
+            last_line: 0,
+            ragged: dialect.ragged,
+        }),
     }
+}
+
+fn are_empty(fields: &[Field]) -> bool {
+    fields.iter().all(|field| field.text.trim().is_empty())
 }
 
 fn not_found(text: &Text, first: &Line, nearest: Option<&Header>, key: &[&str]) -> Failure {
@@ -157,7 +182,8 @@ impl Header {
         };
         let bytes = lines.iter().flat_map(|line| &line.bytes).copied().collect();
         let (line, last_line) = (Line { number: lines[0].number, bytes }, lines.last()?.number);
-        Some(Self { syntax, names: fields.iter().map(name).collect(), line: Some(line), last_line })
+        let names = fields.iter().map(name).collect();
+        Some(Self { syntax, names, line: Some(line), last_line, ragged: dialect.ragged })
     }
 
     /// Whether a record has only the names again, as where two files were joined.
@@ -179,22 +205,44 @@ impl Header {
     fn confirmed_width(&self, lines: &[Line]) -> Option<usize> {
         let below = &lines[lines.partition_point(|line| line.number <= self.last_line)..];
         let (fitting, others): (Vec<_>, Vec<_>) =
-            self.syntax.records(below).partition(|fields| self.check_width(fields).is_ok());
+            self.syntax.records(below).partition(|fields| self.is_as_wide_as(fields));
         let named = self.names.iter().filter(|name| !name.is_empty()).count();
         (named > 1 && fitting.len() > others.len()).then_some(named)
     }
 
-    /// Refuses a record whose fields don't line up with the names.
-    pub fn check_width(&self, fields: &[Field]) -> Result<(), String> {
-        let named = self.names.iter().rposition(|name| !name.is_empty()).map_or(0, |at| at + 1);
-        if (named..=self.names.len()).contains(&fields.len()) {
-            return Ok(());
-        }
+    /// Whether a record stops before the last column that has a name.
+    pub fn is_wider_than(&self, fields: &[Field]) -> bool {
+        self.names.iter().skip(fields.len()).any(|name| !name.is_empty())
+    }
+
+    fn is_as_wide_as(&self, fields: &[Field]) -> bool {
+        fields.len() <= self.names.len() && !self.is_wider_than(fields)
+    }
+
+    /// The fields that are under the header, unless there is a value beyond them.
+    pub fn align<'a>(&self, fields: &'a [Field]) -> Option<&'a [Field]> {
+        let (under, beyond) = fields.split_at(fields.len().min(self.names.len()));
+        are_empty(beyond).then_some(under)
+    }
+
+    /// The same, but it refuses a ragged record too, unless the user allows those.
+    pub fn check_width<'a>(&self, fields: &'a [Field]) -> Result<&'a [Field], String> {
+        let advice = match self.align(fields) {
+            Some(aligned) if self.ragged || self.is_as_wide_as(fields) => return Ok(aligned),
+            Some(_) if self.is_wider_than(fields) => {
+                "if the missing ones are null, give --ragged".to_owned()
+            }
+            aligned => format!(
+                "{}a value with {:?} in it must be in quotes",
+                if aligned.is_some() {
+                    "to drop empty ones at the end, give --ragged; "
+                } else {
+                    ""
+                },
+                self.syntax.delimiter
+            ),
+        };
         let (found, wanted) = (counted(fields.len() as u64, "field"), self.names.len());
-        let mut why = format!("it has {found}, and the header has {wanted}");
-        if fields.len() > wanted {
-            why += &format!("; a value with {:?} in it must be in quotes", self.syntax.delimiter);
-        }
-        Err(why)
+        Err(format!("it has {found}, and the header has {wanted}; {advice}"))
     }
 }

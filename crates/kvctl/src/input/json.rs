@@ -3,8 +3,11 @@
 use std::fmt;
 
 use quorate_client::{Column, ColumnType, Value};
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
+
+use super::numbers::without_zero_fraction;
+use super::text::MOST_FIELDS;
 
 /// The members of an object in their order, repeated ones too.
 pub struct Object<'a>(pub Vec<(String, &'a RawValue)>);
@@ -22,7 +25,11 @@ impl<'de: 'a, 'a> Deserialize<'de> for Object<'a> {
 
             fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
                 let members = std::iter::from_fn(|| map.next_entry().transpose());
-                members.collect::<Result<_, _>>().map(Object)
+                let members: Vec<_> = members.take(MOST_FIELDS + 1).collect::<Result<_, _>>()?;
+                if members.len() > MOST_FIELDS {
+                    return Err(Error::custom(format!("it has more than {MOST_FIELDS} members")));
+                }
+                Ok(Object(members))
             }
         }
 
@@ -35,7 +42,8 @@ impl<'a> Object<'a> {
         let line = line.trim();
         serde_json::from_str(line).map_err(|error| match line {
             _ if line.starts_with('[') => {
-                "this is a JSON array, and JSON Lines has one object a line; convert it with jq -c '.[]'".into()
+                "this is a JSON array, and a row must be an object, with a member for each column"
+                    .into()
             }
             "{" => "JSON Lines has each object on one line; convert the file with jq -c .".into(),
             _ => {
@@ -67,9 +75,7 @@ pub fn value(column: &Column, raw: &RawValue) -> Result<Value, String> {
         (Some(b't' | b'f'), ColumnType::Bool) | (Some(b'-' | b'0'..=b'9'), ColumnType::Float) => {
             kind.parse(raw)
         }
-        (Some(b'-' | b'0'..=b'9'), ColumnType::Int) => {
-            kind.parse(raw.strip_suffix(".0").unwrap_or(raw))
-        }
+        (Some(b'-' | b'0'..=b'9'), ColumnType::Int) => kind.parse(without_zero_fraction(raw)),
         (first, _) => {
             let found = match first {
                 Some(b'"') => "text in quotes",

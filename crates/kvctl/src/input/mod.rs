@@ -1,14 +1,16 @@
 //! Users' files. Every command that reads one does so through here.
 //!
-//! `text` turns bytes of any encoding into lines, `csv` and `json` turn those into records, and
-//! `rows` reads each record by the types of a relation's columns.
+//! `compression` gives a file's bytes, `text` decodes them from any encoding, `csv` and
+//! `json_records` split that into records, and `rows` reads each by the types of a relation's columns.
 
+mod compression;
 mod csv;
 mod csv_rows;
 mod encoding;
 mod header;
 pub mod infer;
 pub mod json;
+mod json_records;
 mod numbers;
 mod omissions;
 mod rows;
@@ -16,6 +18,7 @@ mod shape;
 #[cfg(test)]
 mod tests;
 mod text;
+mod words;
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
@@ -23,6 +26,7 @@ use std::path::Path;
 
 use encoding_rs::Encoding;
 
+use self::compression::Content;
 pub use self::encoding::by_label as encoding_by_label;
 pub use self::numbers::Decimal;
 pub use self::omissions::Omissions;
@@ -56,6 +60,12 @@ pub struct Dialect {
     /// Columns of the file to leave out
     #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
     pub skip_columns: Vec<String>,
+    /// A word that stands for null in CSV, such as '\N' or NA; it may be given several times
+    #[arg(long = "null-word", value_name = "WORD", allow_negative_numbers = true)]
+    pub null_words: Vec<String>,
+    /// Take CSV rows that are short, whose missing fields are null, or that end in extra empty fields
+    #[arg(long)]
+    pub ragged: bool,
     /// Remove the spaces around CSV text that is not in quotes
     #[arg(long)]
     pub trim: bool,
@@ -76,6 +86,8 @@ impl Dialect {
             ("--decimal", self.decimal.is_some()),
             ("--columns", !self.columns.is_empty()),
             ("--skip-columns", !self.skip_columns.is_empty()),
+            ("--null-word", !self.null_words.is_empty()),
+            ("--ragged", self.ragged),
             ("--trim", self.trim),
             ("--no-quotes", self.no_quotes),
             ("--raw", self.raw),
@@ -101,6 +113,14 @@ fn delimiter(text: &str) -> Result<char, String> {
 fn same_name(a: &str, b: &str) -> bool {
     let letters = |name| str::trim(name).chars().flat_map(char::to_lowercase);
     a == b || letters(a).eq(letters(b))
+}
+
+/// The text as one word of a shell's command line, for a flag that a message offers.
+fn shell_word(text: &str) -> String {
+    match text.chars().all(|c| c.is_alphanumeric() || "_-.,:/".contains(c)) {
+        true => text.to_owned(),
+        false => format!("'{}'", text.replace('\'', "'\\''")),
+    }
 }
 
 /// An open file, or stdin for `-`.
@@ -155,6 +175,16 @@ impl Source {
             file.rewind()?;
         }
         Ok(Box::new(file))
+    }
+
+    /// Refuses a compressed file that is cut short or damaged. Its checksum comes last, when wrong
+    /// rows could have replaced right ones. A pipe can't be checked ahead.
+    pub fn verify(&self) -> Result {
+        if self.bytes().is_none() {
+            return Ok(());
+        }
+        let reader = self.reader().map_err(|error| Failure::of_file(&self.name, &error))?;
+        Content::new(&self.name, reader)?.verify()
     }
 
     pub fn text(&self, encoding: Option<&'static Encoding>) -> Result<Text> {

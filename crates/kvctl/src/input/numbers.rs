@@ -2,6 +2,23 @@
 
 use std::borrow::Cow;
 
+/// The spaces that may come between thousands.
+pub const SPACES: [char; 3] = [' ', '\u{a0}', '\u{202f}'];
+
+/// Whether it is an int that prints as it is written, which `007` and `+7` are not.
+pub fn is_int(text: &str) -> bool {
+    let is_bare = !matches!(text.as_bytes(), [b'+', ..] | [b'0', _, ..] | [b'-', b'0', ..]);
+    is_bare && text.parse::<i64>().is_ok()
+}
+
+/// `7` for `7.0`, as pandas and spreadsheets save a whole number.
+pub fn without_zero_fraction(plain: &str) -> &str {
+    match plain.split_once('.') {
+        Some((whole, zeros)) if !zeros.is_empty() && zeros.bytes().all(|b| b == b'0') => whole,
+        _ => plain,
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Decimal {
     #[value(alias = ".")]
@@ -11,10 +28,19 @@ pub enum Decimal {
 }
 
 impl Decimal {
+    pub fn symbol(self) -> char {
+        if self == Self::Point { '.' } else { ',' }
+    }
+
+    pub fn flag(self) -> &'static str {
+        if self == Self::Point { "--decimal point" } else { "--decimal comma" }
+    }
+
     /// The text as a program would write it, if it is well formed under this mark.
     pub fn plain(self, text: &str) -> Option<Cow<'_, str>> {
         let (mark, other) = if self == Self::Point { ('.', ',') } else { (',', '.') };
-        let between_thousands = [other, ' ', '\u{a0}', '\u{202f}', '\'', '’'];
+        let between_thousands =
+            |c: char| c == other || SPACES.contains(&c) || matches!(c, '\'' | '’');
         let (whole, fraction) = text.split_once(mark).unwrap_or((text, ""));
         let is_plain = |c: char| c.is_ascii_digit() || matches!(c, '+' | '-' | 'e' | 'E');
         if !fraction.chars().all(is_plain) {
@@ -99,6 +125,19 @@ impl Numbers {
                 "{text:?} is not a number with a decimal {}, which this file is read with; see --decimal",
                 if point.is_some() { "comma" } else { "point" }
             )),
+        }
+    }
+
+    /// The same for an int, which may have been saved as a float.
+    pub fn whole<'a>(&mut self, text: &'a str) -> Result<Cow<'a, str>, String> {
+        let plain = self.plain(text)?;
+        match without_zero_fraction(&plain) {
+            whole if whole == plain => Ok(plain),
+            // In a column of whole numbers, 1.000 is as likely a thousand.
+            whole if !self.given && Decimal::shown_by(text).is_none() => Err(format!(
+                "{text:?} could be {whole} or {whole}000; give --decimal point or --decimal comma"
+            )),
+            whole => Ok(whole.to_owned().into()),
         }
     }
 

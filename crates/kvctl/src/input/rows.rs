@@ -9,6 +9,7 @@ use quorate_model::{self as model, limits};
 use super::csv::Field;
 use super::csv_rows::CsvRows;
 use super::json::Object;
+use super::json_records::JsonRecords;
 use super::shape::Shape;
 use super::text::{Line, Text, as_str};
 use super::{Decimal, Dialect, Omissions, Source, header, same_name};
@@ -93,8 +94,9 @@ pub struct Record {
 pub struct RowReader {
     pub text: Text,
     shape: Shape,
-    /// `None` for JSON Lines.
+    /// `None` for JSON.
     csv_rows: Option<CsvRows>,
+    json_records: JsonRecords,
     omissions: Omissions,
     /// The names in `--skip-columns` that the file has not had so far.
     unmet_skips: Vec<String>,
@@ -121,6 +123,7 @@ impl RowReader {
         let (has_all_names, omissions) = (csv_rows.is_some(), Omissions::default());
         Ok(Self {
             csv_rows: csv_rows.transpose()?,
+            json_records: JsonRecords::new(&text),
             text,
             shape,
             omissions,
@@ -136,10 +139,14 @@ impl RowReader {
 
     /// The next row that is not empty. An error means that the file can't be read any further.
     pub fn next_record(&mut self) -> Result<Option<Record>> {
-        while let Some(mut line) = self.text.next_line()? {
+        loop {
+            let line = match self.csv_rows {
+                Some(_) => self.text.next_line()?,
+                None => self.json_records.next(&mut self.text)?,
+            };
+            let Some(mut line) = line else { break };
             let row = match &mut self.csv_rows {
-                None if line.bytes.trim_ascii().is_empty() => continue,
-                None => self.read_json(&line),
+                None => self.read_json(&line).map_err(|why| self.json_records.locate(why)),
                 Some(csv_rows) => {
                     match csv_rows.header.syntax.complete(&mut line, &mut self.text)? {
                         Ok(fields) if fields.iter().all(Field::is_blank) => continue,

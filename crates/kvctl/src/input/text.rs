@@ -6,6 +6,7 @@ use std::io::Read;
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 use quorate_model::limits;
 
+use super::compression::Content;
 use super::encoding::{self, Guess};
 use crate::failure::{Failure, Result};
 use crate::output::say;
@@ -13,6 +14,8 @@ use crate::output::say;
 const CHUNK_BYTES: u64 = 256 << 10;
 /// More than the largest row takes, however it is escaped.
 pub const LONGEST_RECORD_BYTES: usize = limits::REQUEST_BYTES.max;
+/// Far more than any table has. Each takes memory, though it may be one byte of the file.
+pub const MOST_FIELDS: usize = 100_000;
 /// Stands for what could not be decoded. No UTF-8 has it, so it makes a bad row of its own row only.
 const UNDECODABLE: u8 = 0xff;
 
@@ -32,15 +35,16 @@ enum Decoding {
 
 pub struct Text {
     pub name: String,
-    reader: Box<dyn Read>,
+    content: Content,
     decoding: Decoding,
     decoded: Vec<u8>,
     /// How much of `decoded` has been split into lines.
     taken: usize,
     ended: bool,
     lines_taken: u64,
+    /// The last byte that was consumed is a CR, so an LF after it ends no further line.
+    after_cr: bool,
     returned: VecDeque<Line>,
-    pub bytes_read: u64,
     /// Whether to keep a guessed encoding to ourselves, as on a first pass.
     pub quiet: bool,
     guessed: Option<String>,
@@ -56,14 +60,14 @@ impl Text {
     ) -> Result<Self> {
         let mut text = Self {
             name: name.to_owned(),
-            reader,
+            content: Content::new(name, reader)?,
             decoding: Decoding::Undecided,
             decoded: Vec::new(),
             taken: 0,
             ended: false,
             lines_taken: 0,
+            after_cr: false,
             returned: VecDeque::new(),
-            bytes_read: 0,
             quiet: false,
             guessed: None,
             doubted: None,
@@ -92,11 +96,20 @@ impl Text {
     }
 
     fn read_chunk(&mut self, chunk: &mut Vec<u8>) -> Result {
-        let read = self.reader.by_ref().take(CHUNK_BYTES).read_to_end(chunk);
-        let bytes = read.map_err(|error| Failure::of_file(&self.name, &error))? as u64;
-        self.bytes_read += bytes;
-        self.ended = bytes < CHUNK_BYTES;
+        self.ended = self.content.read(CHUNK_BYTES, chunk)? < CHUNK_BYTES;
         Ok(())
+    }
+
+    fn decode_more(&mut self) -> Result {
+        let mut chunk = Vec::new();
+        self.read_chunk(&mut chunk)?;
+        self.decode(chunk)
+    }
+
+    fn tell_guess(&mut self) {
+        if let Some(note) = self.guessed.take().filter(|_| !self.quiet) {
+            say(note);
+        }
     }
 
     fn decode(&mut self, mut chunk: Vec<u8>) -> Result {
@@ -150,7 +163,7 @@ impl Text {
     }
 
     /// The guess may have rested on a few stray bytes at the start of UTF-8.
-    fn check_guess(&self, line: Line) -> Result<Line> {
+    pub fn check_guess(&self, line: Line) -> Result<Line> {
         if let Some(encoding) = self.doubted
             && !line.bytes.is_ascii()
             && as_str(&line.bytes).is_ok_and(|text| as_str(&encoding.encode(text).0).is_ok())
@@ -169,16 +182,50 @@ impl Text {
         matches!(self.decoding, Decoding::Other(_))
     }
 
+    /// How much of the file has been read, before any decompression.
+    pub fn bytes_read(&self) -> u64 {
+        self.content.file_bytes()
+    }
+
+    /// The first part of the text, unless some has been taken or peeked at.
+    pub fn start(&self) -> Option<&[u8]> {
+        (self.taken == 0 && self.lines_taken == 0).then_some(&self.decoded)
+    }
+
+    /// Some of what comes next, for records that are not lines. It is empty only at the end.
+    pub fn buffered(&mut self) -> Result<&[u8]> {
+        debug_assert!(self.returned.is_empty(), "lines that were peeked at would be passed over");
+        while self.taken == self.decoded.len() && !self.ended {
+            self.decode_more()?;
+        }
+        self.tell_guess();
+        Ok(&self.decoded[self.taken..])
+    }
+
+    /// Takes the first `bytes` of what is buffered.
+    pub fn consume(&mut self, bytes: usize) {
+        for &byte in &self.decoded[self.taken..][..bytes] {
+            self.lines_taken += u64::from(byte == b'\r' || byte == b'\n' && !self.after_cr);
+            self.after_cr = byte == b'\r';
+        }
+        self.taken += bytes;
+    }
+
+    /// The line on which what is buffered starts.
+    pub fn line_number(&self) -> u64 {
+        self.lines_taken + 1
+    }
+
     pub fn next_line(&mut self) -> Result<Option<Line>> {
         if let Some(line) = self.returned.pop_front() {
             return Ok(Some(line));
         }
+        let mut searched = 0;
         loop {
-            if let Some(note) = self.guessed.take().filter(|_| !self.quiet) {
-                say(note);
-            }
+            self.tell_guess();
             let rest = &self.decoded[self.taken..];
-            let length = match rest.iter().position(|&byte| matches!(byte, b'\n' | b'\r')) {
+            let end = rest[searched..].iter().position(|&byte| matches!(byte, b'\n' | b'\r'));
+            let length = match end.map(|at| searched + at) {
                 Some(at) if rest[at..].starts_with(b"\r\n") => Some(at + 2),
                 // A CR at the end of a chunk may be half of a line end.
                 Some(at) if rest[at] == b'\n' || at + 1 < rest.len() => Some(at + 1),
@@ -188,6 +235,7 @@ impl Text {
             if let Some(length) = length {
                 self.taken += length;
                 self.lines_taken += 1;
+                self.after_cr = false;
                 let line = Line { number: self.lines_taken, bytes: rest[..length].to_vec() };
                 return self.check_guess(line).map(Some);
             }
@@ -195,9 +243,8 @@ impl Text {
                 let why = "the line is longer than the limit on a request (16 MiB)";
                 return Err(self.refuse(self.lines_taken + 1, why));
             }
-            let mut chunk = Vec::new();
-            self.read_chunk(&mut chunk)?;
-            self.decode(chunk)?;
+            searched = rest.len().saturating_sub(1);
+            self.decode_more()?;
         }
     }
 

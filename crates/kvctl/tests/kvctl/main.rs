@@ -3,6 +3,7 @@
 mod alter;
 mod backup;
 mod consistency;
+mod files;
 mod harness;
 mod import;
 mod operate;

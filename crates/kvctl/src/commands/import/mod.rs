@@ -24,13 +24,14 @@ Examples:
   kvctl import users users.csv
   kvctl import cities cities.csv --create --key country,name
   kvctl import users users.csv --dry-run
-  zcat users.jsonl.gz | kvctl import users - --rejects bad.jsonl";
+  kvctl import users dump.csv --null-word '\\N' --ragged
+  kvctl import users users.jsonl.gz --rejects bad.jsonl";
 
 /// Repeated keys are counted among this many, which takes about 10 MiB.
 const REMEMBERED_KEYS: usize = 900_000;
 const SHOWN_BAD_ROWS: u64 = 100;
 
-/// Load a CSV, TSV or JSON Lines file of any size
+/// Load a file of any size: CSV, TSV, JSON Lines or a JSON array, plain or in gzip or zstd
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -74,9 +75,11 @@ pub async fn run(mut args: Args, globals: &Globals) -> Result {
     let mut existing = None;
     let spec = if args.create {
         source = source.rereadable()?;
+        source.verify()?;
         choose_columns(&mut args, &source)?
     } else {
         let relation = existing.insert(describe(&client, &args.relation).await?);
+        source.verify()?;
         args.replication.spec(&relation.name, relation.key.clone(), relation.value.clone())
     };
     let guarantee = existing.as_ref().map_or(spec.guarantee, |relation| relation.guarantee);
@@ -145,6 +148,16 @@ fn choose_columns(args: &mut Args, source: &Source) -> Result<RelationSpec> {
     let text = source.text(args.dialect.encoding)?;
     let chosen = infer::columns(text, &args.dialect, &args.key, &args.value)?;
     args.dialect.decimal = chosen.decimal;
+    match chosen.key_conflict {
+        Some(why) if args.rejects.is_some() => warn(why),
+        Some(why) => {
+            return Err(Failure::bad_input(why).within(&source.name).and(
+                "choose another --key, or give it as NAME:string or NAME:int with --rejects FILE for the other rows",
+            ));
+        }
+        None => {}
+    }
+    chosen.remarks.iter().for_each(say);
     say(format!(
         "key: {}\nvalue: {}",
         arguments::list(&chosen.key),
@@ -253,7 +266,7 @@ impl Import {
             _ => !counts.keys.insert(key_hash),
         });
         if counts.good.is_multiple_of(1000) {
-            self.bar.set_position(self.reader.text.bytes_read);
+            self.bar.set_position(self.reader.text.bytes_read());
             self.bar.set_message(counted(counts.good, "row"));
         }
     }

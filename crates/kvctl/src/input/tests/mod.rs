@@ -1,5 +1,10 @@
 //! Files as people really save them.
 
+mod arrays;
+mod compressed;
+mod inference;
+mod nulls;
+
 use std::io::Cursor;
 
 use encoding_rs::{Encoding, SHIFT_JIS, WINDOWS_1250, WINDOWS_1251, WINDOWS_1252};
@@ -208,7 +213,7 @@ fn a_bad_row_is_named_by_its_line_and_column() {
     assert_refused("1,a,1\n", &["line 1", "--columns"]);
     assert_refused("{\"id\":1,\"id\":2}", &["line 1", "twice"]);
     assert_refused("{\"id\":1}\n{\"id\":\"2\"}", &["line 2", "column id", "text in quotes"]);
-    assert_refused("[{\"id\":1}]", &["JSON array"]);
+    assert_refused("{\"id\":1}\n[{\"id\":1}]", &["line 2", "JSON array"]);
     assert_refused(b"PK\x03\x04", &["save it as CSV"]);
     assert_refused(format!("id,name\n1,{}\n", "x".repeat((1 << 20) + 1)), &["line 2", "1 MiB"]);
 }
@@ -242,6 +247,27 @@ fn numbers_are_exact_or_refused() {
         assert_refused(format!("id,score\n1,{number}\n"), &["column score"]);
         assert_refused(format!("{{\"id\":1,\"score\":{number}}}"), &["column score"]);
     }
+}
+
+#[test]
+fn a_whole_number_that_was_saved_as_a_float_is_an_int() {
+    let seven = [row(7, Value::Null, Value::Null)];
+    for file in ["id\n7.0\n", "id\n7.000000\n", "id;name\n7,0;\n", "{\"id\":7.00}"] {
+        assert_eq!(read(file).unwrap(), seven, "{file}");
+    }
+    assert_eq!(read("id\n9007199254740993.0\n").unwrap()[0][0], Value::Int((1 << 53) + 1));
+    assert_refused("id\n7.01\n", &["column id"]);
+    assert_refused("id\n7.000\n", &["7 or 7000", "--decimal point"]);
+    let point = Dialect { decimal: Some(Decimal::Point), ..Dialect::default() };
+    assert_eq!(read_with("id\n7.000\n", &point).unwrap(), seven);
+}
+
+#[test]
+fn a_record_of_very_many_fields_or_lines_is_refused() {
+    assert_refused(format!("id,name\n1{}\n", ",".repeat(200_000)), &["line 2", "100000 fields"]);
+    assert_refused(format!("{{{}\"id\":1}}", "\"\":0,".repeat(200_000)), &["100000 members"]);
+    let reopened = "\",\"\n".repeat(50_000);
+    assert_refused(format!("id,name\n1,\"\n{reopened}"), &["line 2", "never closed"]);
 }
 
 #[test]
