@@ -166,6 +166,10 @@ MUTANTS = [
         [(MOVES, "pull.finish(&watcher).await?;", "if !BROKEN { $ }")],
     ),
     Mutant(
+        "move: overlook what a split's children have",
+        [(NODE_MOVES, "present.remove(key)", "$.filter(|_| !BROKEN)")],
+    ),
+    Mutant(
         "move: copy from one old copy",
         [(MOVES, "old.iter().filter(|&&source| source != node)", "$.take(if BROKEN { 1 } else { usize::MAX })")],
     ),

@@ -130,10 +130,17 @@ impl Moves {
                 if relation.may_have_lost(shard, self.repair.membership.layout()) {
                     self.repair.command(node, Command::SetPossibleLoss(true)).await?;
                 }
+                copier.gives_way = self.can_wait(relation, shard);
                 self.copy(copier, at, shard).await
             }
             _ => Ok(()),
         }
+    }
+
+    /// A shard that is short of copies is in as much of a hurry as a rebuild.
+    fn can_wait(&self, relation: &Relation, shard: &Shard) -> bool {
+        let holders = shard.holders(self.repair.membership.layout());
+        holders.len() >= relation.placement.wanted().all().count() as usize
     }
 
     /// Fails once the work should stop.
@@ -157,8 +164,6 @@ impl Moves {
             self.note(at, Some(node), bytes, None);
             self.check_wanted(at)
         };
-        // A shard that has lost a copy is in as much of a hurry as a rebuild.
-        copier.gives_way = old.len() == shard.serving().all().count() as usize;
         if shard.is_newcomer(node) {
             repair.command(node, Command::Join(at)).await?;
         }
@@ -202,7 +207,8 @@ impl Moves {
             let split = Split { stage: at.stage, hash, children, next: Some(Key::new()) };
             self.repair.command(node, Command::BeginSplit(at, split.into())).await?;
         }
-        self.finish_split(node, at.id, || self.check_wanted(at)).await
+        self.finish_split(node, at.id, self.can_wait(relation, shard), || self.check_wanted(at))
+            .await
     }
 
     /// A node that was rebuilt or restored just as its shard was split still has the rows under the parent.
@@ -232,7 +238,7 @@ impl Moves {
             let parent = ShardAt { id: parent, stage: relation.placement.stage() };
             self.repair.command(node, Command::BeginSplit(parent, split.into())).await?;
         }
-        self.finish_split(node, parent, || Ok(())).await
+        self.finish_split(node, parent, false, || Ok(())).await
     }
 
     /// The shards that a node should have got from a parent, and has not.
@@ -254,6 +260,7 @@ impl Moves {
         &self,
         node: NodeId,
         parent: ShardId,
+        can_wait: bool,
         check: impl Fn() -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         while self.repair.local.node(node).progress_with(parent).split.is_none_or(|(_, done)| !done)
@@ -261,7 +268,10 @@ impl Moves {
             check()?;
             let began = Instant::now();
             self.repair.command(node, Command::ContinueSplit(parent)).await?;
-            self.repair.throttle.pace_move(began).await;
+            match can_wait {
+                true => self.repair.throttle.pace_move(began).await,
+                false => self.repair.throttle.pace(began).await,
+            }
         }
         Ok(())
     }

@@ -178,18 +178,19 @@ impl Scan {
         read.query.rows = self.rows_left.min(most as u64) as usize;
         read.query.after.clone_from(&rows.more_after);
 
-        let bytes = rows.entries.iter().map(Entry::size).sum();
-        let room = || frontend.scanned.overdraw(&caller.connection.holdings.scanned, bytes);
+        let bytes: usize = rows.entries.iter().map(Entry::size).sum();
+        let next_bytes = bytes / rows.entries.len().max(1) * read.query.rows;
+        let room = |bytes| frontend.scanned.overdraw(&caller.connection.holdings.scanned, bytes);
         let reads_on = snapshot.is_none() && (!is_plain_count || self.pages_to_merge > 0);
         if reads_on && read.query.after.is_some() && self.rows_left > 0 {
             let (sender, receiver) = oneshot::channel();
             let next = Read { deadline: deadline_in(self.page_timeout_ms), ..read.clone() };
             home.server.delegates.start_read(next, caller.trace_id, |page| drop(sender.send(page)));
-            self.ahead = Some((receiver, room()));
+            self.ahead = Some((receiver, room(next_bytes.min(limits::PAGE_BYTES))));
         }
         let mut pages = cut(rows, self.page_rows);
         let first = pages.pop_front().unwrap_or_default();
-        self.unsent = (!pages.is_empty()).then(|| (pages, room()));
+        self.unsent = (!pages.is_empty()).then(|| (pages, room(bytes)));
         Ok((first, trace))
     }
 }

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use quorate_model::{Entry, Key, KeyHash, KeyRange, ShardAt, ShardId, Timestamp};
+use quorate_model::{Entry, Key, KeyHash, KeyRange, Record, ShardAt, ShardId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::{SWEEP_BYTES, Stage};
@@ -126,20 +126,16 @@ impl Stage<'_> {
             entries.push(entry);
         }
 
-        // The children have only what was written meanwhile, so a scan costs far less than a look-up for each.
-        let mut present = BTreeMap::new();
-        for (child, _) in &split.children {
-            for pair in keys::records(&*self.view, &keys::stored_range(*child, &range)) {
-                present.extend([pair?]);
-            }
-        }
+        let mut present = self.held_by_children(split, &range)?;
         for Entry { key, record } in entries {
             let Some(key) = split.child_with(&key).map(|child| keys::stored(child, &key)) else {
                 continue;
             };
-            let old = present.remove(&key);
-            let held = &mut self.change_from(key, |_, _| Ok(old))?.new;
-            *held = held.take().max(Some(record));
+            let change = match &mut present {
+                Some(present) => self.change_from(key, |_, key| Ok(present.remove(key)))?,
+                None => self.change(key)?,
+            };
+            change.new = change.new.take().max(Some(record));
         }
 
         let next = range.end;
@@ -151,6 +147,27 @@ impl Stage<'_> {
         }
         self.staged.splits.insert(parent, Some(Split { next, ..split.clone() }));
         Ok(())
+    }
+
+    /// The children mostly have just what was written meanwhile, and a scan then costs far less than a
+    /// look-up for each row. `None` if they have more than a step may take.
+    fn held_by_children(
+        &self,
+        split: &Split,
+        range: &KeyRange,
+    ) -> Result<Option<BTreeMap<Key, Record>>, StoreError> {
+        let (mut present, mut bytes) = (BTreeMap::new(), 0);
+        for (child, _) in &split.children {
+            for pair in keys::records(&*self.view, &keys::stored_range(*child, range)) {
+                let (key, record) = pair?;
+                bytes += key.len() + record.as_bytes().len();
+                if bytes > SWEEP_BYTES {
+                    return Ok(None);
+                }
+                present.insert(key, record);
+            }
+        }
+        Ok(Some(present))
     }
 
     fn pass_floors_on(&mut self, parent: ShardId, split: &Split) {
