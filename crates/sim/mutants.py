@@ -170,6 +170,11 @@ MUTANTS = [
         [(NODE_MOVES, "present.remove(key)", "$.filter(|_| !BROKEN)")],
     ),
     Mutant(
+        "move: keep the pages of a history that was given up",
+        [("consensus/src/nodes/join.rs", "if is_void", "$ && !BROKEN")],
+        consensus=True,
+    ),
+    Mutant(
         "move: copy from one old copy",
         [(MOVES, "old.iter().filter(|&&source| source != node)", "$.take(if BROKEN { 1 } else { usize::MAX })")],
     ),
@@ -311,6 +316,15 @@ MUTANTS = [
     Mutant(
         "watch: overlook the loss of copies",
         [("replication/src/watch/cursor.rs", "if losses >= fewest_holders.max(1)", "$ && !BROKEN")],
+    ),
+    Mutant(
+        "watch: overlook a loss just after a move",
+        [("replication/src/incarnations.rs", "if is_later", "$ && !BROKEN")],
+        consensus=True,
+    ),
+    Mutant(
+        "watch: replace a witness's request at every scan",
+        [("replication/src/watch/scan.rs", "copy.answer == Some(Ok(true))", "$ || BROKEN")],
     ),
     Mutant(
         "watch: give what too few copies hold",

@@ -16,7 +16,7 @@ use quorate_model::{Failure, NodeId, limits};
 use quorate_storage::node::{Health, Incarnation, NodeReport, Run};
 use quorate_storage::{Ledger, Table};
 
-use crate::{ByServer, Clock, Links, Membership, ledger};
+use crate::{ByServer, CatalogCopy, Clock, Links, Membership, ledger};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -26,11 +26,14 @@ pub struct Incarnations {
     membership: Arc<Membership>,
     clock: Arc<Clock>,
     links: Arc<Links>,
+    catalog: Arc<CatalogCopy>,
     ledger: Arc<Ledger>,
     /// By node.
     known: ByServer<[AtomicU64; limits::NODES.max]>,
     /// Those above zero, for headers. It is never behind `known`.
     rebuilt: Mutex<Arc<[(NodeId, Incarnation)]>>,
+    /// For those that are news since the start: the latest version of the catalog that had been heard of.
+    learned_at: Mutex<BTreeMap<NodeId, u32>>,
     /// The furthest that each node was seen to have got.
     seen: Mutex<Seen>,
     unsaved: AtomicBool,
@@ -47,6 +50,7 @@ impl Incarnations {
         membership: Arc<Membership>,
         clock: Arc<Clock>,
         links: Arc<Links>,
+        catalog: Arc<CatalogCopy>,
         ledger: Arc<Ledger>,
     ) -> Result<Self, Failure> {
         let (stored, seen): (Vec<(NodeId, Incarnation)>, Seen) =
@@ -54,6 +58,7 @@ impl Incarnations {
         let incarnations = Self {
             known: ByServer::new(|| std::array::from_fn(|_| AtomicU64::new(0))),
             rebuilt: Mutex::default(),
+            learned_at: Mutex::default(),
             seen: Mutex::new(seen),
             unsaved: false.into(),
             saving: Mutex::new(()),
@@ -62,9 +67,11 @@ impl Incarnations {
             membership,
             clock,
             links,
+            catalog,
             ledger,
         };
         incarnations.learn(&stored);
+        incarnations.learned_at.lock().clear();
         Ok(incarnations)
     }
 
@@ -74,6 +81,14 @@ impl Incarnations {
 
     pub(crate) fn incarnation(&self, node: NodeId) -> Incarnation {
         Incarnation(self.cell(node).map_or(0, |cell| cell.load(SeqCst)))
+    }
+
+    /// The incarnation that a node had when the catalog was at `version`, or a lower one if it may have
+    /// had another since.
+    pub(crate) fn incarnation_at(&self, node: NodeId, version: u32) -> Incarnation {
+        let known = self.incarnation(node);
+        let is_later = self.learned_at.lock().get(&node).is_some_and(|learned| *learned > version);
+        if is_later { Incarnation::default() } else { known }
     }
 
     /// The nodes whose incarnation is not the founding one.
@@ -90,8 +105,15 @@ impl Incarnations {
             return false;
         }
 
+        let at_peer = |peer| self.links.with_report(peer, |report| report.catalog_version);
+        let version = self
+            .membership
+            .others()
+            .filter_map(at_peer)
+            .fold(self.catalog.current().version(), u32::max);
         let mut rebuilt = self.rebuilt.lock();
-        for (node, new) in incarnations {
+        for (node, new) in incarnations.iter().filter(|told| is_news(told)) {
+            self.learned_at.lock().insert(*node, version);
             self.cell(*node).map(|cell| cell.fetch_max(new.0, SeqCst));
         }
         let (layout, named) = (self.membership.layout(), rebuilt.iter().chain(incarnations));

@@ -120,6 +120,7 @@ impl Server {
             membership.clone(),
             clock.clone(),
             links.clone(),
+            catalog.clone(),
             ledger.clone(),
         )?);
         let heartbeat = Arc::new(Heartbeat::new(

@@ -3,7 +3,7 @@
 //! The node is fed the shard's effects from the moment that it is a copy. Between two entries it takes
 //! a page from a copy that is at least as far in the log. So no page is older than the effects that came
 //! before it, and those that come after it catch up. The shard is whole once the node has passed the
-//! latest page.
+//! latest page. A page may be of a history that is then given up at an accepted loss, and the join begins again.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,10 +17,13 @@ use tokio::time::Instant;
 use super::holders;
 use crate::Member;
 use crate::message::Work;
+use crate::raft::{Lineage, Log};
 
 /// The node applies nothing while it waits for a page.
 const PAGE_PATIENCE: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(1);
+/// For the log to move, while it has yet to come to where a page is from.
+const LOG_PATIENCE: Duration = Duration::from_secs(15);
 
 /// After a restart it begins again.
 pub(super) struct Join {
@@ -32,13 +35,54 @@ pub(super) struct Join {
     next: Option<Key>,
     /// The index of the latest page.
     whole_from: u64,
+    /// The latest source of each ballot, until the log is seen to lead there too.
+    unconfirmed: Vec<Position>,
+    /// Where the node was, and since when.
+    stands: (u64, Instant),
     not_before: Instant,
 }
 
 impl Join {
     pub fn new(relation: Arc<Relation>, shard: ShardAt, incarnation: Incarnation) -> Self {
         let (next, not_before) = (Some(Key::new()), Instant::now());
-        Self { relation, shard, incarnation, has_begun: false, next, whole_from: 0, not_before }
+        let (unconfirmed, stands) = (Vec::new(), (0, not_before));
+        Self {
+            relation,
+            shard,
+            incarnation,
+            has_begun: false,
+            next,
+            whole_from: 0,
+            unconfirmed,
+            stands,
+            not_before,
+        }
+    }
+
+    fn note_source(&mut self, source: Position) {
+        self.whole_from = self.whole_from.max(source.index);
+        match self.unconfirmed.iter_mut().find(|own| own.ballot == source.ballot) {
+            Some(own) if own.index < source.index => *own = source,
+            Some(_) => {}
+            None => self.unconfirmed.push(source),
+        }
+    }
+
+    /// Begins again unless the pages so far may all be of the log's own history. A log that has started
+    /// from nothing may never come far enough to tell.
+    fn review(&mut self, log: &Log, index: u64) {
+        if self.unconfirmed.is_empty() || self.stands.0 != index {
+            self.stands = (index, Instant::now());
+        }
+        let mut is_void = self.stands.1.elapsed() > LOG_PATIENCE;
+        self.unconfirmed.retain(|source| {
+            let lineage = log.lineage(source, false);
+            is_void |= !matches!(lineage, Ok(Lineage::Same | Lineage::Unknown));
+            !matches!(lineage, Ok(Lineage::Same))
+        });
+        if is_void {
+            *self = Self::new(Arc::clone(&self.relation), self.shard, self.incarnation);
+        }
     }
 
     pub fn is_for(&self, shard: ShardAt, incarnation: Incarnation) -> bool {
@@ -55,6 +99,7 @@ impl Member {
         position: Position,
         joins: &mut Vec<Join>,
     ) -> Result<bool, Refusal> {
+        joins.iter_mut().for_each(|join| join.review(&self.log(), position.index));
         let is_due = |join: &Join| match join.next {
             Some(_) => {
                 join.not_before <= Instant::now()
@@ -121,7 +166,7 @@ impl Member {
             if source.whole_from > position.index {
                 return Err(refused(Refusal::Behind));
             }
-            join.whole_from = join.whole_from.max(source.index);
+            join.note_source(source);
             page
         };
         let (bytes, end) = (

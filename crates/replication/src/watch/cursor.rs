@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-use quorate_model::{Failure, Layout, NodeId, Standing, Timestamp, limits};
+use quorate_model::{Failure, Layout, NodeId, Shard, Standing, Timestamp, limits};
 use quorate_storage::node::{Incarnation, Mark};
 use serde::{Deserialize, Serialize};
 
@@ -60,11 +60,12 @@ impl ShardCursor {
     /// copies may have had any history meanwhile.
     pub fn placed(
         server: &Server,
-        (index, hashes): (u16, RangeInclusive<u64>),
+        (shard, hashes): (&Shard, RangeInclusive<u64>),
         nodes: &[NodeId],
         before: &[Self],
         was_away: bool,
     ) -> Self {
+        let index = shard.index;
         let overlaps =
             |old: &&Self| old.hashes.start() <= hashes.end() && hashes.start() <= old.hashes.end();
         let before = before.iter().filter(overlaps);
@@ -77,8 +78,17 @@ impl ShardCursor {
             None if was_away => {
                 CopyCursor { node, incarnation: Incarnation::default(), mark: None }
             }
-            None => {
+            None if before.clone().next().is_none() => {
                 CopyCursor { node, incarnation: server.incarnations.incarnation(node), mark: None }
+            }
+            // The shard has moved there, and the node may have lost it again before the watcher looked.
+            None => {
+                let since = shard.since(node).unwrap_or_default();
+                CopyCursor {
+                    node,
+                    incarnation: server.incarnations.incarnation_at(node, since),
+                    mark: None,
+                }
             }
         };
         let left = copies.clone().map(|(_, copy)| copy).filter(|copy| !nodes.contains(&copy.node));

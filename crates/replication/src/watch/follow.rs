@@ -193,7 +193,7 @@ impl Watcher {
                 needed.clauses().iter().fold(CopySet::NONE, |all, (among, _)| all | *among);
             let nodes: Vec<NodeId> = shard.nodes(counted).collect();
             let mut cursor =
-                ShardCursor::placed(&self.server, (shard.index, hashes), &nodes, cursors, was_away);
+                ShardCursor::placed(&self.server, (shard, hashes), &nodes, cursors, was_away);
             let followed = settled
                 .clauses()
                 .iter()

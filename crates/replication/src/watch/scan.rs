@@ -263,14 +263,14 @@ impl Watcher {
         let marks = self.marks(scan.witnesses.iter().map(|node| (index, *node)).collect()).await;
         let ended =
             scan.ended.insert(marks.into_iter().map(|(_, node, mark, _)| (node, mark)).collect());
-        // A request that waits would not tell for a while that its copy has got so far.
+        // A request that waits would not tell for a while that its copy has got so far. Any other is let be:
+        // if each scan replaced it, its answer might never be heard.
         for &(node, _) in ended.iter() {
-            self.shards
-                .get_mut(&index)
-                .and_then(|own| own.copies.get_mut(&node))
-                .into_iter()
-                .for_each(|copy| copy.answer = Some(Ok(false)));
-            self.poll(index, node);
+            let copy = self.shards.get_mut(&index).and_then(|own| own.copies.get_mut(&node));
+            if let Some(copy) = copy.filter(|copy| copy.answer == Some(Ok(true))) {
+                copy.answer = Some(Ok(false));
+                self.poll(index, node);
+            }
         }
         ended.len() == scan.witnesses.len()
     }

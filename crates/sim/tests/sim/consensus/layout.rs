@@ -85,6 +85,22 @@ impl Cluster {
         self.world.greet();
     }
 
+    /// Until the cluster is whole.
+    pub(super) async fn accept_every_loss(&self) {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            if self.world.is_whole() {
+                return;
+            }
+            assert!(Instant::now() < deadline, "the cluster never becomes whole");
+            for node in self.world.layout().all_nodes() {
+                let home = self.world.home(node.server).unwrap();
+                home.server.change_node(node, NodeAction::AcceptLoss, soon()).await.ok();
+            }
+        }
+    }
+
     pub(super) fn relation(&self, name: &str) -> Arc<Relation> {
         Arc::clone(self.world.catalog().find(name).unwrap())
     }

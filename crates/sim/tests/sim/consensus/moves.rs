@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use futures::future::{join, join_all};
 use quorate_consensus::Change;
 use quorate_model::{LayoutChange, Policy, Shard, Step};
-use quorate_replication::message::Message;
+use quorate_replication::message::{Lane, Message};
 use quorate_storage::node::{Answer, Command, Op, Purpose, Reply, Request};
 use tokio::time::sleep;
 
@@ -509,5 +509,30 @@ fn a_write_from_before_a_purge_is_refused_after_a_split_and_after_a_move() {
                 .await
                 .unwrap_err();
         }
+    });
+}
+
+#[test]
+fn a_new_copy_gives_up_the_pages_that_it_took_from_a_history_which_is_then_lost() {
+    with_cluster(servers(&[1, 1, 1], 1, 1), async |cluster| {
+        let (world, added) = (&cluster.world, cluster.add("d").await);
+        cluster.settled().await;
+
+        // It gets the rows, and none of the log that leads to them.
+        world.network.hold(move |packet| packet.to == added && packet.lane == Lane::Requests);
+        for number in 0..ROWS {
+            cluster.write(A, [number], 1).await.unwrap();
+        }
+        cluster.ask_at(A, place("s", &["a", "b", "c", "d"], 1)).await.unwrap();
+        cluster.until("it has the rows", || cluster.stored(added) == ROWS as usize).await;
+
+        [A, B, C].into_iter().for_each(|server| cluster.kill(server));
+        world.network.hold(|_| false);
+        for server in [A, B, C] {
+            cluster.wipe(server).await;
+        }
+        cluster.accept_every_loss().await;
+        cluster.settled().await;
+        assert_eq!(cluster.stored(added), cluster.stored(A));
     });
 }

@@ -11,6 +11,7 @@ use quorate_sim::watchers::Stream;
 use quorate_storage::node::{Op, Request};
 use tokio::time::sleep;
 
+use super::layout::{place, servers};
 use super::*;
 
 /// A key, and its value unless it is deleted.
@@ -334,5 +335,45 @@ fn a_watcher_goes_on_from_before_the_changes_that_are_in_memory() {
                 .unwrap();
         }
         assert_eq!(cluster.since(A, "t", &bookmark).await.unwrap(), [(1, Some(1))]);
+    });
+}
+
+#[test]
+fn a_stalled_watcher_goes_on_after_a_move_and_has_a_gap_if_the_new_copy_is_lost_meanwhile() {
+    for is_lost in [false, true] {
+        with_cluster(servers(&[4], 1, 1), async |cluster| {
+            cluster.change(A, "t", (1, Some(1)), None).await.unwrap();
+            let old = cluster.holders()[0];
+            let home = cluster.world.layout().servers().find(|own| *own != old).unwrap();
+            let mut stream = cluster.watch(home, "t", Since::Rows).await.unwrap();
+            assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
+
+            let added = cluster.add("b").await;
+            cluster.settled().await;
+            cluster.ask(place("t", &["b"], 1)).await;
+            cluster.settled().await;
+            if is_lost {
+                cluster.wipe(added).await;
+                cluster.accept_every_loss().await;
+            }
+            let went_on = cluster.catch_up("t", &mut stream).await;
+            assert_eq!(went_on.err().map(|why| why.reason), is_lost.then_some(Reason::Gap));
+        });
+    }
+}
+
+#[test]
+fn a_watcher_whose_witness_has_been_rebuilt_finds_that_out_between_its_scans() {
+    let slow =
+        Scenario { network_delay: Duration::from_millis(50), ..servers(&[1, 1, 1, 1, 1], 1, 1) };
+    with_cluster(slow, async |cluster| {
+        let mut stream = cluster.watch(A, "t", Since::Rows).await.unwrap();
+        cluster.catch_up("t", &mut stream).await.unwrap();
+        for server in [B, C] {
+            cluster.wipe(server).await;
+            cluster.whole().await;
+        }
+        cluster.change(A, "t", (1, Some(1)), None).await.unwrap();
+        assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
     });
 }
