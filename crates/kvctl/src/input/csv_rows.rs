@@ -4,7 +4,7 @@ use quorate_client::{ColumnType, Value};
 
 use super::csv::Field;
 use super::header::Header;
-use super::numbers::Numbers;
+use super::numbers::{Numbers, without_zero_fraction};
 use super::shape::{Place, Shape};
 use super::text::{Line, Text};
 use super::{Decimal, Dialect, InputRow, Part, words};
@@ -82,7 +82,7 @@ impl Cells {
                 kind.parse(unguarded(if field.quoted { &field.text } else { trimmed }))
             }
             ColumnType::Float => kind.parse(&self.numbers.plain(trimmed)?),
-            ColumnType::Int => kind.parse(&self.numbers.whole(trimmed)?),
+            ColumnType::Int => kind.parse(without_zero_fraction(&self.numbers.plain(trimmed)?)),
             ColumnType::Bool => {
                 words::short_bool(trimmed).map_or_else(|| kind.parse(trimmed), |b| Ok(b.into()))
             }

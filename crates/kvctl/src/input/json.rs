@@ -6,7 +6,6 @@ use quorate_client::{Column, ColumnType, Value};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::numbers::without_zero_fraction;
 use super::text::MOST_FIELDS;
 
 /// The members of an object in their order, repeated ones too.
@@ -61,6 +60,11 @@ pub fn cause(error: &serde_json::Error) -> String {
     text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause).to_owned()
 }
 
+/// `7` for `7.0`, as programs print a whole float.
+pub fn without_point_zero(number: &str) -> &str {
+    number.strip_suffix(".0").unwrap_or(number)
+}
+
 /// Reads a member by its column's type. A number is never taken for text, nor text for a number.
 pub fn value(column: &Column, raw: &RawValue) -> Result<Value, String> {
     let (kind, raw) = (column.kind, raw.get());
@@ -75,7 +79,7 @@ pub fn value(column: &Column, raw: &RawValue) -> Result<Value, String> {
         (Some(b't' | b'f'), ColumnType::Bool) | (Some(b'-' | b'0'..=b'9'), ColumnType::Float) => {
             kind.parse(raw)
         }
-        (Some(b'-' | b'0'..=b'9'), ColumnType::Int) => kind.parse(without_zero_fraction(raw)),
+        (Some(b'-' | b'0'..=b'9'), ColumnType::Int) => kind.parse(without_point_zero(raw)),
         (first, _) => {
             let found = match first {
                 Some(b'"') => "text in quotes",

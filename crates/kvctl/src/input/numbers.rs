@@ -11,12 +11,9 @@ pub fn is_int(text: &str) -> bool {
     is_bare && text.parse::<i64>().is_ok()
 }
 
-/// `7` for `7.0`, as pandas and spreadsheets save a whole number.
+/// `7` for `7.0` or `7.00`, as pandas and spreadsheets save a whole number. `7.000` could be 7000.
 pub fn without_zero_fraction(plain: &str) -> &str {
-    match plain.split_once('.') {
-        Some((whole, zeros)) if !zeros.is_empty() && zeros.bytes().all(|b| b == b'0') => whole,
-        _ => plain,
-    }
+    plain.strip_suffix(".0").or(plain.strip_suffix(".00")).unwrap_or(plain)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -125,19 +122,6 @@ impl Numbers {
                 "{text:?} is not a number with a decimal {}, which this file is read with; see --decimal",
                 if point.is_some() { "comma" } else { "point" }
             )),
-        }
-    }
-
-    /// The same for an int, which may have been saved as a float.
-    pub fn whole<'a>(&mut self, text: &'a str) -> Result<Cow<'a, str>, String> {
-        let plain = self.plain(text)?;
-        match without_zero_fraction(&plain) {
-            whole if whole == plain => Ok(plain),
-            // In a column of whole numbers, 1.000 is as likely a thousand.
-            whole if !self.given && Decimal::shown_by(text).is_none() => Err(format!(
-                "{text:?} could be {whole} or {whole}000; give --decimal point or --decimal comma"
-            )),
-            whole => Ok(whole.to_owned().into()),
         }
     }
 

@@ -7,9 +7,9 @@ use quorate_model::limits;
 use super::spellings::Spellings;
 use super::{Example, Inferred, Role, Wanted, value_flag};
 use crate::failure::Result;
-use crate::input::json::Object;
+use crate::input::json::{Object, without_point_zero};
 use crate::input::json_records::JsonRecords;
-use crate::input::numbers::{is_int, without_zero_fraction};
+use crate::input::numbers::is_int;
 use crate::input::same_name;
 use crate::input::text::{Text, as_str};
 
@@ -104,7 +104,7 @@ impl JsonColumn {
         let example = || Example::new(raw, line);
         if !is_int(raw) {
             self.first_non_int.get_or_insert_with(example);
-            if !is_int(without_zero_fraction(raw)) {
+            if !is_int(without_point_zero(raw)) {
                 self.first_non_whole.get_or_insert_with(example);
             }
         }

@@ -252,14 +252,16 @@ fn numbers_are_exact_or_refused() {
 #[test]
 fn a_whole_number_that_was_saved_as_a_float_is_an_int() {
     let seven = [row(7, Value::Null, Value::Null)];
-    for file in ["id\n7.0\n", "id\n7.000000\n", "id;name\n7,0;\n", "{\"id\":7.00}"] {
+    for file in ["id\n7.0\n", "id\n7.00\n", "id;name\n7,0;\n", "{\"id\":7.0}"] {
         assert_eq!(read(file).unwrap(), seven, "{file}");
     }
     assert_eq!(read("id\n9007199254740993.0\n").unwrap()[0][0], Value::Int((1 << 53) + 1));
-    assert_refused("id\n7.01\n", &["column id"]);
-    assert_refused("id\n7.000\n", &["7 or 7000", "--decimal point"]);
+    // `--create` passes on a mark that other columns show, which says little about 7.000.
     let point = Dialect { decimal: Some(Decimal::Point), ..Dialect::default() };
-    assert_eq!(read_with("id\n7.000\n", &point).unwrap(), seven);
+    for file in ["id\n7.01\n", "id\n7.000\n", "id\n7.0000\n", "{\"id\":7.000}"] {
+        assert_refused(file, &["column id"]);
+        assert!(read_with(file, &point).is_err(), "{file}");
+    }
 }
 
 #[test]
