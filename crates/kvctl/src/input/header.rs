@@ -8,7 +8,7 @@ use super::csv::{Field, Syntax};
 use super::json::Object;
 use super::json_records;
 use super::text::{Line, Text, as_str};
-use super::{Dialect, same_name};
+use super::{Dialect, same_name, words};
 use crate::failure::{Failure, Result};
 use crate::output::csv::without_guard;
 use crate::output::{counted, say, warn};
@@ -230,7 +230,11 @@ impl Header {
         let advice = match self.align(fields) {
             Some(aligned) if self.ragged || self.is_as_wide_as(fields) => return Ok(aligned),
             Some(_) if self.is_wider_than(fields) => {
-                "if the missing ones are null, give --ragged".to_owned()
+                let may_be_footer = fields.len() == 1
+                    || fields.first().is_some_and(|field| words::is_label(field.text.trim()));
+                let footer =
+                    if may_be_footer { "if it is a footer or a comment, remove it; " } else { "" };
+                format!("{footer}if the missing fields are null, give --ragged")
             }
             aligned => format!(
                 "{}a value with {:?} in it must be in quotes",

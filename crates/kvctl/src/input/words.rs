@@ -1,4 +1,4 @@
-//! The words that other programs write in CSV for null, true and false.
+//! The words that other programs write in CSV for null, true and false, and in lines that are no rows.
 
 use quorate_client::ColumnType;
 
@@ -11,6 +11,7 @@ const COMMON_NULLS: [&str; 10] =
     [POSTGRES_NULL, "null", "(null)", "na", "n/a", "#n/a", "nan", "none", "nil", "-"];
 pub const POSTGRES_NULL: &str = "\\N";
 const LONGEST_NULL_BYTES: usize = 20;
+const FOOTERS: [&str; 8] = ["total", "totals", "subtotal", "sum", "count", "average", "end", "eof"];
 
 pub fn is_null(field: &Field, null_words: &[String]) -> bool {
     null_words.iter().any(|word| word.trim() == field.text.trim())
@@ -28,6 +29,16 @@ pub fn may_be_null(text: &str) -> bool {
 
 pub fn null_flag(word: &str) -> String {
     format!("--null-word {}", shell_word(word))
+}
+
+pub fn is_comment(text: &str) -> bool {
+    ["# ", "-- ", "// "].iter().any(|mark| text.starts_with(mark))
+}
+
+/// Whether it could start a footer, as `Total` and `Source: the census` could.
+pub fn is_label(text: &str) -> bool {
+    text.contains([' ', ':']) && text.contains(char::is_alphabetic)
+        || FOOTERS.iter().any(|word| word.eq_ignore_ascii_case(text))
 }
 
 /// PostgreSQL's `t` and `f`.

@@ -41,7 +41,9 @@ fn survey(text: &mut Text, header: &Header, dialect: &Dialect) -> Result<Vec<Csv
     let mut found: Vec<_> = header.names.iter().map(|name| CsvColumn::new(name)).collect();
     while let Some(mut line) = text.next_line()? {
         let fields = match header.syntax.complete(&mut line, text)? {
-            Ok(fields) if is_footer(&fields) && header.check_width(&fields).is_err() => continue,
+            Ok(fields) if header.check_width(&fields).is_err() && is_footer(&fields, &found) => {
+                continue;
+            }
             Ok(fields) => fields,
             Err(_) => salvage(header, &line),
         };
@@ -61,11 +63,13 @@ fn survey(text: &mut Text, header: &Header, dialect: &Dialect) -> Result<Vec<Csv
     Ok(found)
 }
 
-/// A line such as `(3 rows)` or `# comment`, which will never be mended into a row.
-fn is_footer(fields: &[Field]) -> bool {
-    let [Field { text, .. }] = fields else { return false };
-    let text = text.trim();
-    text.contains(' ') || !text.starts_with(char::is_alphanumeric)
+/// A line such as `(3 rows)`, `# comment` or `Total,5`, which will never be mended into a row.
+fn is_footer(fields: &[Field], columns: &[CsvColumn]) -> bool {
+    let mut cells = fields.iter().map(|field| field.text.trim()).zip(columns);
+    let Some((text, column)) = cells.find(|(text, _)| !text.is_empty()) else { return false };
+    fields.len() == 1 && (text.contains(' ') || !text.starts_with(char::is_alphanumeric))
+        || words::is_comment(text)
+        || words::is_label(text) && column.is_all_numeric()
 }
 
 /// The fields of a record with a stray quote or byte, of which those that have it are left empty.

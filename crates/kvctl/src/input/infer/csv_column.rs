@@ -279,6 +279,10 @@ impl CsvColumn {
         mark.candidates().filter_map(offer).collect()
     }
 
+    pub fn is_all_numeric(&self) -> bool {
+        self.values > 0 && self.numeric == self.values
+    }
+
     fn is_mostly_numeric(&self) -> bool {
         self.numeric * 2 > self.values
     }

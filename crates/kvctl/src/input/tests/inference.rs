@@ -102,7 +102,14 @@ fn a_key_of_whole_numbers_in_another_spelling_stays_text_with_a_note() {
 
 #[test]
 fn types_fit_the_bad_rows_whose_fields_can_be_told_apart() {
-    let cases: [(&[u8], &str); 7] = [
+    let cases: [(&[u8], &str); 14] = [
+        (b"A7,2.5", "k:string, a:float, b:string"),
+        (b"Total,2.5,", "k:string, a:float, b:string"),
+        (b"Total,2.5", "k:int, a:int, b:string"),
+        (b",TOTAL", "k:int, a:int, b:string"),
+        (b"END", "k:int, a:int, b:string"),
+        (b"Source: the census, May", "k:int, a:int, b:string"),
+        (b"# 2.5, 3.5", "k:int, a:int, b:string"),
         (b"2,2.5", "k:int, a:float, b:string"),
         (b"x,2,b,,", "k:string, a:int, b:string"),
         (b"2,2.5,\"Big\" Al", "k:int, a:float, b:string"),
@@ -115,6 +122,14 @@ fn types_fit_the_bad_rows_whose_fields_can_be_told_apart() {
         let inferred =
             infer_with(["k,a,b\n1,1,Zoë\n".as_bytes(), row].concat(), &Dialect::default());
         assert_eq!(arguments::list(inferred.key.iter().chain(&inferred.value)), types, "{row:?}");
+    }
+}
+
+#[test]
+fn a_label_among_text_is_a_row_and_a_footer_is_not_only_offered_the_flag() {
+    assert_chosen("k,a,b\nShell,1,x\nTotal,2.5\n", &Dialect::default(), "float", &[]);
+    for footer in ["Total,5", "\\."] {
+        assert_refused(format!("id,name,score\n1,a,1\n{footer}\n"), &["footer", "--ragged"]);
     }
 }
 
