@@ -28,7 +28,9 @@ pub fn may_be_null(text: &str) -> bool {
 }
 
 pub fn null_flag(word: &str) -> String {
-    format!("--null-word {}", shell_word(word))
+    // After a space, a word such as `--` would be taken for a flag.
+    let joint = if word.len() > 1 && word.starts_with('-') { '=' } else { ' ' };
+    format!("--null-word{joint}{}", shell_word(word))
 }
 
 pub fn is_comment(text: &str) -> bool {

@@ -150,11 +150,7 @@ fn choose_columns(args: &mut Args, source: &Source) -> Result<RelationSpec> {
     args.dialect.decimal = chosen.decimal;
     match chosen.key_conflict {
         Some(why) if args.rejects.is_some() => warn(why),
-        Some(why) => {
-            return Err(Failure::bad_input(why).within(&source.name).and(
-                "choose another --key, or give it as NAME:string or NAME:int with --rejects FILE for the other rows",
-            ));
-        }
+        Some(why) => return Err(Failure::bad_input(why).within(&source.name)),
         None => {}
     }
     chosen.remarks.iter().for_each(say);

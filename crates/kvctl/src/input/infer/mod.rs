@@ -43,7 +43,7 @@ pub struct Inferred {
     pub decimal: Option<Decimal>,
     /// Notes and warnings on the choices that may surprise, ready to print.
     pub remarks: Vec<String>,
-    /// Why no type fits all the values of a key column, which makes some rows bad.
+    /// Why no type fits all the values of a key column, which makes some rows bad, and what to do.
     pub key_conflict: Option<String>,
 }
 

@@ -174,3 +174,26 @@ fn a_json_key_is_whole_numbers_or_text() {
     assert!(key("1", "2.5").key_conflict.unwrap().contains("\"2.5\" on line 2"));
     assert!(key("1", "\"a\"").key_conflict.unwrap().contains("text on line 2"));
 }
+
+#[test]
+fn a_json_key_that_fits_no_type_is_offered_only_what_would_take_rows() {
+    let advice = |ids: &[&str]| {
+        let file: String = ids.iter().map(|id| format!("{{\"k\":{id}}}\n")).collect();
+        let conflict = infer_with(file, &Dialect::default()).key_conflict.unwrap();
+        ["--key k:string", "--key k:int", "sed -E"].map(|way| conflict.contains(way))
+    };
+    assert_eq!(advice(&["1", "\"a\""]), [true, true, false]);
+    assert_eq!(advice(&["1", "2.5"]), [false, true, false]);
+    assert_eq!(advice(&[r#"{"$oid":"507f1f77bcf86cd799439011"}"#]), [false, false, true]);
+}
+
+fn refusal(file: &str) -> String {
+    let dialect = Dialect::default();
+    let key = ["k".parse().unwrap()];
+    infer::columns(text(file, &dialect).unwrap(), &dialect, &key, &[]).err().unwrap().message
+}
+
+#[test]
+fn rows_inside_an_object_are_pointed_out() {
+    assert!(refusal(r#"{"count":1,"data":[{"k":1}]}"#).ends_with(r#"jq '.["data"]'"#));
+}

@@ -15,6 +15,7 @@ fn a_word_is_null_only_if_the_flag_names_it() {
     let file = "id,name,score\n1,\\N,\\N\n2,\"\\N\",\"NA\"\n3,na, NA \n";
     assert_refused(file, &["line 2", "--null-word '\\N'"]);
     assert_refused("id,score\n1,unknown\n", &["--null-word unknown"]);
+    assert_refused("id,score\n1,--\n", &["--null-word=--"]);
     assert!(warnings("id,name\n1,\\N\n", &Dialect::default()).contains("--null-word '\\N'"));
 
     let told = Dialect { null_words: vec!["\\N".into(), "NA".into()], ..Dialect::default() };
