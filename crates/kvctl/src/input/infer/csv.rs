@@ -1,6 +1,7 @@
 //! Going through a CSV file, to choose its decimal mark and the types of its columns.
 
 use quorate_client::{Column, ColumnType};
+use quorate_model::limits;
 
 use super::csv_column::{CsvColumn, Mark};
 use super::{Inferred, Role, Wanted};
@@ -8,7 +9,7 @@ use crate::failure::Result;
 use crate::input::csv::{Field, Syntax};
 use crate::input::header::Header;
 use crate::input::text::{Line, Text};
-use crate::input::{Decimal, Dialect, words};
+use crate::input::{Decimal, words};
 
 /// Every column of the file. It adds the mark and its remarks to `inferred`.
 pub fn columns(
@@ -17,7 +18,7 @@ pub fn columns(
     wanted: &Wanted<'_>,
     inferred: &mut Inferred,
 ) -> Result<Vec<Column>> {
-    let found = survey(text, header, wanted.dialect)?;
+    let found = survey(text, header, wanted)?;
     let values = found.iter().filter(|column| matches!(wanted.role(&column.name), Role::Value));
     let mark = match wanted.dialect.decimal {
         Some(given) => Mark::Given(given),
@@ -37,7 +38,10 @@ pub fn columns(
     Ok(found.iter().map(choose).collect())
 }
 
-fn survey(text: &mut Text, header: &Header, dialect: &Dialect) -> Result<Vec<CsvColumn>> {
+fn survey(text: &mut Text, header: &Header, wanted: &Wanted<'_>) -> Result<Vec<CsvColumn>> {
+    // Each column that is surveyed remembers some of its values.
+    let kept: Vec<bool> = header.names.iter().map(|name| wanted.keeps(name)).collect();
+    limits::COLUMNS.check(kept.iter().filter(|&&kept| kept).count())?;
     let mut found: Vec<_> = header.names.iter().map(|name| CsvColumn::new(name)).collect();
     while let Some(mut line) = text.next_line()? {
         let fields = match header.syntax.complete(&mut line, text)? {
@@ -53,9 +57,12 @@ fn survey(text: &mut Text, header: &Header, dialect: &Dialect) -> Result<Vec<Csv
         if header.is_repeated_by(fields) {
             continue;
         }
-        for (field, column) in fields.iter().zip(&mut found) {
+        for ((field, column), &kept) in fields.iter().zip(&mut found).zip(&kept) {
             let cell = field.text.trim();
-            if !cell.is_empty() && !words::is_null(field, &dialect.null_words) {
+            // A key can't be null, so there a word in quotes is text.
+            let is_null = words::is_null(field, &wanted.dialect.null_words)
+                && !(field.quoted && matches!(wanted.role(&column.name), Role::Key));
+            if kept && !cell.is_empty() && !is_null {
                 column.see(cell, line.number);
             }
         }

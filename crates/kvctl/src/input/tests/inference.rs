@@ -197,3 +197,19 @@ fn refusal(file: &str) -> String {
 fn rows_inside_an_object_are_pointed_out() {
     assert!(refusal(r#"{"count":1,"data":[{"k":1}]}"#).ends_with(r#"jq '.["data"]'"#));
 }
+
+#[test]
+fn too_many_columns_are_refused_before_any_row_is_surveyed() {
+    let names: Vec<String> = (0..256).map(|n| format!("c{n}")).collect();
+    let file = format!("k,{}\n", names.join(","));
+    assert!(refusal(&file).contains("256"));
+    let skipping = Dialect { skip_columns: vec!["c0".into()], ..Dialect::default() };
+    assert_eq!(infer_with(file, &skipping).value.len(), 255);
+}
+
+#[test]
+fn a_null_word_in_quotes_makes_a_key_text() {
+    let told = Dialect { null_words: vec!["NA".into()], ..Dialect::default() };
+    let inferred = infer_with("k,v\n1,\"NA\"\n\"NA\",2\n", &told);
+    assert_eq!(arguments::list(inferred.key.iter().chain(&inferred.value)), "k:string, v:int");
+}
