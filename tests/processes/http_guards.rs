@@ -75,6 +75,28 @@ async fn a_page_of_another_origin_is_refused() {
     }
 }
 
+/// An `<object>` loads only if the status is 200, which would tell its page whether a row exists.
+#[tokio::test]
+async fn a_browser_that_does_not_name_its_page_is_refused() {
+    let cluster = lone().start().await;
+    let api = Api::of(&cluster["a"]).with("host", "[::ffff:7f00:1]:7401");
+    let chromium = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko)";
+    let firefox = "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0";
+    for browser in [
+        api.with("user-agent", chromium),
+        api.with("user-agent", firefox),
+        api.with("upgrade-insecure-requests", "1"),
+    ] {
+        assert_shut_out(&browser, "which web page").await;
+        let typed = browser.with("sec-fetch-site", "none").get("kv/count").await;
+        typed.ok();
+        assert_eq!(typed.headers["x-frame-options"], "DENY");
+    }
+    let powershell =
+        "Mozilla/5.0 (Windows NT 10.0; Microsoft Windows 10.0; en-US) PowerShell/7.4.0";
+    api.with("user-agent", powershell).get("kv/count").await.ok();
+}
+
 #[tokio::test]
 async fn a_body_that_a_form_could_send_is_refused() {
     let cluster = lone().start().await;

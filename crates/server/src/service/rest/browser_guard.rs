@@ -4,6 +4,7 @@
 //! |---|---|
 //! | send a request from a script or a form | `Origin`, and the JSON content type, which no form has |
 //! | embed a URL, as an image or a script, which sends no `Origin` | `Sec-Fetch-Site`, and the headers of the answer |
+//! | embed it by an address to which browsers send no `Sec-Fetch-Site`, and see whether it loads | `User-Agent` |
 //! | point its own name at the cluster, and so become the same origin (DNS rebinding) | `Host` |
 //!
 //! The address that the server listens on tells nothing: a container listens on all of its own,
@@ -44,6 +45,18 @@ pub fn check(network: &Network, head: &Parts) -> Result<(), Failure> {
         let why = "the request comes from a web page of another origin, which may not use this API";
         return Err(Failure::new(Reason::Denied, why));
     }
+
+    // Without TLS, a browser sends `Sec-Fetch-Site` only to the usual spellings of loopback, and not
+    // to `[::ffff:127.0.0.1]`, say. Every browser calls itself Gecko or like it, and no page can
+    // change that without sending `Origin`. "Mozilla" would take in PowerShell too.
+    let is_browser = values("user-agent").any(|agent| agent.contains("Gecko"))
+        || head.headers.contains_key(header::UPGRADE_INSECURE_REQUESTS);
+    let names_its_page = values("origin").chain(values("sec-fetch-site")).next().is_some();
+    if network.tls.is_none() && is_browser && !names_its_page {
+        let why = "the request comes from a browser that does not say which web page made it\n  \
+                   use localhost or 127.0.0.1 as the host, or a client such as curl";
+        return Err(Failure::new(Reason::Denied, why));
+    }
     Ok(())
 }
 
@@ -68,5 +81,6 @@ fn host_of(authority: &str) -> Option<String> {
 
 pub fn forbid_embedding(headers: &mut HeaderMap) {
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));
     headers.insert("cross-origin-resource-policy", HeaderValue::from_static("same-origin"));
 }
