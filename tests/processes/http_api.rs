@@ -260,6 +260,9 @@ async fn a_mistake_is_refused_with_what_is_wrong_and_nothing_is_ignored() {
     for api in api.both_versions() {
         api.get("kw/rows/a").await.refused(404, "unknown_relation", "did you mean kv?");
         api.get("/").await.refused(404, "no_route", "/v1/openapi.json");
+        for astray in ["/relations/kv/rows", "/v2/transactions"] {
+            api.send("POST", astray, "{}").await.refused(404, "no_route", "/v1/openapi.json");
+        }
         assert_eq!(api.get("/v1/openapi.json").await.ok()["openapi"], "3.1.0");
         let wrong = api.send("DELETE", "kv/rows", "").await;
         wrong.refused(405, "bad_input", "GET, POST");

@@ -44,7 +44,14 @@ const ATTEMPTS: usize = 3;
 
 /// Whether a request over HTTP/2 is for this API. Every gRPC call is a POST to a service's name.
 pub fn takes(request: &Request<Body>) -> bool {
-    request.method() != Method::POST || request.uri().path().starts_with("/v1/")
+    let path = request.uri().path();
+    // gRPC refuses an unknown method with the status 200, which would pass a mistyped write as done.
+    let is_astray = || {
+        let kind = request.headers().get(header::CONTENT_TYPE);
+        kind.is_some_and(|kind| !kind.as_bytes().starts_with(b"application/grpc"))
+            && Need::of(path) == Need::Unimplemented
+    };
+    request.method() != Method::POST || path.starts_with("/v1/") || is_astray()
 }
 
 pub async fn handle(
