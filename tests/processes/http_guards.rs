@@ -255,7 +255,17 @@ async fn a_client_that_stalls_is_cut_off_and_what_it_held_is_freed() {
 
     let silent = raw(address, "").await;
     let half_a_head = raw(address, PUT).await;
-    let idle = raw(address, "GET /v1/relations/kv/count HTTP/1.1\r\n\r\n").await;
+    let mut idle = raw(address, "GET /v1/relations/kv/count HTTP/1.1\r\n\r\n").await;
+    let idle = tokio::spawn(async move {
+        let mut answer = String::new();
+        idle.read_to_string(&mut answer).await.unwrap();
+        // The end is told before the server discards what comes, so these bytes meet no reset.
+        for _ in 0..2 {
+            idle.write_all(b" ").await.expect("the end was told only after the discarding");
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        answer
+    });
     let large = format!("{PUT}content-length: {MIB}\r\n\r\n{}", " ".repeat(MIB / 2));
     let half_a_body = raw(address, &large).await;
     let mut trickle = raw(address, &format!("{PUT}content-length: 1000\r\n\r\n")).await;
@@ -274,7 +284,7 @@ async fn a_client_that_stalls_is_cut_off_and_what_it_held_is_freed() {
         .await;
     assert_eq!(until_closed(silent).await, "");
     assert_eq!(until_closed(half_a_head).await, "");
-    assert!(until_closed(idle).await.starts_with("HTTP/1.1 200"));
+    assert!(idle.await.unwrap().starts_with("HTTP/1.1 200"));
     assert!(until_closed(half_a_body).await.starts_with("HTTP/1.1 408"));
     assert!(trickle.await.unwrap().starts_with("HTTP/1.1 408"));
     wait_until("all is freed", async || held("arriving").await + held("unsent").await == 0.0).await;

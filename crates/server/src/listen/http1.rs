@@ -13,7 +13,7 @@ use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper::{Request, Response};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::time::{Sleep, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::body::Body;
@@ -54,8 +54,11 @@ where
 
     // To close a socket with unread bytes resets it, and a client that is still sending a body
     // would lose the answer that says why it was refused.
-    let mut nowhere = tokio::io::sink();
-    let discard = timeout(LINGER, tokio::io::copy(&mut accepted, &mut nowhere));
+    let discard = timeout(LINGER, async {
+        // After a timeout hyper leaves it open, and a client would send a request only to have it discarded.
+        accepted.shutdown().await?;
+        tokio::io::copy(&mut accepted, &mut tokio::io::sink()).await
+    });
     closing.run_until_cancelled(discard).await;
     served
 }
