@@ -255,6 +255,12 @@ async fn a_mistake_is_refused_with_what_is_wrong_and_nothing_is_ignored() {
     ] {
         api.send(method, path, body).await.refused(400, "bad_input", words);
     }
+    for header in ["if-match", "if-none-match", "if-unmodified-since"] {
+        let conditional = api.with(header, "*");
+        conditional.send("PUT", "kv/rows/a", "{}").await.refused(400, "bad_input", transact);
+        conditional.send("DELETE", "kv/rows/a", "").await.refused(400, "bad_input", header);
+        conditional.get("kv/rows").await.ok();
+    }
     assert_eq!(api.get("kv/count").await.ok()["count"], 0);
 
     for api in api.both_versions() {

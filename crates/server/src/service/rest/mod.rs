@@ -28,6 +28,7 @@ use hyper::body::Body as _;
 use hyper::header::{self, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Request, Response, Version};
+use quorate_model::Failure;
 use quorate_replication::TraceId;
 use tonic::body::Body;
 
@@ -95,6 +96,7 @@ async fn answer(
     let relation = target.relation.clone();
     let answer = async {
         let query = Query::parse(head.uri.query().unwrap_or_default(), route.parameters)?;
+        refuse_preconditions(&head)?;
         let body = body::receive(&frontend, &connection, &head.headers, body, route).await?;
         let Target { relation, key } = target;
         let key = key.unwrap_or_else(|| query.all(query::KEY));
@@ -103,6 +105,17 @@ async fn answer(
         run(route, &Call { service, caller, relation, key, query, headers, body, deadline }).await
     };
     answer.await.inspect_err(|error| count(&frontend, route, &relation, error))
+}
+
+/// To pass over one would overwrite what its client means to keep. A read can safely do so.
+fn refuse_preconditions(head: &Parts) -> Result<(), Failure> {
+    let names = [header::IF_MATCH, header::IF_NONE_MATCH, header::IF_UNMODIFIED_SINCE];
+    match names.iter().find(|name| head.headers.contains_key(*name)) {
+        Some(name) if !head.method.is_safe() => Err(Failure::bad_input(format!(
+            "the header {name} is not supported; for a write with a condition, POST to /v1/transactions"
+        ))),
+        _ => Ok(()),
+    }
 }
 
 async fn run(route: &Route, call: &Call) -> Result<Response<Body>> {
