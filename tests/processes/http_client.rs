@@ -69,7 +69,7 @@ impl Api {
     pub async fn watch(&self, path: &str) -> Events {
         let (head, body) = self.open("GET", path, String::new()).await.into_parts();
         assert_eq!(head.status, 200, "{path}: {:?}", body.collect().await.unwrap().to_bytes());
-        assert_eq!(head.headers[CONTENT_TYPE], "text/event-stream");
+        assert_eq!(head.headers[CONTENT_TYPE], "text/event-stream; charset=utf-8");
         Events { body, unread: Vec::new(), last_id: None }
     }
 
@@ -216,6 +216,10 @@ impl Events {
             if let Some(at) = self.unread[searched..].iter().position(|&byte| byte == b'\n') {
                 let rest = self.unread.split_off(searched + at + 1);
                 let line = String::from_utf8(std::mem::replace(&mut self.unread, rest)).unwrap();
+                assert!(
+                    !line.contains(['\u{85}', '\u{2028}', '\u{2029}']),
+                    "some would split {line}"
+                );
                 return Some(line.trim_end().into());
             }
             searched = self.unread.len();

@@ -14,14 +14,14 @@ fn lone() -> Builder {
 async fn a_watch_gives_the_rows_and_their_changes_until_its_relation_is_dropped() {
     let cluster = lone().start().await;
     let [old, new] = Api::of(&cluster["a"]).both_versions();
+    let text = "é\n\nmany\u{85}kinds\u{2028}of\u{2029}lines";
     for (api, name) in [(old, "kv"), (new, "serial")] {
-        let row =
-            json!({"key": "a", "value": "two\n\nlines", "$expires_at": "2999-01-01T00:00:00Z"});
+        let row = json!({"key": "a", "value": text, "$expires_at": "2999-01-01T00:00:00Z"});
         let rows = json!({"rows": [row, {"key": "unwatched"}]});
         let stamp = api.send("POST", &format!("{name}/rows"), rows).await.ok()["timestamp"].take();
         let mut events = api.watch(&format!("{name}/watch?initial=true&where=key+%3C+'c'")).await;
         let expected = json!({
-            "event": "put", "timestamp": stamp, "row": {"key": "a", "value": "two\n\nlines"},
+            "event": "put", "timestamp": stamp, "row": {"key": "a", "value": text},
             "expires_at": "2999-01-01T00:00:00Z",
         });
         assert_eq!(events.next().await, Some(expected));

@@ -17,6 +17,12 @@ use super::response;
 use super::row_output::{RowWriter, expiry, timestamp};
 use crate::service::buffers::Charge;
 
+/// The charset is always this, but Python's `requests` takes text that names none for Latin-1.
+const EVENT_STREAM: &str = "text/event-stream; charset=utf-8";
+/// JSON allows them in a string, and clients that split lines by Unicode's rules would cut an event there.
+const LINE_BREAKS: [(char, &str); 3] =
+    [('\u{85}', r"\u0085"), ('\u{2028}', r"\u2028"), ('\u{2029}', r"\u2029")];
+
 pub async fn open(call: &Call) -> Result<Response<Body>> {
     // A client that reconnects by itself sends its first URL again, so the header is the later.
     let last_id = call.headers.get("last-event-id").filter(|id| !id.is_empty());
@@ -39,7 +45,7 @@ pub async fn open(call: &Call) -> Result<Response<Body>> {
             Err(error) => (stream::iter([last_event(&error)]).boxed(), None),
         })
     });
-    Ok(response::charged(response::streamed("text/event-stream", chunks.flatten()), extensions))
+    Ok(response::charged(response::streamed(EVENT_STREAM, chunks.flatten()), extensions))
 }
 
 struct Events {
@@ -102,5 +108,11 @@ fn last_event(error: &Error) -> Bytes {
 }
 
 fn frame(event: &str, members: &str) -> String {
-    format!("event: {event}\ndata: {{\"event\":\"{event}\",{members}}}\n\n")
+    let mut text = format!("event: {event}\ndata: {{\"event\":\"{event}\",{members}}}\n\n");
+    for (line_break, escape) in LINE_BREAKS {
+        if text.contains(line_break) {
+            text = text.replace(line_break, escape);
+        }
+    }
+    text
 }
