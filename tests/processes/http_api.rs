@@ -64,6 +64,9 @@ async fn every_type_is_exact_and_is_printed_as_kvctl_prints_it() {
     let printed = a.kvctl(["read", "types", "--meta", "-o", "json"]).await.ok().stdout;
     assert_eq!(api.get(&format!("{path}?meta=true")).await.text, printed);
 
+    let unescaped = api.get("types/row?key=/+8A&key=&key=&key=").await;
+    unescaped.refused(400, "bad_input", "%2B");
+
     for inexact in [r#"{"n":9223372036854775808}"#, r#"{"n":1.5}"#, r#"{"f":9007199254740993}"#] {
         api.send("PUT", path, inexact).await.refused(400, "bad_input", "is not a");
     }

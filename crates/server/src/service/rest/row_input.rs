@@ -24,7 +24,13 @@ pub fn key_of_url(schema: &Schema, texts: &[String]) -> Result<Vec<Value>, Failu
         )));
     }
     let parse = |(column, text): (&Column, &String)| {
-        column.kind.parse(text).map_err(|why| in_column(&column.name, why))
+        column.kind.parse(text).map_err(|mut why| {
+            // Base64 and time zones have them.
+            if column.kind.parse(&text.replace(' ', "+")).is_ok() {
+                why.message.push_str("; a + in a query stands for a space, so write it as %2B");
+            }
+            in_column(&column.name, why)
+        })
     };
     schema.key.iter().zip(texts).map(parse).collect()
 }
