@@ -138,6 +138,32 @@ async fn bulk_writes_are_read_back_in_pages_and_counted() {
 }
 
 #[tokio::test]
+async fn a_delete_by_predicate_takes_every_page_or_says_that_it_has_begun() {
+    let cluster = lone().start().await;
+    let api = Api::of(&cluster["a"]);
+    let count = async || api.get("users/count?timeout=1m").await.ok()["count"].as_u64().unwrap();
+    let rows: Vec<Value> = (0..10_000).map(|id| json!({"region": "eu", "id": id})).collect();
+    api.send("POST", "users/rows?timeout=1m", json!({"rows": rows})).await.ok();
+    let done = api.send("DELETE", "users/rows?where=id+%3E%3D+7500&timeout=1m", "").await.ok();
+    assert_eq!((done, count().await), (json!({"rows": 2500, "skipped": 0}), 7500));
+
+    // An alteration stops it, unless it is over by then.
+    let alter = async {
+        let has_begun = async || api.get("users/rows/eu/0").await.status == 404;
+        wait_until("the first page is gone", has_begun).await;
+        api.send("PATCH", "users", json!({"drop": ["score"]})).await.ok();
+    };
+    let rest = "users/rows?where=id+%3E%3D+0&timeout=1m";
+    let (answer, ()) = tokio::join!(api.send("DELETE", rest, ""), alter);
+    if answer.status != 200 {
+        assert_eq!(answer.is(504)["outcome"], "unknown");
+        assert!(answer.text.contains("rows are deleted"), "{}", answer.text);
+        api.send("DELETE", rest, "").await.ok();
+    }
+    assert_eq!(count().await, 0);
+}
+
+#[tokio::test]
 async fn updates_and_transactions_take_effect_once_for_each_request_id() {
     let cluster = lone().start().await;
     let api = Api::of(&cluster["a"]);
@@ -236,6 +262,8 @@ async fn a_mistake_is_refused_with_what_is_wrong_and_nothing_is_ignored() {
         ("GET", "kv/row", "", "0 parts"),
         ("GET", "users/rows/eu/seven", "", "column id"),
         ("DELETE", "kv/rows/a", "{}", "no body"),
+        ("DELETE", "kv/rows", "", "needs `where`"),
+        ("DELETE", "kv/rows?where=", "", "empty"),
         ("PUT", "kv/rows/a", "[]", "an object"),
         ("PUT", "kv/rows/a", "{\"value\":", "not JSON"),
         ("PUT", "kv/rows/a", "{} {}", "not JSON"),
@@ -273,9 +301,9 @@ async fn a_mistake_is_refused_with_what_is_wrong_and_nothing_is_ignored() {
             api.send("POST", astray, "{}").await.refused(404, "no_route", "/v1/openapi.json");
         }
         assert_eq!(api.get("/v1/openapi.json").await.ok()["openapi"], "3.1.0");
-        let wrong = api.send("DELETE", "kv/rows", "").await;
-        wrong.refused(405, "bad_input", "GET, POST");
-        assert_eq!(wrong.headers["allow"], "GET, POST");
+        let wrong = api.send("PUT", "kv/rows", "{}").await;
+        wrong.refused(405, "bad_input", "GET, POST, DELETE");
+        assert_eq!(wrong.headers["allow"], "GET, POST, DELETE");
     }
 }
 

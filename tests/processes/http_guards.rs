@@ -158,6 +158,8 @@ async fn with_tls_a_token_is_needed_and_has_only_its_rights() {
         admin.send("PUT", "kv/rows/k", json!({"value": "v"})).await.ok();
         assert_eq!(reader.with("host", "any.example").get("kv/rows/k").await.ok()["value"], "v");
         reader.send("DELETE", "kv/rows/k", "").await.refused(403, "denied", "may not write");
+        let by_predicate = reader.send("DELETE", "kv/rows?where=key+%3D+'k'", "").await;
+        by_predicate.refused(403, "denied", "may not write");
         reader.send("POST", "/v1/relations", &hidden).await.refused(403, "denied", "admin");
         reader.send("PATCH", "kv", json!({"name": "x"})).await.refused(403, "denied", "admin");
         reader.send("DELETE", "kv?confirm=kv", "").await.refused(403, "denied", "admin");

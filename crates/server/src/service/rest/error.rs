@@ -82,6 +82,17 @@ impl Error {
         Self { allow: Some(allow), ..Self::with_status(StatusCode::METHOD_NOT_ALLOWED, failure) }
     }
 
+    /// For a delete by predicate whose earlier pages have taken effect.
+    pub fn after_deleting(self, rows: u64) -> Self {
+        if rows == 0 {
+            return self;
+        }
+        let mut failure = self.failure.unknown();
+        failure.message +=
+            &format!("\n  at least {rows} rows are deleted; send it again for the rest");
+        Self { is_counted: self.is_counted, ..failure.into() }
+    }
+
     /// Whether the request may work if it is translated again.
     pub fn is_stale_schema(&self) -> bool {
         (self.failure.reason, self.failure.outcome)

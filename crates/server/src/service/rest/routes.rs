@@ -25,6 +25,7 @@ const ROW_BY_QUERY: &str = "/v1/relations/{relation}/row";
 const READ: &str = "/quorate.v1.Store/Read";
 const SCAN: &str = "/quorate.v1.Store/Scan";
 const WRITE: &str = "/quorate.v1.Store/Write";
+const DELETE_WHERE: &str = "/quorate.v1.Store/DeleteWhere";
 const TRANSACT: &str = "/quorate.v1.Store/Transact";
 const WATCH: &str = "/quorate.v1.Store/Watch";
 const LIST: &str = "/quorate.v1.Catalog/ListRelations";
@@ -56,7 +57,7 @@ const fn route(
 }
 
 #[rustfmt::skip]
-static ROUTES: [Route; 19] = [
+static ROUTES: [Route; 20] = [
     route(("GET", ROW_BY_PATH), &["select", "meta", "policy", "timeout"], READ, |call| rows::get(call).boxed()),
     route(("PUT", ROW_BY_PATH), &["ttl", "policy", "request_id", "timeout"], WRITE, |call| rows::put(call).boxed()),
     route(("PATCH", ROW_BY_PATH), &["ttl", "meta", "request_id", "timeout"], TRANSACT, |call| transactions::update(call).boxed()),
@@ -69,6 +70,7 @@ static ROUTES: [Route; 19] = [
 
     route(("GET", ROWS), &["where", "limit", "reverse", "page_token", "select", "meta", "policy", "timeout"], READ, |call| rows::page(call).boxed()),
     route(("POST", ROWS), &["ttl", "policy", "request_id", "timeout"], WRITE, |call| rows::write_many(call).boxed()),
+    route(("DELETE", ROWS), &["where", "policy", "timeout"], DELETE_WHERE, |call| rows::delete_where(call).boxed()),
     route(("GET", "/v1/relations/{relation}/count"), &["where", "policy", "timeout"], SCAN, |call| rows::count(call).boxed()),
     route(("GET", "/v1/relations/{relation}/watch"), &["where", "initial", "cursor", "policy"], WATCH, |call| watch::open(call).boxed()),
     route(("POST", "/v1/transactions"), &["request_id", "timeout"], TRANSACT, |call| transactions::run(call).boxed()),
@@ -91,7 +93,7 @@ impl Route {
     pub fn kind(&self) -> Option<Kind> {
         match self.rpc {
             READ | SCAN => Some(Kind::Read),
-            WRITE => Some(Kind::Write),
+            WRITE | DELETE_WHERE => Some(Kind::Write),
             TRANSACT => Some(Kind::Transact),
             _ => None,
         }

@@ -104,6 +104,35 @@ pub async fn delete(call: &Call) -> Result<Response<Body>> {
     write(call, &relation, vec![row_input::delete(key)]).await
 }
 
+/// It goes through all the pages, since a client that overlooked a token would leave rows behind.
+pub async fn delete_where(call: &Call) -> Result<Response<Body>> {
+    let (relation, timeout) = (call.find(&call.relation).await?, call.query.timeout()?);
+    let why =
+        "this needs `where`, to say which rows to delete; for one row, add its key to the path";
+    let mut delete = v1::DeleteWhereRequest {
+        relation: relation.name.clone(),
+        relation_id: relation.id.0,
+        schema_version: relation.schema.version,
+        predicate: Some(call.query.predicate().ok_or_else(|| Failure::bad_input(why))?),
+        policy: call.query.string("policy"),
+        ..Default::default()
+    };
+
+    let (mut deleted, mut skipped) = (0, 0);
+    loop {
+        let mut request = call.request(delete.clone());
+        request.set_timeout(timeout);
+        let page = call.service.delete_where(request).await;
+        let page = page.map_err(|why| Error::from(why).after_deleting(deleted))?.into_inner();
+        (deleted, skipped) = (deleted + page.deleted, skipped + page.skipped);
+        if page.next_page_token.is_empty() {
+            let answer = format!("{{\"rows\":{deleted},\"skipped\":{skipped}}}\n");
+            return Ok(response::json(StatusCode::OK, answer));
+        }
+        delete.page_token = page.next_page_token;
+    }
+}
+
 pub async fn write_many(call: &Call) -> Result<Response<Body>> {
     let (relation, ttl) = (call.find(&call.relation).await?, call.query.ttl()?);
     let read_row = |row| row_input::mutation(&relation.schema, row, ttl);
