@@ -67,7 +67,11 @@ impl Api {
     }
 
     pub async fn watch(&self, path: &str) -> Events {
-        let (head, body) = self.open("GET", path, String::new()).await.into_parts();
+        self.watch_by("GET", path, "").await
+    }
+
+    pub async fn watch_by(&self, method: &str, path: &str, body: impl ToString) -> Events {
+        let (head, body) = self.open(method, path, body.to_string()).await.into_parts();
         assert_eq!(head.status, 200, "{path}: {:?}", body.collect().await.unwrap().to_bytes());
         assert_eq!(head.headers[CONTENT_TYPE], "text/event-stream; charset=utf-8");
         Events { body, unread: Vec::new(), last_id: None }

@@ -69,6 +69,23 @@ async fn a_watch_goes_on_from_its_last_event_id_after_a_restart() {
 }
 
 #[tokio::test]
+async fn a_cursor_that_is_too_long_for_a_header_goes_in_a_body() {
+    let cluster = lone().start().await;
+    let api = Api::of(&cluster["a"]);
+    let cursor = api.watch_by("POST", "serial/watch", "{}").await.bookmark().await;
+    api.send("PUT", "serial/rows/k", "{}").await.ok();
+
+    // Spaces around a cursor mean nothing, so they stand in for a large cluster.
+    let body = json!({"cursor": format!("{cursor}{}", " ".repeat(100_000))});
+    for api in api.both_versions() {
+        let mut events = api.watch_by("POST", "serial/watch", &body).await;
+        assert_eq!(events.change().await["row"]["key"], "k");
+    }
+    let unset = api.send("POST", "serial/watch", json!({"cursor": ""})).await;
+    unset.refused(400, "bad_input", "empty");
+}
+
+#[tokio::test]
 async fn a_watcher_that_pauses_holds_little_and_misses_nothing() {
     let cluster = lone().start().await;
     let a = &cluster["a"];

@@ -18,6 +18,7 @@ const OPENAPI: &str = include_str!("openapi.json");
 const RELATIONS: &str = "/v1/relations";
 const RELATION: &str = "/v1/relations/{relation}";
 const ROWS: &str = "/v1/relations/{relation}/rows";
+const EVENTS: &str = "/v1/relations/{relation}/watch";
 const ROW_BY_PATH: &str = "/v1/relations/{relation}/rows/{key}";
 /// Many clients resolve `.` and `..` in a path, however they are escaped, and none does in a query.
 const ROW_BY_QUERY: &str = "/v1/relations/{relation}/row";
@@ -57,7 +58,7 @@ const fn route(
 }
 
 #[rustfmt::skip]
-static ROUTES: [Route; 20] = [
+static ROUTES: [Route; 21] = [
     route(("GET", ROW_BY_PATH), &["select", "meta", "policy", "timeout"], READ, |call| rows::get(call).boxed()),
     route(("PUT", ROW_BY_PATH), &["ttl", "policy", "request_id", "timeout"], WRITE, |call| rows::put(call).boxed()),
     route(("PATCH", ROW_BY_PATH), &["ttl", "meta", "request_id", "timeout"], TRANSACT, |call| transactions::update(call).boxed()),
@@ -72,7 +73,8 @@ static ROUTES: [Route; 20] = [
     route(("POST", ROWS), &["ttl", "policy", "request_id", "timeout"], WRITE, |call| rows::write_many(call).boxed()),
     route(("DELETE", ROWS), &["where", "policy", "timeout"], DELETE_WHERE, |call| rows::delete_where(call).boxed()),
     route(("GET", "/v1/relations/{relation}/count"), &["where", "policy", "timeout"], SCAN, |call| rows::count(call).boxed()),
-    route(("GET", "/v1/relations/{relation}/watch"), &["where", "initial", "cursor", "policy"], WATCH, |call| watch::open(call).boxed()),
+    route(("GET", EVENTS), &["where", "initial", "cursor", "policy"], WATCH, |call| watch::get(call).boxed()),
+    route(("POST", EVENTS), &["where", "initial", "policy"], WATCH, |call| watch::post(call).boxed()),
     route(("POST", "/v1/transactions"), &["request_id", "timeout"], TRANSACT, |call| transactions::run(call).boxed()),
 
     route(("GET", RELATIONS), &["timeout"], LIST, |call| relations::list(call).boxed()),

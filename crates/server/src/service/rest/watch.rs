@@ -13,8 +13,8 @@ use tonic::body::Body;
 
 use super::call::Call;
 use super::error::{Error, Result};
-use super::response;
 use super::row_output::{RowWriter, expiry, timestamp};
+use super::{object, response};
 use crate::service::buffers::Charge;
 
 /// The charset is always this, but Python's `requests` takes text that names none for Latin-1.
@@ -23,7 +23,17 @@ const EVENT_STREAM: &str = "text/event-stream; charset=utf-8";
 const LINE_BREAKS: [(char, &str); 3] =
     [('\u{85}', r"\u0085"), ('\u{2028}', r"\u2028"), ('\u{2029}', r"\u2029")];
 
-pub async fn open(call: &Call) -> Result<Response<Body>> {
+pub async fn get(call: &Call) -> Result<Response<Body>> {
+    open(call, call.query.string("cursor")).await
+}
+
+/// A cursor grows with the copies of its relation, and may be too long for a URL or a header.
+pub async fn post(call: &Call) -> Result<Response<Body>> {
+    let cursor = call.object()?.only(&["cursor"])?.field("cursor", object::text)?;
+    open(call, cursor.unwrap_or_default()).await
+}
+
+async fn open(call: &Call, cursor: String) -> Result<Response<Body>> {
     // A client that reconnects by itself sends its first URL again, so the header is the later.
     let last_id = call.headers.get("last-event-id").filter(|id| !id.is_empty());
     let last_id = last_id.map(|id| String::from_utf8_lossy(id.as_bytes()).into_owned());
@@ -32,7 +42,7 @@ pub async fn open(call: &Call) -> Result<Response<Body>> {
         predicate: call.query.predicate(),
         policy: call.query.string("policy"),
         initial: call.query.flag("initial")?,
-        cursor: last_id.unwrap_or_else(|| call.query.string("cursor")),
+        cursor: last_id.unwrap_or(cursor),
         ..Default::default()
     };
 
