@@ -211,6 +211,57 @@ async fn updates_and_transactions_take_effect_once_for_each_request_id() {
 }
 
 #[tokio::test]
+async fn a_retry_gets_its_first_answer_after_its_columns_are_altered() {
+    let cluster = lone().start().await;
+    let api = Api::of(&cluster["a"]);
+    let with_id = |path: &str| format!("{path}?request_id={}", new_request_id());
+    let transaction = json!({
+        "if": [{"relation": "counters", "key": {"name": "a"}, "where": "hits = 1"}],
+        "then": [
+            {"relation": "counters", "write": {"name": "d", "note": "n"}},
+            {"relation": "counters", "update": {"name": "e"}, "add": {"hits": 1}},
+            {"relation": "counters", "read": {"name": "b"}},
+        ],
+    });
+    let only_tests = json!({"if": transaction["if"]});
+    let requests = [
+        ("PUT", with_id("counters/rows/a"), json!({"hits": 1})),
+        ("POST", with_id("counters/rows"), json!({"rows": [{"name": "b", "note": "n"}]})),
+        ("PATCH", with_id("counters/rows/c"), json!({"add": {"hits": 1}})),
+        ("POST", with_id("/v1/transactions"), transaction),
+        ("POST", with_id("/v1/transactions"), only_tests),
+    ];
+    let mut first = Vec::new();
+    for (method, path, body) in &requests {
+        first.push(api.send(method, path, body).await.ok());
+    }
+
+    // After the second, the name is another column's, so some requests fit again and mean something else.
+    for (change, is_gone) in [
+        (json!({"rename": {"hits": "visits"}, "drop": ["note"]}), true),
+        (json!({"add": ["hits:int"]}), false),
+    ] {
+        api.send("PATCH", "counters", change).await.ok();
+        let before = api.get("counters/rows?meta=true").await.ok();
+        for ((method, path, body), first) in requests.iter().zip(&first) {
+            let again = api.send(method, path, body).await.ok();
+            for same in ["/timestamp", "/rows", "/succeeded", "/reads/1/timestamp"] {
+                assert_eq!(again.pointer(same), first.pointer(same), "{path}");
+            }
+            assert_eq!(again["visits"], first["hits"]);
+            assert_eq!(again["reads"][0]["row"]["visits"], first["reads"][0]["row"]["hits"]);
+            if is_gone {
+                let new = with_id(path.split_once('?').unwrap().0);
+                api.send(method, &new, body).await.refused(400, "bad_input", "has been");
+            }
+        }
+        let other = api.send("PUT", &requests[0].1, json!({"note": "other"})).await;
+        other.refused(400, "bad_input", "dropped");
+        assert_eq!(api.get("counters/rows?meta=true").await.ok(), before);
+    }
+}
+
+#[tokio::test]
 async fn a_relation_is_created_altered_and_dropped() {
     let cluster = lone().start().await;
     let (a, api) = (&cluster["a"], Api::of(&cluster["a"]));

@@ -169,7 +169,7 @@ impl Pipeline {
                 Err(failure) => slot.fill(Err(failure), None),
             },
             Some(Request::Write(mut write)) => match frontend.admit(home, caller, id, &mut write) {
-                Ok(admission) => home.start_write(write, (id, deadline), move |result| {
+                Ok(admission) => home.start_write(write, None, (id, deadline), move |result| {
                     slot.fill(this.frontend.finish(&admission, result).map(Response::Write), None);
                 }),
                 Err(failure) => slot.fill(Err(failure), None),
@@ -177,7 +177,7 @@ impl Pipeline {
             Some(Request::Transact(mut transact)) => {
                 match frontend.admit(home, caller, id, &mut transact) {
                     Ok(admission) => id.spawn(async move {
-                        let result = this.home.transact(transact, deadline).await;
+                        let result = this.home.transact(transact, None, deadline).await;
                         let held = result.as_ref().ok().map(|done| {
                             this.frontend.hold_anyway(&this.caller, done.encoded_len())
                         });

@@ -7,8 +7,15 @@ use tokio::time::Instant;
 
 use super::Home;
 
-/// An empty id is none.
-pub(super) fn once(id: &str, request: &impl Message) -> Result<Option<Once>, Failure> {
+/// An empty id is none. A request that was translated from JSON is known by its `original` instead.
+pub(super) fn once(
+    id: &str,
+    request: &impl Message,
+    original: Option<Once>,
+) -> Result<Option<Once>, Failure> {
+    if original.is_some() {
+        return Ok(original);
+    }
     let id = (!id.is_empty()).then(|| id.parse()).transpose()?;
     Ok(id.map(|id| Once::as_sent(id, &request.encode_to_vec())))
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use quorate_consensus::Once;
 use quorate_model::{
     Failure, Guarantee, Order, Reason, Relation, Rows, Timestamp, Trace, limits, token,
 };
@@ -115,6 +116,7 @@ impl Home {
     pub(super) fn start_write(
         self: &Arc<Self>,
         mut request: v1::WriteRequest,
+        original: Option<Once>,
         (trace_id, deadline): (TraceId, Instant),
         respond: impl FnOnce(Result<v1::WriteResponse, Failure>) + Send + 'static,
     ) {
@@ -131,17 +133,18 @@ impl Home {
             };
         }
         let home = Arc::clone(self);
-        trace_id.spawn(async move { respond(home.write(&mut request, deadline).await) });
+        trace_id.spawn(async move { respond(home.write(&mut request, original, deadline).await) });
     }
 
     async fn write(
         &self,
         request: &mut v1::WriteRequest,
+        original: Option<Once>,
         deadline: Instant,
     ) -> Result<Written, Failure> {
         // A client that sends a request again may have seen later stamps meanwhile.
         let after = std::mem::take(&mut request.after);
-        let once = once(&request.request_id, request);
+        let once = once(&request.request_id, request, original);
         request.after = after;
         let relation = self.named(named!(request), deadline).await;
         let stamp = match relation.and_then(|relation| check_write(relation, request, deadline)) {

@@ -95,9 +95,10 @@ impl Store for Service {
         &self,
         request: Request<v1::WriteRequest>,
     ) -> Result<Response<v1::WriteResponse>, Status> {
+        let original = request.extensions().get().copied();
         let Call { home, caller, admission, request, deadline } = self.admit(request).await?;
         let (frontend, (sender, receiver)) = (Arc::clone(&self.0), oneshot::channel());
-        home.start_write(request, (caller.trace_id, deadline), move |result| {
+        home.start_write(request, original, (caller.trace_id, deadline), move |result| {
             sender.send(frontend.finish(&admission, result)).ok();
         });
         respond(receiver.await.unwrap_or_else(|_| Err(delegate_gone().unknown())))
@@ -115,8 +116,9 @@ impl Store for Service {
         &self,
         request: Request<v1::TransactRequest>,
     ) -> Result<Response<v1::TransactResponse>, Status> {
+        let original = request.extensions().get().copied();
         let Call { home, caller, admission, request, deadline } = self.admit(request).await?;
-        let result = self.0.finish(&admission, home.transact(request, deadline).await);
+        let result = self.0.finish(&admission, home.transact(request, original, deadline).await);
         respond_holding(result.map(|done| (self.0.hold_anyway(&caller, done.encoded_len()), done)))
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use quorate_consensus::{Branch, Committed, Condition, Edit, RowId, Test, Transaction};
+use quorate_consensus::{Branch, Committed, Condition, Edit, Once, RowId, Test, Transaction};
 use quorate_model::{Entry, Failure, Reason, Relation, Timestamp, limits};
 use quorate_wire::v1::{self, condition, operation};
 use quorate_wire::{decode_key, decode_mutation, decode_predicate, decode_update, encode_row};
@@ -36,11 +36,12 @@ impl Home {
     pub(super) async fn transact(
         &self,
         mut request: v1::TransactRequest,
+        original: Option<Once>,
         deadline: Instant,
     ) -> Result<v1::TransactResponse, Failure> {
         let v1::TransactRequest { conditions, on_success, on_failure, request_id } = &request;
         limits::REQUEST_ROWS.check(conditions.len() + on_success.len() + on_failure.len())?;
-        let once = once(request_id, &request)?;
+        let once = once(request_id, &request, original)?;
         let steps = on_success.iter().chain(on_failure).map(|step| &step.relation);
         let names: BTreeSet<&String> =
             conditions.iter().map(|test| &test.relation).chain(steps).collect();

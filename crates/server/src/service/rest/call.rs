@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hyper::HeaderMap;
+use hyper::{HeaderMap, Method};
 use quorate_model::{Failure, Relation};
 use tokio::time::Instant;
 
@@ -16,6 +16,7 @@ use crate::service::named::Named;
 pub struct Call {
     pub service: Service,
     pub caller: Caller,
+    pub method: Method,
     /// The name in the path, or empty.
     pub relation: String,
     /// The text of each key column, from the path or from the query.

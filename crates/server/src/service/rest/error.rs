@@ -33,7 +33,7 @@ impl From<Status> for Error {
     fn from(status: Status) -> Self {
         let failure = failure_from_status(&status)
             .unwrap_or_else(|| Failure::new(Reason::Internal, status.message()).unknown());
-        Self { is_counted: true, ..failure.into() }
+        Self::counted(failure)
     }
 }
 
@@ -60,6 +60,10 @@ fn status_of(failure: &Failure) -> StatusCode {
 impl Error {
     pub fn with_status(status: StatusCode, failure: Failure) -> Self {
         Self { failure, is_counted: false, status, reason: None, allow: None }
+    }
+
+    pub fn counted(failure: Failure) -> Self {
+        Self { is_counted: true, ..failure.into() }
     }
 
     fn not_found(reason: &'static str, message: String) -> Self {

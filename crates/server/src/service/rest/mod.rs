@@ -14,6 +14,7 @@ mod object;
 mod query;
 mod relations;
 mod response;
+mod retry;
 mod routes;
 mod row_input;
 mod row_output;
@@ -101,8 +102,9 @@ async fn answer(
         let Target { relation, key } = target;
         let key = key.unwrap_or_else(|| query.all(query::KEY));
         let (service, deadline) = (Service(Arc::clone(&frontend)), query.deadline()?);
-        let headers = head.headers;
-        run(route, &Call { service, caller, relation, key, query, headers, body, deadline }).await
+        let Parts { method, headers, .. } = head;
+        let call = Call { service, caller, method, relation, key, query, headers, body, deadline };
+        run(route, &call).await
     };
     answer.await.inspect_err(|error| count(&frontend, route, &relation, error))
 }

@@ -7,13 +7,14 @@ use futures::TryStreamExt;
 use hyper::{Response, StatusCode};
 use quorate_model::{Failure, Relation};
 use quorate_wire::v1::{self, store_server::Store};
+use serde_json::value::RawValue;
 use tonic::body::Body;
 
 use super::call::Call;
 use super::error::{Error, Result};
 use super::object::list;
 use super::row_output::{RowWriter, timestamp};
-use super::{response, row_input};
+use super::{response, retry, row_input};
 
 pub async fn get(call: &Call) -> Result<Response<Body>> {
     let relation = call.find(&call.relation).await?;
@@ -94,14 +95,14 @@ pub async fn count(call: &Call) -> Result<Response<Body>> {
 pub async fn put(call: &Call) -> Result<Response<Body>> {
     let relation = call.find(&call.relation).await?;
     let key = row_input::key_of_url(&relation.schema, &call.key)?;
-    let put = row_input::put(&relation.schema, key, &call.object()?, call.query.ttl()?)?;
-    write(call, &relation, vec![put]).await
+    let put = row_input::put(&relation.schema, key, &call.object()?, call.query.ttl()?);
+    write(call, &relation, 1, put.map(|put| vec![put])).await
 }
 
 pub async fn delete(call: &Call) -> Result<Response<Body>> {
     let relation = call.find(&call.relation).await?;
     let key = row_input::key_of_url(&relation.schema, &call.key)?;
-    write(call, &relation, vec![row_input::delete(key)]).await
+    write(call, &relation, 1, Ok(vec![row_input::delete(key)])).await
 }
 
 /// It goes through all the pages, since a client that overlooked a token would leave rows behind.
@@ -135,27 +136,35 @@ pub async fn delete_where(call: &Call) -> Result<Response<Body>> {
 
 pub async fn write_many(call: &Call) -> Result<Response<Body>> {
     let (relation, ttl) = (call.find(&call.relation).await?, call.query.ttl()?);
-    let read_row = |row| row_input::mutation(&relation.schema, row, ttl);
-    let mutations =
-        call.object()?.only(&["rows"])?.required("rows", |rows| list(rows, read_row))?;
-    write(call, &relation, mutations).await
+    let rows = call.object()?.only(&["rows"])?.required("rows", |rows| list(rows, Ok))?;
+    let read_row = |(row, number): (&&RawValue, usize)| {
+        row_input::mutation(&relation.schema, row, ttl)
+            .map_err(|why| why.within(format_args!("\"rows\": item {number}")))
+    };
+    let mutations = rows.iter().zip(1..).map(read_row).collect();
+    write(call, &relation, rows.len(), mutations).await
 }
 
 async fn write(
     call: &Call,
     relation: &Relation,
-    mutations: Vec<v1::Mutation>,
+    rows: usize,
+    mutations: Result<Vec<v1::Mutation>, Failure>,
 ) -> Result<Response<Body>> {
-    let rows = mutations.len();
-    let write = v1::WriteRequest {
+    let message = |schema_version, mutations| v1::WriteRequest {
         relation: relation.name.clone(),
         relation_id: relation.id.0,
-        schema_version: relation.schema.version,
+        schema_version,
         mutations,
         policy: call.query.string("policy"),
         request_id: call.query.string("request_id"),
         ..Default::default()
     };
-    let stamp = timestamp(call.service.write(call.request(write)).await?.get_ref().timestamp);
+    let write = mutations.map(|mutations| message(relation.schema.version, mutations));
+    let stand_in = || Ok(message(retry::FIRST_VERSION, Vec::new()));
+    let (write, refusal) = retry::translated(call, &[relation], write, stand_in)?;
+
+    let written = call.service.write(retry::request(call, &[relation], write)).await;
+    let stamp = timestamp(retry::answer(written, refusal)?.get_ref().timestamp);
     Ok(response::json(StatusCode::OK, format!("{{\"rows\":{rows},\"timestamp\":{stamp}}}\n")))
 }

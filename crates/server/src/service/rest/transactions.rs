@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use hyper::{Response, StatusCode};
-use quorate_model::{Failure, Reason, Relation, limits};
+use quorate_model::{Failure, Reason, Relation, Value, limits};
 use quorate_wire::v1::{self, condition::Test, operation::Kind, store_server::Store};
 use serde_json::value::RawValue;
 use tonic::body::Body;
@@ -13,9 +13,9 @@ use super::call::Call;
 use super::error::Result;
 use super::object::{Object, list, scalar, text};
 use super::query::parse_duration;
-use super::response;
 use super::row_input::{self, encode, key_of_json};
 use super::row_output::{RowWriter, timestamp};
+use super::{response, retry};
 
 const CONDITION: &[&str] = &["relation", "key", "where", "exists", "timestamp"];
 const STEP: &[&str] = &["relation", "read", "write", "update", "delete", "set", "add", "ttl"];
@@ -24,17 +24,20 @@ pub async fn update(call: &Call) -> Result<Response<Body>> {
     let relation = call.find(&call.relation).await?;
     let key = row_input::key_of_url(&relation.schema, &call.key)?;
     let changes = call.object()?.only(&["set", "add"])?;
-    let update = row_input::update(&relation.schema, key, &changes, call.query.ttl()?)?;
+    let update = row_input::update(&relation.schema, key.clone(), &changes, call.query.ttl()?);
     let mut writer = RowWriter::whole(&relation.schema);
     writer.meta = call.query.flag("meta")?;
-    let transaction = v1::TransactRequest {
-        on_success: vec![operation(&relation, Kind::Update(update))],
+    let message = |step| v1::TransactRequest {
+        on_success: vec![step],
         request_id: call.query.string("request_id"),
         ..Default::default()
     };
+    let transaction = update.map(|update| message(operation(&relation, Kind::Update(update))));
+    let stand_in = || Ok(message(out_of_date(operation(&relation, bare_update(key)))));
+    let (transaction, refusal) = retry::translated(call, &[&relation], transaction, stand_in)?;
 
-    let (_, mut done, charge) =
-        call.service.transact(call.request(transaction)).await?.into_parts();
+    let done = call.service.transact(retry::request(call, &[&relation], transaction)).await;
+    let (_, mut done, charge) = retry::answer(done, refusal)?.into_parts();
     let lost = || Failure::new(Reason::Internal, "the update gave no row").unknown();
     let row = done.reads.pop().and_then(|read| read.row).ok_or_else(lost)?;
     Ok(response::charged(response::json(StatusCode::OK, writer.object(row) + "\n"), charge))
@@ -53,16 +56,23 @@ pub async fn run(call: &Call) -> Result<Response<Body>> {
             relations.insert(name.clone(), call.find(name).await?);
         }
     }
-    let transaction = v1::TransactRequest {
-        conditions: tests.translate(&relations, condition)?,
-        on_success: then.translate(&relations, step)?,
-        on_failure: otherwise.translate(&relations, step)?,
-        request_id: call.query.string("request_id"),
+    let message = |condition: Translate<v1::Condition>, step: Translate<v1::Operation>| {
+        Ok::<_, Failure>(v1::TransactRequest {
+            conditions: tests.translate(&relations, condition)?,
+            on_success: then.translate(&relations, step)?,
+            on_failure: otherwise.translate(&relations, step)?,
+            request_id: call.query.string("request_id"),
+        })
     };
+    let named: Vec<&Relation> = relations.values().map(Arc::as_ref).collect();
+    let stand_in = || message(stand_in_condition, stand_in_step);
+    let (transaction, refusal) =
+        retry::translated(call, &named, message(condition, step), stand_in)?;
     let [if_held, if_not] =
         [&transaction.on_success, &transaction.on_failure].map(|steps| keys_read(steps));
 
-    let (_, done, charge) = call.service.transact(call.request(transaction)).await?.into_parts();
+    let done = call.service.transact(retry::request(call, &named, transaction)).await;
+    let (_, done, charge) = retry::answer(done, refusal)?.into_parts();
     let (succeeded, stamp) = (done.succeeded, timestamp(done.timestamp));
     let before = format!(r#"{{"succeeded":{succeeded},"timestamp":{stamp},"reads":["#);
     let reads = write_reads(relations, if succeeded { if_held } else { if_not }, done.reads);
@@ -70,6 +80,7 @@ pub async fn run(call: &Call) -> Result<Response<Body>> {
 }
 
 type Relations = HashMap<String, Arc<Relation>>;
+type Translate<T> = fn(&Relation, &Object<'_>) -> Result<T, Failure>;
 
 /// One of the three lists of a transaction.
 struct Part<'a> {
@@ -91,7 +102,7 @@ impl<'a> Part<'a> {
     fn translate<T>(
         &self,
         relations: &Relations,
-        translate: fn(&Relation, &Object<'_>) -> Result<T, Failure>,
+        translate: Translate<T>,
     ) -> Result<Vec<T>, Failure> {
         let placed = |((relation, object), number): (&(String, Object<'_>), usize)| {
             translate(&relations[relation], object)
@@ -139,6 +150,27 @@ fn step(relation: &Relation, object: &Object<'_>) -> Result<v1::Operation, Failu
         key("delete")?.map(|key| Kind::Write(row_input::delete(key))),
     ];
     Ok(operation(relation, exactly_one(kinds, r#""read", "write", "update" and "delete""#)?))
+}
+
+fn stand_in_condition(relation: &Relation, object: &Object<'_>) -> Result<v1::Condition, Failure> {
+    Ok(v1::Condition { schema_version: retry::FIRST_VERSION, ..condition(relation, object)? })
+}
+
+/// It leaves out the value columns, which are all that can be altered.
+fn stand_in_step(relation: &Relation, object: &Object<'_>) -> Result<v1::Operation, Failure> {
+    Ok(out_of_date(match object.field("update", |key| key_of_json(&relation.schema, key))? {
+        Some(key) => operation(relation, bare_update(key)),
+        None if object.has("write") => operation(relation, Kind::Write(v1::Mutation::default())),
+        None => step(relation, object)?,
+    }))
+}
+
+fn bare_update(key: Vec<Value>) -> Kind {
+    Kind::Update(v1::Update { key: encode(key), ..Default::default() })
+}
+
+fn out_of_date(step: v1::Operation) -> v1::Operation {
+    v1::Operation { schema_version: retry::FIRST_VERSION, ..step }
 }
 
 fn exactly_one<T, const N: usize>(choices: [Option<T>; N], names: &str) -> Result<T, Failure> {
