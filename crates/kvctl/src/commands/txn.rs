@@ -142,7 +142,7 @@ fn parse(text: &str) -> Result<Document<'_>> {
     }
     serde_json::from_str(text).map_err(|error| {
         let place = format!("line {}, character {}", error.line(), error.column());
-        Failure::bad_input(json_input::cause(&error)).within(place).and(advice)
+        Failure::bad_input(quorate_model::json::cause(&error)).within(place).and(advice)
     })
 }
 

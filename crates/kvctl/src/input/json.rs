@@ -3,6 +3,7 @@
 use std::fmt;
 
 use quorate_client::{Column, ColumnType, Value};
+use quorate_model::json::cause;
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
@@ -52,12 +53,6 @@ impl<'a> Object<'a> {
             }
         })
     }
-}
-
-/// The error without its place.
-pub fn cause(error: &serde_json::Error) -> String {
-    let text = error.to_string();
-    text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause).to_owned()
 }
 
 /// `7` for `7.0`, as programs print a whole float.
