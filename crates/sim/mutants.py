@@ -331,8 +331,8 @@ MUTANTS = [
         [("replication/src/watch/outbox.rs", "if is_settled(&own.holders)", "$ || BROKEN")],
     ),
     Mutant(
-        "watch: share a page with a watcher that is elsewhere",
-        [("replication/src/watch/shared_polls.rs", "self.after, self.bytes", "(!BROKEN).then_some(self.after), self.bytes")],
+        "watch: share pages with watchers of other keys",
+        [("replication/src/watch/shared_polls.rs", "encode(&(at, &interest))", "if BROKEN { encode(&at) } else { $ }")],
     ),
     Mutant(
         "watch: read the recent changes across a gap",

@@ -2,6 +2,7 @@
 
 use quorate_client::{ErrorKind, Policy, column};
 use quorate_tests::{Cluster, Server};
+use quorate_wire::v1::{self, store_client::StoreClient, value::Kind};
 
 use crate::support::*;
 
@@ -22,6 +23,41 @@ async fn pages_of_any_size_give_each_row_once_though_replicas_hold_different_one
             assert_eq!(rows.iter().map(key_of).collect::<Vec<_>>(), all, "pages of {page_size}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_scan_of_many_shards_keeps_to_its_page_size_and_goes_on_from_any_of_its_tokens() {
+    let cluster = Cluster::builder().dcs(&["a"]).nodes(8).start().await;
+    let (a, all) = (&cluster["a"], numbered(100));
+    write_all(a, &all, Some("v"), Policy::ALL).await;
+    let store = StoreClient::connect(format!("http://{}", a.address())).await.unwrap();
+    let scan = async |page_token, limit| {
+        let request = v1::ReadRequest {
+            relation: "kv".into(),
+            page_size: 7,
+            page_token,
+            limit,
+            ..Default::default()
+        };
+        let (mut messages, mut pages) =
+            (store.clone().scan(request).await.unwrap().into_inner(), Vec::new());
+        while let Some(page) = messages.message().await.unwrap() {
+            assert!(page.rows.len() <= 7);
+            pages.push(page);
+        }
+        pages
+    };
+    let keys = |pages: &[v1::ReadResponse]| -> Vec<_> {
+        pages.iter().flat_map(|page| &page.rows).map(|row| row.key[0].kind.clone()).collect()
+    };
+    let expected: Vec<_> = all.into_iter().map(|key| Some(Kind::StringValue(key))).collect();
+
+    let pages = scan(Vec::new(), 0).await;
+    assert_eq!(keys(&pages), expected);
+    for (at, page) in pages[..pages.len() - 1].iter().enumerate() {
+        assert_eq!(keys(&scan(page.next_page_token.clone(), 0).await), keys(&pages[at + 1..]));
+    }
+    assert_eq!(keys(&scan(Vec::new(), 40).await), expected[..40]);
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use futures::future::{join, join_all};
 use quorate_consensus::Change;
 use quorate_model::{LayoutChange, Policy, Shard, Step};
-use quorate_replication::message::{Lane, Message};
+use quorate_replication::message::{Call, Lane, Message};
 use quorate_storage::node::{Answer, Command, Op, Purpose, Reply, Request};
 use tokio::time::sleep;
 
@@ -519,7 +519,10 @@ fn a_new_copy_gives_up_the_pages_that_it_took_from_a_history_which_is_then_lost(
         cluster.settled().await;
 
         // It gets the rows, and none of the log that leads to them.
-        world.network.hold(move |packet| packet.to == added && packet.lane == Lane::Requests);
+        world.network.hold(move |packet| {
+            let is_raft = matches!(packet.message, Message::Call { call: Call::Consensus(_), .. });
+            is_raft && packet.to == added && packet.lane == Lane::Requests
+        });
         for number in 0..ROWS {
             cluster.write(A, [number], 1).await.unwrap();
         }
@@ -534,5 +537,35 @@ fn a_new_copy_gives_up_the_pages_that_it_took_from_a_history_which_is_then_lost(
         cluster.accept_every_loss().await;
         cluster.settled().await;
         assert_eq!(cluster.stored(added), cluster.stored(A));
+    });
+}
+
+#[test]
+fn a_row_that_is_written_during_a_split_is_in_the_digests_once() {
+    with_cluster(servers(&[1], 1, 2), async |cluster| {
+        let world = &cluster.world;
+        cluster.fill(A, 1).await;
+        let is_step =
+            |request: &Request| matches!(request, Request::Node(Command::ContinueSplit(_)));
+        world.interceptor.hold(move |_, request| is_step(request));
+        let added = cluster.add("a").await;
+        cluster.until_some_shard("t", |shard| shard.step.is_some()).await;
+        sleep(Duration::from_secs(1)).await;
+        cluster.fill(A, 2).await;
+        world.interceptor.open();
+        cluster.settled().await;
+        cluster.assert_filled(A, 2).await;
+
+        let counted = |server| {
+            world
+                .home(server)
+                .unwrap()
+                .server
+                .local
+                .node(NodeId { server, index: 0 })
+                .report()
+                .records
+        };
+        assert_eq!(counted(A) + counted(added), RELATIONS.len() as u64 * ROWS as u64);
     });
 }

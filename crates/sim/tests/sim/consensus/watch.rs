@@ -302,6 +302,8 @@ fn watchers_of_the_same_keys_ask_once_between_them_and_each_gets_every_change() 
         for watchers in [1, 10] {
             let open = (0..watchers).map(|_| cluster.watch(A, "t", Since::Now));
             let mut streams = try_join_all(open).await.unwrap();
+            let (home, relation) = (cluster.world.home(A).unwrap(), cluster.relation("t"));
+            let mut narrow = Stream::open(&home, &relation, 7..8, None, Since::Now).await.unwrap();
             let written: Vec<Change> = (0..40).map(|number| (number, Some(watchers))).collect();
             let write = async {
                 for change in &written {
@@ -317,6 +319,7 @@ fn watchers_of_the_same_keys_ask_once_between_them_and_each_gets_every_change() 
                 seen.sort();
                 assert_eq!(seen, written);
             }
+            assert_eq!(cluster.catch_up("t", &mut narrow).await.unwrap().0, [written[7]]);
             costs.push(polls.swap(0, Relaxed));
         }
         assert!(costs[1] < 2 * costs[0], "{costs:?}");
@@ -367,12 +370,14 @@ fn a_watcher_whose_witness_has_been_rebuilt_finds_that_out_between_its_scans() {
     let slow =
         Scenario { network_delay: Duration::from_millis(50), ..servers(&[1, 1, 1, 1, 1], 1, 1) };
     with_cluster(slow, async |cluster| {
+        // So the watcher has a copy to scan when it is next asked.
+        cluster.kill(B);
         let mut stream = cluster.watch(A, "t", Since::Rows).await.unwrap();
         cluster.catch_up("t", &mut stream).await.unwrap();
-        for server in [B, C] {
-            cluster.wipe(server).await;
-            cluster.whole().await;
-        }
+        cluster.world.restart(B).await;
+        cluster.whole().await;
+        cluster.wipe(C).await;
+        cluster.whole().await;
         cluster.change(A, "t", (1, Some(1)), None).await.unwrap();
         assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
     });
