@@ -77,15 +77,17 @@ impl Followed {
         self.needed.met_by(self.set_of(self.working()))
     }
 
-    /// Whether it has enough copies, or will once some have been scanned.
+    /// Whether it has enough copies, or will once some have been scanned, or have given their first answer.
     pub fn can_recover(&self, server: &Server, scanned: impl Fn(NodeId) -> bool) -> bool {
-        let awaits_scan = |(node, own): &(&NodeId, &Following)| {
-            self.cursor.mark(**node).is_none()
-                && (own.rests_until.is_none() || scanned(**node))
-                && server.replicas.alive(**node, self.topic.at.id, false).is_ok()
+        let is_awaited = |(node, own): &(&NodeId, &Following)| {
+            let has_hope = match self.cursor.mark(**node) {
+                Some(_) => own.answer.is_none(),
+                None => own.rests_until.is_none() || scanned(**node),
+            };
+            has_hope && server.replicas.alive(**node, self.topic.at.id, false).is_ok()
         };
         self.needed.met_by(self.set_of(
-            self.working().chain(self.copies.iter().filter(awaits_scan).map(|(node, _)| *node)),
+            self.working().chain(self.copies.iter().filter(is_awaited).map(|(node, _)| *node)),
         ))
     }
 
