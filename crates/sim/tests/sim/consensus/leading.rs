@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_model::{Mutation, Outcome, Reason, Schema, StampId, Value};
-use quorate_replication::message::Lane;
+use quorate_replication::message::{Call, Lane, Message};
 use quorate_storage::engine::{Fault, Room};
 use tokio::time::sleep;
 
@@ -175,19 +175,33 @@ fn a_follower_catches_up_after_a_cut_of_the_log_has_overtaken_its_stream() {
         sleep(Duration::from_secs(1)).await;
 
         // More than may be on its way to one follower, so that the rest is still unsent at the cut.
-        let network = &cluster.world.network;
-        network.hold(move |packet| packet.to == slow && packet.lane == Lane::Requests);
-        for number in 0..ROWS {
+        let (world, network) = (&cluster.world, &cluster.world.network);
+        network.hold(move |packet| match &packet.message {
+            Message::Call { call: Call::Consensus(bytes), .. } => {
+                packet.to == slow && bytes.len() > 500_000
+            }
+            _ => false,
+        });
+        let write = async |number| {
             let value = [Value::Bytes(vec![1; 1_000_000])].into_iter();
             let row = Mutation::put(&large, key(&large, number), value, Lifetime::Forever).unwrap();
             cluster.run(leader, Transaction::write(large.id, vec![row]), None).await.unwrap();
+        };
+        for number in 0..ROWS {
+            write(number).await;
         }
+
+        // The leader keeps what a stream has yet to send, unless the follower needs a snapshot anyway.
+        world.crash(slow);
+        world.machine(slow).disks = Disks::empty(1);
+        world.restart(slow).await;
+        let index = cluster.member(leader).position().2;
+        cluster.until("it has a snapshot", || cluster.member(slow).position().2 >= index).await;
         cluster.until("the leader has cut its log", || cluster.logged(leader) == 0).await;
         network.hold(|_| false);
         network.release(|_| true);
 
-        let (node, shard) = (NodeId { server: slow, index: 0 }, large.shards().next().unwrap());
-        let has_all = || cluster.world.stored(node, shard).len() == ROWS as usize;
-        cluster.until("the follower has every row", has_all).await;
+        write(ROWS).await;
+        cluster.until("the follower goes on", || cluster.member(slow).position().2 > index).await;
     });
 }

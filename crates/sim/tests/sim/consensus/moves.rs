@@ -527,7 +527,9 @@ fn a_new_copy_gives_up_the_pages_that_it_took_from_a_history_which_is_then_lost(
             cluster.write(A, [number], 1).await.unwrap();
         }
         cluster.ask_at(A, place("s", &["a", "b", "c", "d"], 1)).await.unwrap();
-        cluster.until("it has the rows", || cluster.stored(added) == ROWS as usize).await;
+        let shard = cluster.s.shards().next().unwrap();
+        let stored = |server| world.stored(NodeId { server, index: 0 }, shard).len();
+        cluster.until("it has the rows", || stored(added) == ROWS as usize).await;
 
         [A, B, C].into_iter().for_each(|server| cluster.kill(server));
         world.network.hold(|_| false);
@@ -536,7 +538,7 @@ fn a_new_copy_gives_up_the_pages_that_it_took_from_a_history_which_is_then_lost(
         }
         cluster.accept_every_loss().await;
         cluster.settled().await;
-        assert_eq!(cluster.stored(added), cluster.stored(A));
+        assert_eq!(stored(added), stored(A));
     });
 }
 

@@ -51,7 +51,7 @@ impl Cluster {
     ) -> Result<(Vec<Change>, Vec<(usize, Bytes)>), Failure> {
         let (relation, mut changes, mut bookmarks) = (self.relation(name), Vec::new(), Vec::new());
         let until = Instant::now() + Duration::from_secs(3);
-        for _ in 0..10_000 {
+        while Instant::now() < until + PATIENCE {
             let batch = stream.next().await?;
             changes.extend(batch.entries.iter().map(|entry| match entry.record.is_tombstone() {
                 true => (
