@@ -38,7 +38,7 @@ COPY = "replication/src/heal/copy.rs"
 MOVES = "replication/src/heal/moves.rs"
 NODE_MOVES = "storage/src/node/stage/moves.rs"
 
-SCRIPTS = ["consensus::moves", "consensus::losses", "consensus::watch", "consensus::leading"]
+SCRIPTS = ["consensus::moves", "consensus::losses", "consensus::watch"]
 
 MUTANTS = [
     Mutant(
@@ -359,8 +359,8 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
-        "go on with a stream that a cut has overtaken",
-        [("consensus/src/raft/network.rs", "if is_overtaken", "$ && !BROKEN")],
+        "watch: take a copy that was just named for a silent one",
+        [("replication/src/watch/follow.rs", "own.answer.is_none(),", "own.answer.is_none() && !BROKEN,")],
         consensus=True,
     ),
     Mutant(
@@ -437,7 +437,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20_000, help="give up on a mutant after this many")
     parser.add_argument("--check", action="store_true", help="only check that every break still applies")
-    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, losses, watches and leading, and no seeds")
+    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, losses and watches, and no seeds")
     parser.add_argument("names", nargs="*", help="only the breaks with one of these words in their names")
     arguments = parser.parse_args()
     if arguments.check:

@@ -278,3 +278,33 @@ impl RaftNetworkV2<Types> for Link {
         Ok(Ok(()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use openraft::testing::log::StoreBuilder;
+
+    use super::super::suite::Still;
+    use super::*;
+    use crate::step::{EntryId, Vote};
+
+    /// openraft sends a request with no entries whenever it finds none to read.
+    #[tokio::test]
+    async fn a_stream_fails_once_the_entries_that_it_needs_have_been_cut() {
+        let ((), store, _) = Still.build().await.unwrap();
+        let at = |index| EntryId { index, ..EntryId::default() };
+        store.0.inner.lock().purged = Some(at(5));
+        let mut network = Network(Arc::clone(&store.0));
+        let stream = network.new_client(1, &EmptyNode::default()).await;
+        for (after, is_cut) in [(4, true), (5, false)] {
+            let request = AppendEntriesRequest {
+                vote: Vote::default().into(),
+                prev_log_id: Some(at(after).into()),
+                entries: Vec::new(),
+                leader_commit: None,
+            };
+            // The peer is not there, so the other fails too.
+            let why = stream.append(request, 0).await.unwrap_err().to_string();
+            assert_eq!(why.contains("have been cut"), is_cut, "{after}: {why}");
+        }
+    }
+}

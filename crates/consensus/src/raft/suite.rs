@@ -18,7 +18,7 @@ use super::types::Types;
 use super::{Log, Machine, Store};
 
 /// A server's surroundings, in which nothing happens.
-struct Still;
+pub(super) struct Still;
 
 impl Time for Still {
     fn wall(&self) -> Micros {

@@ -2,10 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use quorate_model::{Mutation, Outcome, Reason, Schema, StampId, Value};
-use quorate_replication::message::{Call, Lane, Message};
+use quorate_model::{Outcome, Reason};
+use quorate_replication::message::Lane;
 use quorate_storage::engine::{Fault, Room};
 use tokio::time::sleep;
+
+use quorate_model::StampId;
 
 use super::*;
 
@@ -156,52 +158,5 @@ fn requests_that_have_timed_out_still_count_while_a_stalled_leader_holds_them() 
         cluster.world.network.hold(|_| false);
         sleep(Duration::from_secs(5)).await;
         cluster.write(leader, [1], 2).await.unwrap();
-    });
-}
-
-#[test]
-fn a_follower_catches_up_after_a_cut_of_the_log_has_overtaken_its_stream() {
-    const ROWS: i64 = 14;
-    let mut scenario = scenario(&[1, 1, 1]);
-    let columns = ["k:int", "v:bytes"].map(|text| vec![text.parse().unwrap()]);
-    let schema = Schema::new(columns[0].clone(), columns[1].clone());
-    scenario
-        .catalog
-        .create(&RelationSpec { schema, ..serializable("l") }, &scenario.layout)
-        .unwrap();
-    scenario.consensus.as_mut().unwrap().compaction_interval = Duration::from_millis(50);
-    with_cluster(scenario, async |cluster| {
-        let ([leader, slow, _], large) = (cluster.roles().await, cluster.relation("l"));
-        sleep(Duration::from_secs(1)).await;
-
-        // More than may be on its way to one follower, so that the rest is still unsent at the cut.
-        let (world, network) = (&cluster.world, &cluster.world.network);
-        network.hold(move |packet| match &packet.message {
-            Message::Call { call: Call::Consensus(bytes), .. } => {
-                packet.to == slow && bytes.len() > 500_000
-            }
-            _ => false,
-        });
-        let write = async |number| {
-            let value = [Value::Bytes(vec![1; 1_000_000])].into_iter();
-            let row = Mutation::put(&large, key(&large, number), value, Lifetime::Forever).unwrap();
-            cluster.run(leader, Transaction::write(large.id, vec![row]), None).await.unwrap();
-        };
-        for number in 0..ROWS {
-            write(number).await;
-        }
-
-        // The leader keeps what a stream has yet to send, unless the follower needs a snapshot anyway.
-        world.crash(slow);
-        world.machine(slow).disks = Disks::empty(1);
-        world.restart(slow).await;
-        let index = cluster.member(leader).position().2;
-        cluster.until("it has a snapshot", || cluster.member(slow).position().2 >= index).await;
-        cluster.until("the leader has cut its log", || cluster.logged(leader) == 0).await;
-        network.hold(|_| false);
-        network.release(|_| true);
-
-        write(ROWS).await;
-        cluster.until("the follower goes on", || cluster.member(slow).position().2 > index).await;
     });
 }

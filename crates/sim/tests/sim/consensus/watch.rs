@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
 use quorate_consensus::{Branch, Edit, RowId};
-use quorate_model::{Policy, Reason, Update, UpdateSpec};
+use quorate_model::{LayoutChange, Policy, Reason, Update, UpdateSpec};
 use quorate_replication::Since;
 use quorate_sim::watchers::Stream;
 use quorate_storage::node::{Op, Request};
@@ -380,5 +380,24 @@ fn a_watcher_whose_witness_has_been_rebuilt_finds_that_out_between_its_scans() {
         cluster.whole().await;
         cluster.change(A, "t", (1, Some(1)), None).await.unwrap();
         assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
+    });
+}
+
+#[test]
+fn a_watcher_that_must_scan_many_shards_over_long_links_is_not_taken_for_stuck() {
+    let far = Scenario { network_delay: Duration::from_millis(200), ..servers(&[1, 1], 1, 64) };
+    with_cluster(far, async |cluster| {
+        sleep(Duration::from_secs(3)).await;
+        cluster.ask(place("t", &["b"], 1)).await;
+        cluster.settled().await;
+        let bookmark = cluster.bookmark("t").await;
+        for _ in 0..4 {
+            cluster.ask(LayoutChange::AddNode { server: "b".into() }).await;
+            assert!(
+                cluster.world.within(4 * PATIENCE, || cluster.world.catalog().is_settled()).await
+            );
+        }
+        cluster.change(A, "t", (1, Some(1)), None).await.unwrap();
+        assert_eq!(cluster.since(A, "t", &bookmark).await.unwrap(), [(1, Some(1))]);
     });
 }
