@@ -125,7 +125,7 @@ impl Scan {
     }
 
     async fn next_page(&mut self) -> Result<v1::ReadResponse, Failure> {
-        let Self { frontend, home, caller, read, shown, snapshot, .. } = &mut *self;
+        let Self { frontend, home, caller, read, shown, snapshot, .. } = self;
         read.deadline = deadline_in(self.page_timeout_ms);
         caller.check_still_reads(&home.server.catalog.current(), &read.relation)?;
         // A snapshot can't be resumed elsewhere, so it is given the time that the drain leaves.

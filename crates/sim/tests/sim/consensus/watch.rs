@@ -390,7 +390,8 @@ fn a_watcher_that_must_scan_many_shards_over_long_links_is_not_taken_for_stuck()
         sleep(Duration::from_secs(3)).await;
         cluster.ask(place("t", &["b"], 1)).await;
         cluster.settled().await;
-        let bookmark = cluster.bookmark("t").await;
+        let mut stream = cluster.watch(A, "t", Since::Rows).await.unwrap();
+        cluster.catch_up("t", &mut stream).await.unwrap();
         for _ in 0..4 {
             cluster.ask(LayoutChange::AddNode { server: "b".into() }).await;
             assert!(
@@ -398,6 +399,6 @@ fn a_watcher_that_must_scan_many_shards_over_long_links_is_not_taken_for_stuck()
             );
         }
         cluster.change(A, "t", (1, Some(1)), None).await.unwrap();
-        assert_eq!(cluster.since(A, "t", &bookmark).await.unwrap(), [(1, Some(1))]);
+        assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
     });
 }
