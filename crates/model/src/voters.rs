@@ -39,7 +39,8 @@ pub fn count_in(layout: &Layout, voters: &Voters, dc: DcId) -> usize {
 /// The voters after the next change, which adds one, removes one, or does both. The `leader` stays.
 ///
 /// One that is no member any more goes first, and then a `silent` one. Otherwise they change only to
-/// be as many as a new cluster would have, or to be spread more evenly over the data centres.
+/// be as many as a new cluster would have, or to be spread more evenly over the data centres. No change
+/// leaves voters of whom too few answer, since it could neither be committed nor taken back.
 pub fn next(
     layout: &Layout,
     voters: &Voters,
@@ -51,7 +52,8 @@ pub fn next(
     let live: Voters = voters.difference(silent).copied().filter(is_member).collect();
     let beside = |server: ServerId| count_in(layout, &live, layout.dc_of(server));
     let others = voters.iter().copied().filter(|&voter| voter != leader);
-    let leaver = others.max_by_key(|own| (!is_member(own), !live.contains(own), beside(*own)));
+    let answers = |own: &ServerId| !silent.contains(own) && !layout.standing(*own).is_gone();
+    let leaver = others.max_by_key(|own| (!is_member(own), !answers(own), beside(*own)));
     let is_near = |learner| leaver.is_some_and(|own| layout.dc_of(own) == layout.dc_of(learner));
     let learners = || ready.difference(voters).copied().filter(is_member);
     let joiner = learners().min_by_key(|&learner| (beside(learner), Reverse(is_near(learner))));
@@ -72,5 +74,7 @@ pub fn next(
         }
         _ => return None,
     };
-    Some(voters.iter().copied().filter(|&voter| Some(voter) != leaver).chain(joiner).collect())
+    let next: Voters =
+        voters.iter().copied().filter(|&voter| Some(voter) != leaver).chain(joiner).collect();
+    (next.iter().copied().filter(answers).count() >= majority(next.len())).then_some(next)
 }

@@ -1,5 +1,5 @@
 use quorate_model::voters::{Voters, count_in, first, majority, next};
-use quorate_model::{Layout, ServerId};
+use quorate_model::{Catalog, Layout, LayoutChange, ServerId};
 
 use crate::layout_of_servers;
 
@@ -64,4 +64,18 @@ fn votes_leave_a_lost_data_centre_and_return_to_it() {
     assert_eq!(settle(set(&[0])), [2, 2, 1]);
     assert_eq!(settle(set(&[0, 1, 2])), [0, 3, 2]);
     assert_eq!(settle(set(&[])), [1, 2, 2]);
+}
+
+#[test]
+fn no_change_leaves_too_few_voters_that_answer() {
+    let (formed, leader, none) = (cluster(&[6]), ServerId(1), Voters::new());
+    let mut catalog = Catalog::default().founded(&formed);
+    for (id, lost) in [(0, true), (2, true), (4, false)] {
+        let name = formed.name(ServerId(id)).into();
+        catalog.change_layout(&LayoutChange::RemoveServer { name, lost }).unwrap();
+    }
+    let layout = catalog.layout().unwrap();
+    let changed = next(layout, &set(&[0, 1, 2, 3, 4]), leader, &none, &none).unwrap();
+    assert!(changed.is_superset(&set(&[1, 3, 4])), "{changed:?}");
+    assert_eq!(next(layout, &set(&[1, 3, 4]), leader, &set(&[3]), &none), None);
 }
