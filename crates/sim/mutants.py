@@ -327,6 +327,11 @@ MUTANTS = [
         [("replication/src/watch/scan.rs", "copy.answer == Some(Ok(true))", "$ || BROKEN")],
     ),
     Mutant(
+        "watch: overlook a loss between two moves",
+        [("replication/src/watch/cursor.rs", "shard.since(node) > Some(old.stage)", "$ && !BROKEN")],
+        consensus=True,
+    ),
+    Mutant(
         "watch: give what too few copies hold",
         [("replication/src/watch/outbox.rs", "if is_settled(&own.holders)", "$ || BROKEN")],
     ),

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use quorate_model::{Failure, NodeId, limits};
+use quorate_model::{Failure, NodeId, Standing, limits};
 use quorate_storage::node::{Health, Incarnation, NodeReport, Run};
 use quorate_storage::{Ledger, Table};
 
@@ -34,6 +34,8 @@ pub struct Incarnations {
     rebuilt: Mutex<Arc<[(NodeId, Incarnation)]>>,
     /// For those that are news since the start: the latest version of the catalog that had been heard of.
     learned_at: Mutex<BTreeMap<NodeId, u32>>,
+    /// The nodes that are known to have the incarnation with which they joined, and so have lost nothing.
+    as_joined: Mutex<BTreeSet<NodeId>>,
     /// The furthest that each node was seen to have got.
     seen: Mutex<Seen>,
     unsaved: AtomicBool,
@@ -59,6 +61,7 @@ impl Incarnations {
             known: ByServer::new(|| std::array::from_fn(|_| AtomicU64::new(0))),
             rebuilt: Mutex::default(),
             learned_at: Mutex::default(),
+            as_joined: Mutex::default(),
             seen: Mutex::new(seen),
             unsaved: false.into(),
             saving: Mutex::new(()),
@@ -72,6 +75,7 @@ impl Incarnations {
         };
         incarnations.learn(&stored);
         incarnations.learned_at.lock().clear();
+        incarnations.as_joined.lock().clear();
         Ok(incarnations)
     }
 
@@ -89,6 +93,12 @@ impl Incarnations {
         let known = self.incarnation(node);
         let is_later = self.learned_at.lock().get(&node).is_some_and(|learned| *learned > version);
         if is_later { Incarnation::default() } else { known }
+    }
+
+    /// Its incarnation, unless that is known not to have come of a loss.
+    pub(crate) fn last_loss(&self, node: NodeId) -> Option<Incarnation> {
+        let known = self.incarnation(node);
+        (known.0 > 0 && !self.as_joined.lock().contains(&node)).then_some(known)
     }
 
     /// The nodes whose incarnation is not the founding one.
@@ -114,6 +124,10 @@ impl Incarnations {
         let mut rebuilt = self.rebuilt.lock();
         for (node, new) in incarnations.iter().filter(|told| is_news(told)) {
             self.learned_at.lock().insert(*node, version);
+            match self.membership.layout().node_standing(*node) {
+                Standing::Joining => self.as_joined.lock().insert(*node),
+                _ => self.as_joined.lock().remove(node),
+            };
             self.cell(*node).map(|cell| cell.fetch_max(new.0, SeqCst));
         }
         let (layout, named) = (self.membership.layout(), rebuilt.iter().chain(incarnations));

@@ -23,6 +23,40 @@ pub(super) struct ShardCursor {
     pub copies: Vec<CopyCursor>,
     /// Copies that lost their rows and then left the shard, since all were last named.
     lost: u16,
+    /// The shard's stage.
+    stage: u32,
+    /// What was known of the whole cluster at the last bookmark.
+    known: Losses,
+}
+
+/// Enough to tell how many nodes have lost their rows since.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Losses {
+    /// Incarnations are times, so a later one is greater.
+    newest: Incarnation,
+    given_up: u16,
+}
+
+impl Losses {
+    fn now(server: &Server) -> Self {
+        let layout = server.layout();
+        let given_up =
+            layout.all_nodes_ever().filter(|&node| layout.node_standing(node) == Standing::Lost);
+        let newest = layout
+            .all_nodes_ever()
+            .map(|node| server.incarnations.incarnation(node))
+            .max()
+            .unwrap_or_default();
+        Self { newest, given_up: given_up.count() as u16 }
+    }
+
+    fn since(self, server: &Server, counts: impl Fn(NodeId) -> bool) -> u16 {
+        let is_rebuilt = |node: &NodeId| {
+            server.incarnations.last_loss(*node) > Some(self.newest) && counts(*node)
+        };
+        let rebuilt = server.layout().all_nodes_ever().filter(is_rebuilt).count() as u16;
+        rebuilt.saturating_add(Self::now(server).given_up.saturating_sub(self.given_up))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -75,7 +109,7 @@ impl ShardCursor {
                 mark: copy.mark.filter(|_| (old.index, &old.hashes) == (index, &hashes)),
                 ..*copy
             },
-            None if was_away => {
+            None if was_away && server.incarnations.last_loss(node).is_some() => {
                 CopyCursor { node, incarnation: Incarnation::default(), mark: None }
             }
             None if before.clone().next().is_none() => {
@@ -93,8 +127,20 @@ impl ShardCursor {
         };
         let left = copies.clone().map(|(_, copy)| copy).filter(|copy| !nodes.contains(&copy.node));
         let lost = left.clone().filter(|copy| copy.has_lost_rows(server)).count() as u16;
+        // With no copy that has stayed all the while, the rows may have been on any node in between.
+        let is_known =
+            |node| nodes.contains(&node) || copies.clone().any(|(_, own)| own.node == node);
+        let lost_sight =
+            |old: &&Self| nodes.iter().all(|&node| shard.since(node) > Some(old.stage));
+        let unseen = before
+            .clone()
+            .filter(lost_sight)
+            .map(|old| old.known.since(server, |node| !is_known(node)));
+        let lost = lost.saturating_add(unseen.max().unwrap_or_default());
         let mut cursor = Self {
             index,
+            stage: shard.stage,
+            known: before.clone().next().map_or_else(|| Losses::now(server), |old| old.known),
             floor: before.clone().map(|old| old.floor).min().unwrap_or_default(),
             withheld: before.clone().map(|old| old.withheld).max().unwrap_or_default(),
             has_suspects: before.clone().any(|old| old.has_suspects),
@@ -106,6 +152,12 @@ impl ShardCursor {
             cursor.copies.iter_mut().for_each(|copy| copy.mark = None);
         }
         cursor
+    }
+
+    /// Call it only while the shards' copies answer by the present placement.
+    pub fn note_bookmark<'a>(cursors: impl Iterator<Item = &'a mut Self>, server: &Server) {
+        let known = Losses::now(server);
+        cursors.for_each(|cursor| cursor.known = known);
     }
 
     pub fn copy(&mut self, node: NodeId) -> Option<&mut CopyCursor> {

@@ -245,6 +245,10 @@ impl Watcher {
         }
         if self.shards.values().all(Followed::is_sufficient) {
             (self.is_in_place, self.stuck_since) = (true, None);
+            ShardCursor::note_bookmark(
+                self.shards.values_mut().map(|own| &mut own.cursor),
+                &self.server,
+            );
             let bookmark = Some(encode(&(self.relation.placement.stage(), self.cursors())));
             return Ok(Batch {
                 entries,

@@ -351,7 +351,7 @@ fn a_stalled_watcher_goes_on_after_a_move_and_has_a_gap_if_the_new_copy_is_lost_
             let mut stream = cluster.watch(home, "t", Since::Rows).await.unwrap();
             assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
 
-            let added = cluster.add("b").await;
+            let (bookmark, added) = (cluster.bookmark("t").await, cluster.add("b").await);
             cluster.settled().await;
             cluster.ask(place("t", &["b"], 1)).await;
             cluster.settled().await;
@@ -361,6 +361,8 @@ fn a_stalled_watcher_goes_on_after_a_move_and_has_a_gap_if_the_new_copy_is_lost_
             }
             let went_on = cluster.catch_up("t", &mut stream).await;
             assert_eq!(went_on.err().map(|why| why.reason), is_lost.then_some(Reason::Gap));
+            let resumed = cluster.since(home, "t", &bookmark).await;
+            assert_eq!(resumed.err().map(|why| why.reason), is_lost.then_some(Reason::Gap));
         });
     }
 }
@@ -401,4 +403,27 @@ fn a_watcher_that_must_scan_many_shards_over_long_links_is_not_taken_for_stuck()
         cluster.change(A, "t", (1, Some(1)), None).await.unwrap();
         assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
     });
+}
+
+#[test]
+fn a_cursor_is_a_gap_if_its_rows_have_moved_away_and_back_and_were_lost_in_between() {
+    for is_lost in [false, true] {
+        with_cluster(servers(&[1, 1, 1], 1, 1), async |cluster| {
+            let move_to = async |dc| {
+                cluster.ask(place("t", &[dc], 1)).await;
+                cluster.settled().await;
+            };
+            move_to("a").await;
+            cluster.change(A, "t", (1, Some(1)), None).await.unwrap();
+            let bookmark = cluster.bookmark("t").await;
+            move_to("b").await;
+            if is_lost {
+                cluster.wipe(B).await;
+                cluster.accept_every_loss().await;
+            }
+            move_to("a").await;
+            let went_on = cluster.since(C, "t", &bookmark).await;
+            assert_eq!(went_on.err().map(|why| why.reason), is_lost.then_some(Reason::Gap));
+        });
+    }
 }
