@@ -1,6 +1,7 @@
 """Calls that are in flight together share messages, and each must still get its own answer."""
 
 import asyncio
+import sys
 
 import pytest
 from cluster import PATIENCE, eventually
@@ -110,6 +111,28 @@ def test_more_calls_than_the_client_sends_at_once_wait_their_turn(run, create):
         return await db.count(rows)
 
     assert run(scenario) == 10_000
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="it has no eager tasks")
+def test_a_loop_may_start_its_tasks_eagerly(run, create):
+    rows = create()
+
+    async def scenario(db):
+        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+        await asyncio.gather(*(db.put(rows, {"id": id}) for id in range(3)))
+        async with db.lock(rows), db.watch(rows, initial=True) as events:
+            await anext(events)
+            return [row["id"] async for row in db.scan(rows)]
+
+    assert run(scenario) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("guarantee", ["tunable", "linearizable"])
+def test_writes_of_one_key_get_their_own_stamps_and_the_greatest_stays(run, create, db, guarantee):
+    rows = create(guarantee)
+    stamps = run(lambda db: together(db.put(rows, {"id": 1, "n": n}) for n in range(8)))
+    assert len(set(stamps)) == 8
+    assert db.get(rows, 1)["n"] == stamps.index(max(stamps))
 
 
 def test_threads_share_a_client(db, create, background):

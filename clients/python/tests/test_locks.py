@@ -1,5 +1,6 @@
 import asyncio
 import subprocess
+from concurrent.futures import Future
 from uuid import uuid4
 
 import pytest
@@ -87,3 +88,34 @@ def test_misuse_is_refused(db, name):
         db.lock(name).condition()
     with db.lock(name) as lock, pytest.raises(BadInputError, match="already"):
         lock.acquire()
+
+
+def test_a_waiter_that_is_cancelled_as_it_is_granted_keeps_no_lock(cluster, name, monkeypatch):
+    async def cancelled(_):
+        """Ending the waiter's watch is the last wait of `acquire`."""
+        monkeypatch.undo()
+        raise asyncio.CancelledError
+
+    async def scenario():
+        async with AsyncClient(cluster.endpoints, timeout=PATIENCE) as db:
+            lock = db.lock(name, ttl=600)
+            monkeypatch.setattr("quorate._lock._Waiter.close", cancelled)
+            with pytest.raises(asyncio.CancelledError):
+                await lock.acquire()
+            assert not lock.held
+            assert await lock.acquire(wait=PATIENCE)
+
+    asyncio.run(scenario())
+
+
+def test_an_interrupt_just_after_the_grant_keeps_no_lock(db, other, name, monkeypatch):
+    lock, result = db.lock(name, ttl=600), Future.result
+
+    def interrupted(future):
+        result(future)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Future, "result", interrupted)
+        lock.acquire()
+    assert other.lock(name).acquire(wait=PATIENCE) and not lock.held

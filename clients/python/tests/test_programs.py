@@ -60,12 +60,48 @@ async def main():
     await anext(quorate.AsyncClient(sys.argv[1]).watch(sys.argv[2]))
 asyncio.run(main())
 """
+DAEMON = """
+import threading
+watch = quorate.Client(sys.argv[1]).watch(sys.argv[2])
+next(watch)
+thread = threading.Thread(target=list, args=[watch], daemon=True)
+thread.start()
+"""
 
 
-@pytest.mark.parametrize("program", [BLOCKING, ASYNC], ids=["blocking", "async"])
+@pytest.mark.parametrize("program", [BLOCKING, ASYNC, DAEMON], ids=["blocking", "async", "daemon"])
 def test_a_program_that_closes_nothing_ends_quietly(cluster, create, program):
-    done = run(f"import asyncio, sys, quorate{program}", cluster.endpoints[0], create())
+    # It runs after the clients have been closed, and gives a thread the time to complain.
+    start = "import atexit\natexit.register(lambda: 'thread' in globals() and thread.join())\n"
+    done = run(f"{start}import asyncio, sys, quorate{program}", cluster.endpoints[0], create())
     assert done.stderr == ""
+
+
+COLLECTED = """
+import gc, sys, quorate
+db, name = quorate.Client(sys.argv[1], timeout=30), sys.argv[2]
+def events():
+    with db.lock(name, ttl=600), db.watch(name) as watch:
+        try:
+            yield from watch
+        finally:
+            try:
+                db.get(name, 1)
+            except quorate.BadInputError as error:
+                print(error)
+gc.disable()
+cycle = [events()]
+cycle.append(cycle)
+next(cycle[0])
+del cycle
+db._thread._loop.call_soon_threadsafe(gc.collect)
+assert db.lock(name).acquire(wait=30)
+"""
+
+
+def test_a_generator_that_is_collected_in_the_clients_thread_frees_its_lock(cluster, create):
+    done = run(COLLECTED, cluster.endpoints[0], create())
+    assert "own thread" in done.stdout and done.stderr == ""
 
 
 FORKING = """
@@ -96,6 +132,23 @@ def test_a_child_that_is_forked_before_a_close_is_told_why_not(cluster, monkeypa
     # Otherwise gRPC restarts its threads in the child, and they sometimes abort it first.
     monkeypatch.setenv("GRPC_ENABLE_FORK_SUPPORT", "0")
     assert "forked while a client was open" in run(FORKING, cluster.endpoints[0], "open").stdout
+
+
+UNUSED = """
+import os, sys, quorate
+db = quorate.Client(sys.argv[1])
+if not os.fork():
+    try:
+        db.relations()
+    except quorate.QuorateError as error:
+        print(error, flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+def test_a_child_is_told_why_it_cannot_use_its_parents_unused_client(cluster):
+    assert "forked while a client was open" in run(UNUSED, cluster.endpoints[0]).stdout
 
 
 def test_the_manuals_examples_run(cluster):

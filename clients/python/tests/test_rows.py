@@ -1,5 +1,6 @@
 import json
 import pickle
+import threading
 from datetime import datetime, timedelta, timezone
 from uuid import UUID, uuid4
 
@@ -170,3 +171,26 @@ def test_bad_input_is_named_and_changes_nothing(db, create):
         with pytest.raises(BadInputError, match=words):
             call()
     assert db.count(rows) == 0
+
+
+def test_json_keys_are_not_silently_turned_into_text(db, create):
+    rows = create(value={"body": "json"})
+    for body in ({1: "a", "1": "b"}, [{"deep": ({None: 1},)}]):
+        with pytest.raises(BadInputError, match="keys of a JSON object"):
+            db.put(rows, {"id": 1, "body": body})
+    assert db.get(rows, 1) is None
+
+
+def test_a_lazy_iterable_with_a_length_runs_in_its_callers_thread(db, create):
+    rows, caller = create(), threading.current_thread()
+
+    class Query:
+        def __len__(self):
+            return 1
+
+        def __iter__(self):
+            assert threading.current_thread() is caller
+            yield {"id": 1, "n": db.count(rows)}
+
+    db.put_many(rows, Query())
+    assert db.get(rows, 1)["n"] == 0

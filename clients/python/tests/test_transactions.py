@@ -59,3 +59,19 @@ def test_a_request_id_runs_once_at_any_server(db, other, create):
     with pytest.raises(BadInputError, match="different request"):
         db.update(counters, 1, add={"n": 2}, request_id=id)
     assert db.get(counters, 1)["n"] == 1
+
+
+def test_a_step_keeps_the_key_and_the_values_that_it_was_made_with(db, create):
+    rows = create("serializable", value={"tags": "json"})
+    db.put_many(rows, [{"id": id} for id in (1, 2, 3)])
+    key, tags = {"id": 1}, ["first"]
+    when, then = [Condition.exists(rows, key)], [Operation.delete(rows, key)]
+    key["id"] = 2
+    then += [Operation.get(rows, key), Operation.update(rows, key, set={"tags": tags})]
+    then += [Operation.put(rows, {"id": 3, "tags": tags})]
+    key["id"], tags[0] = 4, "second"
+    assert [row["id"] for row in db.transact(when=when, then=then).rows] == [2, 2]
+    assert list(db.scan(rows)) == [{"id": id, "tags": ["first"]} for id in (2, 3)]
+    tags.append(tags)
+    with pytest.raises(BadInputError, match="contains itself"):
+        Operation.put(rows, {"id": 3, "tags": tags})

@@ -77,6 +77,20 @@ def named(what: str, values: Mapping[str, T] | None) -> dict[str, T]:
     return {text(f"a name in {what}", name): value for name, value in values.items()}
 
 
+def snapshot(value: Any) -> Any:
+    """A copy to encode later, since the caller may well fill the same dict or list again."""
+    if isinstance(value, (str, int)):
+        return value
+    try:
+        if isinstance(value, (list, tuple)):
+            return [snapshot(item) for item in value]
+        if isinstance(value, Mapping):
+            return {name: snapshot(item) for name, item in value.items()}
+    except RecursionError:
+        raise bad_input("a value is nested too deeply, or contains itself") from None
+    return bytes(value) if isinstance(value, (bytearray, memoryview)) else value
+
+
 def predicate(where: str | None, params: Iterable[Any]) -> wire.Predicate | None:
     values = listed("params", params)
     if where is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import weakref
-from collections.abc import Callable, Coroutine, Iterable, Sized
+from collections.abc import Callable, Coroutine, Iterable, Mapping
 from contextlib import suppress
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
@@ -20,10 +20,13 @@ from ._transaction import Condition
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_PLAIN = (str, dict, tuple, list, bytes, bytearray, memoryview, set, frozenset, Mapping)
+
 
 def _drained(argument: Any) -> Any:
-    """A generator must run in its caller's thread, since it may block, or call this client."""
-    is_lazy = isinstance(argument, Iterable) and not isinstance(argument, Sized)
+    """A lazy iterable must run in its caller's thread, since it may block, or call this client. It
+    may well have a length, as a progress bar or an ORM's query does."""
+    is_lazy = not isinstance(argument, _PLAIN) and isinstance(argument, Iterable)
     return list(argument) if is_lazy else argument
 
 
@@ -140,6 +143,8 @@ class Stream(Generic[T]):
 
     def close(self) -> None:
         """Ends it, also for another thread that waits for its next item."""
+        if self._client._thread.is_current:
+            return self._client._thread.start(self._inner.close())
         # Closing the client has ended it already.
         with suppress(BadInputError):
             self._client._thread.run(self._inner.close())
@@ -176,10 +181,22 @@ class Lock:
     def acquire(self, *, wait: Duration | None = None) -> bool:
         """Takes the lock once it is free, and says whether it did. It waits for at most `wait`, or
         for as long as it takes. With 0 it tries once."""
-        return self._client._thread.run(self._inner.acquire(wait=wait))
+        was_acquired = self._inner._held is not None
+        try:
+            return self._client._thread.run(self._inner.acquire(wait=wait))
+        except QuorateError:
+            raise
+        except BaseException:
+            # An interrupt may come just after the grant, which nobody would ever release.
+            if not was_acquired:
+                self._client._thread.start(self._inner.release())
+            raise
 
     def release(self) -> bool:
         """Releases it, and says whether it was still held."""
+        if self._client._thread.is_current:
+            self._client._thread.start(self._inner.release())
+            return self.held
         return self._client._thread.run(self._inner.release())
 
     def wait_lost(self, timeout: Duration | None = None) -> bool:

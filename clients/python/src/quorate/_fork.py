@@ -20,8 +20,9 @@ def track(channel: grpc.aio.Channel) -> grpc.aio.Channel:
     return channel
 
 
-def check() -> None:
-    if _is_broken:
+def check(owner: int | None = None) -> None:
+    """`owner` is the process that started a client's thread, which no child has."""
+    if _is_broken or (owner is not None and owner != os.getpid()):
         raise bad_input(
             "this process was forked while a client was open, and gRPC does not survive that; "
             "close clients before a fork, or start processes with multiprocessing's 'spawn'"

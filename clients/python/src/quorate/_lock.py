@@ -139,6 +139,14 @@ class AsyncLock:
                 if now() >= until:
                     return False
                 await waiter.until_maybe_free(grant, until)
+            # No wait may follow the start of the renewals, or a cancellation there would leave them
+            # running for a caller that believes it has no lock.
+            try:
+                await waiter.close()
+            except asyncio.CancelledError:
+                with suppress(QuorateError):
+                    self._session.tasks.spawn(grant.release())
+                raise
             self._held = grant, self._session.tasks.spawn(grant.keep_renewing())
             return True
         finally:

@@ -164,6 +164,9 @@ class Session:
             raise restated(error) from None
 
     async def _ask(self, name: str) -> Schema:
+        # An eager task factory gets here before `describe` has recorded the question.
+        if name not in self._questions:
+            await asyncio.sleep(0)
         deadline = self._questions.pop(name).deadline
         request = wire.DescribeRelationRequest(name=name)
         try:

@@ -27,6 +27,9 @@ class Condition:
     _key: Key
     _test: wire.Condition = field(repr=False)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_key", check.snapshot(self._key))
+
     @staticmethod
     def exists(relation: str, key: Key) -> Condition:
         """The key has a row."""
@@ -69,6 +72,7 @@ class Operation:
     @staticmethod
     def get(relation: str, key: Key) -> Operation:
         """Reads the row as it was before the transaction, into `Committed.rows`."""
+        key = check.snapshot(key)
         return Operation(relation, lambda step, schema: schema.put_key(step.read.columns, key))
 
     @staticmethod
@@ -81,8 +85,7 @@ class Operation:
     ) -> Operation:
         """Replaces a whole row."""
         expiry = wire.Mutation(**check.expiry(ttl, expires_at))
-        # The caller may well fill the same dict again for its next operation.
-        columns = check.named("a row", row)
+        columns = check.snapshot(check.named("a row", row))
 
         def shape(step: wire.Operation, schema: Schema) -> None:
             step.write.CopyFrom(expiry)
@@ -93,6 +96,7 @@ class Operation:
     @staticmethod
     def delete(relation: str, key: Key) -> Operation:
         """Deletes the row at `key`, if there is one."""
+        key = check.snapshot(key)
 
         def shape(step: wire.Operation, schema: Schema) -> None:
             step.write.delete = True
@@ -123,6 +127,8 @@ class Operation:
 def update_from(
     relation: str, key: Key, base: wire.Update, to_set: dict[str, Any], to_add: dict[str, Any]
 ) -> Operation:
+    key, to_set = check.snapshot(key), check.snapshot(to_set)
+
     def shape(step: wire.Operation, schema: Schema) -> None:
         update = step.update
         update.CopyFrom(base)

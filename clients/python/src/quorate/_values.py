@@ -94,7 +94,23 @@ def _to_uuid(value: Any) -> bytes:
 
 
 def _to_json(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    text = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    _check_names(value)
+    return text
+
+
+def _check_names(value: Any) -> None:
+    """json.dumps turns the key 1 into "1", even beside a key "1"."""
+    if isinstance(value, dict):
+        for name in value:
+            if not isinstance(name, str):
+                raise TypeError(f"the keys of a JSON object are str, not {type(name).__name__}")
+        value = value.values()
+    elif not isinstance(value, (list, tuple)):
+        return
+    for item in value:
+        if isinstance(item, (dict, list, tuple)):
+            _check_names(item)
 
 
 def _from_json(text: str) -> Any:
