@@ -141,7 +141,7 @@ impl Descriptors {
             .clamp(LEAST_TABLE_FILES, MOST_TABLE_FILES);
         let spare = spare.saturating_sub(needs.stores() * table_files + least);
 
-        // Of the rest, the HTTP port gets an eighth and strangers a third. Clients get what is left.
+        // Of the rest, the status port gets an eighth and strangers a third. Clients get what is left.
         let http = (LEAST_CONNECTIONS + spare / 8 / STRANGER_FILES).min(MOST_HTTP_CONNECTIONS);
         let strangers =
             (needs.least_strangers() + spare / 3 / STRANGER_FILES).min(wanted.strangers);

@@ -1,4 +1,4 @@
-//! The gRPC port: which services it has, beside the HTTP API.
+//! The API port: which gRPC services it has, beside the HTTP API.
 
 use std::sync::Arc;
 

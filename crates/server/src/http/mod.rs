@@ -1,4 +1,4 @@
-//! The HTTP port: the status page, `/metrics`, `/livez` and `/readyz`. It changes nothing, and
+//! The status port: the status page, `/metrics`, `/livez` and `/readyz`. It changes nothing, and
 //! shows no rows. Beyond loopback, a cluster with TLS uses it here too, and asks for a token.
 
 mod overview;

@@ -1,4 +1,4 @@
-//! One HTTP/1 connection of the gRPC port.
+//! One HTTP/1 connection of the API port.
 //!
 //! HTTP/1 has no pings, so only a timeout can end a connection whose client has stalled.
 

@@ -169,7 +169,11 @@ impl Out<'_> {
         let refused = REFUSALS.iter().zip(&frontend.meters.refused_calls);
         let refused =
             refused.map(|((_, reason), count)| (label("reason", reason), count.load(Relaxed)));
-        self.counters("refused_calls", "gRPC calls refused before they were read.", refused)?;
+        self.counters(
+            "refused_calls",
+            "gRPC calls and HTTP requests refused before they were read.",
+            refused,
+        )?;
         match frontend.network.tls.as_ref().and_then(|tls| tls.expires()) {
             Some(time) => self.gauge(
                 "certificate_expiry_time_seconds",

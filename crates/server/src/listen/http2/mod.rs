@@ -1,4 +1,4 @@
-//! One HTTP/2 connection of the gRPC port.
+//! One HTTP/2 connection of the API port.
 //!
 //! It drives h2 itself, because hyper reopens a stream's window for every frame that it takes from
 //! h2. To hold a client back there means to leave its frames in h2, where a small one takes 256

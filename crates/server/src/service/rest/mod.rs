@@ -1,4 +1,4 @@
-//! The HTTP and JSON API, which shares the gRPC port.
+//! The HTTP and JSON API, which shares its port with gRPC.
 //!
 //! It only translates. A request passes the guard against browsers, and then the same check of its
 //! token and its connection as a gRPC call. Its JSON becomes a message of `quorate.v1`, and the
