@@ -60,7 +60,13 @@ pub(crate) fn has_lost_majority(world: &World) -> bool {
     let most = |lost: &BTreeSet<NodeId>| {
         lost.iter().map(|node| node.server).collect::<BTreeSet<ServerId>>().len() >= enough
     };
-    world.spy.lost_together(world.began).iter().any(most)
+    // A server's nodes can be whole again before a leader has caught its log up.
+    let has_no_log = |node: &NodeId| {
+        let problems = world.home(node.server).map(|home| home.server.details().problems);
+        problems.unwrap_or_default().iter().any(|problem| problem.contains("lost its Raft log"))
+    };
+    let without_log = world.spy.losses().into_iter().map(|loss| loss.node).filter(has_no_log);
+    world.spy.lost_together(world.began).iter().any(most) || most(&without_log.collect())
 }
 
 /// The nodes whose loss consensus asks an operator to accept, if it has good reason to.
