@@ -166,10 +166,6 @@ MUTANTS = [
         [(MOVES, "pull.finish(&watcher).await?;", "if !BROKEN { $ }")],
     ),
     Mutant(
-        "move: overlook what a split's children have",
-        [(NODE_MOVES, "present.remove(key)", "$.filter(|_| !BROKEN)")],
-    ),
-    Mutant(
         "move: keep the pages of a history that was given up",
         [("consensus/src/nodes/join.rs", "if is_void", "$ && !BROKEN")],
         consensus=True,

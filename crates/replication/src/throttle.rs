@@ -28,8 +28,8 @@ impl Throttle {
         self.rest(step_began.elapsed()).await;
     }
 
-    /// The same for a step of a move, which rests longer: several nodes take theirs at once, and the
-    /// clients pay for writing to two sets of copies too.
+    /// The same for a page that a move has copied. It rests longer, since the clients also pay for the
+    /// source's work, and for writing to two sets of copies.
     pub(crate) async fn pace_move(&self, step_began: Instant) {
         self.rest(step_began.elapsed() * MOVE_REST_FACTOR).await;
     }

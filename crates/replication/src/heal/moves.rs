@@ -207,8 +207,7 @@ impl Moves {
             let split = Split { stage: at.stage, hash, children, next: Some(Key::new()) };
             self.repair.command(node, Command::BeginSplit(at, split.into())).await?;
         }
-        self.finish_split(node, at.id, self.can_wait(relation, shard), || self.check_wanted(at))
-            .await
+        self.finish_split(node, at.id, || self.check_wanted(at)).await
     }
 
     /// A node that was rebuilt or restored just as its shard was split still has the rows under the parent.
@@ -238,7 +237,7 @@ impl Moves {
             let parent = ShardAt { id: parent, stage: relation.placement.stage() };
             self.repair.command(node, Command::BeginSplit(parent, split.into())).await?;
         }
-        self.finish_split(node, parent, false, || Ok(())).await
+        self.finish_split(node, parent, || Ok(())).await
     }
 
     /// The shards that a node should have got from a parent, and has not.
@@ -260,7 +259,6 @@ impl Moves {
         &self,
         node: NodeId,
         parent: ShardId,
-        can_wait: bool,
         check: impl Fn() -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         while self.repair.local.node(node).progress_with(parent).split.is_none_or(|(_, done)| !done)
@@ -268,10 +266,8 @@ impl Moves {
             check()?;
             let began = Instant::now();
             self.repair.command(node, Command::ContinueSplit(parent)).await?;
-            match can_wait {
-                true => self.repair.throttle.pace_move(began).await,
-                false => self.repair.throttle.pace(began).await,
-            }
+            // Until it ends, writes are made twice, so longer rests would only cost the clients more.
+            self.repair.throttle.pace(began).await;
         }
         Ok(())
     }

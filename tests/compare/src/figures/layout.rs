@@ -66,7 +66,8 @@ async fn loaded(effort: Effort) {
     let ours = Filled::start(builder(3, 3), ROWS).await;
     let load = Load { keys: ROWS, ..Load::writes(Duration::from_secs(1)) };
     let (mut usual, mut rates) = (Vec::new(), Vec::new());
-    for _ in 0..2 * effort.rounds {
+    // Long enough for the compactions that such a load brings.
+    for _ in 0..5 * effort.rounds {
         usual.push(ours.measure(load).await.per_second);
     }
     let (began, took) = (Instant::now(), Cell::new(None));
@@ -81,7 +82,7 @@ async fn loaded(effort: Effort) {
         }
     };
     let _fourth = join(grow, write).await;
-    let (rate, usual) = (rates.iter().sum::<f64>() / rates.len() as f64, median(usual));
+    let [rate, usual] = [rates, usual].map(|own| own.iter().sum::<f64>() / own.len() as f64);
     println!(
         "layout: it joins in {:.1?} under full load, while writes run at {rate:.0}/s, which is {:.2} of the usual {usual:.0}/s; none fails",
         took.get().unwrap_or_default(),

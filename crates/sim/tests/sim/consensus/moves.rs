@@ -543,7 +543,7 @@ fn a_new_copy_gives_up_the_pages_that_it_took_from_a_history_which_is_then_lost(
 }
 
 #[test]
-fn a_row_that_is_written_during_a_split_is_in_the_digests_once() {
+fn a_row_that_is_written_ahead_of_a_split_is_copied_and_is_in_the_digests_once() {
     with_cluster(servers(&[1], 1, 2), async |cluster| {
         let world = &cluster.world;
         cluster.fill(A, 1).await;

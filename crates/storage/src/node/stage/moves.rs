@@ -1,13 +1,12 @@
 //! The changes by which a shard comes to a node, is split on it, and leaves it.
 //!
-//! A split needs no other node. From its beginning every change to the parent's rows is made to its
-//! children's too, in the same commit, while a scan copies the rows that were there before. The first
-//! write to a child fences the parent, so the node goes over from one to the other at one moment.
+//! A split needs no other node. A scan copies the parent's rows to its children, and every change that
+//! the scan will not come upon is made to them too, in the same commit. The first write to a child fences
+//! the parent, so the node goes over from one to the other at one moment.
 
-use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
-use quorate_model::{Entry, Key, KeyHash, KeyRange, Record, ShardAt, ShardId, Timestamp};
+use quorate_model::{Entry, Key, KeyHash, KeyRange, ShardAt, ShardId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::{SWEEP_BYTES, Stage};
@@ -126,15 +125,16 @@ impl Stage<'_> {
             entries.push(entry);
         }
 
-        let mut present = self.held_by_children(split, &range)?;
+        // Only in a late split can the children have any of these keys. Otherwise no look-up is needed.
+        let has_rows =
+            |(child, _): &(ShardId, _)| keys::entries(&*self.view, *child, &range).next().is_some();
+        let are_empty = !split.children.iter().any(has_rows);
         for Entry { key, record } in entries {
             let Some(key) = split.child_with(&key).map(|child| keys::stored(child, &key)) else {
                 continue;
             };
-            let change = match &mut present {
-                Some(present) => self.change_from(key, |_, key| Ok(present.remove(key)))?,
-                None => self.change(key)?,
-            };
+            let change =
+                if are_empty { self.change_from(key, |_, _| Ok(None))? } else { self.change(key)? };
             change.new = change.new.take().max(Some(record));
         }
 
@@ -147,27 +147,6 @@ impl Stage<'_> {
         }
         self.staged.splits.insert(parent, Some(Split { next, ..split.clone() }));
         Ok(())
-    }
-
-    /// The children mostly have just what was written meanwhile, and a scan then costs far less than a
-    /// look-up for each row. `None` if they have more than a step may take.
-    fn held_by_children(
-        &self,
-        split: &Split,
-        range: &KeyRange,
-    ) -> Result<Option<BTreeMap<Key, Record>>, StoreError> {
-        let (mut present, mut bytes) = (BTreeMap::new(), 0);
-        for (child, _) in &split.children {
-            for pair in keys::records(&*self.view, &keys::stored_range(*child, range)) {
-                let (key, record) = pair?;
-                bytes += key.len() + record.as_bytes().len();
-                if bytes > SWEEP_BYTES {
-                    return Ok(None);
-                }
-                present.insert(key, record);
-            }
-        }
-        Ok(Some(present))
     }
 
     fn pass_floors_on(&mut self, parent: ShardId, split: &Split) {
@@ -190,6 +169,9 @@ impl Stage<'_> {
             for place in 0..self.staged.changes.len() {
                 let change = &self.staged.changes[place];
                 let key = change.key.strip_prefix(&prefix).filter(|_| change.old != change.new);
+                let is_ahead =
+                    |key: &&[u8]| split.next.as_ref().is_some_and(|next| **key >= **next);
+                let key = key.filter(|key| change.new.is_none() || !is_ahead(key));
                 let to = key.and_then(|key| Some(keys::stored(split.child_with(key)?, key)));
                 let Some(to) = to else { continue };
                 let (old, new) = (change.old.clone(), change.new.clone());
