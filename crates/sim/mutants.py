@@ -328,6 +328,11 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
+        "watch: hide a row behind a delete that too few copies hold",
+        [("replication/src/watch/scan.rs", "is_live || !is_settled", "is_live || (!is_settled && !BROKEN)")],
+        consensus=True,
+    ),
+    Mutant(
         "watch: give what too few copies hold",
         [("replication/src/watch/outbox.rs", "if is_settled(&own.holders)", "$ || BROKEN")],
     ),

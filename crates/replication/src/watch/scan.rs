@@ -60,12 +60,15 @@ impl Followed {
 
     fn offer_initial(&mut self, outbox: &mut Outbox, merged: &Merged, now: Micros) {
         let Merged { entry, holders, sealed, .. } = merged;
-        if !entry.record.is_live(now) {
+        let (is_live, is_settled) =
+            (entry.record.is_live(now), *sealed || self.settled.met_by(*holders));
+        if !is_live {
             self.cursor.withheld = self.cursor.withheld.max(entry.record.stamp());
-            return;
         }
-        let is_settled = |_: &[NodeId]| *sealed || self.settled.met_by(*holders);
-        outbox.offer(entry, &self.nodes(*holders), is_settled, Instant::now());
+        // A delete that too few copies hold could be lost, and the row that it hides would never be sent.
+        if is_live || !is_settled {
+            outbox.offer(entry, &self.nodes(*holders), |_| is_settled, Instant::now());
+        }
     }
 
     /// What a witness holds too is left to its history.

@@ -11,7 +11,7 @@ use quorate_sim::watchers::Stream;
 use quorate_storage::node::{Op, Request};
 use tokio::time::sleep;
 
-use super::layout::{place, servers};
+use super::layout::{place, servers, without_healing};
 use super::*;
 
 /// A key, and its value unless it is deleted.
@@ -426,4 +426,26 @@ fn a_cursor_is_a_gap_if_its_rows_have_moved_away_and_back_and_were_lost_in_betwe
             assert_eq!(went_on.err().map(|why| why.reason), is_lost.then_some(Reason::Gap));
         });
     }
+}
+
+#[test]
+fn a_row_that_the_initial_ones_leave_out_stays_deleted_when_the_one_copy_with_its_delete_is_lost() {
+    let mut scenario = without_healing(servers(&[1, 1, 1], 1, 1));
+    // A purge would bring the delete to every copy.
+    scenario.settings.tombstone_grace = Duration::from_secs(3600);
+    with_cluster(scenario, async |cluster| {
+        cluster.change(A, "t", (1, Some(1)), Some(Policy::All)).await.unwrap();
+        cluster.world.network.isolate(A, [B, C].into_iter());
+        cluster.change(A, "t", (1, None), Some("one".parse().unwrap())).await.unwrap();
+        sleep(Duration::from_secs(20)).await;
+        cluster.world.network.mend();
+        cluster.whole().await;
+        let mut stream = cluster.watch(B, "t", Since::Rows).await.unwrap();
+        let (seen, _) = cluster.catch_up("t", &mut stream).await.unwrap();
+        assert!(seen.iter().all(|(_, value)| value.is_none()), "{seen:?}");
+
+        cluster.wipe(A).await;
+        cluster.whole().await;
+        assert_eq!(cluster.scan((B, "t"), None).await.unwrap(), []);
+    });
 }
