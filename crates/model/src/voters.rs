@@ -52,7 +52,9 @@ pub fn next(
     let live: Voters = voters.difference(silent).copied().filter(is_member).collect();
     let beside = |server: ServerId| count_in(layout, &live, layout.dc_of(server));
     let others = voters.iter().copied().filter(|&voter| voter != leader);
-    let answers = |own: &ServerId| !silent.contains(own) && !layout.standing(*own).is_gone();
+    let answers = |own: &ServerId| {
+        *own == leader || (!silent.contains(own) && !layout.standing(*own).is_gone())
+    };
     let leaver = others.max_by_key(|own| (!is_member(own), !answers(own), beside(*own)));
     let is_near = |learner| leaver.is_some_and(|own| layout.dc_of(own) == layout.dc_of(learner));
     let learners = || ready.difference(voters).copied().filter(is_member);

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use quorate_model::voters::{self, Voters};
-use quorate_model::{Failure, ServerId};
+use quorate_model::{Failure, ServerId, Standing};
 use tokio::time::Instant;
 
 use super::Raft;
@@ -56,8 +56,11 @@ impl Member {
             let (layout, configuration) = (self.server.layout(), raft.log.configuration());
             let voters = configuration.voters();
             let is_fit = |server| self.state_of(server).is_some_and(|state| state.fit);
-            let silent =
-                silences.update(voters.iter().copied().filter(|&id| !is_fit(id)), patience);
+            // One that is leaving is not fit to lead, but it still votes.
+            let is_draining =
+                |id| layout.standing(id) == Standing::Leaving && self.state_of(id).is_some();
+            let silent = voters.iter().copied().filter(|&id| !is_fit(id) && !is_draining(id));
+            let silent = silences.update(silent, patience);
             let ready = raft.followers_past(committed).into_iter().filter(|&id| is_fit(id));
             let ready = probations.update(ready, patience / PROBATION_DIVISOR);
 

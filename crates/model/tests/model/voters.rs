@@ -78,4 +78,8 @@ fn no_change_leaves_too_few_voters_that_answer() {
     let changed = next(layout, &set(&[0, 1, 2, 3, 4]), leader, &none, &none).unwrap();
     assert!(changed.is_superset(&set(&[1, 3, 4])), "{changed:?}");
     assert_eq!(next(layout, &set(&[1, 3, 4]), leader, &set(&[3]), &none), None);
+
+    // A leader that is being drained counts as silent, and must still find a successor.
+    let only = set(&[4]);
+    assert_eq!(next(layout, &only, ServerId(4), &only, &set(&[1])), Some(set(&[1, 4])));
 }
