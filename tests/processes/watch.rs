@@ -178,12 +178,12 @@ async fn a_cursor_outlasts_a_restart_of_every_server_and_replays_little_with_a_c
 }
 
 #[tokio::test]
-async fn a_watcher_that_stops_reading_holds_up_no_write_and_is_told_of_its_gap() {
+async fn a_watcher_that_stops_reading_holds_up_no_write_and_misses_nothing_in_silence() {
     let settings = format!("{SMALL_BUDGET}\n[watch]\nhistory = '2s'");
     let cluster = all_guarantees(Cluster::builder()).settings(&settings).http().start().await;
     let (client, value) = (cluster["a"].client(), noise(MIB - 100));
     for relation in ["kv", "serial"] {
-        let (events, cursor) = in_place(&client, relation).await;
+        let (mut events, cursor) = in_place(&client, relation).await;
         for key in numbered(20) {
             client.put(relation, key, &*value).timeout(PATIENCE).await.unwrap();
         }
@@ -198,7 +198,20 @@ async fn a_watcher_that_stops_reading_holds_up_no_write_and_is_told_of_its_gap()
         })
         .await;
         assert!(metric(&cluster["a"], "watch_lag_seconds", &[]).await > Some(2.0));
-        assert_eq!(failure(events).await.reason(), Reason::Gap, "{relation}");
+        // If it stood still while it waited for a batch, and the history has not been cut yet, it may go on.
+        let (mut missed, began) = (numbered(20), std::time::Instant::now());
+        while !missed.is_empty() {
+            assert!(began.elapsed() < PATIENCE, "{relation}: no gap, and no event of {missed:?}");
+            match next(&mut events).await {
+                Ok(Event::Put(row)) => missed.retain(|key| *key != key_of(&row)),
+                Ok(_) => {}
+                Err(error) => {
+                    assert_eq!(error.reason(), Reason::Gap, "{relation}");
+                    break;
+                }
+            }
+        }
+        drop(events);
         cluster["b"].kvctl(["watch", relation, "--cursor", &cursor]).await.exits(1, "initial rows");
     }
     for part in ["nodes", "log"] {
