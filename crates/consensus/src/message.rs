@@ -205,8 +205,8 @@ pub(crate) enum Work {
     Change(Change),
     /// An index at or after every request that has been answered.
     ReadIndex,
-    /// A node goes on with other rows than the log has led to. So watches have a gap, and it is no
-    /// longer known when the last row will expire.
+    /// The log has lost commits, or a node goes on with other rows than it has led to. So watches have
+    /// a gap, and it is no longer known when the last row will expire.
     MarkLoss,
 }
 

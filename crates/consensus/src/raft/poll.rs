@@ -35,7 +35,7 @@ pub(super) struct Poll {
     /// The latest entry, and the greatest index, that any member knows to be committed.
     committed: (EntryId, u64),
     /// Too few voters remember for all that was committed to be known.
-    lossy: bool,
+    pub lossy: bool,
     /// No log knows of any voters but some that have since been removed, so others take their place.
     reformed: bool,
 }

@@ -18,16 +18,20 @@ use std::time::Duration;
 use quorate_model::{Failure, Micros, Reason};
 use quorate_replication::{Server, Table, ledger};
 use quorate_storage::encode;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::Log;
 use super::poll::Poll;
 use crate::configuration::Configuration;
 use crate::failure::stopped;
+use crate::message::Work;
 use crate::step::{Checkpoint, EntryId, Members, Tip, Vote};
 use crate::{Member, RequestId};
 
 const MARK: &[u8] = &[Table::MemoryLost as u8];
+/// This member has gone on after an accepted loss, and the log has yet to say so.
+const UNTOLD_LOSS: &[u8] = &[Table::MemoryLost as u8, 1];
+const TELLING_PATIENCE: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Memory {
@@ -42,14 +46,16 @@ pub(super) struct Memory {
     waits_for: Option<String>,
 }
 
+fn is_set(server: &Server, mark: &[u8]) -> Result<bool, Failure> {
+    let found = server.ledger.view().and_then(|view| view.get(mark));
+    Ok(found.map_err(|why| Failure::new(Reason::Internal, why.to_string()))?.is_some())
+}
+
 impl Memory {
     pub fn load(server: &Server, log: &Log) -> Result<Self, Failure> {
-        let marked = server.ledger.view().and_then(|view| view.get(MARK));
-        let marked =
-            marked.map_err(|why| Failure::new(Reason::Internal, why.to_string()))?.is_some();
         // With no peer to tell, only a node that is ahead of the log shows that the log went back.
         let ahead = |node| server.local.node(node).report().position.index > log.memory().1.index;
-        let lost = marked
+        let lost = is_set(server, MARK)?
             || (server.membership.established_others().next().is_none()
                 && server.local.ids().any(ahead));
         Ok(Self { lost, losses_noted: 0, contradicted: false, bar: None, waits_for: None })
@@ -147,6 +153,7 @@ impl Member {
 
     /// Gives the bar.
     async fn adopt(&self, log: &Log, known: &Poll) -> Result<EntryId, Failure> {
+        self.note_if_lossy(log, known).await?;
         let skip = known.skip();
         let voted = known.voted.max(skip.unwrap_or_default().ballot);
         if voted > log.memory().0 {
@@ -158,6 +165,24 @@ impl Member {
             self.skip_to(log, last, known.applied.1, members).await?;
         }
         Ok(skip.unwrap_or(known.last))
+    }
+
+    async fn note_if_lossy(&self, log: &Log, known: &Poll) -> Result<(), Failure> {
+        if known.lossy && !is_set(&self.server, UNTOLD_LOSS)? {
+            log.commit(vec![(UNTOLD_LOSS.into(), Some(encode(&())))]).await.map_err(stopped)?;
+        }
+        Ok(())
+    }
+
+    /// The last commits may be gone with no trace in any log, so watchers learn of it only from a mark.
+    async fn tell_of_loss(&self, log: &Log) -> Result<(), Failure> {
+        while !self.has_unrecorded_loss() && is_set(&self.server, UNTOLD_LOSS)? {
+            match self.submit(Work::MarkLoss, Instant::now() + TELLING_PATIENCE).await {
+                Ok(_) => log.commit(vec![(UNTOLD_LOSS.into(), None)]).await.map_err(stopped)?,
+                Err(_) => sleep(POLL_INTERVAL).await,
+            }
+        }
+        Ok(())
     }
 
     /// Nodes have applied entries that no log has any more. Their indexes must not be used again.
@@ -207,6 +232,9 @@ impl Member {
             // The entry that set the bar may never have reached its leader's own disk, or be lost since.
             let polls = bar.is_some() && self.live_leader().is_none();
             let polled = if polls { self.poll(log).await } else { Ok(None) };
+            if let Ok(Some(known)) = &polled {
+                self.note_if_lossy(log, known).await?;
+            }
             let mut memory = self.raft.memory.lock();
             match &polled {
                 // The log can skip only before Raft starts.
@@ -217,6 +245,7 @@ impl Member {
             memory.waits_for = polled.err();
         }
 
+        self.tell_of_loss(log).await?;
         let mut changes = self.server.links.changes();
         while !self.has_unrecorded_loss() {
             changes.changed().await;

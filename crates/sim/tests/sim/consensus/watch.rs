@@ -449,3 +449,25 @@ fn a_row_that_the_initial_ones_leave_out_stays_deleted_when_the_one_copy_with_it
         assert_eq!(cluster.scan((B, "t"), None).await.unwrap(), []);
     });
 }
+
+#[test]
+fn an_accepted_loss_of_commits_that_a_watcher_was_never_sent_is_a_gap() {
+    with_cluster(watched(|_| {}), async |cluster| {
+        let [leader, wiped, survivor] = cluster.roles().await;
+        cluster.change(leader, "s", (1, Some(1)), None).await.unwrap();
+        let bookmark = cluster.bookmark("s").await;
+        cluster.world.network.isolate(survivor, [leader, wiped].into_iter());
+        cluster.change(leader, "s", (1, Some(2)), None).await.unwrap();
+        cluster.kill(leader);
+        cluster.wipe(wiped).await;
+        cluster.wipe(leader).await;
+        cluster.world.network.mend();
+        accept_when_asked(cluster, wiped).await;
+        let all_count = || [A, B, C].iter().all(|&server| cluster.problems(server).is_empty());
+        cluster.until("all count again", all_count).await;
+
+        assert_eq!(cluster.get(survivor, 1).await, Ok(Some(1)));
+        let went_on = cluster.since(survivor, "s", &bookmark).await;
+        assert_eq!(went_on.err().map(|why| why.reason), Some(Reason::Gap));
+    });
+}
