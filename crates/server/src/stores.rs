@@ -17,11 +17,12 @@ use crate::formation::ClusterId;
 use crate::service::Frontend;
 use crate::{Error, random};
 
-/// The rest of the memory budget is for requests under way, here and at the peers, for the digests and
-/// filters, and for what the allocator holds back.
+/// The rest of the memory budget is for requests under way, here and at the peers, for the newest
+/// tables' filters, and for what the allocator holds back.
 const LEDGER_DIVISOR: usize = 16;
 const ENGINES_DIVISOR: usize = 4;
 const CACHES_DIVISOR: usize = 8;
+const DIGESTS_DIVISOR: usize = 32;
 const QUEUE_DIVISOR: usize = 4;
 
 pub struct Stores {
@@ -60,6 +61,7 @@ impl Stores {
         let options = NodeOptions {
             name,
             cache_bytes: share(CACHES_DIVISOR),
+            digest_bytes: share(DIGESTS_DIVISOR),
             queue_bytes: budget / QUEUE_DIVISOR,
             nonce: random(),
             on_commit: Box::new(move |took| meters.nodes[index].syncs.observe(took)),

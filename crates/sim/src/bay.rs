@@ -43,6 +43,7 @@ impl quorate_replication::Disks for Bay {
         let options = NodeOptions {
             name: format!("{}/{}", self.server, id.index + 1),
             cache_bytes: self.dice.pick([0, 600, 1 << 16]),
+            digest_bytes: self.dice.pick([0, 200, 1 << 16]),
             queue_bytes: 1 << 20,
             nonce: self.dice.number(..),
             on_commit: Box::new(drop),

@@ -56,6 +56,7 @@ impl StoreBuilder<Types, Store, Machine> for Still {
         let options = NodeOptions {
             name: "a/1".into(),
             cache_bytes: 0,
+            digest_bytes: 1 << 16,
             queue_bytes: 1 << 20,
             nonce: 1,
             on_commit: Box::new(drop),

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use quorate_model::{Guarantee, ShardId};
+use quorate_model::{Guarantee, KeyRange, ShardId};
 use quorate_storage::engine::MemoryDisk;
-use quorate_storage::node::stored_key;
+use quorate_storage::node::{DIGEST_LOG, stored_key};
 use tokio::time::sleep;
 
 use super::is_only_copy;
@@ -35,8 +35,12 @@ pub async fn run(world: &World) -> Result<(), String> {
         );
         disk.lose(&stored_key(shard, &row.key));
     }
-    // A start makes the digests again, and so leaves only the other copies to tell.
-    let mut restarted = Vec::from_iter(dice.one_in(2).then_some(victim.server));
+    let mut restarted = Vec::from_iter((!dice.one_in(3)).then_some(victim.server));
+    // A start then makes the digests from the rows, which leaves only the other copies to tell.
+    if !restarted.is_empty() && !dice.one_in(3) {
+        let log = disk.view().range(&KeyRange::prefixed(&[DIGEST_LOG]));
+        log.flatten().for_each(|(key, _)| disk.lose(&key));
+    }
     // A rebuild meanwhile must not take the victim's word.
     let leaderless = relation.guarantee != Guarantee::Serializable;
     let wiped = (leaderless && copies.len() > 1 && dice.one_in(2)).then(|| *dice.pick(&copies));

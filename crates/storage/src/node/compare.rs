@@ -1,18 +1,23 @@
 //! A node's half of comparing two replicas.
 
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
 
+use bytes::Bytes;
 use quorate_model::{KeyRange, ShardId, limits};
 
-use super::digests::{Chunk, Digests};
+use super::digests::{Chunk, Digests, FINEST_RANK, rank};
 use super::keys::{self, PREFIX_BYTES};
 use super::reader::settled_view;
 use super::state::{Shared, Stop};
 use super::{Answer, Fetched, Floors, Listed, Op, Part, Refusal, Session, Summary};
 use crate::View;
+use crate::sort_key::SortKey;
 
 /// The parts that a range is split into.
 const FAN_OUT: usize = 16;
+/// A part with no more records than this is listed, and not split again.
+const LEAF_RECORDS: u64 = 128;
 const FETCH_BYTES: usize = limits::MIB;
 
 pub(super) fn answer(
@@ -58,6 +63,32 @@ pub(super) fn answer(
     })
 }
 
+/// The stored keys at which a range is split, in order.
+struct Cuts {
+    keys: Vec<Bytes>,
+    /// There were no others to choose from.
+    are_all: bool,
+}
+
+impl Cuts {
+    fn among<K: Ord>(ranked: impl Iterator<Item = (u8, K)>, to_bytes: impl Fn(K) -> Bytes) -> Self {
+        let (mut highest, mut are_all) = (BinaryHeap::new(), true);
+        for key in ranked {
+            if highest.len() + 1 < FAN_OUT {
+                highest.push(Reverse(key));
+            } else if let Some(mut lowest) = highest.peek_mut() {
+                are_all = false;
+                if key.0 > lowest.0.0 {
+                    *lowest = Reverse(key);
+                }
+            }
+        }
+        let mut keys: Vec<_> = highest.into_iter().map(|Reverse((_, key))| to_bytes(key)).collect();
+        keys.sort_unstable();
+        Self { keys, are_all }
+    }
+}
+
 struct Replica<'a> {
     shared: &'a Shared,
     view: &'a dyn View,
@@ -81,26 +112,35 @@ impl Replica<'_> {
         Ok(sum)
     }
 
+    /// It cuts at the keys of the highest ranks, where any other replica's chunks are likeliest to start too.
     fn split(&self, range: &KeyRange, parts: &mut Vec<Part>) -> Result<(), Stop> {
         let inside = keys::stored_range(self.shard, &range.after(&range.start));
-        let (cuts, stride) = self.with_digests(|digests| {
-            let starts = digests.starting_in(&inside).map(|(start, _)| start);
-            let stride = (starts.clone().count() + 1).div_ceil(FAN_OUT);
-            let cuts: Vec<_> = starts
-                .skip(stride - 1)
-                .step_by(stride)
-                .map(|start| start.to_bytes().slice(PREFIX_BYTES..))
-                .collect();
-            (cuts, stride)
+        let mut cuts = self.with_digests(|digests| {
+            let starts = digests.starting_in(&inside).map(|own| (own.rank, own.start));
+            Cuts::among(starts, SortKey::to_bytes)
         })?;
+        let is_scanned = cuts.keys.is_empty();
+        if is_scanned {
+            let mut starts = Vec::new();
+            for pair in keys::records(self.view, &inside) {
+                let (key, _) = pair?;
+                if rank(&key) >= FINEST_RANK {
+                    starts.push((rank(&key), Bytes::copy_from_slice(&key)));
+                }
+            }
+            cuts = Cuts::among(starts.into_iter(), |key| key);
+        }
+
         let mut start = range.start.clone();
-        for end in cuts.into_iter().map(Some).chain([range.end.clone()]) {
+        let ends = cuts.keys.into_iter().map(|key| Some(key.slice(PREFIX_BYTES..)));
+        for end in ends.chain([range.end.clone()]) {
             let range = KeyRange {
                 start: std::mem::replace(&mut start, end.clone().unwrap_or_default()),
                 end,
             };
-            let Chunk { digest, bytes, .. } = self.sum(&range)?;
-            parts.push(Part { digest, bytes, range, leaf: stride == 1 });
+            let Chunk { digest, records, bytes, .. } = self.sum(&range)?;
+            let leaf = records <= LEAF_RECORDS || (is_scanned && cuts.are_all);
+            parts.push(Part { digest, bytes, range, leaf });
         }
         Ok(())
     }

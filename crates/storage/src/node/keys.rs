@@ -10,6 +10,7 @@
 //! | `06`, relation, shard | the [`Split`](super::Split) that the shard is in |
 //! | `07`, commit | what that commit added to the [change history](super::changes) |
 //! | `08`, `09` | that history's leases, and its size |
+//! | `0a`, half, number | an entry of the [digests'](super::digests) log |
 //!
 //! The relation takes 4 big-endian bytes, and the shard 2.
 
@@ -30,6 +31,7 @@ pub(super) const SPLITS: u8 = 6;
 pub(super) const CHANGES: u8 = 7;
 pub(super) const LEASES: &[u8] = &[8];
 pub(super) const CHANGE_BYTES: &[u8] = &[9];
+pub const DIGEST_LOG: u8 = 10;
 pub(super) const PREFIX_BYTES: usize = 7;
 
 pub(super) fn prefix(table: u8, shard: ShardId) -> [u8; PREFIX_BYTES] {

@@ -25,7 +25,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use changes::{Changed, Mark};
-pub use keys::{entries, stored as stored_key};
+pub use keys::{DIGEST_LOG, entries, stored as stored_key};
 pub use ordered::{At, Effects, Ordered, Pin, Position, ShardDigest};
 pub use quorate_model::RECEIPTS;
 use quorate_model::{KeyRange, ShardId};
@@ -38,6 +38,7 @@ pub use stage::Split;
 
 use self::audit::Audit;
 use self::cache::Cache;
+use self::digests::Digests;
 use self::parked::Parked;
 use self::reader::{Reach, Reader};
 use self::state::{ShardState, Shared};
@@ -73,6 +74,7 @@ pub trait Node: Send + Sync {
 pub struct NodeOptions {
     pub name: String,
     pub cache_bytes: usize,
+    pub digest_bytes: usize,
     /// For each of its queues.
     pub queue_bytes: usize,
     /// Random, and different at every start.
@@ -98,13 +100,14 @@ pub struct LocalNode {
 impl LocalNode {
     /// A disk that can't be opened gives a failed node, which keeps trying.
     pub fn open(options: NodeOptions, disk: Box<dyn Disk>, runner: &dyn Runner) -> Self {
-        let NodeOptions { name, cache_bytes, queue_bytes, nonce, on_commit } = options;
+        let NodeOptions { name, cache_bytes, digest_bytes, queue_bytes, nonce, on_commit } =
+            options;
         let [writes, gets, scans] = [(); 3].map(|()| Queue::new(queue_bytes));
         let shared = Arc::new(Shared {
             name: name.clone(),
             committing: Default::default(),
             state: Default::default(),
-            digests: Default::default(),
+            digests: Digests::new(digest_bytes).into(),
             pins: Default::default(),
             cache: Cache::new(cache_bytes),
             parked: Parked::new(Arc::clone(&scans)),
@@ -220,10 +223,8 @@ impl Node for LocalNode {
         // The writer may hold the digests across a read of the disk. The next call will find the rest.
         if let Some(digests) = self.shared.digests.try_lock() {
             let mut rest = KeyRange::prefixed(&[keys::RECORDS]);
-            while let Some(Ok(shard)) = digests
-                .starting_in(&rest)
-                .next()
-                .map(|(start, _)| keys::shard_of(&start.to_bytes()))
+            while let Some(Ok(shard)) =
+                digests.starting_in(&rest).next().map(|own| keys::shard_of(&own.start.to_bytes()))
             {
                 shards.insert(shard, true);
                 let Some(next) = keys::stored_range(shard, &KeyRange::default()).end else { break };

@@ -29,6 +29,12 @@ pub(super) struct Reader {
 }
 
 impl Reader {
+    fn audit<T: Default>(&mut self, step: fn(&mut Audit, &Shared) -> Result<T, Stop>) -> T {
+        let Some(audit) = &mut self.audit else { return T::default() };
+        let done = unless_it_panics(|| step(audit, &self.shared)).map_err(Stop::from).flatten();
+        done.map_err(|stop| stop.settle(&self.shared)).unwrap_or_default()
+    }
+
     fn serve(&self, mut job: Job) {
         for parkings in 0.. {
             let answered = unless_it_panics(|| answer(&self.shared, &job.request, Reach::Engine));
@@ -51,18 +57,15 @@ impl Reader {
 impl Work for Reader {
     fn step(&mut self) -> Step {
         let Some(jobs) = self.queue.take(limits::MIB, |_| true) else { return Step::Stopped };
-        let step = if jobs.is_empty() { Step::Idle } else { Step::Busy };
+        let is_idle = jobs.is_empty() && !self.audit(Audit::hurry);
         jobs.into_iter().for_each(|job| self.serve(job));
-        step
+        if is_idle { Step::Idle } else { Step::Busy }
     }
 
     fn tick(&mut self) {
-        let Some(audit) = &mut self.audit else { return };
-        self.shared.parked.tick();
-        if let Err(stop) =
-            unless_it_panics(|| audit.tick(&self.shared)).map_err(Stop::from).flatten()
-        {
-            stop.settle(&self.shared);
+        if self.audit.is_some() {
+            self.shared.parked.tick();
+            self.audit(Audit::tick);
         }
     }
 }

@@ -12,7 +12,7 @@ use quorate_model::{Entry, Key, KeyRange, Micros, Record, RelationId, ShardId, T
 
 pub use self::moves::Split;
 use super::cache::KeyHasher;
-use super::digests::Change;
+use super::digests::{Change, Effect};
 use super::state::{Identity, ShardState, Shared, State, Stop};
 use super::{
     Answer, Command, Floors, Health, Incarnation, Listed, Mark, Moment, Op, Position, Purpose,
@@ -49,6 +49,16 @@ pub(super) struct Staged {
     /// When its stores arrived, if it has any.
     pub stored_at: Option<Micros>,
     pub history: changes::Edit,
+    /// The digests may count rows that the store has lost.
+    pub distrusts_digests: bool,
+    /// It is to be committed for the digests' sake, though it changes nothing else.
+    pub saves_digests: bool,
+}
+
+impl Staged {
+    pub fn effect(&self) -> Effect<'_> {
+        Effect { changes: &self.changes, swept: &self.swept, forgotten: self.forgotten.as_ref() }
+    }
 }
 
 impl<'a> Stage<'a> {
@@ -220,8 +230,8 @@ impl<'a> Stage<'a> {
         let due = |at: Option<Timestamp>| at.is_some_and(|at| at <= floor);
         let range = keys::stored_range(shard, &KeyRange { start: from.clone(), end: None });
         let mut bytes = 0;
-        for (start, _) in digests.starting_in(&range).filter(|(_, chunk)| due(chunk.purgeable_at)) {
-            let start = start.to_bytes();
+        for chunk in digests.starting_in(&range).filter(|own| due(own.sum.purgeable_at)) {
+            let start = chunk.start.to_bytes();
             if bytes > SWEEP_BYTES {
                 return Ok(Some(start.slice(keys::PREFIX_BYTES..)));
             }
@@ -247,6 +257,8 @@ impl<'a> Stage<'a> {
             Command::Found => return Ok(()),
             Command::BeginRebuild(incarnation) => {
                 (identity.incarnation, identity.rebuilding) = (incarnation, true);
+                // Those of a store that was found lost have been read from its rows already.
+                self.staged.distrusts_digests = !self.state.lost;
                 // A store that was only rolled back still holds a prefix of the log. A damaged one may not.
                 if self.state.lost && identity.history.latest().is_some() {
                     self.move_to(self.state.position.copying(), true);

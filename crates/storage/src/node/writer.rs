@@ -1,15 +1,16 @@
 //! The one writer of a node: group commit, and getting back on its feet after a failure.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use quorate_model::KeyRange;
 use quorate_model::limits::MIB;
 
-use super::digests::Digests;
+use super::digests::{Digests, Prepared};
 use super::stage::{Stage, Staged};
 use super::state::{Shared, State, Stop};
-use super::{Answer, Job, Op, Ordered, Purpose, Refusal, Reply, Request, keys};
+use super::{Answer, Health, Job, Op, Ordered, Purpose, Refusal, Reply, Request, keys};
 use crate::engine::{PERSISTENT_READ_ERRORS, open_or_replace, unless_it_panics};
 use crate::runner::Queue;
 use crate::{Batch, Disk, Engine, Packed, Step, StoreError, Work, encode};
@@ -61,11 +62,13 @@ impl Writer {
         let full = !self.disk.has_room();
 
         let _committing = self.shared.committing.lock();
-        *self.shared.digests.lock() = Digests::default();
+        self.shared.digests.lock().distrust();
         self.shared.cache.forget(&KeyRange::default());
         let mut state = self.shared.state.write();
         match opened {
-            Ok(loaded) => {
+            Ok((loaded, digests)) => {
+                self.shared.records.store(digests.records(), Relaxed);
+                *self.shared.digests.lock() = digests;
                 if loaded.lost && loaded.identity.history.latest().is_some() {
                     tracing::error!(
                         node = self.shared.name,
@@ -85,7 +88,7 @@ impl Writer {
     }
 
     /// Only damage sets a store aside. `cause` is why it was closed.
-    fn load(&mut self, cause: Option<&StoreError>) -> Result<State, StoreError> {
+    fn load(&mut self, cause: Option<&StoreError>) -> Result<(State, Digests), StoreError> {
         if let Some(StoreError::Unreadable(_)) = cause {
             (self.read_errors, self.sound_ticks) = (self.read_errors + 1, 0);
         }
@@ -97,7 +100,11 @@ impl Writer {
             (self.damaged, self.read_errors) = (false, 0);
         }
         let opened = open_or_replace(&*self.disk, &self.shared.name)?;
-        State::load(opened.engine, opened.lost_data, self.nonce)
+        let (view, budget_bytes) = (opened.engine.view(), self.shared.digests.lock().budget_bytes);
+        let state = State::load(opened.engine, opened.lost_data, self.nonce)?;
+        // After a failed read, building the digests shows soon whether the disk goes on failing.
+        let is_trusted = !state.lost && !matches!(cause, Some(StoreError::Unreadable(_)));
+        Ok((state, Digests::load(&*view, budget_bytes, is_trusted)?))
     }
 
     /// Lets go of the engine, and says what was wrong with it.
@@ -162,8 +169,8 @@ impl Writer {
     fn commit(&mut self, mut staged: Staged) -> Result<(), Refusal> {
         let shared = Arc::clone(&self.shared);
         let _committing = shared.committing.lock();
-        let engine = match &*shared.state.read() {
-            State { engine: Some(engine), trouble: None, identity, changes, .. } => {
+        let (engine, full, changes_something) = match &*shared.state.read() {
+            State { engine: Some(engine), trouble: None, identity, changes, full, .. } => {
                 staged.changes.retain(|change| change.old != change.new);
                 if let Some(now) = staged.stored_at {
                     staged.history = changes.record(engine.commits() + 1, now, &staged.changes);
@@ -175,6 +182,7 @@ impl Writer {
                     || staged.forgotten.is_some()
                     || staged.sync_position
                     || staged.history.history.is_some()
+                    || staged.saves_digests
                     || staged.identity.is_some();
                 if changes_something && !self.run_recorded {
                     staged
@@ -183,11 +191,20 @@ impl Writer {
                         .history
                         .begin_run(self.nonce);
                 }
-                Arc::clone(engine)
+                (Arc::clone(engine), *full, changes_something)
             }
             state => return Err(state.failure()),
         };
-        let batch = pack(&staged);
+        if staged.distrusts_digests {
+            shared.digests.lock().distrust();
+        }
+        let prepared = shared.digests.lock().prepare(&staged.changes, || engine.view());
+        let mut prepared = prepared.map_err(|error| shared.fail(error))?;
+        if changes_something {
+            shared.digests.lock().log(&mut prepared, engine.commits() + 1, staged.effect(), !full);
+        }
+
+        let batch = pack(&staged, &prepared.batch);
         if !batch.is_empty() {
             let started = Instant::now();
             self.unmeasured_bytes += batch.len();
@@ -205,17 +222,18 @@ impl Writer {
             }
             (shared.on_commit)(started.elapsed());
         }
-        self.publish(staged, &*engine).map_err(|error| shared.fail(error))
+        self.publish(staged, prepared, &*engine);
+        Ok(())
     }
 
-    fn publish(&mut self, mut staged: Staged, engine: &dyn Engine) -> Result<(), StoreError> {
+    fn publish(&mut self, mut staged: Staged, prepared: Prepared, engine: &dyn Engine) {
         let mut state = self.shared.state.write();
-        if let Some(identity) = staged.identity {
+        if let Some(identity) = staged.identity.take() {
             (state.identity, state.lost) = (identity, false);
         }
         state.identity.history.reach(engine.commits());
         staged.history.entry.take().into_iter().for_each(|own| state.recent_changes.push(own));
-        state.changes.apply(staged.history);
+        state.changes.apply(std::mem::take(&mut staged.history));
         if !state.changes.is_in_use() {
             state.recent_changes = Default::default();
         }
@@ -223,13 +241,13 @@ impl Writer {
         if staged.sync_position {
             state.synced_position = state.position;
         }
-        for (shard, own) in staged.shards {
+        for (shard, own) in std::mem::take(&mut staged.shards) {
             match own {
                 Some(own) => state.shards.insert(shard, own),
                 None => state.shards.remove(&shard),
             };
         }
-        for (parent, split) in staged.splits {
+        for (parent, split) in std::mem::take(&mut staged.splits) {
             match split {
                 Some(split) => state.splits.insert(parent, split),
                 None => state.splits.remove(&parent),
@@ -238,11 +256,7 @@ impl Writer {
         let latest = state.identity.history.latest();
         drop(state);
 
-        let mut digests = self.shared.digests.lock();
-        staged.swept.iter().for_each(|(start, stays)| digests.set_purgeable(start, *stays));
-        digests.apply(&staged.changes, || engine.view())?;
-        staged.forgotten.iter().for_each(|range| digests.forget(range));
-        drop(digests);
+        self.shared.digests.lock().apply(prepared, staged.effect());
         if let Some(range) = &staged.forgotten {
             self.shared.cache.forget(range);
             engine.reclaim();
@@ -250,7 +264,6 @@ impl Writer {
         let records = staged.changes.iter().map(|change| (&change.key[..], change.new.as_ref()));
         self.shared.cache.publish(records);
         self.shared.parked.wake(&staged.changes, latest);
-        Ok(())
     }
 
     fn set_full(&self, full: bool) {
@@ -278,6 +291,14 @@ impl Writer {
         built.flatten().map_err(|error| self.shared.fail(error)).is_ok()
     }
 
+    /// So that a node which takes no writes need not build them again at its next start.
+    fn save_digests(&mut self) {
+        let is_writable = |state: &State| state.health() == Health::Ready && !state.full;
+        if is_writable(&self.shared.state.read()) && self.shared.digests.lock().are_unsaved() {
+            self.commit(Staged { saves_digests: true, ..Staged::default() }).ok();
+        }
+    }
+
     /// Looks at the room on the disk, and ends snapshots while they hold too much.
     fn measure(&mut self) {
         let Some(engine) = self.shared.state.read().engine.clone() else { return };
@@ -298,7 +319,7 @@ impl Writer {
     }
 }
 
-fn pack(staged: &Staged) -> Packed {
+fn pack(staged: &Staged, digest_log: &Batch) -> Packed {
     let shards = staged.shards.iter().map(|(&shard, own)| {
         (keys::prefix(keys::SHARD_STATES, shard).to_vec().into(), own.as_ref().map(encode))
     });
@@ -315,7 +336,7 @@ fn pack(staged: &Staged) -> Packed {
     let own = own.map(|(key, value)| (key.into(), Some(value)));
     let books: Batch =
         shards.chain(splits).chain(own).chain(staged.history.writes()).chain(forgotten).collect();
-    let books = books.iter().map(|(key, value)| (&key[..], value.as_deref()));
+    let books = books.iter().chain(digest_log).map(|(key, value)| (&key[..], value.as_deref()));
     let receipts = staged.receipts.iter().map(|(key, value)| (&key[..], value.as_deref()));
     let records = staged
         .changes
@@ -352,9 +373,10 @@ impl Work for Writer {
             Some(congestion) => self.set_congestion(congestion),
         }
         self.measure();
+        self.save_digests();
 
         let digests = self.shared.digests.lock();
-        self.shared.records.store(digests.records(), std::sync::atomic::Ordering::Relaxed);
+        self.shared.records.store(digests.records(), Relaxed);
         self.sound_ticks = self.sound_ticks.saturating_add(digests.is_built().into());
         if self.sound_ticks >= FORGIVING_TICKS {
             self.read_errors = 0;

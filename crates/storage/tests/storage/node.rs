@@ -1,16 +1,30 @@
 use std::sync::mpsc;
+use std::task::Waker;
 
 use quorate_model::{Entry, Key, KeyRange, Micros, Record, RelationId, ShardId, Timestamp};
 use quorate_storage::engine::{Fault, MemoryDisk, Room};
 use quorate_storage::node::{
     Answer, Command, Health, Incarnation, Moment, NodeOptions, Op, Purpose, Refusal, Request,
 };
-use quorate_storage::node::{Ordered, Position, RECEIPTS};
-use quorate_storage::{Disk, LocalNode, Node, Threads};
+use quorate_storage::node::{
+    DIGEST_LOG, Ordered, Position, RECEIPTS, Summary, entries, stored_key,
+};
+use quorate_storage::{Disk, LocalNode, Node, Runner, Threads, Work};
 
 use crate::{on_each_disk, wait_until};
 
 const SHARD: ShardId = ShardId { relation: RelationId(1), index: 0 };
+
+fn options(nonce: u64, digest_bytes: usize) -> NodeOptions {
+    NodeOptions {
+        name: "n".into(),
+        cache_bytes: 1 << 16,
+        digest_bytes,
+        queue_bytes: 1 << 20,
+        nonce,
+        on_commit: Box::new(drop),
+    }
+}
 
 struct Running(LocalNode, Threads);
 
@@ -23,15 +37,12 @@ impl Drop for Running {
 
 impl Running {
     fn open(disk: Box<dyn Disk>, nonce: u64) -> Self {
+        Self::with_digests(disk, nonce, 1 << 20)
+    }
+
+    fn with_digests(disk: Box<dyn Disk>, nonce: u64, digest_bytes: usize) -> Self {
         let threads = Threads::default();
-        let options = NodeOptions {
-            name: "n".into(),
-            cache_bytes: 1 << 16,
-            queue_bytes: 1 << 20,
-            nonce,
-            on_commit: Box::new(drop),
-        };
-        Self(LocalNode::open(options, disk, &threads), threads)
+        Self(LocalNode::open(options(nonce, digest_bytes), disk, &threads), threads)
     }
 
     fn founded(disk: Box<dyn Disk>) -> Self {
@@ -68,6 +79,11 @@ impl Running {
             panic!()
         };
         Ok(page.entries.first().map(|entry| entry.record.stamp().0))
+    }
+
+    fn summary(&self) -> Summary {
+        let Ok(Answer::Summary(summary)) = self.op(Op::Summarize) else { panic!() };
+        *summary
     }
 
     fn purge(&self, floor: u64) {
@@ -188,11 +204,16 @@ fn a_restored_copy_lacks_the_history_however_far_it_runs_on() {
 
 #[test]
 fn the_digest_of_any_range_is_the_sum_of_its_records_through_writes_purges_and_restarts() {
+    [1 << 20, 2000, 0].into_iter().for_each(check_digests_within);
+}
+
+fn check_digests_within(digest_bytes: usize) {
     let disk = MemoryDisk::default();
-    let mut node = Running::founded(Box::new(disk.clone()));
+    drop(Running::founded(Box::new(disk.clone())));
+    let mut node = Running::with_digests(Box::new(disk.clone()), 2, digest_bytes);
     let mut random = fastrand::Rng::with_seed(7);
     for round in 1..30 {
-        for _ in 0..3 {
+        for rows in [150, 1, 2, 150, 1, 30, 150] {
             let mut entry = || {
                 if random.u8(..3) == 0 {
                     dead(random.u32(..9000), round)
@@ -200,17 +221,22 @@ fn the_digest_of_any_range_is_the_sum_of_its_records_through_writes_purges_and_r
                     live(random.u32(..9000), round)
                 }
             };
-            node.store(&(0..150).map(|_| entry()).collect::<Vec<_>>(), Purpose::Write).unwrap();
+            node.store(&(0..rows).map(|_| entry()).collect::<Vec<_>>(), Purpose::Write).unwrap();
         }
         match round % 5 {
             0 => node.purge(round - 2),
             // The next round's writes race with the building of the digests.
             1 => {
                 drop(node);
-                node = Running::open(Box::new(disk.clone()), round * 100);
+                lose_digest_log(&disk, |_| true);
+                node = Running::with_digests(Box::new(disk.clone()), round * 100, digest_bytes);
                 continue;
             }
             _ => {}
+        }
+        if round % 2 == 0 {
+            drop(node);
+            node = Running::with_digests(Box::new(disk.clone()), round * 100, digest_bytes);
         }
         let start = random.u32(..9000);
         let some = KeyRange { start: key(start), end: Some(key(start + random.u32(..3000))) };
@@ -220,8 +246,7 @@ fn the_digest_of_any_range_is_the_sum_of_its_records_through_writes_purges_and_r
             panic!()
         };
         for part in parts {
-            let entries = quorate_storage::node::entries(&*disk.view(), SHARD, &part.range)
-                .map(Result::unwrap);
+            let entries = entries(&*disk.view(), SHARD, &part.range).map(Result::unwrap);
             assert_eq!(
                 entries
                     .fold(0, |sum: u128, entry| sum.wrapping_add(entry.record.digest(&entry.key))),
@@ -230,16 +255,96 @@ fn the_digest_of_any_range_is_the_sum_of_its_records_through_writes_purges_and_r
         }
     }
     node.purge(100);
-    let Ok(Answer::Summary(summary)) = node.op(Op::Summarize) else { panic!() };
-    assert_eq!(summary.purgeable_at, None);
+    assert_eq!(node.summary().purgeable_at, None);
     wait_until(|| {
         node.ask(Request::Node(Command::Forget(SHARD.relation))).is_ok()
             && node.0.shards().is_empty()
     });
-    assert_eq!(
-        quorate_storage::node::entries(&*disk.view(), SHARD, &KeyRange::default()).count(),
-        0
-    );
+    assert_eq!(entries(&*disk.view(), SHARD, &KeyRange::default()).count(), 0);
+    drop(node);
+    assert_eq!(Running::open(Box::new(disk), 9999).summary().records, 0);
+}
+
+/// Chooses among the entries by their numbers.
+fn lose_digest_log(disk: &MemoryDisk, is_lost: impl Fn(u8) -> bool) {
+    let log = disk.view().range(&KeyRange::prefixed(&[DIGEST_LOG])).map(|pair| pair.unwrap().0);
+    log.filter(|key| is_lost(key[key.len() - 1])).for_each(|key| disk.lose(&key));
+}
+
+fn filled(disk: &MemoryDisk, digest_bytes: usize) -> Running {
+    drop(Running::founded(Box::new(disk.clone())));
+    let node = Running::with_digests(Box::new(disk.clone()), 2, digest_bytes);
+    node.summary();
+    node.store(&(0..20_000).map(|n| live(n, 5)).collect::<Vec<_>>(), Purpose::Write).unwrap();
+    (0..300).for_each(|n| node.store(&[live(61 * n, 6)], Purpose::Write).unwrap());
+    node
+}
+
+#[test]
+fn an_opening_has_its_digests_before_it_has_read_a_row() {
+    /// Runs nothing.
+    struct Still;
+    impl Runner for Still {
+        fn start(&self, _: String, _: Box<dyn Work>) -> Waker {
+            Waker::noop().clone()
+        }
+    }
+    let records_at_opening = |disk: &MemoryDisk| {
+        LocalNode::open(options(9, 1 << 20), Box::new(disk.copy()), &Still).report().records
+    };
+
+    let disk = MemoryDisk::default();
+    let summary = filled(&disk, 1 << 20).summary();
+    assert_eq!(records_at_opening(&disk), 20_000);
+
+    // A log with a hole is not believed, and a node that takes no writes stores a new one.
+    lose_digest_log(&disk, |number| number == 1);
+    assert_eq!(records_at_opening(&disk), 0);
+    let node = Running::open(Box::new(disk.clone()), 3);
+    assert_eq!(node.summary().digest, summary.digest);
+    wait_until(|| records_at_opening(&disk) == 20_000);
+}
+
+#[test]
+fn the_digest_log_stays_small_however_many_commits_and_restarts_there_are() {
+    let disk = MemoryDisk::default();
+    drop(filled(&disk, 4000));
+    for nonce in 10..110 {
+        let node = Running::with_digests(Box::new(disk.clone()), nonce * 10, 4000);
+        (0..8).for_each(|n| node.store(&[live(n, nonce)], Purpose::Write).unwrap());
+    }
+    // Two laps, of four entries for each of at most 26 chunks.
+    assert!(disk.view().range(&KeyRange::prefixed(&[DIGEST_LOG])).count() <= 2 * 4 * 26 + 2);
+}
+
+#[test]
+fn a_row_that_vanishes_while_the_node_is_down_is_found_out() {
+    let disk = MemoryDisk::default();
+    drop(filled(&disk, 1 << 20));
+    disk.lose(&stored_key(SHARD, &key(777)));
+    let node = Running::open(Box::new(disk.clone()), 3);
+    wait_until(|| node.0.report().health == Health::Lost && node.0.report().records == 19_999);
+}
+
+#[test]
+fn splitting_ends_at_short_lists_however_large_the_chunks_are() {
+    let disk = MemoryDisk::default();
+    let (node, mut wide) = (filled(&disk, 0), vec![KeyRange::default()]);
+    let (mut records, mut longest) = (0, 0);
+    while !wide.is_empty() {
+        let ranges = std::mem::take(&mut wide);
+        let Ok(Answer::Parts(parts)) = node.op(Op::Split { ranges }) else { panic!() };
+        for part in parts {
+            if part.leaf {
+                let listed = entries(&*disk.view(), SHARD, &part.range).count();
+                (records, longest) = (records + listed, longest.max(listed));
+            } else {
+                wide.push(part.range);
+            }
+        }
+    }
+    assert_eq!(records, 20_000);
+    assert!(longest < 600, "{longest}");
 }
 
 #[test]

@@ -95,11 +95,10 @@ fn digests(shared: &Shared, shards: &[ShardId], index: u64) -> Result<Vec<ShardD
         |at: Option<Timestamp>| at.is_some_and(|at| at <= Timestamp::last_at(position.time));
     let sum = |&shard: &ShardId| {
         let (mut sum, mut unswept) = (Chunk::default(), Vec::new());
-        for (start, chunk) in digests.starting_in(&keys::stored_range(shard, &KeyRange::default()))
-        {
-            sum.add(*chunk);
-            if expired(chunk.purgeable_at) {
-                unswept.push(digests.rest_of_chunk(&start.to_bytes()));
+        for chunk in digests.starting_in(&keys::stored_range(shard, &KeyRange::default())) {
+            sum.add(*chunk.sum);
+            if expired(chunk.sum.purgeable_at) {
+                unswept.push(digests.rest_of_chunk(&chunk.start.to_bytes()));
             }
         }
         (sum, unswept)
