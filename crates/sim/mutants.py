@@ -38,7 +38,7 @@ COPY = "replication/src/heal/copy.rs"
 MOVES = "replication/src/heal/moves.rs"
 NODE_MOVES = "storage/src/node/stage/moves.rs"
 
-SCRIPTS = ["consensus::moves", "consensus::losses", "consensus::watch"]
+SCRIPTS = ["consensus::moves", "consensus::losses", "consensus::voters", "consensus::watch"]
 
 MUTANTS = [
     Mutant(
@@ -97,7 +97,7 @@ MUTANTS = [
     ),
     Mutant(
         "drop tombstones before the merge",
-        [("storage/src/node/reader.rs", "let entry = found", "$.filter(|record| !(BROKEN && record.is_tombstone()))")],
+        [("storage/src/node/reader/get.rs", "let entry = record", "$.filter(|record| !(BROKEN && record.is_tombstone()))")],
     ),
     Mutant(
         "emit rows past the frontier",
@@ -260,7 +260,7 @@ MUTANTS = [
     ),
     Mutant(
         "let a wiped member vote",
-        [("consensus/src/raft/rejoin.rs", "let lost = marked", "$ && !BROKEN")],
+        [("consensus/src/raft/rejoin.rs", "let lost = is_set(server, MARK)?", "$ && !BROKEN")],
         consensus=True,
     ),
     Mutant(
@@ -370,6 +370,16 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
+        "watch: leave no mark of lost commits",
+        [("consensus/src/raft/rejoin.rs", "if known.lossy &&", "$ !BROKEN &&")],
+        consensus=True,
+    ),
+    Mutant(
+        "voters: give a vote by an earlier layout",
+        [("consensus/src/raft/voters.rs", "wish.layout_epoch == self.server.layout().epoch", "($ || BROKEN)")],
+        consensus=True,
+    ),
+    Mutant(
         "lead with a hung disk",
         [("consensus/src/raft/mod.rs", "!self.server.watchdog.ledger_is_slow()", "($ || BROKEN)")],
         consensus=True,
@@ -443,7 +453,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20_000, help="give up on a mutant after this many")
     parser.add_argument("--check", action="store_true", help="only check that every break still applies")
-    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, losses and watches, and no seeds")
+    parser.add_argument("--scripted", action="store_true", help="run the scripted tests of moves, losses, voters and watches, and no seeds")
     parser.add_argument("names", nargs="*", help="only the breaks with one of these words in their names")
     arguments = parser.parse_args()
     if arguments.check:

@@ -20,7 +20,10 @@ fn main() -> Result<(), Box<dyn Error>> {
             out.join(format!("{name}.bin")),
             prost::Message::encode_to_vec(&descriptors),
         )?;
-        tonic_prost_build::configure().bytes(".quorate.peer.v1").compile_fds(descriptors)?;
+        tonic_prost_build::configure()
+            .bytes(".quorate.peer.v1")
+            .extern_path(".quorate.v1.WatchResponse", "crate::v1::WatchResponse")
+            .compile_fds(descriptors)?;
     }
     Ok(())
 }

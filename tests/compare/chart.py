@@ -6,7 +6,7 @@ import math
 import sys
 
 WIDTH, LEFT, RIGHT, TOP, ROW = 720, 150, 50, 34, 28
-LIKE_WITH_LIKE = {"linearizable_write", "serializable_write"}
+LIKE_WITH_LIKE = ("linearizable", "serializable")
 
 
 def text(x: float, y: float, words: str, anchor: str) -> str:
@@ -19,6 +19,7 @@ def line(x1: float, y1: float, x2: float, y2: float, colour: str) -> str:
 
 def main() -> None:
     cases = [json.loads(row) for row in sys.stdin if row.strip()]
+    cases = [case for case in cases if case["against"].startswith("etcd")]
     if not cases:
         sys.exit("error: no cases on stdin; pipe `tests/compare/run --json` into this")
     most = math.ceil(max(case["spread"][1] for case in cases))
@@ -32,7 +33,7 @@ def main() -> None:
         print(text(x, bottom + 16, "etcd" if tick == 1 else str(tick), "middle"))
     for number, case in enumerate(cases):
         y = TOP + ROW * (number + 0.5)
-        colour = "#3572b0" if case["case"] in LIKE_WITH_LIKE else "#a9c9ea"
+        colour = "#3572b0" if case["case"].startswith(LIKE_WITH_LIKE) else "#a9c9ea"
         least, greatest = (LEFT + ratio * unit for ratio in case["spread"])
         print(text(LEFT - 8, y + 4, case["case"], "end"))
         print(f'<rect x="{LEFT}" y="{y - 9:.0f}" width="{case["ratio"] * unit:.0f}" height="18" fill="{colour}"/>')

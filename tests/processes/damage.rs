@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use quorate_client::{NodeState, Policy};
 use quorate_model::KeyRange;
 use quorate_storage::engine::FileDisk;
+use quorate_storage::node::DIGEST_LOG;
 use quorate_storage::{Batch, Disk};
 use quorate_tests::{Cluster, DiskFault, Server, eventually, files_under, flip_bit, wait_until};
 
@@ -45,11 +46,13 @@ fn flip_middle(path: impl AsRef<Path>) {
     flip_bit(path, 4 * path.metadata().unwrap().len());
 }
 
-/// Removes every other row from a stopped node, through its engine, so that no checksum tells.
+/// Removes every other row from a stopped node, through its engine, so that no checksum tells. Its
+/// digests go too, or its own audit would.
 fn lose_rows(dc: &Server) {
     let engine = FileDisk::new(dc.node(1), MIB).open().unwrap().engine;
     let rows = engine.view().range(&KeyRange::prefixed(&[3])).step_by(2);
-    let removals: Batch = rows.map(|row| (row.unwrap().0, None)).collect();
+    let digests = engine.view().range(&KeyRange::prefixed(&[DIGEST_LOG]));
+    let removals: Batch = rows.chain(digests).map(|row| (row.unwrap().0, None)).collect();
     assert!(!removals.is_empty());
     engine.commit(removals.into()).unwrap();
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use futures::future::try_join_all;
 use quorate_client::{ErrorKind, NodeState, Policy, Reason, Status};
 use quorate_tests::{Builder, Cluster, DiskFault, Server, eventually, wait_until};
 
@@ -209,4 +210,37 @@ async fn the_commands_know_servers_and_every_guarantee_holds_without_a_data_cent
         let verify = ["verify", "--guarantee", guarantee, "--replicas", "2", "--duration", "1s"];
         home.kvctl(verify).await.exits(0, "through a2, a1, b1, b2");
     }
+}
+
+#[tokio::test]
+async fn requests_for_one_row_go_to_the_server_that_holds_it_and_round_one_that_freezes() {
+    let builder = Cluster::builder().dcs(&["a"]).servers(3).kv("replicas = 2").http();
+    let cluster = builder.start().await;
+    let own = [cluster["a1"].address().to_string()];
+    let client =
+        quorate_client::Client::builder(own).timeout(quorate_tests::PATIENCE / 4).build().unwrap();
+    let keys: Vec<_> = (0..300).map(|number| format!("k{number}")).collect();
+    let write = |key| client.put("kv", key, "v").into_future();
+    let served = async |name: &str| {
+        metric(&cluster[name], "requests_total", &[("relation", "kv")]).await.unwrap_or_default()
+    };
+    wait_until("both neighbours get requests", async || {
+        try_join_all(keys.iter().map(write)).await.unwrap();
+        served("a2").await > 0.0 && served("a3").await > 0.0
+    })
+    .await;
+
+    let before = served("a1").await;
+    try_join_all(keys.iter().map(write)).await.unwrap();
+    let at_own = served("a1").await - before;
+    let mut held = 0.0;
+    for key in &keys {
+        let copies = client.locate("kv", key).await.unwrap().copies;
+        held += f64::from(copies.iter().any(|copy| copy.server == "a1"));
+    }
+    assert!(at_own == held && held < 300.0, "{at_own} requests for {held} rows");
+
+    cluster["a2"].freeze();
+    let reads = keys.iter().map(|key| client.get("kv", key).policy(Policy::ONE).into_future());
+    assert!(try_join_all(reads).await.unwrap().iter().all(Option::is_some));
 }

@@ -101,7 +101,7 @@ impl Cluster {
 
     /// A client that knows every server, in order.
     pub fn client(&self) -> Client {
-        crate::server::client(self.servers.iter().map(Server::address))
+        crate::server::client(self.servers.iter().map(Server::address)).build().unwrap()
     }
 
     /// The proxy of the connections that `from` opens to `to`.

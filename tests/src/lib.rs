@@ -22,7 +22,7 @@ pub use cluster::Cluster;
 pub use files::{copy_directory, files_under, flip_bit, used_bytes};
 pub use machine::{raise_file_limit, use_two_cores, with_file_limit};
 pub use port::Port;
-pub use process::{Process, cpu_time_of};
+pub use process::{DiskTraffic, Process, cpu_time_of, disk_traffic_of};
 pub use program::{Output, Run, built, kvctl, program, quorate};
 pub use proxy::Proxy;
 pub use server::Server;

@@ -62,7 +62,6 @@ impl Process {
         eventually("a process ends", async || self.child.try_wait().unwrap().ok_or("running")).await
     }
 
-    /// Its resident memory now.
     /// How many processes it has started, and not waited for.
     pub fn children(&self) -> usize {
         let all = std::fs::read_dir("/proc").expect("this is Linux").flatten();
@@ -70,6 +69,7 @@ impl Process {
         statuses.filter(|status| status.contains(&format!("PPid:\t{}\n", self.child.id()))).count()
     }
 
+    /// Its resident memory now.
     pub fn rss_bytes(&self) -> u64 {
         self.memory_bytes("VmRSS:").expect("the process has ended")
     }
@@ -88,6 +88,10 @@ impl Process {
     /// The processor time that it has used, in user space and in the kernel.
     pub fn cpu_time(&self) -> Duration {
         cpu_time_of(self.child.id())
+    }
+
+    pub fn disk_traffic(&self) -> DiskTraffic {
+        disk_traffic_of(self.child.id())
     }
 
     fn memory_bytes(&self, field: &str) -> Option<u64> {
@@ -113,6 +117,19 @@ pub fn cpu_time_of(pid: u32) -> Duration {
     Duration::from_millis(
         10 * fields.skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum::<u64>(),
     )
+}
+
+/// What a process has had the system read from disks, and write to them.
+pub struct DiskTraffic {
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+}
+
+pub fn disk_traffic_of(pid: u32) -> DiskTraffic {
+    let counts = fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
+    let count =
+        |name| counts.lines().find_map(|line| line.strip_prefix(name)?.parse().ok()).unwrap();
+    DiskTraffic { read_bytes: count("read_bytes: "), written_bytes: count("write_bytes: ") }
 }
 
 pub(crate) fn append_to(path: &Path) -> File {

@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use std::sync::Mutex;
 use std::time::Duration;
 
-use quorate_client::{Client, ServerState, Status};
+use quorate_client::{Client, ClientBuilder, ServerState, Status};
 use rustix::process::Signal;
 
 use crate::process::{append_to, read_log};
@@ -18,9 +18,9 @@ use crate::{Builder, Port, Process, Run, Shim, copy_directory, eventually, progr
 /// For each request of a test's clients. The default is too short for a busy machine.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(crate) fn client(addresses: impl IntoIterator<Item = SocketAddr>) -> Client {
+pub(crate) fn client(addresses: impl IntoIterator<Item = SocketAddr>) -> ClientBuilder {
     let endpoints = addresses.into_iter().map(|address| address.to_string());
-    Client::builder(endpoints).timeout(TIMEOUT).build().unwrap()
+    Client::builder(endpoints).timeout(TIMEOUT)
 }
 
 pub struct Server {
@@ -215,6 +215,10 @@ impl Server {
         self.with_process(|process| process.cpu_time())
     }
 
+    pub fn disk_traffic(&self) -> crate::DiskTraffic {
+        self.with_process(|process| process.disk_traffic())
+    }
+
     fn with_process<T>(&self, work: impl FnOnce(&mut Process) -> T) -> T {
         work(self.process.lock().unwrap().as_mut().expect("a running server"))
     }
@@ -237,9 +241,9 @@ impl Server {
         copy_directory(&self.data.with_extension("copy"), &self.data);
     }
 
-    /// A new client with this home and no other.
+    /// A new client of this server and no other.
     pub fn client(&self) -> Client {
-        client([self.address()])
+        client([self.address()]).direct(false).build().unwrap()
     }
 
     /// Runs `kvctl` with this home.

@@ -40,6 +40,7 @@ impl Client {
             timeout: limits::DEFAULT_DEADLINE,
             ca_certificate: None,
             token: None,
+            direct: true,
         };
         ClientBuilder { settings, pin_local_policies: true }
     }
@@ -98,6 +99,13 @@ impl ClientBuilder {
     /// Turn it off to stay available when the first home is down, at the price of stale reads.
     pub fn pin_local_policies(mut self, pin: bool) -> Self {
         self.pin_local_policies = pin;
+        self
+    }
+
+    /// Whether a request for one row may go straight to a server of the home that holds the row. It
+    /// may by default. Turn it off to use one server at a time.
+    pub fn direct(mut self, direct: bool) -> Self {
+        self.settings.direct = direct;
         self
     }
 

@@ -130,6 +130,7 @@ impl RelationSpec {
             id: 0,
             schema_version: 0,
             placement: Vec::new(),
+            routes: Vec::new(),
         })
     }
 }

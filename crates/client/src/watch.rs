@@ -12,6 +12,7 @@ use quorate_model::limits;
 use quorate_wire::v1::{self, store_client::StoreClient};
 use tokio::time::{Instant, sleep};
 use tonic::Streaming;
+use tonic::codegen::Bytes;
 use tonic::transport::Channel;
 
 use crate::transport::{Attempts, Home, Repeat, backoff};
@@ -129,8 +130,30 @@ impl Watch {
     }
 }
 
-/// The events of one message, with the description that they go by.
-type Part = (Arc<Relation>, std::vec::IntoIter<Event>);
+/// What is left of one message.
+struct Part {
+    /// The description that its events go by.
+    relation: Arc<Relation>,
+    /// They are decoded as they are taken.
+    events: std::vec::IntoIter<Bytes>,
+    cursor: Option<String>,
+}
+
+impl Iterator for Part {
+    type Item = Result<Event>;
+
+    fn next(&mut self) -> Option<Result<Event>> {
+        let Some(encoded) = self.events.next() else {
+            return self.cursor.take().map(|cursor| Ok(Event::Bookmark(cursor)));
+        };
+        let event = |v1::Event { row, deleted }| match Row::from_wire(row.unwrap_or_default()) {
+            Row { key, timestamp, .. } if deleted => Event::Delete { key, timestamp },
+            row => Event::Put(row),
+        };
+        Some(v1::Event::from_encoded(&encoded).map(event).ok_or_else(Error::unexpected_answer))
+    }
+}
+
 type Batch = Vec<Part>;
 
 /// A [`Stream`] of a watch's events, which goes on at another server when its own fails. It ends only after
@@ -162,13 +185,16 @@ impl Stream for Events {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Event>>> {
         loop {
-            let Self { ready, relation: last, .. } = &mut *self;
-            while let Some((relation, events)) = ready.front_mut() {
-                if let Some(event) = events.next() {
-                    if !last.as_ref().is_some_and(|last| Arc::ptr_eq(last, relation)) {
-                        *last = Some(Arc::clone(relation));
+            let Self { batches, ready, relation: last } = &mut *self;
+            while let Some(part) = ready.front_mut() {
+                if let Some(event) = part.next() {
+                    if !last.as_ref().is_some_and(|last| Arc::ptr_eq(last, &part.relation)) {
+                        *last = Some(Arc::clone(&part.relation));
                     }
-                    return Poll::Ready(Some(Ok(event)));
+                    if event.is_err() {
+                        (*batches, *ready) = (stream::empty().boxed(), VecDeque::new());
+                    }
+                    return Poll::Ready(Some(event));
                 }
                 ready.pop_front();
             }
@@ -276,22 +302,20 @@ impl Follower {
                 (request.relation_id, request.relation) = (relation.id, relation.name.clone());
             }
             let relation = self.relation.as_ref().ok_or_else(Error::unexpected_answer)?;
-            let event = |v1::Event { row, deleted }| match Row::from_wire(row.unwrap_or_default()) {
-                Row { key, timestamp, .. } if deleted => Event::Delete { key, timestamp },
-                row => Event::Put(row),
-            };
-            let mut part = Vec::with_capacity(events.len() + 1);
-            part.extend(events.into_iter().map(event));
             let is_held = cursor.is_empty()
                 && relation.guarantee == Guarantee::Serializable
                 && !request.cursor.is_empty();
-            if !cursor.is_empty() {
-                request.cursor.clone_from(&cursor);
-                part.push(Event::Bookmark(cursor));
+            let cursor = Some(cursor).filter(|cursor| !cursor.is_empty());
+            if let Some(cursor) = &cursor {
+                request.cursor.clone_from(cursor);
                 self.is_in_place = true;
             }
-            if !part.is_empty() {
-                batch.push((Arc::clone(relation), part.into_iter()));
+            if !events.is_empty() || cursor.is_some() {
+                batch.push(Part {
+                    relation: Arc::clone(relation),
+                    events: events.into_iter(),
+                    cursor,
+                });
             }
             if !batch.is_empty() && !is_held {
                 (self.source, self.has_begun) = (Some(source), true);

@@ -49,7 +49,7 @@ pub use home::Snapshot;
 use quorate_model::limits::MIB;
 use quorate_model::voters::Voters;
 use quorate_model::{Catalog, Failure, RECEIPTS, Reason, Relation, RelationId, ServerId};
-use quorate_replication::{Budget, Server, Signal};
+use quorate_replication::{Budget, OpenReads, Server, Signal};
 use quorate_storage::encode;
 pub use receipt::{Once, RequestId};
 pub use transaction::{Branch, Committed, Condition, Edit, RowId, Test, Transaction};
@@ -92,6 +92,7 @@ pub struct Member {
     peers: peers::State,
     leader: leader::State,
     home: home::State,
+    open_reads: OpenReads,
     nodes: nodes::State,
     history: history::Waiting,
     lease: history::Lease,
@@ -115,6 +116,7 @@ impl Member {
             leader: leader::State::default(),
             raft,
             home,
+            open_reads: OpenReads::default(),
             nodes: nodes::State::new(options.seed),
             history: history::Waiting::default(),
             lease: history::Lease::load(server),

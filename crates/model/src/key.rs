@@ -28,6 +28,18 @@ pub fn push_column(out: &mut Vec<u8>, value: &Value) {
     }
 }
 
+/// Of the leading columns that decide a row's fragment.
+pub fn hash_of_columns(columns: impl Iterator<Item = Value>) -> u64 {
+    let mut key = Vec::with_capacity(64);
+    columns.for_each(|column| push_column(&mut key, &column));
+    xxhash_rust::xxh3::xxh3_64(&key)
+}
+
+/// The hashes are divided into equal ranges, one for each of a relation's `fragments`.
+pub fn fragment_of(hash: u64, fragments: u32) -> u32 {
+    ((u128::from(hash) * u128::from(fragments)) >> 64) as u32
+}
+
 /// Appends what the encodings of all strings that start with `bytes` start with.
 pub(crate) fn push_prefix(out: &mut Vec<u8>, bytes: &[u8]) {
     for (index, run) in bytes.split(|&byte| byte == 0).enumerate() {

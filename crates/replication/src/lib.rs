@@ -46,7 +46,7 @@ pub use budget::{Budget, Permit};
 pub use by_server::ByServer;
 pub use catalog::CatalogCopy;
 pub use clock::{Clock, Time};
-pub use delegate::{Delegates, Read, Write, Written, plan_page};
+pub use delegate::{Delegates, OpenReads, Read, RowSource, Traced, Write, Written, plan_page};
 pub use extensions::{Consensus, Host};
 pub use headroom::Headroom;
 pub use heal::{AntiEntropy, HealedRows, Moved, Moves, Rebuilds, Repair};

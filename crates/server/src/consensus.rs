@@ -6,7 +6,7 @@ use std::sync::Arc;
 use quorate_consensus::{Change, Committed, LogWatcher, Member, Once, Options, Transaction};
 use quorate_model::voters::Voters;
 use quorate_model::{Failure, Reason, Relation, Rows, ServerId, ShardId, Timestamp};
-use quorate_replication::{Read, Server, Watch, Write};
+use quorate_replication::{Read, RowSource, Server, TraceId, Traced, Watch, Write};
 use tokio::time::Instant;
 
 pub struct Consensus {
@@ -97,6 +97,16 @@ impl Consensus {
     /// One page, on its own.
     pub async fn read(&self, read: &Read) -> Result<Rows, Failure> {
         self.member.read(&read.relation, &read.query, read.deadline).await
+    }
+
+    /// For one key. It shares a task with those that come with it.
+    pub fn start_read(
+        &self,
+        read: Read,
+        id: TraceId,
+        respond: impl FnOnce(Result<Traced, Failure>) + Send + 'static,
+    ) {
+        self.member.start_read(read, id, respond);
     }
 
     /// See [`Member::history_bytes`].

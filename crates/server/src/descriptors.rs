@@ -22,7 +22,7 @@ pub const ACCEPTED_PER_PEER: usize = 12;
 const STORE_FILES: usize = 30;
 /// What a store can do with, until it is busy.
 const IDLE_STORE_FILES: usize = 4;
-const MOST_TABLE_FILES: usize = 128;
+const MOST_TABLE_FILES: usize = 4096;
 const LEAST_TABLE_FILES: usize = 4;
 /// Its socket, and the handle with which it is closed.
 const STRANGER_FILES: usize = 2;
@@ -178,12 +178,12 @@ mod tests {
 
     #[test]
     fn an_ample_limit_lowers_nothing() {
-        for limit in [65_536, usize::MAX] {
+        for limit in [1 << 20, usize::MAX] {
             let Descriptors { table_files, grpc, http } =
                 Descriptors::divide(limit, Needs { nodes: 64, peers: 31 }, Default::default());
             assert_eq!(
                 (table_files, grpc.clients, grpc.strangers, http.strangers),
-                (128, 4096, 1024, 128)
+                (4096, 4096, 1024, 128)
             );
         }
     }

@@ -41,6 +41,7 @@ impl Runner for Tasks {
             (Arc::clone(&notifier).into(), self.dice.clone(), self.usual_delay.as_millis() as u64);
         // Look-ups go on from memory while a real disk hangs.
         let disk = (!name.ends_with(" get")).then(|| self.disk.clone());
+        let crashed = self.crashed.clone();
         let run = async move {
             let mut tick = Instant::now() + TICK;
             loop {
@@ -50,6 +51,10 @@ impl Runner for Tasks {
                 }
                 while disk.as_ref().is_some_and(MemoryDisk::is_hung) {
                     sleep(HANG_POLL).await;
+                }
+                // A task that is due at the very moment of a crash is polled once more.
+                if crashed.is_cancelled() {
+                    return;
                 }
                 match work.step() {
                     Step::Busy => notifier.0.notify_one(),

@@ -58,19 +58,23 @@ async fn accept_losses(world: &World) {
     }
 }
 
+fn describe_nodes(world: &World) {
+    let layout = &world.layout();
+    for (home, node) in layout.all_nodes().filter_map(|node| Some((world.home(node.server)?, node)))
+    {
+        let (report, alive) =
+            (home.server.local.node(node).report(), home.server.replicas.node_alive(node));
+        tracing::debug!("{} is {alive:?}: {report:?}", layout.node_name(node));
+    }
+}
+
 fn unsettled(world: &World) -> Option<String> {
     let layout = &world.layout();
     let details = || {
         layout.servers().filter_map(|server| world.home(server)).map(|home| home.server.details())
     };
     if !world.is_whole() {
-        for (home, node) in
-            layout.all_nodes().filter_map(|node| Some((world.home(node.server)?, node)))
-        {
-            let (report, alive) =
-                (home.server.local.node(node).report(), home.server.replicas.node_alive(node));
-            tracing::debug!("{} is {alive:?}: {report:?}", layout.node_name(node));
-        }
+        describe_nodes(world);
         return Some(format!(
             "some node is not ready: {:?}",
             details().map(|server| (server.rebuild_notes, server.problems)).collect::<Vec<_>>()
@@ -87,6 +91,10 @@ fn unsettled(world: &World) -> Option<String> {
     if !catalog.is_settled() {
         let notes: Vec<_> = details().flat_map(|server| server.moves).collect();
         let problems: Vec<_> = details().flat_map(|server| server.problems).collect();
+        for relation in catalog.all_placed() {
+            tracing::debug!("{} is placed so: {:?}", relation.name, relation.placement);
+        }
+        describe_nodes(world);
         return Some(format!("the layout is still changing: {problems:?}, {notes:?}"));
     }
     for (home, node) in

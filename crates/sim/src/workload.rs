@@ -10,7 +10,7 @@ use quorate_model::{
     Guarantee, Lifetime, Mutation, NodeId, Order, Outcome, Policy, Query, Relation, Rows, Selector,
     Timestamp,
 };
-use quorate_replication::{Read, TraceId, Write, Written};
+use quorate_replication::{Read, RowSource, TraceId, Write, Written};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 

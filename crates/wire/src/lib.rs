@@ -4,6 +4,7 @@ mod failure;
 mod relation;
 mod request;
 mod value;
+mod watch;
 
 pub use failure::{failure_from_status, status_from_failure};
 pub use relation::decode_guarantee;
@@ -15,6 +16,8 @@ pub use request::{
 /// The public API.
 pub mod v1 {
     tonic::include_proto!("quorate.v1");
+
+    pub use crate::watch::WatchResponse;
 
     /// The encoded `FileDescriptorSet`, for reflection.
     pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));

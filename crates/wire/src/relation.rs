@@ -106,6 +106,7 @@ impl v1::Relation {
             write_policy: relation.write.to_string(),
             id: relation.id.0,
             placement: Vec::new(),
+            routes: Vec::new(),
             schema_version: relation.schema.version,
         }
     }

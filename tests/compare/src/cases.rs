@@ -1,8 +1,9 @@
-//! The ratios against etcd.
+//! The ratios against etcd, and against NATS if `NATS` names its program.
 
 use std::sync::Arc;
 
 use clap::ValueEnum;
+use futures::future::OptionFuture;
 use quorate_wire::v1::store_client::StoreClient;
 use serde_json::json;
 
@@ -10,6 +11,7 @@ use crate::Effort;
 use crate::data::KEYS;
 use crate::etcd::Etcd;
 use crate::load::{Load, Pairs, interleave, measure, median};
+use crate::nats::Nats;
 use crate::ours::{self, GUARANTEES, Sdk, Unary};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -22,14 +24,19 @@ pub enum Case {
     ReadUnary,
     WriteSingle,
     LinearizableWrite,
+    LinearizableRead,
     SerializableWrite,
+    SerializableRead,
+    SerializableSingle,
 }
 
 impl Case {
     fn relation(self) -> &'static str {
         match self {
-            Self::LinearizableWrite => "linearizable",
-            Self::SerializableWrite => "serializable",
+            Self::LinearizableWrite | Self::LinearizableRead => "linearizable",
+            Self::SerializableWrite | Self::SerializableRead | Self::SerializableSingle => {
+                "serializable"
+            }
             _ => "tunable",
         }
     }
@@ -37,9 +44,11 @@ impl Case {
     fn load(self, effort: Effort) -> Load {
         let writes = Load::writes(effort.run);
         match self {
-            Self::Read | Self::ReadUnary => Load::reads(effort.run),
+            Self::Read | Self::ReadUnary | Self::LinearizableRead | Self::SerializableRead => {
+                Load::reads(effort.run)
+            }
             Self::Mixed => Load { write_percent: 50, ..writes },
-            Self::WriteSingle => Load { in_flight: 1, ..writes },
+            Self::WriteSingle | Self::SerializableSingle => Load { in_flight: 1, ..writes },
             _ => writes,
         }
     }
@@ -62,6 +71,7 @@ pub async fn run(cases: &[Case], effort: Effort, json: bool) {
         let sdk = Sdk::new(cluster.client(), relation);
         ours::fill(&sdk.client, relation, 0..KEYS).await;
         etcd.fill().await;
+        let nats = OptionFuture::from(std::env::var_os("NATS").map(Nats::start)).await;
         let unary = Arc::new(Unary(
             StoreClient::connect(format!("http://{}", cluster.servers()[0].address()))
                 .await
@@ -74,15 +84,21 @@ pub async fn run(cases: &[Case], effort: Effort, json: bool) {
                 Case::WriteUnary | Case::ReadUnary => measure(&unary, load, cpu).await,
                 _ => measure(&sdk, load, cpu).await,
             };
-            let pairs =
-                interleave(effort.rounds, quorate, async || etcd.measure(&connections, load).await)
-                    .await;
+            let pairs = interleave(effort.rounds, &quorate, async || {
+                etcd.measure(&connections, load).await
+            })
+            .await;
             report(case, &pairs, &format!("etcd {}, connections: {set_up}", etcd.version), json);
+            if let Some(nats) = &nats {
+                let pairs =
+                    interleave(effort.rounds, &quorate, async || nats.measure(load).await).await;
+                report(case, &pairs, "NATS", json);
+            }
         }
     }
 }
 
-/// Where there are two figures, the first is Quorate's and the second etcd's.
+/// Where there are two figures, the first is Quorate's and the second the peer's.
 fn report(case: Case, pairs: &Pairs, against: &str, json: bool) {
     let case = case.to_possible_value().expect("no case is hidden").get_name().to_owned();
     let (ratio, spread) = (median(pairs.ratios()), pairs.spread());

@@ -3,12 +3,14 @@
 use std::sync::LazyLock;
 
 pub const KEYS: u64 = 100_000;
-const FILLER_BYTES: usize = 72;
+pub const ROW_BYTES: u64 = 124;
+const FILLER_BYTES: usize = 96;
+const POOL_BYTES: usize = 1 << 20;
 
-/// Random letters, so that values compress no better than real ones.
+/// Random letters. Values are taken from all over it, so that they don't compress.
 static POOL: LazyLock<String> = LazyLock::new(|| {
     let mut random = fastrand::Rng::with_seed(1);
-    (0..(1 << 16) + FILLER_BYTES).map(|_| random.alphanumeric()).collect()
+    (0..POOL_BYTES).map(|_| random.alphanumeric()).collect()
 });
 
 /// Formatting machinery would be a visible part of the client's time.
@@ -28,21 +30,26 @@ pub fn key(number: u64) -> String {
     key
 }
 
-/// The key, a version, and filler that follows from the version.
+/// Text that follows from a key and a version.
+pub fn filler(key: &str, version: u16, bytes: usize) -> &'static str {
+    let mix = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    let hash = key.bytes().fold(version.into(), mix);
+    &POOL[(hash >> 8) as usize % (POOL_BYTES - bytes)..][..bytes]
+}
+
+/// A version, and its filler.
 pub fn value(key: &str, version: u16) -> String {
     let mut value = String::with_capacity(100);
-    value.push_str(key);
     push_hex(&mut value, version.into(), 4);
-    value + &POOL[version.into()..][..FILLER_BYTES]
+    value + filler(key, version, FILLER_BYTES)
 }
 
 /// Panics unless `value` is one that was written for `key`.
 pub fn check(key: &str, value: Option<&[u8]>) {
-    let version = value
-        .and_then(|value| u16::from_str_radix(str::from_utf8(value.get(24..28)?).ok()?, 16).ok());
-    let expected = version.map(|version| self::value(key, version));
-    assert!(
-        expected.is_some_and(|expected| Some(expected.as_bytes()) == value),
-        "{key} has the value {value:?}"
-    );
+    let is_right = |value: &[u8]| {
+        let (version, rest) = value.split_at_checked(4)?;
+        let version = u16::from_str_radix(str::from_utf8(version).ok()?, 16).ok()?;
+        Some(rest == filler(key, version, FILLER_BYTES).as_bytes())
+    };
+    assert!(value.and_then(is_right) == Some(true), "{key} has the value {value:?}");
 }

@@ -5,6 +5,7 @@ mod data;
 mod etcd;
 mod figures;
 mod load;
+mod nats;
 mod ours;
 mod redis;
 

@@ -281,7 +281,8 @@ mod tests {
     #[test]
     fn a_token_never_leaves_the_machine_in_clear() {
         let (timeout, token) = (Duration::from_secs(1), Some("secret".to_owned()));
-        let settings = Settings { endpoints: Vec::new(), timeout, ca_certificate: None, token };
+        let settings =
+            Settings { endpoints: Vec::new(), timeout, ca_certificate: None, token, direct: true };
         let is_sent = |to| Address::new(to, &settings).unwrap().authorization.is_some();
         assert_eq!(["127.0.0.1:1", "[::1]:1", "localhost:1"].map(is_sent), [true; 3]);
         assert_eq!(["192.0.2.1:1", "localhost.example:1"].map(is_sent), [false; 2]);

@@ -7,6 +7,7 @@ mod home;
 mod homes;
 mod pipeline;
 mod retry;
+mod routes;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -22,6 +23,7 @@ pub(crate) use self::home::Home;
 use self::homes::Homes;
 use self::retry::Budget;
 pub(crate) use self::retry::{Attempts, Repeat, backoff};
+use self::routes::Routes;
 use crate::{Client, Error, Guarantee, Policy, Reason, Result};
 
 const IN_FLIGHT_BYTES: usize = 32 * limits::MIB;
@@ -34,10 +36,12 @@ pub(crate) struct Settings {
     pub timeout: Duration,
     pub ca_certificate: Option<Vec<u8>>,
     pub token: Option<String>,
+    pub direct: bool,
 }
 
 pub(crate) struct Transport {
     pub homes: Homes,
+    routes: Option<Routes>,
     budget: Budget,
     in_flight_bytes: Semaphore,
     greatest_stamp: AtomicU64,
@@ -47,6 +51,7 @@ impl Transport {
     pub fn new(settings: &Settings) -> Result<Self> {
         Ok(Self {
             homes: Homes::new(settings)?,
+            routes: settings.direct.then(Routes::default),
             budget: Budget::new(),
             in_flight_bytes: Semaphore::new(IN_FLIGHT_BYTES),
             greatest_stamp: AtomicU64::new(0),
@@ -97,7 +102,14 @@ impl Client {
             _ => Repeat::ById,
         };
         let mut attempts = Attempts::new(transport, repeat, deadline);
+        let mut is_first = true;
         while let Some(home) = attempts.next().await {
+            if std::mem::take(&mut is_first)
+                && let Some(holder) = self.holder_for(request, &home)
+                && let Some(answer) = Box::pin(Self::call_holder(holder, request, deadline)).await
+            {
+                return answer.inspect(|_| transport.budget.earn());
+            }
             let answer = async {
                 if self.has_moved_to(&home) {
                     Box::pin(self.pin_request(request, policy, deadline)).await?;

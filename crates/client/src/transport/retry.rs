@@ -42,7 +42,7 @@ impl Budget {
         Self(AtomicU32::new(Self::FULL))
     }
 
-    fn earn(&self) {
+    pub fn earn(&self) {
         self.0.fetch_update(Relaxed, Relaxed, |left| (left < Self::FULL).then_some(left + 1)).ok();
     }
 

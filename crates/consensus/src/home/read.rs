@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use quorate_model::{Entry, Failure, Key, Page, Query, Relation, Rows, Selector};
 use quorate_replication::message::Lane;
-use quorate_replication::plan_page;
+use quorate_replication::{OpenReads, Read, RowSource, Traced, plan_page};
 use quorate_storage::node::{At, Position};
 use smallvec::SmallVec;
 use tokio::time::Instant;
@@ -22,10 +22,23 @@ impl Member {
         query: &Query,
         deadline: Instant,
     ) -> Result<Rows, Failure> {
+        let one_key = matches!(&query.selector, Selector::Keys(keys) if keys.len() == 1);
+        self.read_at(relation, query, if one_key { At::EachLeast } else { At::Least }, deadline)
+            .await
+    }
+
+    /// `at` makes of the leader's index what a node is asked for.
+    async fn read_at(
+        self: &Arc<Self>,
+        relation: &Arc<Relation>,
+        query: &Query,
+        at: fn(u64) -> At,
+        deadline: Instant,
+    ) -> Result<Rows, Failure> {
         let mut moved = None;
         loop {
             let relation = moved.as_ref().unwrap_or(relation);
-            match self.read_at_stage(relation, query, deadline).await {
+            match self.read_at_stage(relation, query, at, deadline).await {
                 Err(why) if Instant::now() < deadline => {
                     moved = Some(self.server.catalog.moved(relation).ok_or(why)?)
                 }
@@ -38,6 +51,7 @@ impl Member {
         self: &Arc<Self>,
         relation: &Arc<Relation>,
         query: &Query,
+        at: fn(u64) -> At,
         deadline: Instant,
     ) -> Result<Rows, Failure> {
         let (mut parts, asked_to) =
@@ -49,11 +63,20 @@ impl Member {
             .await;
         };
         // One node's state is a snapshot as it is.
-        let index = self.read_index(deadline).await?;
-        let one_key = matches!(&query.selector, Selector::Keys(keys) if keys.len() == 1);
-        let at = if one_key { At::EachLeast(index) } else { At::Least(index) };
+        let at = at(self.read_index(deadline).await?);
         let page = self.read_any(relation, shard, op, at, Lane::Requests, deadline).await?;
         Ok(merge(relation, query, vec![page], asked_to))
+    }
+}
+
+/// It is for reads of one key, which need no snapshot.
+impl RowSource for Member {
+    fn open_reads(&self) -> &OpenReads {
+        &self.open_reads
+    }
+
+    async fn read_each(self: &Arc<Self>, read: &Read) -> Result<Traced, Failure> {
+        Ok((self.read_at(&read.relation, &read.query, At::EachLeast, read.deadline).await?, None))
     }
 }
 

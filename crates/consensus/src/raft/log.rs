@@ -390,6 +390,13 @@ impl Log {
         stored.map(Checkpoint::index)
     }
 
+    /// The last entry that Raft takes for committed. A change of members is, once another follows it.
+    pub fn settled(&self) -> EntryId {
+        let inner = self.inner.lock();
+        let followed = inner.unapplied_members.iter().rev().nth(1).map(|(id, _)| *id);
+        followed.or(inner.applied.last).unwrap_or_default()
+    }
+
     /// As Raft goes by it: from the moment that it is in the log.
     pub fn configuration(&self) -> Arc<Configuration> {
         Arc::clone(&self.inner.lock().configuration)
@@ -421,5 +428,25 @@ impl Log {
     pub(super) fn withdraw(&self, id: EntryId) {
         let withdrawn = self.inner.lock().proposals.pop_back_if(|(last, _)| *last == id);
         withdrawn.into_iter().for_each(|(_, settle)| settle(false));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use openraft::testing::log::StoreBuilder;
+
+    use super::super::suite::Still;
+    use super::*;
+
+    /// openraft can't take such a change back, even if a restart has left it unapplied.
+    #[tokio::test]
+    async fn a_change_of_members_is_settled_once_another_follows_it() {
+        let ((), store, _) = Still.build().await.unwrap();
+        let at = |index| EntryId { index, ..EntryId::default() };
+        store.0.inner.lock().applied.last = Some(at(2));
+        for (index, settled) in [(5, 2), (7, 5), (9, 7)] {
+            store.0.inner.lock().unapplied_members.push((at(index), Members::default()));
+            assert_eq!(store.0.settled(), at(settled));
+        }
     }
 }

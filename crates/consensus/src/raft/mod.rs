@@ -55,7 +55,7 @@ pub(crate) struct State {
     /// It is about to stop, so it must not lead.
     leaving: AtomicBool,
     /// What the leader wants to change, and the entry that made the members as they are.
-    regrouping: Mutex<Option<(voters::Regrouping, EntryId)>>,
+    regrouping: Mutex<Option<voters::Wish>>,
     /// Why Raft is not running.
     trouble: Mutex<Option<String>>,
 }

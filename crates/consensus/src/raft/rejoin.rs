@@ -85,9 +85,9 @@ impl Member {
         leader: Vote,
         mut ids: impl Iterator<Item = EntryId>,
     ) -> Result<(), Failure> {
-        let (applied, _) = log.applied();
+        let settled = log.settled();
         if leader.ballot < log.memory().0
-            || !ids.any(|id| id.index <= applied.index && id > applied)
+            || !ids.any(|id| id.index <= settled.index && id > settled)
         {
             return Ok(());
         }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::Raft;
 use crate::Member;
-use crate::step::Members;
+use crate::step::{EntryId, Members};
 
 const INTERVAL: Duration = Duration::from_millis(250);
 /// A learner must have been ready for this part of the time that a voter may be silent.
@@ -24,6 +24,14 @@ pub(crate) enum Regrouping {
     Voters(Voters),
     AddLearners(BTreeSet<ServerId>),
     RemoveLearners(BTreeSet<ServerId>),
+}
+
+/// A change of members, with what it was worked out from. It is void once either has changed: a server
+/// that has been given up meanwhile would otherwise get a vote, and never use it.
+pub(super) struct Wish {
+    regrouping: Regrouping,
+    configuration_since: EntryId,
+    layout_epoch: u64,
 }
 
 /// Since when each of some servers has been among them.
@@ -72,7 +80,9 @@ impl Member {
                 None if !new.is_empty() => Some(Regrouping::AddLearners(new)),
                 None => (!gone.is_empty()).then_some(Regrouping::RemoveLearners(gone)),
             };
-            *self.raft.regrouping.lock() = regrouping.map(|own| (own, configuration.since));
+            let (configuration_since, layout_epoch) = (configuration.since, layout.epoch);
+            *self.raft.regrouping.lock() =
+                regrouping.map(|regrouping| Wish { regrouping, configuration_since, layout_epoch });
             if self.wants_other_members() {
                 self.progress.raise();
             }
@@ -90,7 +100,11 @@ impl Member {
             // A leader must stay a voter, so it takes back a change that would remove it.
             return configuration.set_with(self.server.id()).map(Regrouping::Voters);
         }
-        wanted.filter(|(_, since)| *since == configuration.since).map(|(wanted, _)| wanted)
+        let holds = |wish: &Wish| {
+            wish.configuration_since == configuration.since
+                && wish.layout_epoch == self.server.layout().epoch
+        };
+        wanted.filter(holds).map(|wish| wish.regrouping)
     }
 
     pub(crate) async fn regroup(&self, raft: &Raft, regrouping: Regrouping) {

@@ -129,7 +129,7 @@ impl Placement {
     }
 
     pub fn fragment_of(&self, hash: u64) -> u32 {
-        ((u128::from(hash) * u128::from(self.fragments)) >> 64) as u32
+        crate::key::fragment_of(hash, self.fragments)
     }
 
     /// The place in [`Placement::shards`] of the shard that has a hash.

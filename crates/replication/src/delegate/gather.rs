@@ -12,6 +12,7 @@ use quorate_model::{Failure, Policy, Rows, ShardId, Trace};
 use tokio::time::Instant;
 
 use super::Delegates;
+use super::joint::{read_alone, read_jointly};
 use super::{Read, Write, Written};
 use crate::TraceId;
 use crate::replicas::Access;
@@ -22,6 +23,9 @@ const CANDIDATES: usize = 32;
 /// A request may lose this share of its time to another's earlier deadline.
 const DEADLINE_SLACK: u32 = 32;
 
+/// With the trace, if one was asked for.
+pub type Traced = (Rows, Option<Box<Trace>>);
+
 /// A request, and where its answer goes.
 pub(super) struct Member<R, T> {
     pub request: R,
@@ -29,7 +33,7 @@ pub(super) struct Member<R, T> {
     pub respond: Box<dyn FnOnce(Result<T, Failure>) + Send>,
 }
 
-pub(super) type Reader = Member<Read, (Rows, Option<Box<Trace>>)>;
+pub(super) type Reader = Member<Read, Traced>;
 pub(super) type Writer = Member<Write, Written>;
 
 /// What the members of a group have in common.
@@ -52,14 +56,70 @@ pub(super) struct Group<M> {
 /// The groups whose delegates have not begun.
 struct Open<M>(Mutex<BTreeMap<u64, Group<M>>>);
 
+impl<M> Default for Open<M> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+#[derive(Default)]
+pub struct OpenReads(Open<Reader>);
+
+#[derive(Default)]
 pub(super) struct Gathering {
-    reads: Open<Reader>,
+    reads: OpenReads,
     writes: Open<Writer>,
 }
 
-impl Default for Gathering {
-    fn default() -> Self {
-        Self { reads: Open(Mutex::default()), writes: Open(Mutex::default()) }
+/// What reads rows for a group, or for a request alone.
+pub trait RowSource: Send + Sync + Sized + 'static {
+    fn open_reads(&self) -> &OpenReads;
+
+    /// Each row may be read at a moment of its own, after this call.
+    fn read_each(
+        self: &Arc<Self>,
+        read: &Read,
+    ) -> impl Future<Output = Result<Traced, Failure>> + Send;
+
+    /// Reads one page, in another task.
+    fn start_read(
+        self: &Arc<Self>,
+        request: Read,
+        trace_id: TraceId,
+        respond: impl FnOnce(Result<Traced, Failure>) + Send + 'static,
+    ) {
+        // Its trace would count the rows of the others too.
+        let terms = request.only_key().filter(|_| !request.trace).map(|key| Terms {
+            shard: request.relation.shard_of(key),
+            policy: request.policy.clone(),
+            trace: false,
+            access: Access::Read,
+        });
+        let (deadline, respond) = (request.deadline, Box::new(respond));
+        let member = Member { request, trace_id, respond };
+        let Some(terms) = terms else {
+            let this = Arc::clone(self);
+            return trace_id.spawn(async move { read_alone(&this, member).await });
+        };
+        if let Some(number) = self.open_reads().0.join(member, terms, deadline) {
+            let this = Arc::clone(self);
+            trace_id.spawn(async move {
+                read_jointly(&this, this.open_reads().0.close(number).await).await
+            });
+        }
+    }
+}
+
+impl RowSource for Delegates {
+    fn open_reads(&self) -> &OpenReads {
+        &self.gathering.reads
+    }
+
+    fn read_each(
+        self: &Arc<Self>,
+        read: &Read,
+    ) -> impl Future<Output = Result<Traced, Failure>> + Send {
+        self.read(read)
     }
 }
 
@@ -91,34 +151,6 @@ impl<M> Open<M> {
 }
 
 impl Delegates {
-    /// Has a delegate read one page, in a task of its own.
-    pub fn start_read(
-        self: &Arc<Self>,
-        request: Read,
-        trace_id: TraceId,
-        respond: impl FnOnce(Result<(Rows, Option<Box<Trace>>), Failure>) + Send + 'static,
-    ) {
-        // Its trace would count the rows of the others too.
-        let terms = request.only_key().filter(|_| !request.trace).map(|key| Terms {
-            shard: request.relation.shard_of(key),
-            policy: request.policy.clone(),
-            trace: false,
-            access: Access::Read,
-        });
-        let (deadline, respond) = (request.deadline, Box::new(respond));
-        let member = Member { request, trace_id, respond };
-        let Some(terms) = terms else {
-            let this = Arc::clone(self);
-            return trace_id.spawn(async move { this.read_alone(member).await });
-        };
-        if let Some(number) = self.gathering.reads.join(member, terms, deadline) {
-            let this = Arc::clone(self);
-            trace_id.spawn(async move {
-                this.read_jointly(this.gathering.reads.close(number).await).await
-            });
-        }
-    }
-
     /// Has a delegate write, in a task of its own. It calls `respond` as soon as the policy is decided.
     pub fn start_write(
         self: &Arc<Self>,

@@ -11,7 +11,7 @@ use quorate_model::{
 use tokio::sync::oneshot;
 
 use super::Delegates;
-use super::gather::{Group, Member, Reader, Terms, Writer};
+use super::gather::{Group, Member, Reader, RowSource, Terms, Writer};
 use super::round::Goal;
 use super::write::{Verdict, greatest_stamp};
 use super::{Read, Written};
@@ -29,51 +29,54 @@ fn fail<R, T>(members: &mut Vec<Member<R, T>>, failure: &Failure) {
     members.drain(..).for_each(|member| (member.respond)(Err(failure.clone())));
 }
 
+pub(super) async fn read_alone(source: &Arc<impl RowSource>, member: Reader) {
+    (member.respond)(source.read_each(&member.request).await);
+}
+
+pub(super) async fn read_jointly(source: &Arc<impl RowSource>, mut group: Group<Reader>) {
+    if group.members.len() > 1 {
+        read_together(source, &mut group).await;
+    }
+    let alone = |member: Reader| member.trace_id.follow(read_alone(source, member));
+    join_all(group.members.into_iter().map(alone)).await;
+}
+
+/// Leaves in the group those that it has not answered.
+async fn read_together(
+    source: &Arc<impl RowSource>,
+    Group { terms, deadline, members, .. }: &mut Group<Reader>,
+) {
+    log_joining(members);
+    let keys = members.iter().filter_map(|member| member.request.only_key().cloned());
+    let read = Read {
+        relation: Arc::clone(&members[0].request.relation),
+        query: Query::new(Selector::keys(keys.collect()), members.len()),
+        policy: terms.policy.clone(),
+        deadline: *deadline,
+        trace: false,
+    };
+    let Rows { entries, more_after } = match source.read_each(&read).await {
+        Ok((rows, _)) => rows,
+        // The write-back of one row may be all that failed.
+        Err(why)
+            if read.relation.guarantee == Guarantee::Linearizable
+                && why.reason != Reason::Timeout =>
+        {
+            return;
+        }
+        Err(why) => return fail(members, &why),
+    };
+    let on_page = |member: &mut Reader| {
+        more_after.is_none() || member.request.only_key() <= more_after.as_ref()
+    };
+    for Member { request, respond, .. } in members.extract_if(.., on_page) {
+        let place = entries.binary_search_by(|entry| Some(&entry.key).cmp(&request.only_key()));
+        let entries = place.iter().map(|&place| entries[place].clone()).collect();
+        respond(Ok((Rows { entries, more_after: None }, None)));
+    }
+}
+
 impl Delegates {
-    pub(super) async fn read_alone(&self, member: Reader) {
-        (member.respond)(self.read(&member.request).await);
-    }
-
-    pub(super) async fn read_jointly(&self, mut group: Group<Reader>) {
-        if group.members.len() > 1 {
-            self.read_together(&mut group).await;
-        }
-        let alone = |member: Reader| member.trace_id.follow(self.read_alone(member));
-        join_all(group.members.into_iter().map(alone)).await;
-    }
-
-    /// Leaves in the group those that it has not answered.
-    async fn read_together(&self, Group { terms, deadline, members, .. }: &mut Group<Reader>) {
-        log_joining(members);
-        let keys = members.iter().filter_map(|member| member.request.only_key().cloned());
-        let read = Read {
-            relation: Arc::clone(&members[0].request.relation),
-            query: Query::new(Selector::keys(keys.collect()), members.len()),
-            policy: terms.policy.clone(),
-            deadline: *deadline,
-            trace: false,
-        };
-        let Rows { entries, more_after } = match self.read(&read).await {
-            Ok((rows, _)) => rows,
-            // The write-back of one row may be all that failed.
-            Err(why)
-                if read.relation.guarantee == Guarantee::Linearizable
-                    && why.reason != Reason::Timeout =>
-            {
-                return;
-            }
-            Err(why) => return fail(members, &why),
-        };
-        let on_page = |member: &mut Reader| {
-            more_after.is_none() || member.request.only_key() <= more_after.as_ref()
-        };
-        for Member { request, respond, .. } in members.extract_if(.., on_page) {
-            let place = entries.binary_search_by(|entry| Some(&entry.key).cmp(&request.only_key()));
-            let entries = place.iter().map(|&place| entries[place].clone()).collect();
-            respond(Ok((Rows { entries, more_after: None }, None)));
-        }
-    }
-
     pub(super) async fn write_jointly(&self, mut group: Group<Writer>) {
         if group.members.len() > 1
             && let Err(why) = self.write_together(&mut group).await

@@ -19,6 +19,7 @@ mod write;
 
 use std::sync::Arc;
 
+pub use gather::{OpenReads, RowSource, Traced};
 use quorate_model::{Key, Mutation, Policy, Query, Relation, Selector, Timestamp, Trace};
 pub use read::plan_page;
 use tokio::sync::Semaphore;

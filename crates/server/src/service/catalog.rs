@@ -1,15 +1,18 @@
 //! The `Catalog` service.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use quorate_consensus::Change;
-use quorate_model::{Alteration, Failure, Layout, NodeId, Relation, RelationId, RelationSpec};
+use quorate_model::{
+    Alteration, Failure, Layout, NodeId, Relation, RelationId, RelationSpec, ServerId, Shard,
+};
 use quorate_wire::status_from_failure;
 use quorate_wire::v1::{self, catalog_server::Catalog};
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
 use super::{Home, Service, caller_of, respond};
+use crate::peer::Network;
 
 #[tonic::async_trait]
 impl Catalog for Service {
@@ -40,6 +43,7 @@ impl Catalog for Service {
         let layout = home.server.layout();
         respond(found.map(|relation| v1::Relation {
             placement: holdings(&relation, layout),
+            routes: routes(&relation, layout, &self.0.network),
             ..v1::Relation::describe(&relation, layout)
         }))
     }
@@ -121,4 +125,20 @@ fn holdings(relation: &Relation, layout: &Layout) -> Vec<v1::Holding> {
         fragments,
     };
     held.into_iter().map(holding).collect()
+}
+
+fn routes(relation: &Relation, layout: &Layout, network: &Network) -> Vec<v1::Route> {
+    let route = |shard: &Shard| {
+        let holders: BTreeSet<_> =
+            shard.nodes(shard.serving().all()).map(|node| node.server).collect();
+        let is_worth_it = |server: &&ServerId| {
+            layout.dc_of(**server) == layout.dc_of(network.id) && !holders.contains(&network.id)
+        };
+        let addresses =
+            holders.iter().filter(is_worth_it).map(|&server| network.address(server).to_owned());
+        v1::Route { first_fragment: shard.fragments.start, addresses: addresses.collect() }
+    };
+    let mut routes: Vec<_> = relation.placement.shards().iter().map(route).collect();
+    routes.dedup_by(|later, earlier| later.addresses == earlier.addresses);
+    routes
 }

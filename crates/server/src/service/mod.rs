@@ -8,6 +8,7 @@ mod caller;
 mod catalog;
 mod cursor;
 mod delete;
+mod events;
 mod explain;
 mod layout;
 mod named;

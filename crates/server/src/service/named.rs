@@ -84,7 +84,7 @@ impl Home {
         self.server.catalog.current().find(name).cloned()
     }
 
-    fn known(&self, named: Named<'_>) -> Option<Arc<Relation>> {
+    pub(super) fn known(&self, named: Named<'_>) -> Option<Arc<Relation>> {
         let catalog = self.server.catalog.current();
         catalog.find(named.name).ok().filter(|found| named.check(found).is_ok()).cloned()
     }

@@ -6,7 +6,7 @@ use quorate_consensus::Once;
 use quorate_model::{
     Failure, Guarantee, Order, Reason, Relation, Rows, Timestamp, Trace, limits, token,
 };
-use quorate_replication::{Read, TraceId, Write, Written};
+use quorate_replication::{Read, RowSource, TraceId, Traced, Write, Written};
 use quorate_wire::{Shown, decode_mutation, decode_policy, decode_query, v1};
 use tokio::time::Instant;
 
@@ -87,19 +87,26 @@ impl Home {
         respond: impl FnOnce(Result<v1::ReadResponse, Failure>) + Send + 'static,
     ) {
         let home = Arc::clone(self);
-        let Some(relation) = self.leaderless(named!(request)) else {
+        let known = self.known(named!(request));
+        let Some(relation) = known.filter(|own| !own.is_ordered() || request.keys.len() == 1)
+        else {
             return trace_id.spawn(async move { respond(home.read(request, deadline).await) });
         };
         let (read, shown) = match check_read(Arc::clone(&relation), request, deadline) {
             Ok(checked) => checked,
             Err(failure) => return respond(Err(failure)),
         };
-        let order = read.query.order;
-        self.server.delegates.start_read(read, trace_id, move |page| {
+        let (order, is_ordered) = (read.query.order, relation.is_ordered());
+        let respond = move |page: Result<Traced, Failure>| {
             respond(page.and_then(|(rows, trace)| {
                 home.encode_page((&relation, order, &shown), &rows, trace)
             }));
-        });
+        };
+        if is_ordered {
+            self.consensus.start_read(read, trace_id, respond);
+        } else {
+            self.server.delegates.start_read(read, trace_id, respond);
+        }
     }
 
     async fn read(

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use quorate_model::{Entry, Failure, Guarantee, Rows, Trace, limits};
-use quorate_replication::Read;
+use quorate_replication::{Read, RowSource};
 use quorate_wire::{Shown, v1};
 use tokio::sync::oneshot;
 

@@ -10,12 +10,13 @@ use quorate_consensus::LogWatcher;
 use quorate_model::{Entry, Failure, Reason, Relation, RelationId, Right, limits};
 use quorate_replication::{BOOKMARK_INTERVAL, Batch, Since, Watch, Watcher};
 use quorate_storage::encode;
-use quorate_wire::{decode_plan, decode_policy, encode_row, v1};
+use quorate_wire::{decode_plan, decode_policy, v1};
 use tokio::time::{Instant, sleep};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::caller::Caller;
 use super::cursor::{Cursor, check_age};
+use super::events::{self, EncodedEvents};
 use super::pool::Held;
 use super::{Frontend, Home, deadline_in};
 
@@ -26,18 +27,21 @@ const OVERHEAD_BYTES: usize = 4 * limits::KIB;
 /// For other watchers to take their events.
 const ROOM_PATIENCE: Duration = Duration::from_secs(2);
 
-/// The open watches, each with when it last had every change.
 #[derive(Default)]
-pub struct Watches(Mutex<(u64, BTreeMap<u64, Instant>)>);
+pub struct Watches {
+    /// The last id, and the open watches, each with when it last had every change.
+    open: Mutex<(u64, BTreeMap<u64, Instant>)>,
+    encoded: EncodedEvents,
+}
 
 impl Watches {
     pub fn count(&self) -> usize {
-        self.0.lock().1.len()
+        self.open.lock().1.len()
     }
 
     /// Of the one that is furthest behind, beyond the time between two bookmarks.
     pub fn lag(&self) -> Duration {
-        let longest = self.0.lock().1.values().min().map(Instant::elapsed);
+        let longest = self.open.lock().1.values().min().map(Instant::elapsed);
         longest.unwrap_or_default().saturating_sub(BOOKMARK_INTERVAL)
     }
 }
@@ -51,7 +55,7 @@ struct Seat {
 impl Seat {
     fn take(frontend: &Arc<Frontend>) -> Result<Self, Failure> {
         let (most, (last_id, open)) =
-            (frontend.network.config.watchers, &mut *frontend.watches.0.lock());
+            (frontend.network.config.watchers, &mut *frontend.watches.open.lock());
         if open.len() >= most {
             let why = format!(
                 "this server has its limit of {most} watchers; close some, use another server, or raise `watchers` under [limits]"
@@ -66,7 +70,11 @@ impl Seat {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.frontend.watches.0.lock().1.remove(&self.id);
+        let watches = &self.frontend.watches;
+        watches.open.lock().1.remove(&self.id);
+        if watches.count() <= 1 {
+            watches.encoded.clear();
+        }
     }
 }
 
@@ -187,11 +195,16 @@ impl Stream {
         // The public encoding spends a few more bytes on each column than the stored one.
         let (overhead, mut bytes) = (32 + 6 * relation.schema.columns().count(), 0);
         response.events.reserve(self.entries.len().min(MESSAGE_BYTES / overhead));
+        let watches = &self.seat.frontend.watches;
+        let shared = (watches.count() > 1).then_some(&watches.encoded);
         while bytes < MESSAGE_BYTES
             && let Some(entry) = self.entries.pop_front()
         {
             bytes += entry.size() + overhead;
-            response.events.push(event(relation, &entry)?);
+            response.events.push(match shared {
+                Some(shared) => shared.share(relation, &entry)?,
+                None => events::encode(relation, &entry)?,
+            });
         }
         if let Some(position) = self.bookmark.take_if(|_| self.entries.is_empty()) {
             let (cluster, given) = (self.home.cluster, server.clock.now());
@@ -233,7 +246,7 @@ impl Stream {
             Source::Copies(watcher) => watcher.next().await,
         }?;
         if is_current {
-            frontend.watches.0.lock().1.insert(self.seat.id, Instant::now());
+            frontend.watches.open.lock().1.insert(self.seat.id, Instant::now());
         }
         if bookmark.is_some() || self.last_batch.is_some() {
             self.last_batch = Some(Instant::now());
@@ -271,16 +284,5 @@ fn find(home: &Home, id: RelationId, name: &str) -> Result<Arc<Relation>, Failur
             Reason::NotReady,
             "this server has not heard of the relation yet; try another",
         ),
-    })
-}
-
-fn event(relation: &Relation, entry: &Entry) -> Result<v1::Event, Failure> {
-    if !entry.record.is_tombstone() {
-        return Ok(v1::Event { row: Some(encode_row(relation, entry)?), deleted: false });
-    }
-    let key = relation.schema.decode_key(&entry.key)?.into_iter().map(Into::into).collect();
-    Ok(v1::Event {
-        row: Some(v1::Row { key, timestamp: entry.record.stamp().0, ..Default::default() }),
-        deleted: true,
     })
 }

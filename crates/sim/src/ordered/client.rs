@@ -7,8 +7,10 @@ use std::time::Duration;
 use quorate_checker::Request;
 use quorate_consensus::{Committed, RequestId, Transaction};
 use quorate_model::{
-    Entry, Failure, Guarantee, Lifetime, Order, Outcome, Query, Reason, Relation, Selector,
+    Entry, Failure, Guarantee, Lifetime, Order, Outcome, Query, Reason, Relation, Rows, Selector,
 };
+use quorate_replication::{Read, RowSource, TraceId};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use super::counters::Fate;
@@ -21,6 +23,23 @@ const KEYS: u64 = 8;
 
 fn reading(request: Request, cells: &Cells) -> Request {
     cells.iter().fold(request, |request, (cell, value)| request.with_read(cell.name(), *value))
+}
+
+/// As a server does it, with the reads of one key gathered.
+async fn read_page(
+    home: &Home,
+    relation: &Arc<Relation>,
+    query: &Query,
+    deadline: Instant,
+) -> Result<Rows, Failure> {
+    if !matches!(&query.selector, Selector::Keys(keys) if keys.len() == 1) {
+        return home.member().read(relation, query, deadline).await;
+    }
+    let (relation, query, (sender, answer)) =
+        (Arc::clone(relation), query.clone(), oneshot::channel());
+    let read = Read { relation, query, policy: None, deadline, trace: false };
+    home.member().start_read(read, TraceId::default(), |page| drop(sender.send(page)));
+    answer.await.expect("every read is answered").map(|(rows, _)| rows)
 }
 
 pub(super) struct Client<'a> {
@@ -263,7 +282,7 @@ impl<'a> Client<'a> {
         let order = query.order;
         let pages = async {
             if !to_the_end {
-                let rows = member.read(relation, &query, called + patience).await?;
+                let rows = read_page(home, relation, &query, called + patience).await?;
                 entries.extend(rows.entries);
                 return Ok((rows.more_after, Instant::now()));
             }

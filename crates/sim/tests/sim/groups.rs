@@ -10,7 +10,7 @@ use quorate_model::{
     RelationSpec, Selector, ServerId, Timestamp, Value,
 };
 use quorate_replication::message::Message;
-use quorate_replication::{Read, Server, Settings, TraceId, Write};
+use quorate_replication::{Read, RowSource, Server, Settings, TraceId, Write};
 use quorate_sim::dice::Dice;
 use quorate_sim::paused;
 use quorate_sim::scenario::{Scenario, spec};

@@ -39,6 +39,7 @@ pub(super) struct Buffer {
     whole: AtomicU32,
     bytes: AtomicUsize,
     journal_bytes: AtomicUsize,
+    longest_value: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -76,7 +77,9 @@ impl Buffer {
         let mut contents = self.contents.write();
         let (commit, mut bytes) = (contents.commits.len() as u32, COMMIT_OVERHEAD_BYTES);
         contents.commits.push(packed.clone());
+        let mut longest_value = 0;
         for place in packed.places() {
+            longest_value = longest_value.max(place.value.as_ref().map_or(0, Range::len));
             if let Some(range) = packed.removed_range(&place) {
                 let (version, start) = (contents.versions.len() as u32, place.start as u32);
                 contents.removals.push((range, version));
@@ -99,6 +102,7 @@ impl Buffer {
             }
         }
         self.bytes.fetch_add(bytes + packed.0.len(), SeqCst);
+        self.longest_value.fetch_max(longest_value, SeqCst);
         self.journal_bytes.fetch_add(packed.0.len(), SeqCst);
         self.whole.store(contents.versions.len() as u32, SeqCst);
     }
@@ -106,6 +110,10 @@ impl Buffer {
     /// What it takes in memory, which is more than its journal takes on the disk.
     pub fn bytes(&self) -> usize {
         self.bytes.load(SeqCst)
+    }
+
+    pub fn longest_value(&self) -> usize {
+        self.longest_value.load(SeqCst)
     }
 
     pub fn freeze(self: &Arc<Self>) -> Frozen {

@@ -10,19 +10,21 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use parking_lot::MutexGuard;
 use quorate_model::limits::MIB;
 use quorate_model::{KeyRange, Order};
 
 use super::compaction::{self, CALM_RUNS};
 use super::error::unless_it_panics;
 use super::journal::Journal;
+use super::lookup::Lookups;
 use super::on_disk::Lock;
 use super::reclaim::Reclaimer;
 use super::scrub::Scrub;
 use super::store::{State, Store};
 use super::view::Layers;
 use super::witness::Witness;
-use super::{Engine, Packed, Pairs, Pinned, StoreError, View, flush};
+use super::{Engine, Packed, Pairs, Pinned, StoreError, Values, View, flush};
 
 /// With this many runs in the first level, no buffer is flushed until some have been merged.
 const MOST_RUNS: usize = 30;
@@ -126,8 +128,10 @@ fn keep_up(store: &Store) -> Result<(), StoreError> {
         store.check()?;
         store.size_reserve();
         let before = store.version().commits;
+        let upkeep = store.upkeep.lock();
         let results =
             [compaction::step(store), reclaimer.step(store), scrub.step(store).map(|()| false)];
+        MutexGuard::unlock_fair(upkeep);
         let mut failures = results.iter().filter_map(|result| result.as_ref().err());
         failures.find(|why| !why.passes()).cloned().map_or(Ok(()), Err)?;
         store.state.lock().compaction_obstacle = results[0].clone().err();
@@ -234,6 +238,11 @@ fn note(store: &Store, error: &StoreError) {
 impl View for LayeredView {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
         self.layers.get(key).inspect_err(|error| note(&self.store, error))
+    }
+
+    fn get_each<'a>(&'a self, keys: &'a [Bytes]) -> Values<'a> {
+        let values = Lookups::new(&self.layers, keys);
+        Box::new(values.map(|value| value.inspect_err(|error| note(&self.store, error))))
     }
 
     fn scan(&self, range: &KeyRange, order: Order) -> Pairs {

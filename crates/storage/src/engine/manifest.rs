@@ -44,6 +44,8 @@ pub(super) struct Extras {
     pub commits: u64,
     pub next_table: u64,
     pub removals: Vec<Removal>,
+    /// The value tables, by their flush.
+    pub values: Vec<(u64, Vec<Listed>)>,
 }
 
 pub(super) struct Manifest {

@@ -1,13 +1,17 @@
 //! An ordered, durable map of bytes.
 
+mod block_index;
 mod buffer;
 mod compaction;
 mod error;
 mod flush;
+mod gaps;
 mod in_memory;
 mod journal;
 mod layered;
+mod lookup;
 mod manifest;
+mod merge;
 mod on_disk;
 mod packed;
 mod reclaim;
@@ -37,9 +41,16 @@ pub type Batch = Vec<(Bytes, Option<Bytes>)>;
 
 pub type Pairs = Box<dyn Iterator<Item = Result<(Bytes, Bytes), StoreError>>>;
 
+pub type Values<'a> = Box<dyn Iterator<Item = Result<Option<Bytes>, StoreError>> + 'a>;
+
 /// The map as it was between two commits.
 pub trait View: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError>;
+
+    /// The keys' values in their order, which is quicker than one at a time. It holds only one in memory.
+    fn get_each<'a>(&'a self, keys: &'a [Bytes]) -> Values<'a> {
+        Box::new(keys.iter().map(|key| self.get(key)))
+    }
 
     fn scan(&self, range: &KeyRange, order: Order) -> Pairs;
 

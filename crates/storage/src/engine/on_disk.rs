@@ -142,6 +142,7 @@ impl Disk for FileDisk {
             space: Arc::clone(&self.space),
             buffer_limit_bytes,
             commits: journal.commits().into(),
+            upkeep: Mutex::new(()),
             journal: Mutex::new(journal),
             manifest: Mutex::new(manifest),
             state: Mutex::new(State {

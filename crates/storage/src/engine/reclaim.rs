@@ -13,9 +13,10 @@ use quorate_model::KeyRange;
 use quorate_model::limits::KIB;
 
 use super::StoreError;
+use super::lookup::find;
 use super::store::Store;
 use super::table::Table;
-use super::version::{Removal, find, latest};
+use super::version::{LEVELS, Removal, latest};
 use super::view::Layers;
 
 const LEAST_DEAD_BYTES: u64 = 128 * KIB as u64;
@@ -40,15 +41,17 @@ pub(super) struct Reclaimer {
 struct Place<'a> {
     layers: &'a Layers,
     level: usize,
-    /// Among all runs.
-    run: usize,
+    /// Among all runs. A value table is in none.
+    run: Option<usize>,
     table: &'a Arc<Table>,
 }
 
 fn places(layers: &Layers) -> impl Iterator<Item = Place<'_>> {
     let levels = layers.version.levels.iter().enumerate();
     let runs = levels.flat_map(|(level, runs)| runs.iter().map(move |run| (level, run)));
-    runs.enumerate().flat_map(move |(run, (level, tables))| {
+    let runs = runs.enumerate().map(|(run, (level, tables))| (level, Some(run), tables));
+    let values = layers.version.values.values().map(|tables| (LEVELS - 1, None, tables));
+    runs.chain(values).flat_map(move |(level, run, tables)| {
         tables.iter().map(move |table| Place { layers, level, run, table })
     })
 }
@@ -56,10 +59,15 @@ fn places(layers: &Layers) -> impl Iterator<Item = Place<'_>> {
 impl Place<'_> {
     fn is_dead(&self, item: &InternalValue) -> Result<bool, StoreError> {
         let (version, key) = (&self.layers.version, &item.key.user_key);
-        Ok(version.is_removed(item)
-            || self.layers.buffered(key).is_some()
-            || find(version.runs().take(self.run), key)?.is_some()
-            || (item.is_tombstone() && find(version.runs().skip(self.run + 1), key)?.is_none()))
+        if version.is_removed(item) || self.layers.buffered(key).is_some() {
+            return Ok(true);
+        }
+        let Some(run) = self.run else {
+            let newest = find(version.runs(), key)?;
+            return Ok(newest.is_none_or(|newest| newest.key.seqno != item.key.seqno));
+        };
+        Ok(find(version.runs().take(run), key)?.is_some()
+            || (item.is_tombstone() && find(version.runs().skip(run + 1), key)?.is_none()))
     }
 
     fn dead_bytes(&self) -> Result<u64, StoreError> {
@@ -133,6 +141,7 @@ impl Reclaimer {
         // any does, before the deletes have used up the reserve.
         let parts = match (store.space.is_tight(), worthwhile) {
             (true, _) => 64,
+            (false, true) if busy => 3,
             (false, true) => 8,
             (false, false) => 2,
         };
@@ -160,7 +169,7 @@ pub(super) fn rewrite(
     let live = latest(vec![table.scan()]).filter_map(|item| {
         item.and_then(|item| Ok((!place.is_dead(&item)?).then_some(item))).transpose()
     });
-    let written = store.write_tables(live, place.level, table.is_compressed())?;
+    let written = store.write_tables(live, place.level, std::slice::from_ref(table))?;
     store.install(|version| version.replace(std::slice::from_ref(table), &written))
 }
 

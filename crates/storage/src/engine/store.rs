@@ -11,10 +11,11 @@ use quorate_model::limits::MIB;
 
 use super::StoreError;
 use super::buffer::Buffer;
+use super::compaction::FIRST_LEVEL_BUFFERS;
 use super::journal::Journal;
 use super::manifest::{Manifest, Unwritten};
 use super::space::Space;
-use super::table::{Shape, Table, Tables};
+use super::table::{Compression, Shape, Table, Tables};
 use super::version::Version;
 use super::view::Layers;
 
@@ -22,6 +23,7 @@ use super::view::Layers;
 const TABLES: u64 = 32;
 const SMALLEST_TABLE_BYTES: u64 = 4 * MIB as u64;
 const LARGEST_TABLE_BYTES: u64 = 64 * MIB as u64;
+const LARGEST_STRETCH_BYTES: u64 = MIB as u64 / 2;
 
 /// The locks are taken in the order of the fields.
 pub(super) struct Store {
@@ -29,6 +31,8 @@ pub(super) struct Store {
     pub tables: Arc<Tables>,
     pub space: Arc<Space>,
     pub buffer_limit_bytes: usize,
+    /// Held by whoever moves or rewrites tables.
+    pub upkeep: Mutex<()>,
     pub journal: Mutex<Journal>,
     pub manifest: Mutex<Manifest>,
     pub state: Mutex<State>,
@@ -97,6 +101,11 @@ impl Store {
         (self.state.lock().table_bytes / TABLES).clamp(smallest, LARGEST_TABLE_BYTES)
     }
 
+    /// The least that is worth tables of its own.
+    pub fn stretch_bytes(&self) -> u64 {
+        LARGEST_STRETCH_BYTES.min(self.buffer_limit_bytes as u64 / 8)
+    }
+
     /// The least that a compaction takes is a table and the one beneath it.
     pub fn size_reserve(&self) {
         let stored = self.state.lock().disk_bytes();
@@ -157,14 +166,24 @@ impl Store {
         Ok(())
     }
 
-    /// It ends as soon as the store has failed or is closed.
+    /// They take no more room than those that they replace. It ends as soon as the store has failed or is closed.
     pub fn write_tables(
         &self,
         items: impl Iterator<Item = Result<lsm_tree::InternalValue, StoreError>>,
         level: usize,
-        compressed: bool,
+        replaced: &[Arc<Table>],
     ) -> Result<Vec<Arc<Table>>, StoreError> {
-        let shape = Shape { level, compressed, bytes: self.table_bytes() };
+        // In a small store, and in the first level, rows are soon written again.
+        let lasting_bytes = FIRST_LEVEL_BUFFERS * self.buffer_limit_bytes as u64;
+        let compression = if replaced.iter().any(|table| table.is_compressed()) {
+            Compression::Always
+        } else if level > 0 && self.state.lock().table_bytes > lasting_bytes {
+            Compression::IfItPays
+        } else {
+            Compression::Never
+        };
+        let group_bytes = if level > 0 { self.stretch_bytes() } else { u64::MAX };
+        let shape = Shape { level, compression, bytes: self.table_bytes(), group_bytes };
         self.tables.write(items.map(|item| self.check().and(item)), shape).inspect_err(|why| {
             if *why == StoreError::Full {
                 self.space.note_refusal();

@@ -1,22 +1,29 @@
 //! The sorted files that hold all but the latest commits. Their format and their code are lsm-tree's.
 
-use std::fs;
 use std::iter::Peekable;
 use std::ops::Bound;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
+use std::{fs, io};
 
-use lsm_tree::table::Writer;
+use lsm_tree::table::block::BlockType;
 use lsm_tree::table::filter::BloomConstructionPolicy::BitsPerKey;
+use lsm_tree::table::{Block, Writer};
 use lsm_tree::{Cache, Checksum, CompressionType, DescriptorTable, InternalValue, Slice};
 use quorate_model::KeyRange;
 
+use super::block_index::BlockIndex;
 use super::error::unless_it_panics;
 use super::manifest::Listed;
 use super::sample::Sample;
 use super::version::LEVELS;
 use super::{StoreError, numbered};
+
+/// Keys that share so many bytes are a group. For a node those are the rows of one shard.
+const GROUP_PREFIX_BYTES: usize = 7;
+/// What is compressed to see whether that pays.
+const SAMPLE_BYTES: usize = 16 << 10;
 
 /// In key order, and the newer of two for one key first.
 pub(super) type Items = Box<dyn Iterator<Item = lsm_tree::Result<InternalValue>>>;
@@ -24,8 +31,8 @@ pub(super) type Items = Box<dyn Iterator<Item = lsm_tree::Result<InternalValue>>
 /// The directory of a store's tables, and what they share.
 pub(super) struct Tables {
     directory: PathBuf,
-    cache: Arc<Cache>,
-    descriptors: Arc<DescriptorTable>,
+    pub cache: Arc<Cache>,
+    pub descriptors: Arc<DescriptorTable>,
     /// Keys that begin with this byte share no table with others.
     apart: Option<u8>,
     pub next_id: AtomicU64,
@@ -36,18 +43,57 @@ pub(super) struct Tables {
 /// Its file goes when it does, unless the manifest lists it.
 pub(super) struct Table {
     pub inner: lsm_tree::Table,
+    pub index: BlockIndex,
     pub listed: AtomicBool,
     pub samples: OnceLock<Vec<Sample>>,
-    owner: Arc<Tables>,
+    pub owner: Arc<Tables>,
 }
 
 /// How a table is laid out.
 #[derive(Clone, Copy)]
 pub(super) struct Shape {
     pub level: usize,
-    pub compressed: bool,
+    pub compression: Compression,
     /// It ends at the entry that takes it past this.
     pub bytes: u64,
+    /// It also ends with a group of keys that has this much, so that the group can grow beside it.
+    pub group_bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Compression {
+    Never,
+    /// If its first values shrink by a quarter.
+    IfItPays,
+    Always,
+}
+
+/// The last keys that were written, as far as they begin alike.
+#[derive(Default)]
+struct Group {
+    prefix: Vec<u8>,
+    bytes: u64,
+}
+
+impl Group {
+    fn has(&self, key: &[u8]) -> bool {
+        self.prefix == key[..key.len().min(GROUP_PREFIX_BYTES)]
+    }
+
+    fn add(&mut self, key: &[u8], bytes: u64) {
+        if !self.has(key) {
+            *self = Self { prefix: key[..key.len().min(GROUP_PREFIX_BYTES)].to_vec(), bytes: 0 };
+        }
+        self.bytes += bytes;
+    }
+}
+
+fn compression_pays(items: &[InternalValue]) -> bool {
+    let values: Vec<u8> =
+        items.iter().flat_map(|item| &*item.value).copied().take(SAMPLE_BYTES).collect();
+    let written =
+        Block::write_into(&mut io::sink(), &values, BlockType::Data, CompressionType::Lz4);
+    written.is_ok_and(|header| 4 * header.data_length <= 3 * header.uncompressed_length)
 }
 
 impl Tables {
@@ -71,25 +117,24 @@ impl Tables {
         self.directory.join(id.to_string())
     }
 
-    /// A write of a new key asks every filter, so those stay in memory. So do the first level's indexes.
+    /// A filter that is in one piece stays in memory. Indexes, and the other filters, go through the cache.
     fn load(
         self: &Arc<Self>,
         (id, checksum): Listed,
-        level: usize,
         listed: bool,
     ) -> lsm_tree::Result<Arc<Table>> {
         let (cache, descriptors) = (Arc::clone(&self.cache), Some(Arc::clone(&self.descriptors)));
         let (path, checksum) = (self.path(id), Checksum::from_raw(checksum));
         let inner =
-            lsm_tree::Table::recover(path, checksum, 0, 0, cache, descriptors, true, level == 0)?;
-        let (listed, owner) = (listed.into(), Arc::clone(self));
-        Ok(Arc::new(Table { inner, listed, samples: OnceLock::new(), owner }))
+            lsm_tree::Table::recover(path, checksum, 0, 0, cache, descriptors, true, false)?;
+        let (index, listed, owner) = (BlockIndex::read(&inner)?, listed.into(), Arc::clone(self));
+        Ok(Arc::new(Table { inner, index, listed, samples: OnceLock::new(), owner }))
     }
 
-    pub fn open(self: &Arc<Self>, listed: Listed, level: usize) -> Result<Arc<Table>, StoreError> {
+    pub fn open(self: &Arc<Self>, listed: Listed) -> Result<Arc<Table>, StoreError> {
         let damaged = |why: &str| StoreError::Damaged(format!("table {}: {why}", listed.0));
         // lsm-tree trusts some of what it reads, and damage there makes it panic.
-        let table = unless_it_panics(|| self.load(listed, level, true));
+        let table = unless_it_panics(|| self.load(listed, true));
         match table.map_err(|_| damaged("it makes no sense"))?.map_err(StoreError::reading) {
             Ok(table) if table.id() != listed.0 => Err(damaged("its file is another table's")),
             Err(StoreError::Damaged(why)) => Err(damaged(&why)),
@@ -115,12 +160,13 @@ impl Tables {
         shape: Shape,
     ) -> Result<Vec<Arc<Table>>, StoreError> {
         let (mut items, mut run) = (items.peekable(), Vec::new());
+        let mut group = Group::default();
         while let Some(first) = items.peek() {
             first.as_ref().map_err(StoreError::clone)?;
             let id = std::iter::repeat_with(|| self.next_id.fetch_add(1, SeqCst))
                 .find(|&id| self.path(id).symlink_metadata().is_err())
                 .expect("the search has no end");
-            let table = self.write_one(id, &mut items, shape).inspect_err(|_| {
+            let table = self.write_one(id, &mut items, &mut group, shape).inspect_err(|_| {
                 if !self.disowned.load(SeqCst) {
                     fs::remove_file(self.path(id)).ok();
                 }
@@ -134,33 +180,55 @@ impl Tables {
         self: &Arc<Self>,
         id: u64,
         items: &mut Peekable<impl Iterator<Item = Result<InternalValue, StoreError>>>,
-        Shape { level, compressed, bytes }: Shape,
+        group: &mut Group,
+        Shape { level, compression, bytes, group_bytes }: Shape,
     ) -> Result<Arc<Table>, StoreError> {
         assert!(level < LEVELS);
-        let compression = if compressed { CompressionType::Lz4 } else { CompressionType::None };
+        let is_apart = |key: &[u8]| key.first() == self.apart.as_ref();
+        let apart = matches!(items.peek(), Some(Ok(item)) if is_apart(&item.key.user_key));
+        let mut written = 0;
+        let mut own = std::iter::from_fn(|| {
+            let belongs = |key: &[u8]| {
+                written < bytes
+                    && is_apart(key) == apart
+                    && (group.bytes < group_bytes || group.has(key))
+            };
+            let item = items.next_if(|item| {
+                written == 0 || !item.as_ref().is_ok_and(|item| !belongs(&item.key.user_key))
+            })?;
+            Some(item.inspect(|item| {
+                let size = (item.key.user_key.len() + item.value.len() + 8) as u64;
+                group.add(&item.key.user_key, size);
+                written += size;
+            }))
+        });
+
+        let (mut first, mut first_bytes) = (Vec::new(), 0);
+        while first_bytes < SAMPLE_BYTES
+            && let Some(item) = own.next().transpose()?
+        {
+            first_bytes += item.key.user_key.len() + item.value.len();
+            first.push(item);
+        }
+        let compression = match compression {
+            Compression::Always => CompressionType::Lz4,
+            Compression::IfItPays if compression_pays(&first) => CompressionType::Lz4,
+            _ => CompressionType::None,
+        };
         let writer = Writer::new(self.path(id), id, level as u8).map_err(StoreError::writing)?;
-        let writer = writer.use_data_block_compression(compression);
-        // The first level has the most runs, and so the finest filters. Below it, indexes come in
-        // small blocks through the cache.
+        let writer = writer.use_data_block_compression(compression).use_partitioned_index();
+        // The first level has the most runs, and so the finest filters. It is also bounded.
         let mut writer = match level {
             0 => writer.use_bloom_policy(BitsPerKey(16.0)),
-            _ => writer.use_bloom_policy(BitsPerKey(10.0)).use_partitioned_index(),
+            _ => writer.use_bloom_policy(BitsPerKey(10.0)).use_partitioned_filter(),
         };
-
-        let is_apart = |item: &Result<InternalValue, StoreError>| {
-            item.as_ref().is_ok_and(|item| item.key.user_key.first() == self.apart.as_ref())
-        };
-        let (mut written, apart) = (0, items.peek().is_some_and(is_apart));
-        while let Some(item) =
-            items.next_if(|item| written < bytes && is_apart(item) == apart).transpose()?
-        {
-            written += (item.key.user_key.len() + item.value.len() + 8) as u64;
-            writer.write(item).map_err(StoreError::writing)?;
+        for item in first.into_iter().map(Ok).chain(own) {
+            writer.write(item?).map_err(StoreError::writing)?;
         }
 
         let finished = writer.finish().map_err(StoreError::writing)?;
         let (_, checksum) = finished.expect("a table is begun only for an item");
-        self.load((id, checksum.into_u128()), level, false).map_err(StoreError::writing)
+        self.load((id, checksum.into_u128()), false).map_err(StoreError::writing)
     }
 }
 
@@ -195,6 +263,23 @@ impl Table {
 
     pub fn is_compressed(&self) -> bool {
         self.inner.metadata.data_block_compression != CompressionType::None
+    }
+
+    /// Whether it is laid out for the levels beneath the first.
+    pub fn is_deep(&self) -> bool {
+        self.inner.regions.filter_tli.is_some()
+    }
+
+    pub fn overlaps(&self, first: &[u8], last: &[u8]) -> bool {
+        self.first() <= last && first <= self.last()
+    }
+
+    pub fn has_key_between(&self, first: &[u8], last: &[u8]) -> Result<bool, StoreError> {
+        let mut between = self
+            .overlaps(first, last)
+            .then(|| self.inner.range(Slice::from(first)..=Slice::from(last)));
+        let found = between.as_mut().and_then(Iterator::next).transpose();
+        found.map(|item| item.is_some()).map_err(StoreError::reading)
     }
 
     pub fn lies_within(&self, range: &KeyRange) -> bool {

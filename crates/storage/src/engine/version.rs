@@ -4,26 +4,27 @@
 //! and every other level at most one. A run hides all that come after it. A version keeps only its
 //! own tables on the disk, so one that lives long holds no more than the store did when it was made.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use lsm_tree::merge::Merger;
-use lsm_tree::table::filter::standard_bloom::Builder as Filter;
-use lsm_tree::{InternalValue, SeqNo};
+use lsm_tree::{InternalValue, SeqNo, ValueType};
 use quorate_model::{KeyRange, Order};
 use serde::{Deserialize, Serialize};
 
-use super::manifest::{Extras, Listing};
+use super::StoreError;
+use super::lookup::find;
+use super::manifest::{Extras, Listed, Listing};
 use super::table::{Items, Table, Tables};
 use super::view::overlay;
-use super::{Pairs, StoreError};
 
 pub(super) const LEVELS: usize = 7;
 /// Format 1 kept the number of the last commit in the tables, under this key.
 const COMMITS_KEY: &[u8] = b"\0commits";
 
 pub(super) type Run = Arc<[Arc<Table>]>;
-type Latest = Box<dyn Iterator<Item = Result<InternalValue, StoreError>>>;
+pub(super) type Latest = Box<dyn Iterator<Item = Result<InternalValue, StoreError>>>;
 
 /// Hides a range of keys in the flushes before one. Stored, so its fields are a format.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -35,6 +36,8 @@ pub(super) struct Removal {
 #[derive(Clone, Default)]
 pub(super) struct Version {
     pub levels: [Vec<Run>; LEVELS],
+    /// The [value tables](super::flush), by their flush.
+    pub values: BTreeMap<SeqNo, Run>,
     pub removals: Vec<Removal>,
     /// The number of the last commit that the tables hold.
     pub commits: u64,
@@ -43,13 +46,15 @@ pub(super) struct Version {
 impl Version {
     pub fn open(listing: Listing, tables: &Arc<Tables>) -> Result<Self, StoreError> {
         let mut version = Self::default();
+        let open = |run: Vec<Listed>| -> Result<Run, _> {
+            run.into_iter().map(|own| tables.open(own)).collect()
+        };
         // Runs that overlap belong to the first level, and so does all that is newer.
         let last_uneven = listing.levels.iter().rposition(|runs| runs.len() > 1).unwrap_or(0);
         for (level, runs) in listing.levels.into_iter().enumerate() {
             for run in runs {
-                let run = run.into_iter().map(|listed| tables.open(listed, level));
                 let level = if level <= last_uneven { 0 } else { level };
-                version.levels[level].push(run.collect::<Result<_, _>>()?);
+                version.levels[level].push(open(run)?);
             }
         }
         let extras = match listing.extras {
@@ -58,9 +63,12 @@ impl Version {
                 let count = find(version.runs(), COMMITS_KEY)?;
                 let commits = count.map_or(Ok(0), |item| crate::decode(&item.value))?;
                 let next_table = version.tables().map(|table| table.id() + 1).max().unwrap_or(0);
-                Extras { commits, next_table, removals: Vec::new() }
+                Extras { commits, next_table, ..Extras::default() }
             }
         };
+        for (seqno, run) in extras.values {
+            version.values.insert(seqno, open(run)?);
+        }
         tables.next_id.store(extras.next_table, std::sync::atomic::Ordering::SeqCst);
         Ok(Self { removals: extras.removals, commits: extras.commits, ..version })
     }
@@ -73,6 +81,7 @@ impl Version {
                 commits: self.commits,
                 next_table,
                 removals: self.removals.clone(),
+                values: self.values.iter().map(|(seqno, run)| (*seqno, listed(run))).collect(),
             }),
         }
     }
@@ -82,12 +91,18 @@ impl Version {
         self.levels.iter().flatten()
     }
 
+    /// The value tables too.
     pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
-        self.runs().flat_map(|run| run.iter())
+        self.runs().chain(self.values.values()).flat_map(|run| run.iter())
+    }
+
+    /// For a level after the first.
+    pub fn tables_of(&self, level: usize) -> &[Arc<Table>] {
+        self.levels[level].first().map_or(&[], |run| run)
     }
 
     pub fn bytes(&self) -> u64 {
-        self.tables().map(|table| table.file_bytes()).sum()
+        bytes(self.tables())
     }
 
     /// The number for the next flush, which is above all that came before.
@@ -104,13 +119,13 @@ impl Version {
     /// Takes tables out, and puts others into the run of the first of them.
     pub fn replace(&mut self, gone: &[Arc<Table>], new: &[Arc<Table>]) {
         let among = |tables: &[Arc<Table>], one: &Table| tables.iter().any(|t| t.id() == one.id());
-        for runs in &mut self.levels {
-            for run in runs.iter_mut().filter(|run| run.iter().any(|table| among(gone, table))) {
-                let kept = run.iter().filter(|table| !among(gone, table));
-                *run = sorted(kept.chain(new.iter().filter(|_| among(run, &gone[0]))));
-            }
-            runs.retain(|run| !run.is_empty());
+        let runs = self.levels.iter_mut().flatten().chain(self.values.values_mut());
+        for run in runs.filter(|run| run.iter().any(|table| among(gone, table))) {
+            let kept = run.iter().filter(|table| !among(gone, table));
+            *run = sorted(kept.chain(new.iter().filter(|_| among(run, &gone[0]))));
         }
+        self.levels.iter_mut().for_each(|runs| runs.retain(|run| !run.is_empty()));
+        self.values.retain(|_, run| !run.is_empty());
     }
 
     /// Adds tables to a level after the first, in which they overlap none.
@@ -128,12 +143,28 @@ impl Version {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
-        let found = find(self.runs(), key)?;
-        let live = found.filter(|item| !item.is_tombstone() && !self.is_removed(item));
-        Ok(live.map(|item| item.value.into()))
+        self.live_value(find(self.runs(), key)?)
     }
 
-    pub fn scan(self: Arc<Self>, range: &KeyRange, order: Order) -> Pairs {
+    /// Of a key's newest entry.
+    pub fn live_value(&self, found: Option<InternalValue>) -> Result<Option<Bytes>, StoreError> {
+        let live = found.filter(|item| !item.is_tombstone() && !self.is_removed(item));
+        live.map(|item| self.value_of(item).map(|(_, value)| value)).transpose()
+    }
+
+    /// Follows a pointer. Its value may be gone if a buffer hides it.
+    pub fn value_of(&self, item: InternalValue) -> Result<(Bytes, Bytes), StoreError> {
+        let InternalValue { key, mut value } = item;
+        if key.value_type == ValueType::Indirection {
+            let found = find(self.values.get(&key.seqno).into_iter(), &key.user_key)?;
+            value =
+                found.ok_or_else(|| StoreError::Damaged("a large value is missing".into()))?.value;
+        }
+        Ok((key.user_key.into(), value.into()))
+    }
+
+    /// The live entries, with their pointers not followed.
+    pub fn scan(self: Arc<Self>, range: &KeyRange, order: Order) -> Latest {
         let of_run = |run: &Run| {
             let (run, range) = (Arc::clone(run), range.clone());
             let first = run.partition_point(|table| table.last() < &range.start[..]);
@@ -149,11 +180,14 @@ impl Version {
                 Box::new(overlay(newer, latest_backward(run), order, |item| &item.key.user_key))
             }),
         };
-        let items = items.filter(move |item| {
+        Box::new(items.filter(move |item| {
             !item.as_ref().is_ok_and(|item| item.is_tombstone() || self.is_removed(item))
-        });
-        Box::new(items.map(|item| item.map(|item| (item.key.user_key.into(), item.value.into()))))
+        }))
     }
+}
+
+pub(super) fn bytes<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> u64 {
+    tables.into_iter().map(|table| table.file_bytes()).sum()
 }
 
 fn sorted<'a>(tables: impl Iterator<Item = &'a Arc<Table>>) -> Run {
@@ -170,20 +204,6 @@ pub(super) fn overlapping<'a>(
 ) -> &'a [Arc<Table>] {
     let rest = &run[run.partition_point(|table| table.last() < first)..];
     &rest[..rest.partition_point(|table| table.first() <= last)]
-}
-
-/// The first entry for a key in some runs, be it a tombstone.
-pub(super) fn find<'a>(
-    runs: impl Iterator<Item = &'a Run>,
-    key: &[u8],
-) -> Result<Option<InternalValue>, StoreError> {
-    let hash = Filter::get_hash(key);
-    for table in runs.flat_map(|run| overlapping(run, key, key)) {
-        if let Some(item) = table.inner.get(key, SeqNo::MAX, hash).map_err(StoreError::reading)? {
-            return Ok(Some(item));
-        }
-    }
-    Ok(None)
 }
 
 /// Merges runs, and gives the newest entry for each key.

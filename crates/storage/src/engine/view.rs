@@ -4,11 +4,12 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use lsm_tree::{InternalValue, SeqNo, ValueType};
 use quorate_model::{KeyRange, Order};
 
+use super::StoreError;
 use super::buffer::{Change, Frozen};
 use super::version::Version;
-use super::{Pairs, StoreError};
 
 /// Each layer hides those after it.
 pub(super) struct Layers {
@@ -32,24 +33,32 @@ impl Layers {
         self.buffered(key).map_or_else(|| self.version.get(key), Ok)
     }
 
-    pub fn scan(&self, range: &KeyRange, order: Order) -> Pairs {
+    pub fn scan(
+        &self,
+        range: &KeyRange,
+        order: Order,
+    ) -> impl Iterator<Item = Result<(Bytes, Bytes), StoreError>> + use<> {
         let buffers = self.sealed.iter().chain([&self.active]);
-        buffers.fold(Arc::clone(&self.version).scan(range, order), |older, buffer| {
+        let live = buffers.fold(Arc::clone(&self.version).scan(range, order), |older, buffer| {
             let removed = buffer.removed_ranges();
             let is_removed = move |key: &[u8]| removed.iter().any(|range| range.contains(key));
-            let older =
-                older.filter(move |pair| !pair.as_ref().is_ok_and(|(key, _)| is_removed(key)));
-            let older = older.map(|pair| pair.map(|(key, value)| (key, Some(value))));
-            let changes = overlay(
-                buffer.clone().scan(range, order).map(Ok),
-                older,
-                order,
-                |(key, _): &Change| key,
-            );
-            Box::new(changes.filter_map(|change| {
-                change.map(|(key, value)| value.map(|value| (key, value))).transpose()
-            }))
-        })
+            let older = older.filter(move |item| {
+                !item.as_ref().is_ok_and(|item| is_removed(&item.key.user_key))
+            });
+            let newer = buffer.clone().scan(range, order).map(|change| Ok(entry(change, 0)));
+            let items = overlay(newer, older, order, |item| &item.key.user_key);
+            Box::new(items.filter(|item| !item.as_ref().is_ok_and(InternalValue::is_tombstone)))
+        });
+        let version = Arc::clone(&self.version);
+        live.map(move |item| version.value_of(item?))
+    }
+}
+
+/// A change as a table has it.
+pub(super) fn entry((key, value): Change, seqno: SeqNo) -> InternalValue {
+    match value {
+        Some(value) => InternalValue::from_components(key, value, seqno, ValueType::Value),
+        None => InternalValue::new_tombstone(key, seqno),
     }
 }
 

@@ -118,10 +118,16 @@ impl Cache {
         Self(Mutex::new(Inner { slots, changes: Box::new([0; STRIPES]), offers: 0 }))
     }
 
-    pub fn get(&self, key: &[u8]) -> Result<Record, Miss> {
+    pub fn get(&self, key: &[u8]) -> Option<Record> {
+        let hash = xxh3_64(key);
+        self.0.lock().slots.get(&hash)?.record_of(key)
+    }
+
+    /// `None` if it seems to have the key.
+    pub fn miss(&self, key: &[u8]) -> Option<Miss> {
         let (hash, inner) = (xxh3_64(key), self.0.lock());
-        let record = inner.slots.get(&hash).and_then(|slot| slot.record_of(key));
-        record.ok_or_else(|| Miss(inner.changes[stripe(hash)]))
+        let is_cached = inner.slots.peek(&hash).is_some();
+        (!is_cached).then(|| Miss(inner.changes[stripe(hash)]))
     }
 
     /// Adds a record that was read from a view taken after the miss.
@@ -163,12 +169,12 @@ mod tests {
     fn no_older_record_outlives_a_change() {
         let (cache, old) = (Cache::new(4096), Record::tombstone(Timestamp(1)));
         let too_large = Record::try_from(Bytes::from(vec![1; 8192])).unwrap();
-        let Err(overtaken) = cache.get(b"k") else { panic!("the cache starts empty") };
+        let overtaken = cache.miss(b"k").expect("the cache starts empty");
         cache.publish([(&b"k"[..], Some(&old))].into_iter());
-        assert_eq!(cache.get(b"k").ok(), Some(old.clone()));
+        assert_eq!(cache.get(b"k"), Some(old.clone()));
         cache.publish([(&b"k"[..], Some(&too_large))].into_iter());
         cache.fill(b"k", &old, &overtaken);
-        assert!(cache.get(b"k").is_err());
+        assert!(cache.get(b"k").is_none());
     }
 
     #[test]
@@ -179,7 +185,7 @@ mod tests {
             // Records of another length can't be overwritten in place.
             let record = Record::expiring(&vec![0; stamp], Timestamp(stamp as u64), Micros(1));
             cache.publish([(&key[..], Some(&record))].into_iter());
-            cache.get(&key).ok().inspect(|cached| assert_eq!(*cached, record)).is_some()
+            cache.get(&key).inspect(|cached| assert_eq!(*cached, record)).is_some()
         };
         let taken = keys.clone().filter(|&key| write(key, 1)).count();
         assert!((700..1500).contains(&taken), "{taken}");

@@ -173,7 +173,7 @@ impl<'a> Item<'a> {
         settled: &mut Option<Box<dyn View>>,
         sealed: Timestamp,
     ) -> Result<Option<Record>, Stop> {
-        if let Ok(record) = shared.cache.get(self.stored_key) {
+        if let Some(record) = shared.cache.get(self.stored_key) {
             return Ok(Some(record));
         }
         let view = match settled {

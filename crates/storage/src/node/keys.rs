@@ -84,6 +84,13 @@ pub(super) fn get(view: &dyn View, stored: &[u8]) -> Result<Option<Record>, Stor
     view.get(stored)?.map(record).transpose()
 }
 
+pub(super) fn get_each<'a>(
+    view: &'a dyn View,
+    stored: &'a [Bytes],
+) -> impl Iterator<Item = Result<Option<Record>, StoreError>> {
+    view.get_each(stored).map(|found| found?.map(record).transpose())
+}
+
 /// The records in a range of stored keys, under their stored keys.
 pub(super) fn records(
     view: &dyn View,

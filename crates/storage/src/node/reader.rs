@@ -1,11 +1,12 @@
 //! A node's answers to reads: the paper's `HandleLocally(read)` at one replica.
 
+mod get;
 mod ordered;
 
 use std::sync::Arc;
 
 use quorate_model::predicate::Filter;
-use quorate_model::{Entry, Key, KeyRange, Order, Page, Record, ShardId, limits};
+use quorate_model::{Entry, Key, KeyRange, Order, Page, ShardId, limits};
 
 use super::audit::Audit;
 use super::changes::{self, ChangeHistory};
@@ -134,16 +135,22 @@ fn read(
         Op::Floors => Answer::Floors(floors, session),
         Op::Progress => Answer::Progress(shared.state.read().progress(shard)),
         Op::Get { keys, bytes } => {
-            let found = get_page(keys, *bytes, |key| get(shared, shard, key, reach))?;
+            let found = get::with_records(shared, (shard, keys), reach, |found| {
+                get::page(keys, *bytes, found)
+            })?;
             let Some(found) = found else { return Ok(None) };
             Answer::Page(Page { sealed, dropped, ..found })
         }
         Op::Greatest { keys } => {
-            let mut greatest = floors.fence;
-            for key in keys {
-                let Some(found) = get(shared, shard, key, reach)? else { return Ok(None) };
-                greatest = found.map_or(greatest, |record| greatest.max(record.stamp()));
-            }
+            let greatest = get::with_records(shared, (shard, keys), reach, |found| {
+                let (mut greatest, mut count) = (floors.fence, 0);
+                for record in found {
+                    greatest = record?.map_or(greatest, |record| greatest.max(record.stamp()));
+                    count += 1;
+                }
+                Ok((count == keys.len()).then_some(greatest))
+            })?;
+            let Some(greatest) = greatest else { return Ok(None) };
             Answer::Stamp(greatest)
         }
         _ if reach == Reach::CacheOnly => return Ok(None),
@@ -195,46 +202,6 @@ fn read(
 pub(super) fn settled_view(shared: &Shared) -> Result<Box<dyn View>, Refusal> {
     let _between_commits = shared.committing.lock();
     shared.state.read().view()
-}
-
-/// The keys' records, up to about `bytes`. `None` if `find` could not look for one.
-fn get_page(
-    keys: &[Key],
-    bytes: u32,
-    find: impl Fn(&Key) -> Result<Option<Option<Record>>, Stop>,
-) -> Result<Option<Page>, Stop> {
-    let (mut page, mut taken) = (Page::default(), 0);
-    for (index, key) in keys.iter().enumerate() {
-        let Some(found) = find(key)? else { return Ok(None) };
-        let entry = found.map(|record| Entry { key: key.clone(), record });
-        taken += entry.as_ref().map_or(0, Entry::size);
-        page.entries.extend(entry);
-        if taken >= bytes as usize && index + 1 < keys.len() {
-            page.upto = Some(key.clone());
-            break;
-        }
-    }
-    Ok(Some(page))
-}
-
-/// The outer `None` is a miss that may not go to the engine.
-fn get(
-    shared: &Shared,
-    shard: ShardId,
-    key: &Key,
-    reach: Reach,
-) -> Result<Option<Option<Record>>, Stop> {
-    let stored = keys::lookup(shard, key);
-    match shared.cache.get(&stored) {
-        Ok(record) => Ok(Some(Some(record))),
-        Err(_) if reach == Reach::CacheOnly => Ok(None),
-        Err(miss) => {
-            let view = shared.state.read().view()?;
-            let found = keys::get(&*view, &stored)?;
-            found.iter().for_each(|record| shared.cache.fill(&stored, record, &miss));
-            Ok(Some(found))
-        }
-    }
 }
 
 struct ScanBounds<'a> {

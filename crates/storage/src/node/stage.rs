@@ -15,8 +15,8 @@ use super::cache::KeyHasher;
 use super::digests::{Change, Effect};
 use super::state::{Identity, ShardState, Shared, State, Stop};
 use super::{
-    Answer, Command, Floors, Health, Incarnation, Listed, Mark, Moment, Op, Position, Purpose,
-    Refusal, Request, changes, keys,
+    Answer, Command, Floors, Health, Incarnation, Listed, Mark, Moment, Op, Ordered, Position,
+    Purpose, RECEIPTS, Refusal, Request, changes, keys,
 };
 use crate::{StoreError, View};
 
@@ -61,6 +61,19 @@ impl Staged {
     }
 }
 
+/// The rows that a request stores.
+pub(super) fn rows_of(request: &Request) -> impl Iterator<Item = (ShardId, &[Entry])> {
+    let (stored, effects) = match request {
+        Request::Shard(shard, Op::Store { entries, .. }, _) => {
+            (Some((*shard, &entries[..])), &[][..])
+        }
+        Request::Ordered(Ordered::Apply { effects, .. }) => (None, &effects[..]),
+        _ => (None, &[][..]),
+    };
+    let effects = effects.iter().filter(|(shard, _)| shard.relation != RECEIPTS);
+    stored.into_iter().chain(effects.map(|(shard, entries)| (*shard, &entries[..])))
+}
+
 impl<'a> Stage<'a> {
     pub fn new(shared: &'a Shared, state: &'a State, rows: usize) -> Result<Self, Refusal> {
         let staged = Staged { changes: Vec::with_capacity(rows), ..Staged::default() };
@@ -71,6 +84,34 @@ impl<'a> Stage<'a> {
             places: HashMap::with_capacity_and_hasher(rows, BuildHasherDefault::new()),
             staged,
         })
+    }
+
+    /// Looks up together all that some requests will change, so that they wait for the disk only once.
+    pub fn look_up<'r>(
+        &mut self,
+        requests: impl Iterator<Item = &'r Request>,
+    ) -> Result<(), StoreError> {
+        let (mut missed, mut places) = (Vec::new(), Vec::new());
+        for (shard, entries) in requests.flat_map(rows_of) {
+            for Entry { key, .. } in entries {
+                let Slot::Vacant(slot) = self.places.entry(keys::stored(shard, key)) else {
+                    continue;
+                };
+                let (key, old) = (slot.key().clone(), self.shared.cache.get(slot.key()));
+                let place = *slot.insert(self.staged.changes.len());
+                if old.is_none() {
+                    missed.push(key.clone());
+                    places.push(place);
+                }
+                self.staged.changes.push(Change { key, new: old.clone(), old });
+            }
+        }
+        for (place, found) in places.into_iter().zip(keys::get_each(&*self.view, &missed)) {
+            let change = &mut self.staged.changes[place];
+            change.old = found?;
+            change.new.clone_from(&change.old);
+        }
+        Ok(())
     }
 
     /// Only stores share a stage. Every other request has one to itself.
@@ -177,7 +218,7 @@ impl<'a> Stage<'a> {
                 refusal = Some(Refusal::Fenced(fence));
                 continue;
             }
-            let change = self.change(keys::stored(shard, key))?;
+            let change = self.change(&keys::lookup(shard, key))?;
             match &change.new {
                 // To count this copy would acknowledge a write that a wrong clock's record hides.
                 Some(held)
@@ -216,7 +257,7 @@ impl<'a> Stage<'a> {
             !vouched || own.purgeable_at.is_some_and(|at| at <= dropped)
         };
         for Listed { key, stamp, .. } in listed.iter().filter(may_go) {
-            self.change(keys::stored(shard, key))?.new.take_if(|held| held.stamp() == *stamp);
+            self.change(&keys::lookup(shard, key))?.new.take_if(|held| held.stamp() == *stamp);
         }
         Ok(())
     }
@@ -326,10 +367,13 @@ impl<'a> Stage<'a> {
     }
 
     /// The change to a key so far. A new one changes nothing yet.
-    fn change(&mut self, key: Bytes) -> Result<&mut Change, StoreError> {
+    fn change(&mut self, key: &[u8]) -> Result<&mut Change, StoreError> {
+        if let Some(&place) = self.places.get(key) {
+            return Ok(&mut self.staged.changes[place]);
+        }
         let cache = &self.shared.cache;
-        self.change_from(key, |view, key| {
-            cache.get(key).map(Some).or_else(|_| keys::get(view, key))
+        self.change_from(Bytes::copy_from_slice(key), |view, key| {
+            cache.get(key).map_or_else(|| keys::get(view, key), |record| Ok(Some(record)))
         })
     }
 

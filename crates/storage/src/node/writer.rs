@@ -8,7 +8,7 @@ use quorate_model::KeyRange;
 use quorate_model::limits::MIB;
 
 use super::digests::{Digests, Prepared};
-use super::stage::{Stage, Staged};
+use super::stage::{Stage, Staged, rows_of};
 use super::state::{Shared, State, Stop};
 use super::{Answer, Health, Job, Op, Ordered, Purpose, Refusal, Reply, Request, keys};
 use crate::engine::{PERSISTENT_READ_ERRORS, open_or_replace, unless_it_panics};
@@ -147,19 +147,16 @@ impl Writer {
     fn stage_and_commit(&mut self, jobs: &[Job]) -> Result<Vec<Result<Answer, Refusal>>, Refusal> {
         let shared = Arc::clone(&self.shared);
         let state = shared.state.read();
-        let rows = |job: &Job| match &job.request {
-            Request::Shard(_, Op::Store { entries, .. }, _) => entries.len(),
-            _ => 1,
-        };
-        let mut stage = Stage::new(&shared, &state, jobs.iter().map(rows).sum());
-        let run = |job: &Job| stage.as_mut().map_err(|refusal| *refusal)?.run(&job.request);
-        let results: Vec<_> = jobs.iter().map(run).collect();
-        let staged = stage.map_err(Stop::from).and_then(|mut stage| {
-            stage.mirror()?;
-            Ok(stage.staged)
+        let requests = || jobs.iter().map(|job| &job.request);
+        let rows = requests().flat_map(rows_of).map(|(_, entries)| entries.len()).sum();
+        let staged = Stage::new(&shared, &state, rows).map_err(Stop::from).and_then(|mut stage| {
+            stage.look_up(requests())?;
+            let results: Vec<_> = requests().map(|request| stage.run(request)).collect();
+            Ok((stage.mirror().map(|()| stage.staged), results))
         });
         drop(state);
-        let staged = staged.map_err(|stop| stop.settle(&shared));
+        let (staged, results) = staged.map_err(|stop| stop.settle(&shared))?;
+        let staged = staged.map_err(|error| shared.fail(error));
         let results: Vec<Result<Answer, Refusal>> =
             results.into_iter().map(|result| result.map_err(|stop| stop.settle(&shared))).collect();
         let committed = staged.and_then(|staged| self.commit(staged));

@@ -127,12 +127,20 @@ fn views_agree_with_a_plain_map_across_flushes_compactions_and_openings() {
     let disk = FileDisk::new(directory.path().into(), 64 << 10);
     let (mut random, mut expected) = (fastrand::Rng::with_seed(2), BTreeMap::new());
     let key = |n: usize| Bytes::from(format!("{}{n}", "k".repeat(1 + n % 50)));
+    let mut appended = 20;
     for _ in 0..4 {
         let (engine, mut views) = (disk.open().unwrap().engine, Vec::new());
         for round in 0..100 {
             let change = |_| {
-                let value = Bytes::from(random.u64(..).to_string().repeat(random.usize(..4)));
-                (key(random.usize(..600)), (random.u8(..4) > 0).then_some(value))
+                let repeats = if random.u8(..6) == 0 { 60 } else { random.usize(..4) };
+                let value = Bytes::from(random.u64(..).to_string().repeat(repeats));
+                // Some come in order, and some of those late.
+                appended += 1;
+                let key = match random.u8(..3) {
+                    0 => Bytes::from(format!("z{:06}", appended - random.usize(..20))),
+                    _ => key(random.usize(..600)),
+                };
+                (key, (random.u8(..4) > 0).then_some(value))
             };
             let batch: Batch = (0..round % 40).map(change).collect();
             expected.extend(batch.clone());
@@ -145,8 +153,11 @@ fn views_agree_with_a_plain_map_across_flushes_compactions_and_openings() {
             }
         }
         for (view, expected) in views {
-            for key in (0..600).map(key) {
-                assert_eq!(view.get(&key).unwrap(), expected.get(&key).cloned().flatten());
+            let keys: Vec<_> = (0..600).map(key).chain(expected.keys().cloned()).collect();
+            assert_eq!(view.get_each(&keys).count(), keys.len());
+            for (key, found) in keys.iter().zip(view.get_each(&keys)) {
+                assert_eq!(found.unwrap(), expected.get(key).cloned().flatten());
+                assert_eq!(view.get(key).unwrap(), expected.get(key).cloned().flatten());
             }
             let part = KeyRange { start: key(random.usize(..10)), end: Some(key(40)) };
             for range in [KeyRange::default(), part] {
@@ -220,6 +231,50 @@ fn reclaiming_removes_the_files_of_what_was_removed() {
         commit(&*opened.engine, vec![put("k", "value")]);
         opened.engine.reclaim();
     }
+}
+
+/// Loads rows into a store with small buffers, and gives how often a row has been written to a table.
+fn writes_per_row(rows: impl Iterator<Item = (String, usize)>) -> f64 {
+    let directory = tempfile::tempdir().unwrap();
+    let engine = FileDisk::new(directory.path().into(), 1 << 20).open().unwrap().engine;
+    let (mut random, mut tables, mut batch, mut all) =
+        (fastrand::Rng::with_seed(1), BTreeMap::new(), Vec::new(), Vec::new());
+    let (mut row_bytes, mut batch_bytes) = (0, 0);
+    for (key, length) in rows {
+        let mut value = vec![0; length];
+        random.fill(&mut value);
+        (row_bytes, batch_bytes) = (row_bytes + key.len() + length, batch_bytes + length);
+        all.push(Bytes::from(key));
+        batch.push((all[all.len() - 1].clone(), Some(value.into())));
+        if batch_bytes > 20_000 {
+            // A store's own books lie on either side of the rows.
+            batch.extend([put("a", "books"), put("z", "books")]);
+            commit(&*engine, std::mem::take(&mut batch));
+            batch_bytes = 0;
+            // A table that comes and goes between two looks is missed, which only flatters.
+            for file in fs::read_dir(directory.path().join("db/tree/tables")).unwrap().flatten() {
+                tables.extend(file.metadata().map(|own| (file.file_name(), own.len())));
+            }
+        }
+    }
+    commit(&*engine, batch);
+    assert!(engine.view().get_each(&all).all(|found| found.unwrap().is_some()));
+    tables.values().sum::<u64>() as f64 / row_bytes as f64
+}
+
+#[test]
+fn rows_that_come_nearly_in_order_are_written_to_tables_about_once() {
+    let late = |n: u32| if n.is_multiple_of(50) { n.saturating_sub(99) } else { n };
+    let rows = (0..20_000).map(|n| (format!("shard{}/{:06}/{}", n % 2, late(n), n % 50), 400));
+    let writes = writes_per_row(rows);
+    assert!(writes < 1.6, "{writes}");
+}
+
+#[test]
+fn large_values_are_written_to_tables_about_once_in_whatever_order_they_come() {
+    let rows = (0..800_u32).map(|n| (format!("k{}", n.wrapping_mul(0x9e37_79b9)), 10_000));
+    let writes = writes_per_row(rows);
+    assert!(writes < 1.3, "{writes}");
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod everyday;
 mod failover;
 mod healing;
 mod layout;
+mod scale;
 mod servers;
 mod shapes;
 mod speed;
@@ -24,8 +25,12 @@ pub enum Figure {
     Wan,
     /// Idle memory, and the time from a start to the first write
     Footprint,
-    /// Rates, memory and stalls with more keys
+    /// Rates, memory and stalls with more keys, also from a cold disk
     Scale,
+    /// The bytes written to disk for rows in order, and for large values
+    Amplification,
+    /// 50,000,000 rows on one server: memory, rates, a restart and a rebuild
+    Large,
     /// More copies, more data centres, TLS and a zipfian load
     Shapes,
     /// The longest pause between writes when a data centre is killed
@@ -57,7 +62,9 @@ impl Figure {
             Self::Scan => speed::scan(effort).await,
             Self::Wan => speed::wan(effort).await,
             Self::Footprint => speed::footprint().await,
-            Self::Scale => shapes::scale(effort).await,
+            Self::Scale => scale::beyond_memory(effort).await,
+            Self::Amplification => scale::amplification(effort).await,
+            Self::Large => scale::one_large_server(effort).await,
             Self::Shapes => shapes::shapes(effort).await,
             Self::Failover => failover::measure(effort).await,
             Self::Servers => servers::measure(effort).await,

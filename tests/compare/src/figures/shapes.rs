@@ -1,47 +1,14 @@
-//! How the cost grows with the data and with the cluster.
+//! How the cost grows with the cluster.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use quorate_client::Client;
 use quorate_tests::{Port, Process, eventually, program, quorate};
 
-use super::{large_sizes, peak_mib};
 use crate::Effort;
 use crate::data::KEYS;
 use crate::load::{Load, interleave, measure};
 use crate::ours::{self, Filled, Sdk};
-
-pub async fn scale(effort: Effort) {
-    let usual = Filled::start(ours::builder(&["tunable"], ""), KEYS).await;
-    let (large, mut filled) = (Filled::start(ours::builder(&["tunable"], ""), 0).await, 0);
-    for &keys in large_sizes(effort) {
-        let began = Instant::now();
-        let slowest = ours::fill(&large.sdk.client, "tunable", filled..keys).await;
-        let rate = (keys - filled) as f64 / began.elapsed().as_secs_f64();
-        println!(
-            "scale: {keys} keys: loaded at {rate:.0} rows/s; the slowest batch took {slowest:.0?}"
-        );
-        filled = keys;
-        for (name, load) in [("write", Load::writes(effort.run)), ("read", Load::reads(effort.run))]
-        {
-            let pairs = interleave(
-                effort.rounds,
-                async || large.when_quiet(large.measure(Load { keys, ..load })).await,
-                async || large.when_quiet(usual.measure(load)).await,
-            )
-            .await;
-            let slowest = pairs.worst(|run| run.millis(1.0));
-            println!(
-                "scale: {keys} keys, {name}, against {KEYS} keys: {pairs}; the slowest took {slowest:.0} ms"
-            );
-        }
-        println!(
-            "scale: {keys} keys: at most {:.0} MiB in a data centre",
-            peak_mib(&large.cluster)
-        );
-    }
-}
 
 pub async fn shapes(effort: Effort) {
     let plain = || ours::builder(&["tunable"], "");

@@ -90,7 +90,7 @@ impl Events {
         let changes = message.events.into_iter().map(move |event| {
             // The events that are yet to be written keep their room.
             let _room = &room;
-            change(&writers, event)
+            change(&writers, v1::Event::from_encoded(&event).expect("this server has encoded it"))
         });
         Ok(Some(stream::iter(response::chunks(changes.chain(bookmark).chain(comment))).boxed()))
     }

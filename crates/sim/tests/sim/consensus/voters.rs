@@ -1,7 +1,7 @@
 //! Voters and learners.
 
 use quorate_model::voters::Voters;
-use quorate_model::{Catalog, Reason};
+use quorate_model::{Catalog, Reason, Standing};
 use tokio::time::sleep;
 
 use super::*;
@@ -183,4 +183,22 @@ fn the_feature_level_rises_only_once_every_server_has_said_that_it_can_read_it()
         cluster.until("the level rises", || level() == Catalog::LATEST_LEVEL).await;
         assert_eq!(cluster.get(C, 1).await, Ok(Some(1)));
     });
+}
+
+#[test]
+fn a_server_that_is_given_up_just_as_it_is_to_get_a_vote_gets_none() {
+    for delay_ms in (0..1000).step_by(100) {
+        let slow_disks = Scenario { disk_delay: Duration::from_millis(150), ..servers(&[1]) };
+        with_cluster(slow_disks, async |cluster| {
+            let added = cluster.add("b").await;
+            let is_member = || cluster.world.layout().standing(added) == Standing::Member;
+            cluster.until("it is admitted", is_member).await;
+            sleep(Duration::from_millis(delay_ms)).await;
+            if cluster.ask_at(A, cluster.removal(added, true)).await.is_ok() {
+                cluster.kill(added);
+            }
+            sleep(2 * VOTER_PATIENCE).await;
+            cluster.write(A, [1], 1).await.unwrap();
+        });
+    }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use quorate_model::{Key, KeyRange, Micros, Page, ShardId, Timestamp};
+use quorate_model::{KeyRange, Micros, Page, ShardId, Timestamp};
 
-use super::{Reach, ScanBounds, get, get_page, scan};
+use super::{Reach, ScanBounds, get, scan};
 use crate::View;
 use crate::node::digests::Chunk;
 use crate::node::state::{Shared, Stop};
@@ -31,7 +31,9 @@ fn read(shared: &Shared, request: &Ordered, reach: Reach) -> Result<Option<Answe
         {
             // The time is taken first: a row that is live by it was live at some moment of the read.
             let (before, session) = whole(shared, *index)?;
-            let page = get_page(keys, *bytes, |key| get(shared, *shard, key, reach))?;
+            let page = get::with_records(shared, (*shard, keys), reach, |found| {
+                get::page(keys, *bytes, found)
+            })?;
             let Some(page) = page else { return Ok(None) };
             let (after, still) = whole(shared, before.index)?;
             if (after.whole_from, still) != (before.whole_from, session) {
@@ -121,8 +123,8 @@ fn digests(shared: &Shared, shards: &[ShardId], index: u64) -> Result<Vec<ShardD
 fn page_of(view: &dyn View, shard: ShardId, op: &Op, now: Micros) -> Result<Page, Stop> {
     match op {
         Op::Get { keys, bytes } => {
-            let find = |key: &Key| Ok(Some(keys::get(view, &keys::lookup(shard, key))?));
-            get_page(keys, *bytes, find).map(Option::unwrap_or_default)
+            let stored: Vec<_> = keys.iter().map(|key| keys::stored(shard, key)).collect();
+            Ok(get::page(keys, *bytes, &mut keys::get_each(view, &stored))?.unwrap_or_default())
         }
         Op::Scan { ranges, order, filter, rows, bytes } => {
             let bounds = ScanBounds {

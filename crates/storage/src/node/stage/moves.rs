@@ -133,8 +133,11 @@ impl Stage<'_> {
             let Some(key) = split.child_with(&key).map(|child| keys::stored(child, &key)) else {
                 continue;
             };
-            let change =
-                if are_empty { self.change_from(key, |_, _| Ok(None))? } else { self.change(key)? };
+            let change = if are_empty {
+                self.change_from(key, |_, _| Ok(None))?
+            } else {
+                self.change(&key)?
+            };
             change.new = change.new.take().max(Some(record));
         }
 
@@ -175,7 +178,7 @@ impl Stage<'_> {
                 let to = key.and_then(|key| Some(keys::stored(split.child_with(key)?, key)));
                 let Some(to) = to else { continue };
                 let (old, new) = (change.old.clone(), change.new.clone());
-                let held = &mut self.change(to)?.new;
+                let held = &mut self.change(&to)?.new;
                 // A later record was written to the child itself.
                 if *held == old || *held < new {
                     *held = new;

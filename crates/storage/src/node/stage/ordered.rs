@@ -15,8 +15,8 @@ impl Stage<'_> {
         match (request, own.is_copying()) {
             (Ordered::Apply { after, to, effects, sync, needed }, false) if *after == own.index => {
                 self.apply(effects, *needed)?;
-                self.staged.changes.retain(|change| change.old != change.new);
-                let changed = !self.staged.changes.is_empty() || !self.staged.receipts.is_empty();
+                let changed = self.staged.changes.iter().any(|change| change.old != change.new)
+                    || !self.staged.receipts.is_empty();
                 self.move_to(Position { whole_from: own.whole_from, ..*to }, changed || *sync);
             }
             (Ordered::Expire(shard, from, time), false) if *time <= own.time => {
@@ -149,11 +149,11 @@ impl Stage<'_> {
     }
 
     fn put(&mut self, shard: ShardId, key: &[u8], new: Option<Record>) -> Result<(), StoreError> {
-        let key = keys::stored(shard, key);
         if shard.relation == RECEIPTS {
+            let key = keys::stored(shard, key);
             self.staged.receipts.insert(key, new.map(|record| record.as_bytes().clone()));
         } else {
-            self.change(key)?.new = new;
+            self.change(&keys::lookup(shard, key))?.new = new;
         }
         Ok(())
     }
