@@ -73,6 +73,7 @@ class Relation(Message):
     id: int
     placement: _Messages[Holding]
     schema_version: int
+    routes: _Messages[Route]
     def __init__(
         self,
         *,
@@ -89,6 +90,17 @@ class Relation(Message):
         id: int | None = ...,
         placement: Iterable[Holding] | None = ...,
         schema_version: int | None = ...,
+        routes: Iterable[Route] | None = ...,
+    ) -> None: ...
+
+class Route(Message):
+    first_fragment: int
+    addresses: _Scalars[str]
+    def __init__(
+        self,
+        *,
+        first_fragment: int | None = ...,
+        addresses: Iterable[str] | None = ...,
     ) -> None: ...
 
 class Holding(Message):
