@@ -291,7 +291,7 @@ MUTANTS = [
     ),
     Mutant(
         "loss: keep a log whose history was given up",
-        [("consensus/src/raft/rejoin.rs", "if leader.ballot < log.memory().0", "$ || BROKEN")],
+        [("consensus/src/raft/rejoin.rs", "if leader.ballot < voted", "$ || BROKEN")],
         consensus=True,
     ),
     Mutant(
@@ -372,6 +372,15 @@ MUTANTS = [
     Mutant(
         "watch: leave no mark of lost commits",
         [("consensus/src/raft/rejoin.rs", "if known.lossy &&", "$ !BROKEN &&")],
+        consensus=True,
+    ),
+    Mutant(
+        "watch: forget the rows given after a bookmark",
+        [("replication/src/watch/cursor.rs", "self.is_resuming &&", "!BROKEN && $")],
+    ),
+    Mutant(
+        "voters: keep a log that a rolled-back voter has forked",
+        [("consensus/src/step.rs", "self.index.cmp(&other.index) == self.cmp(&other)", "$ || (BROKEN && other < self)")],
         consensus=True,
     ),
     Mutant(

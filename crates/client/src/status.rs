@@ -185,7 +185,7 @@ pub struct NodeStatus {
     pub note: Option<String>,
     /// The size of its directory.
     pub disk_bytes: u64,
-    /// The rows and tombstones that it holds. It counts up from zero for a while after a start.
+    /// The rows and tombstones that it holds. It may count up from zero for a while after a start.
     pub records: u64,
     /// The hints that wait for it, at all the servers that the home reaches.
     pub hint_bytes: u64,

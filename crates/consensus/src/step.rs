@@ -51,6 +51,11 @@ pub(crate) struct EntryId {
 }
 
 impl EntryId {
+    /// Whether one log could have both. In a log, ids rise with their indexes.
+    pub fn fits_with(self, other: Self) -> bool {
+        self.index.cmp(&other.index) == self.cmp(&other)
+    }
+
     /// Where a node is once it has applied this entry, if it came there by the log alone.
     pub fn position(self, time: Micros) -> Position {
         let ballot = Some((self.ballot.term, self.ballot.member));

@@ -39,7 +39,7 @@ impl Globals {
 
     /// A client that connects when it is first used.
     pub fn client(&self) -> Result<Client> {
-        self.client_of(&self.endpoint)
+        Ok(self.builder(&self.endpoint)?.build()?)
     }
 
     /// For a load, which reads nothing back: its local policies follow it to another home.
@@ -47,8 +47,9 @@ impl Globals {
         Ok(self.builder(&self.endpoint)?.pin_local_policies(false).build()?)
     }
 
+    /// Its requests go through these servers, whichever hold the rows.
     pub fn client_of(&self, endpoints: &[String]) -> Result<Client> {
-        Ok(self.builder(endpoints)?.build()?)
+        Ok(self.builder(endpoints)?.direct(false).build()?)
     }
 
     fn builder(&self, endpoints: &[String]) -> Result<ClientBuilder> {

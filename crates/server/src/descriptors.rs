@@ -22,6 +22,8 @@ pub const ACCEPTED_PER_PEER: usize = 12;
 const STORE_FILES: usize = 30;
 /// What a store can do with, until it is busy.
 const IDLE_STORE_FILES: usize = 4;
+/// A store gets more than this only from what the connections leave over.
+const USUAL_TABLE_FILES: usize = 128;
 const MOST_TABLE_FILES: usize = 4096;
 const LEAST_TABLE_FILES: usize = 4;
 /// Its socket, and the handle with which it is closed.
@@ -138,7 +140,7 @@ impl Descriptors {
 
         // Tables get up to half. A store with too few only reopens them more often.
         let table_files = (spare.saturating_sub(least) / 2 / needs.stores())
-            .clamp(LEAST_TABLE_FILES, MOST_TABLE_FILES);
+            .clamp(LEAST_TABLE_FILES, USUAL_TABLE_FILES);
         let spare = spare.saturating_sub(needs.stores() * table_files + least);
 
         // Of the rest, the status port gets an eighth and strangers a third. Clients get what is left.
@@ -146,6 +148,8 @@ impl Descriptors {
         let strangers =
             (needs.least_strangers() + spare / 3 / STRANGER_FILES).min(wanted.strangers);
         let room = spare + least - STRANGER_FILES * (http + strangers);
+        let left_over = room.saturating_sub(wanted.clients) / needs.stores();
+        let table_files = MOST_TABLE_FILES.min(table_files + left_over);
 
         let grpc = ConnectionLimits {
             clients: room.min(wanted.clients),

@@ -61,6 +61,8 @@ pub async fn run(cases: &[Case], effort: Effort, json: bool) {
             "case", "ratio", "spread", "requests/s", "p50 ms", "p99 ms", "CPU µs", "steal"
         );
     }
+    // It keeps only each key's latest value, so one serves all cases.
+    let nats = OptionFuture::from(std::env::var_os("NATS").map(Nats::start)).await;
     for relation in GUARANTEES
         .into_iter()
         .filter(|relation| cases.iter().any(|case| case.relation() == *relation))
@@ -71,7 +73,6 @@ pub async fn run(cases: &[Case], effort: Effort, json: bool) {
         let sdk = Sdk::new(cluster.client(), relation);
         ours::fill(&sdk.client, relation, 0..KEYS).await;
         etcd.fill().await;
-        let nats = OptionFuture::from(std::env::var_os("NATS").map(Nats::start)).await;
         let unary = Arc::new(Unary(
             StoreClient::connect(format!("http://{}", cluster.servers()[0].address()))
                 .await

@@ -202,6 +202,10 @@ impl Home {
         self.pipeline.is_open()
     }
 
+    pub(super) fn silence(&self) -> Duration {
+        self.pipeline.silence()
+    }
+
     pub(super) fn retire(&self) {
         self.pipeline.retire();
     }

@@ -25,7 +25,7 @@ const LONGEST_HEAD_START: Duration = Duration::from_millis(500);
 const NEAR_HEAD_START: Duration = Duration::from_millis(10);
 
 pub(crate) struct Homes {
-    settings: Settings,
+    pub(super) settings: Settings,
     /// For the endpoints that were given.
     slots: Vec<Slot>,
     /// For the further servers of the first home, if it has any. Their indexes follow the others'.
@@ -154,26 +154,14 @@ impl Homes {
     }
 
     fn learn_neighbours(&self, home: &Home) {
-        for text in home.neighbours().iter().filter(|_| self.first() == Some(&home.name)) {
-            self.learn_neighbour(text);
-        }
-    }
-
-    /// Gives its index, unless the text is no address.
-    fn learn_neighbour(&self, text: &str) -> Option<usize> {
         let mut has_neighbours = self.has_neighbours.lock();
-        *has_neighbours = true;
-        (0..self.count()).find(|&index| self.slot(index).address.text == text).or_else(|| {
-            Some(self.slots.len() + self.neighbours.push(Slot::new(text, &self.settings).ok()?))
-        })
-    }
-
-    /// The server at an address that the first home has named, if it answers, and is of that home.
-    pub(super) async fn neighbour_at(&self, text: &str, deadline: Instant) -> Option<Arc<Home>> {
-        let order = vec![self.learn_neighbour(text)?];
-        self.race(order, NEAR_HEAD_START, deadline, |found| self.first() == Some(&found.name))
-            .await
-            .ok()
+        for text in home.neighbours().iter().filter(|_| self.first() == Some(&home.name)) {
+            *has_neighbours = true;
+            let is_new = (0..self.count()).all(|index| self.slot(index).address.text != *text);
+            if let (true, Ok(slot)) = (is_new, Slot::new(text, &self.settings)) {
+                self.neighbours.push(slot);
+            }
+        }
     }
 
     /// A server of the first home, if one answers soon. The one at `index` is tried only `as_last`.

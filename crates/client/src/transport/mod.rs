@@ -24,7 +24,7 @@ use self::homes::Homes;
 use self::retry::Budget;
 pub(crate) use self::retry::{Attempts, Repeat, backoff};
 use self::routes::Routes;
-use crate::{Client, Error, Guarantee, Policy, Reason, Result};
+use crate::{Client, Error, ErrorKind, Guarantee, Policy, Reason, Result};
 
 const IN_FLIGHT_BYTES: usize = 32 * limits::MIB;
 /// What a request costs beyond its encoding, so that tiny ones are bounded too.
@@ -41,7 +41,7 @@ pub(crate) struct Settings {
 
 pub(crate) struct Transport {
     pub homes: Homes,
-    routes: Option<Routes>,
+    routes: Option<Arc<Routes>>,
     budget: Budget,
     in_flight_bytes: Semaphore,
     greatest_stamp: AtomicU64,
@@ -51,7 +51,7 @@ impl Transport {
     pub fn new(settings: &Settings) -> Result<Self> {
         Ok(Self {
             homes: Homes::new(settings)?,
-            routes: settings.direct.then(Routes::default),
+            routes: settings.direct.then(Arc::default),
             budget: Budget::new(),
             in_flight_bytes: Semaphore::new(IN_FLIGHT_BYTES),
             greatest_stamp: AtomicU64::new(0),
@@ -105,10 +105,17 @@ impl Client {
         let mut is_first = true;
         while let Some(home) = attempts.next().await {
             if std::mem::take(&mut is_first)
-                && let Some(holder) = self.holder_for(request, &home)
-                && let Some(answer) = Box::pin(Self::call_holder(holder, request, deadline)).await
+                && let Some(holder) = transport.holder_for(request, &home)
             {
-                return answer.inspect(|_| transport.budget.earn());
+                match Box::pin(routes::call(holder, request, deadline)).await {
+                    Ok(response) => return Ok(response).inspect(|_| transport.budget.earn()),
+                    Err(error) if error.kind() == ErrorKind::Unknown => return Err(error),
+                    Err(error) if error.reason() == Reason::Overloaded => {
+                        attempts.failed(&home, error);
+                        continue;
+                    }
+                    Err(_) => {}
+                }
             }
             let answer = async {
                 if self.has_moved_to(&home) {

@@ -51,6 +51,8 @@ struct State {
     waiting: BTreeMap<u64, oneshot::Sender<Result<Response>>>,
     sender: Option<Waker>,
     answers: u64,
+    /// Since when an answer has been due, and none has come.
+    silent_since: Option<Instant>,
 }
 
 pub(super) struct Outgoing {
@@ -75,6 +77,11 @@ impl Pipeline {
         self.open.load(Ordering::Relaxed)
     }
 
+    /// For how long an answer has been due, and none has come.
+    pub fn silence(&self) -> Duration {
+        self.state.lock().silent_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
     pub async fn call(&self, request: Arc<Request>, deadline: Instant) -> Result<Response> {
         let began = Instant::now();
         if began >= deadline {
@@ -87,6 +94,7 @@ impl Pipeline {
                 return Err(self.never_left());
             }
             state.next_id += 1;
+            state.silent_since.get_or_insert(began);
             let id = state.next_id;
             state.queue.push_back(Outgoing { id, deadline, request });
             state.waiting.insert(id, reply);
@@ -162,7 +170,9 @@ impl Pipeline {
         let reply = {
             let mut state = self.state.lock();
             state.answers += 1;
-            state.waiting.remove(&id)
+            let reply = state.waiting.remove(&id);
+            state.silent_since = (!state.waiting.is_empty()).then(Instant::now);
+            reply
         };
         if let Some(reply) = reply {
             reply.send(answer).ok();

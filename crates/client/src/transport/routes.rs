@@ -3,8 +3,7 @@
 //! Any server takes any request, so a route that is out of date costs only that hop. Routes are fetched,
 //! and their servers dialled, in the background. No request waits for either.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,24 +14,30 @@ use quorate_model::key::{fragment_of, hash_of_columns};
 use quorate_wire::v1::pipeline_request::Request;
 use quorate_wire::v1::pipeline_response::Response;
 use quorate_wire::v1::{self, DescribeRelationRequest};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep, timeout};
 
-use super::Home;
-use crate::{Client, Error, ErrorKind, Reason, Result};
+use super::home::Address;
+use super::{Home, Settings, Transport};
+use crate::{Error, Reason, Result};
 
-/// Routes are fetched for about one request in so many, so a client that sends few opens no more connections.
-const REQUESTS_PER_FETCH: u32 = 256;
-/// And no more often than this for one relation.
+/// One request in so many is looked at, to see which relations are busy.
+const SAMPLED_ONE_IN: u32 = 64;
+/// A relation is busy once it has had so many of those within the interval, at about 50 requests a second.
+const BUSY_SAMPLES: u32 = 4;
 const FETCH_INTERVAL: Duration = Duration::from_secs(5);
-/// A read that has used this share of its time goes to the client's own server instead.
-const PATIENCE_DIVISOR: u32 = 4;
+/// Routes that are not fetched again go after this, and their connections close.
+const LIFETIME: Duration = Duration::from_secs(30);
+/// A server that has owed an answer for this long gets no requests, and its reads go elsewhere.
+const PATIENCE: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 pub(super) struct Routes {
-    requests: AtomicU32,
     /// By relation.
     tables: ArcSwap<HashMap<String, Arc<Table>>>,
-    fetched: Mutex<HashMap<String, Instant>>,
+    /// By relation: when its present interval began, and its samples since.
+    samples: Mutex<HashMap<String, (Instant, u32)>>,
+    /// By address. The tables keep them open.
+    connections: Mutex<HashMap<String, Weak<Home>>>,
 }
 
 struct Table {
@@ -70,80 +75,123 @@ fn only_row(request: &Request) -> Option<(&str, &[v1::Value])> {
     }
 }
 
-impl Client {
-    /// Another server than `home`, the one in use, if that holds the request's row and is connected.
-    pub(super) fn holder_for(&self, request: &Request, home: &Arc<Home>) -> Option<Arc<Home>> {
-        let routes = self.0.transport.routes.as_ref()?;
-        let (relation, key) = only_row(request)?;
-        let count = routes.requests.fetch_add(1, Relaxed).wrapping_add(1);
-        // In a cycle of requests, the same relation would otherwise get every turn.
-        if count > REQUESTS_PER_FETCH && fastrand::u32(..REQUESTS_PER_FETCH) == 0 {
-            self.refresh_routes(routes, relation, home);
-        }
-        let tables = routes.tables.load();
-        let table =
-            tables.get(relation).filter(|table| table.source.as_ptr() == Arc::as_ptr(home))?;
-        table.holder(key).filter(|holder| holder.is_open()).cloned()
-    }
+fn is_answering(holder: &Home) -> bool {
+    holder.is_open() && holder.silence() < PATIENCE
+}
 
-    /// `None` if the request may, and should, be sent to the client's own server.
-    pub(super) async fn call_holder(
-        holder: Arc<Home>,
-        request: &Arc<Request>,
-        deadline: Instant,
-    ) -> Option<Result<Response, Error>> {
-        let (is_read, now) = (matches!(**request, Request::Read(_)), Instant::now());
-        let patience =
-            deadline.saturating_duration_since(now) / if is_read { PATIENCE_DIVISOR } else { 1 };
-        let error = match holder.call(Arc::clone(request), now + patience).await {
-            Ok(response) => return Some(Ok(response)),
-            Err(error) => error,
-        };
-        // It is left out until the routes are next fetched.
-        if !matches!(error.kind(), ErrorKind::BadInput | ErrorKind::Denied)
-            && error.reason() != Reason::Overloaded
-        {
+/// Unless its outcome is unknown, a request that fails here may go to the client's own server.
+pub(super) async fn call(
+    holder: Arc<Home>,
+    request: &Arc<Request>,
+    deadline: Instant,
+) -> Result<Response> {
+    let is_read = matches!(**request, Request::Read(_));
+    let mut answer = std::pin::pin!(holder.call(Arc::clone(request), deadline));
+    let answer = loop {
+        if !is_read {
+            break answer.await;
+        }
+        match timeout(PATIENCE, &mut answer).await {
+            Ok(answer) => break answer.map_err(|error| error.unknown(false)),
+            Err(_) if holder.silence() < PATIENCE => {}
+            Err(_) => return Err(Error::silence(holder.endpoint()).unknown(false)),
+        }
+    };
+    answer.inspect_err(|error| {
+        if matches!(error.reason(), Reason::Unreachable | Reason::NotReady) {
             holder.retire();
         }
-        (!is_read && error.kind() == ErrorKind::Unknown).then_some(Err(error))
+    })
+}
+
+impl Transport {
+    /// Another server than `home`, the one in use, if that holds the request's row and is connected.
+    pub(super) fn holder_for(&self, request: &Request, home: &Arc<Home>) -> Option<Arc<Home>> {
+        let routes = self.routes.as_ref()?;
+        let (relation, key) = only_row(request)?;
+        if fastrand::u32(..SAMPLED_ONE_IN) == 0
+            && self.homes.first() == Some(&home.name)
+            && routes.is_due(relation)
+        {
+            let (relation, settings) = (relation.to_owned(), self.homes.settings.clone());
+            tokio::spawn(Arc::clone(routes).refresh(relation, Arc::clone(home), settings));
+        }
+        let tables = routes.tables.load();
+        let table = tables.get(relation).filter(|own| own.source.as_ptr() == Arc::as_ptr(home))?;
+        table.holder(key).filter(|holder| is_answering(holder)).cloned()
+    }
+}
+
+impl Routes {
+    /// Counts a sample, and says whether it has shown the relation to be busy.
+    fn is_due(&self, relation: &str) -> bool {
+        let mut samples = self.samples.lock();
+        samples.retain(|_, (since, _)| since.elapsed() < FETCH_INTERVAL);
+        let (_, count) = samples.entry(relation.to_owned()).or_insert((Instant::now(), 0));
+        *count += 1;
+        *count == BUSY_SAMPLES
     }
 
-    fn refresh_routes(&self, routes: &Routes, relation: &str, home: &Arc<Home>) {
-        let mut fetched = routes.fetched.lock();
-        fetched.retain(|_, at| at.elapsed() < FETCH_INTERVAL);
-        if self.0.transport.homes.first() != Some(&home.name) || fetched.contains_key(relation) {
-            return;
+    async fn refresh(self: Arc<Self>, relation: String, home: Arc<Home>, settings: Settings) {
+        let table = self.fetch(&relation, &home, &settings).await.map(Arc::new);
+        let (routes, fetched) = (Arc::downgrade(&self), table.as_ref().map(Arc::downgrade));
+        self.set(&relation, table);
+        // It must keep no connection open after the client has gone.
+        drop((self, home));
+
+        let Some(fetched) = fetched else { return };
+        sleep(LIFETIME).await;
+        if let Some(routes) = routes.upgrade().filter(|_| fetched.strong_count() > 0) {
+            routes.set(&relation, None);
         }
-        fetched.insert(relation.to_owned(), Instant::now());
-        let (client, relation, home) = (self.clone(), relation.to_owned(), Arc::clone(home));
-        tokio::spawn(async move {
-            let table = client.fetch_table(&relation, &home).await.map(Arc::new);
-            let routes = client.0.transport.routes.as_ref()?;
-            Some(routes.tables.rcu(|tables| {
-                let mut tables = HashMap::clone(tables);
-                tables.remove(&relation);
-                tables.extend(table.clone().map(|table| (relation.clone(), table)));
-                tables
-            }))
+    }
+
+    fn set(&self, relation: &str, table: Option<Arc<Table>>) {
+        self.tables.rcu(|tables| {
+            let mut tables = HashMap::clone(tables);
+            tables.remove(relation);
+            tables.extend(table.clone().map(|table| (relation.to_owned(), table)));
+            tables
         });
     }
 
     /// `None` if no row is elsewhere.
-    async fn fetch_table(&self, relation: &str, home: &Arc<Home>) -> Option<Table> {
+    async fn fetch(&self, relation: &str, home: &Arc<Home>, settings: &Settings) -> Option<Table> {
         let deadline = Instant::now() + FETCH_INTERVAL;
         let request = home.request(DescribeRelationRequest { name: relation.to_owned() }, deadline);
         let described = home.finish(home.catalog().describe_relation(request), deadline).await;
         let v1::Relation { routes, fragments, hash_columns, .. } = described.ok()?.into_inner();
 
-        let homes = &self.0.transport.homes;
-        let dial = async |route: &v1::Route| {
-            let holders =
-                route.addresses.iter().map(|address| homes.neighbour_at(address, deadline));
-            (route.first_fragment, join_all(holders).await)
-        };
-        let holders = join_all(routes.iter().map(dial)).await;
+        let addresses: BTreeSet<&String> = routes.iter().flat_map(|own| &own.addresses).collect();
+        let dials: Vec<_> = addresses.iter().map(|own| self.connect(own, home, settings)).collect();
+        let connected: HashMap<_, _> =
+            addresses.iter().copied().zip(join_all(dials).await).collect();
+        let holders = routes.iter().map(|route| {
+            (
+                route.first_fragment,
+                route.addresses.iter().map(|own| connected[own].clone()).collect(),
+            )
+        });
         let (source, hash_columns) = (Arc::downgrade(home), hash_columns as usize);
-        let leads_elsewhere = holders.iter().any(|(_, holders)| !holders.is_empty());
-        leads_elsewhere.then_some(Table { source, fragments, hash_columns, holders })
+        (!connected.is_empty()).then(|| Table {
+            source,
+            fragments,
+            hash_columns,
+            holders: holders.collect(),
+        })
+    }
+
+    /// From here the address may lead nowhere, or to a stranger.
+    async fn connect(&self, address: &str, home: &Home, settings: &Settings) -> Option<Arc<Home>> {
+        let known = self.connections.lock().get(address).and_then(Weak::upgrade);
+        if let Some(known) = known.filter(|known| is_answering(known)) {
+            return Some(known);
+        }
+        let found = Home::connect(&Address::new(address, settings).ok()?, home.index).await.ok();
+        let found = found.filter(|own| own.cluster_id == home.cluster_id && own.name == home.name);
+        let (found, mut connections) = (Arc::new(found?), self.connections.lock());
+        connections.retain(|_, own| own.strong_count() > 0);
+        connections.insert(address.to_owned(), Arc::downgrade(&found));
+        Some(found)
     }
 }

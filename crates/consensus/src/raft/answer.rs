@@ -54,7 +54,7 @@ impl Member {
             RaftQuestion::Append { vote, after, entries, commit, .. } => {
                 self.hear(raft, vote);
                 let ids = after.into_iter().chain(entries.iter().map(|entry| entry.id));
-                self.check_history(&raft.log, vote, ids)?;
+                self.check_history(&raft.log, vote, ids, false)?;
                 // It keeps its reserve for deletes, as long as the others can commit without it.
                 let full = !self.server.ledger.has_room();
                 if full && entries.iter().any(takes_room) && self.room().ledgers_suffice() {
@@ -82,7 +82,7 @@ impl Member {
             }
             RaftQuestion::Snapshot { vote, checkpoint, catalog, .. } => {
                 self.hear(raft, vote);
-                self.check_history(&raft.log, vote, checkpoint.last.into_iter())?;
+                self.check_history(&raft.log, vote, checkpoint.last.into_iter(), true)?;
                 let installed =
                     raft.inner.install_full_snapshot(vote.into(), checkpoint.snapshot(catalog));
                 Ok(RaftAnswer::Voted(installed.await.map_err(stopped)?.vote.into()))

@@ -79,16 +79,21 @@ impl Member {
 
     /// Two members may skip to different indexes, and the lesser be elected. The other then holds for
     /// committed what the leader's log has other entries for, and can only start again from nothing.
+    /// So can one that was rolled back to when it was the only voter, and has elected itself.
     pub(super) fn check_history(
         &self,
         log: &Log,
         leader: Vote,
         mut ids: impl Iterator<Item = EntryId>,
+        is_snapshot: bool,
     ) -> Result<(), Failure> {
-        let settled = log.settled();
-        if leader.ballot < log.memory().0
-            || !ids.any(|id| id.index <= settled.index && id > settled)
-        {
+        let ((voted, last), committed) = (log.memory(), [log.applied().0, log.settled()]);
+        // A snapshot takes the place of the whole log, and Raft takes it to be the later.
+        let contradicts = |id: EntryId| {
+            committed.iter().any(|own| !own.fits_with(id))
+                || (is_snapshot && id.index >= last.index && id < last)
+        };
+        if leader.ballot < voted || !ids.any(contradicts) {
             return Ok(());
         }
         self.raft.memory.lock().contradicted = true;

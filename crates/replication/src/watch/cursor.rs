@@ -20,6 +20,10 @@ pub(super) struct ShardCursor {
     pub withheld: Timestamp,
     /// It has been given a row that one of those may hide. Only the copy that had the row will tell.
     pub has_suspects: bool,
+    /// It has gone on from a bookmark, and some copy has yet to be heard out. After that bookmark it may
+    /// have been given suspects.
+    #[serde(skip)]
+    pub is_resuming: bool,
     pub copies: Vec<CopyCursor>,
     /// Copies that lost their rows and then left the shard, since all were last named.
     lost: u16,
@@ -144,14 +148,19 @@ impl ShardCursor {
             floor: before.clone().map(|old| old.floor).min().unwrap_or_default(),
             withheld: before.clone().map(|old| old.withheld).max().unwrap_or_default(),
             has_suspects: before.clone().any(|old| old.has_suspects),
+            is_resuming: was_away || before.clone().any(|old| old.is_resuming),
             copies: nodes.iter().map(copy).collect(),
             lost: before.clone().map(|old| old.lost).fold(lost, u16::saturating_add),
             hashes: hashes.clone(),
         };
-        if cursor.has_suspects && left.count() > 0 {
+        if cursor.may_have_suspects() && left.count() > 0 {
             cursor.copies.iter_mut().for_each(|copy| copy.mark = None);
         }
         cursor
+    }
+
+    pub fn may_have_suspects(&self) -> bool {
+        self.has_suspects || (self.is_resuming && self.floor < self.withheld)
     }
 
     /// Call it only while the shards' copies answer by the present placement.

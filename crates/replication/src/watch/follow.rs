@@ -98,12 +98,16 @@ impl Followed {
 
     /// Call it only when all that has come has been given.
     pub fn raise_floor(&mut self) {
+        let is_heard_out = |node: &NodeId| self.copies[node].answer == Some(Ok(true));
+        if self.working().filter(is_heard_out).count() == self.copies.len() {
+            self.cursor.is_resuming = false;
+        }
         let sealed = self
             .cursor
             .copies
             .iter()
             .map(|copy| copy.mark.map(|_| self.copies[&copy.node].sealed).unwrap_or_default());
-        let floor = if self.cursor.has_suspects { sealed.min() } else { sealed.max() };
+        let floor = if self.cursor.may_have_suspects() { sealed.min() } else { sealed.max() };
         self.cursor.floor = self.cursor.floor.max(floor.unwrap_or_default());
         self.cursor.has_suspects &= self.cursor.floor < self.cursor.withheld;
     }

@@ -80,7 +80,8 @@ impl Followed {
         due: Instant,
     ) {
         let Merged { entry, holders, sealed, .. } = merged;
-        let may_hide_a_suspect = self.cursor.has_suspects && entry.record.purgeable_at().is_some();
+        let may_hide_a_suspect =
+            self.cursor.may_have_suspects() && entry.record.purgeable_at().is_some();
         if (*holders - newcomers).is_empty() || may_hide_a_suspect {
             self.offer(outbox, entry, (&self.nodes(*holders), *sealed), due);
         }
@@ -318,7 +319,9 @@ impl Watcher {
     /// A purge has passed the watcher. That is a gap, unless a named copy can yet tell what it took.
     fn give_up(&mut self, scan: &Scan) -> Result<(), Failure> {
         let Some(own) = self.shards.get_mut(&scan.shard) else { return Ok(()) };
-        if own.cursor.has_suspects || own.cursor.copies.iter().all(|copy| copy.mark.is_none()) {
+        if own.cursor.may_have_suspects()
+            || own.cursor.copies.iter().all(|copy| copy.mark.is_none())
+        {
             return Err(Failure::gap(
                 "deleted rows have been purged since the copies' histories were last read",
             ));

@@ -105,7 +105,7 @@ impl Frontend {
             unsent: pool(),
             scanned: Pool::new(memory_bytes / 2),
             watched: Pool::new(memory_bytes / 2),
-            watches: watch::Watches::default(),
+            watches: watch::Watches::new(memory_bytes),
             draining: CancellationToken::new(),
             pipelines: TaskTracker::new(),
         })

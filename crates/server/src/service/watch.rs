@@ -27,7 +27,6 @@ const OVERHEAD_BYTES: usize = 4 * limits::KIB;
 /// For other watchers to take their events.
 const ROOM_PATIENCE: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
 pub struct Watches {
     /// The last id, and the open watches, each with when it last had every change.
     open: Mutex<(u64, BTreeMap<u64, Instant>)>,
@@ -35,6 +34,10 @@ pub struct Watches {
 }
 
 impl Watches {
+    pub fn new(memory_bytes: usize) -> Self {
+        Self { open: Mutex::default(), encoded: EncodedEvents::new(memory_bytes) }
+    }
+
     pub fn count(&self) -> usize {
         self.open.lock().1.len()
     }

@@ -12,7 +12,7 @@ use lsm_tree::{InternalValue, ValueType};
 use quorate_model::KeyRange;
 
 use super::buffer::Change;
-use super::store::Store;
+use super::store::{Destination, Store};
 use super::version::{LEVELS, Removal, Run, Version};
 use super::view::entry;
 use super::{StoreError, gaps};
@@ -75,7 +75,7 @@ fn flush(store: &Store) -> Result<(), StoreError> {
         false => item(change),
     };
     let write = |range: &KeyRange, level| {
-        store.write_tables(changes(range).map(item_or_pointer), level, &[])
+        store.write_tables(changes(range).map(item_or_pointer), Destination::Level(level), &[])
     };
 
     let (mut run, mut rest) = (Vec::new(), Some(Bytes::new()));
@@ -87,8 +87,9 @@ fn flush(store: &Store) -> Result<(), StoreError> {
     if let Some(start) = rest {
         run.extend(write(&KeyRange { start, end: None }, 0)?);
     }
-    let values =
-        separates.then(|| store.write_tables(large().map(item), LEVELS - 1, &[])).transpose()?;
+    let values = separates
+        .then(|| store.write_tables(large().map(item), Destination::Values, &[]))
+        .transpose()?;
 
     let (run, values) = (Run::from(run), values.map(Run::from));
     let add = |version: &mut Version| {

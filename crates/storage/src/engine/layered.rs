@@ -129,8 +129,15 @@ fn keep_up(store: &Store) -> Result<(), StoreError> {
         store.size_reserve();
         let before = store.version().commits;
         let upkeep = store.upkeep.lock();
-        let results =
-            [compaction::step(store), reclaimer.step(store), scrub.step(store).map(|()| false)];
+        let began = Instant::now();
+        let compacted = compaction::step(store);
+        // Only it frees the space of large values, so it gets as much time as the merges take.
+        let until = Instant::now() + began.elapsed();
+        let mut reclaimed = reclaimer.step(store);
+        while reclaimed == Ok(true) && Instant::now() < until {
+            reclaimed = reclaimer.step(store);
+        }
+        let results = [compacted, reclaimed, scrub.step(store).map(|()| false)];
         MutexGuard::unlock_fair(upkeep);
         let mut failures = results.iter().filter_map(|result| result.as_ref().err());
         failures.find(|why| !why.passes()).cloned().map_or(Ok(()), Err)?;

@@ -190,7 +190,9 @@ fn parse(bytes: &[u8]) -> Option<Listing> {
     // A level's number of runs takes one byte. Only the first can have more, and only one count fits.
     let tables = section(TABLES)?;
     let levels = (0..=tables.len() / 256).find_map(|wraps| parse_levels(tables, 256 * wraps))?;
-    Some(Listing { levels, extras: section(OWN).map(decode).transpose().ok()? })
+    // It may end before the value tables.
+    let extras = section(OWN).map(|own| decode(&[own, &[0]].concat()));
+    Some(Listing { levels, extras: extras.transpose().ok()? })
 }
 
 fn parse_levels(mut rest: &[u8], more_runs: usize) -> Option<[Vec<Vec<Listed>>; LEVELS]> {

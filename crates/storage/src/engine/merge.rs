@@ -9,7 +9,7 @@ use std::sync::Arc;
 use quorate_model::Order;
 
 use super::StoreError;
-use super::store::Store;
+use super::store::{Destination, Store};
 use super::table::{Items, Table};
 use super::version::{Version, latest, overlapping};
 use super::view::overlay;
@@ -34,7 +34,7 @@ pub(super) fn merge_in_place(store: &Store, runs: Vec<Vec<Arc<Table>>>) -> Resul
     let (inputs, hidden) = (runs.concat(), only_removals(&store.version()));
     let kept = latest(runs.into_iter().map(scan).collect())
         .filter(|item| !item.as_ref().is_ok_and(|item| hidden.is_removed(item)));
-    let merged = store.write_tables(kept, 0, &inputs)?;
+    let merged = store.write_tables(kept, Destination::Level(0), &inputs)?;
     store.install(|version| version.replace(&inputs, &merged))
 }
 
@@ -81,7 +81,11 @@ impl Merge {
                     })
                 },
             );
-            let merged = store.write_tables(kept, level, &[&step[..], &inputs].concat())?;
+            let merged = store.write_tables(
+                kept,
+                Destination::Level(level),
+                &[&step[..], &inputs].concat(),
+            )?;
 
             let is_last = lower.is_empty();
             if is_last || !step.is_empty() || !merged.is_empty() {

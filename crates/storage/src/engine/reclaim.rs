@@ -14,9 +14,9 @@ use quorate_model::limits::KIB;
 
 use super::StoreError;
 use super::lookup::find;
-use super::store::Store;
+use super::store::{Destination, Store};
 use super::table::Table;
-use super::version::{LEVELS, Removal, latest};
+use super::version::{Removal, latest};
 use super::view::Layers;
 
 const LEAST_DEAD_BYTES: u64 = 128 * KIB as u64;
@@ -40,7 +40,7 @@ pub(super) struct Reclaimer {
 /// One table, with all that is above and beneath it.
 struct Place<'a> {
     layers: &'a Layers,
-    level: usize,
+    destination: Destination,
     /// Among all runs. A value table is in none.
     run: Option<usize>,
     table: &'a Arc<Table>,
@@ -49,10 +49,12 @@ struct Place<'a> {
 fn places(layers: &Layers) -> impl Iterator<Item = Place<'_>> {
     let levels = layers.version.levels.iter().enumerate();
     let runs = levels.flat_map(|(level, runs)| runs.iter().map(move |run| (level, run)));
-    let runs = runs.enumerate().map(|(run, (level, tables))| (level, Some(run), tables));
-    let values = layers.version.values.values().map(|tables| (LEVELS - 1, None, tables));
-    runs.chain(values).flat_map(move |(level, run, tables)| {
-        tables.iter().map(move |table| Place { layers, level, run, table })
+    let runs = runs
+        .enumerate()
+        .map(|(run, (level, tables))| (Destination::Level(level), Some(run), tables));
+    let values = layers.version.values.values().map(|tables| (Destination::Values, None, tables));
+    runs.chain(values).flat_map(move |(destination, run, tables)| {
+        tables.iter().map(move |table| Place { layers, destination, run, table })
     })
 }
 
@@ -95,14 +97,16 @@ impl Reclaimer {
             };
         }
         let (asked, began) = (store.reclaim_wanted.swap(false, SeqCst), Instant::now());
-        if !asked && began < self.next_survey {
+        let is_tight = store.space.is_tight();
+        if !asked && began < if is_tight { self.looked.0 + SHORTEST_REST } else { self.next_survey }
+        {
             return Ok(false);
         }
 
         let committed = store.committed_bytes.load(SeqCst);
         let (then, before) = std::mem::replace(&mut self.looked, (began, committed));
         let busy = (committed - before) as f64 > QUIET_BYTES * (began - then).as_secs_f64();
-        let (urgent, stored) = (asked || store.space.is_tight(), store.state.lock().disk_bytes());
+        let (urgent, stored) = (asked || is_tight, store.state.lock().disk_bytes());
         let state = Some((store.commits.load(SeqCst), stored));
         let busy_floor = BUSY_BUFFERS * store.buffer_limit_bytes as u64;
         self.next_survey = began + SHORTEST_REST;
@@ -169,7 +173,7 @@ pub(super) fn rewrite(
     let live = latest(vec![table.scan()]).filter_map(|item| {
         item.and_then(|item| Ok((!place.is_dead(&item)?).then_some(item))).transpose()
     });
-    let written = store.write_tables(live, place.level, std::slice::from_ref(table))?;
+    let written = store.write_tables(live, place.destination, std::slice::from_ref(table))?;
     store.install(|version| version.replace(std::slice::from_ref(table), &written))
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use lsm_tree::table::block::decoder::ParsedItem;
 use lsm_tree::table::{Block, BlockHandle, DataBlock, IndexBlock, KeyedBlockHandle};
-use lsm_tree::{CompressionType, InternalValue};
+use lsm_tree::{CompressionType, InternalValue, ValueType};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::StoreError;
@@ -30,15 +30,15 @@ impl Table {
 
 fn draw(table: &Table) -> lsm_tree::Result<Vec<Sample>> {
     let (inner, file) = (&table.inner, File::open(&*table.inner.path)?);
-    let index = |handle: BlockHandle| -> lsm_tree::Result<Vec<BlockHandle>> {
+    let index = |handle: BlockHandle| -> lsm_tree::Result<Vec<KeyedBlockHandle>> {
         let compression: CompressionType = inner.metadata.index_block_compression;
         let block = IndexBlock::new(Block::from_file(&file, handle, compression)?);
-        let entries = block.iter().map(|entry| entry.materialize(block.as_slice()));
-        Ok(entries.map(KeyedBlockHandle::into_inner).collect())
+        Ok(block.iter().map(|entry| entry.materialize(block.as_slice())).collect())
     };
     let mut blocks = index(inner.regions.tli)?;
     if inner.regions.index.is_some() {
-        blocks = blocks.into_iter().map(index).collect::<Result<Vec<_>, _>>()?.concat();
+        let parts = blocks.into_iter().map(|part| index(part.into_inner()));
+        blocks = parts.collect::<Result<Vec<_>, _>>()?.concat();
     }
 
     // One place in each share, at random, so that no pattern in the keys can hide from them all.
@@ -48,7 +48,15 @@ fn draw(table: &Table) -> lsm_tree::Result<Vec<Sample>> {
     for number in 0..SAMPLES {
         let place = number * share + random(number) % share;
         let holder = blocks.partition_point(|block| *block.offset() <= place).saturating_sub(1);
-        let Some(&handle) = blocks.get(holder) else { break };
+        let Some(holder) = blocks.get(holder) else { break };
+        // Where each value fills a block, the index has all the keys.
+        if inner.metadata.item_count == blocks.len() as u64 && inner.tombstone_count() == 0 {
+            let key = Bytes::copy_from_slice(holder.end_key());
+            let entry = InternalValue::from_components(key, [], holder.seqno(), ValueType::Value);
+            samples.push(Sample(entry));
+            continue;
+        }
+        let handle = BlockHandle::new(holder.offset(), holder.size());
         let block = Block::from_file(&file, handle, inner.metadata.data_block_compression)?;
         let block = DataBlock::new(block);
         let items: Vec<_> = block.iter().map(|item| item.materialize(block.as_slice())).collect();

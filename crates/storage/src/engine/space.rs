@@ -23,16 +23,19 @@ pub(super) const LEAST_RESERVE_BYTES: u64 = 128 * KIB as u64;
 const PROBE_BYTES: u64 = MIB as u64;
 /// Only a commit up to this size may take more than half of the reserve.
 const SMALL_COMMIT_BYTES: u64 = 64 * KIB as u64;
-/// The last of the reserve is for dropping a relation: one commit, and one manifest.
+/// The last of the reserve is for dropping a relation: one commit, and one manifest of a few tables.
 const DROP_BYTES: u64 = 48 * KIB as u64;
-/// For a manifest, and for the file system's own rounding.
+/// For a manifest of a few tables, and for the file system's own rounding.
 const SLACK_BYTES: u64 = 16 * KIB as u64;
+/// What each table adds to a manifest, at most.
+const LISTING_BYTES: u64 = 48;
 
 pub(super) struct Space {
     directory: PathBuf,
     reserve: PathBuf,
     least_bytes: u64,
     wanted_bytes: AtomicU64,
+    manifest_bytes: AtomicU64,
     /// As last seen.
     free_bytes: AtomicU64,
     /// The last verdict of [`Self::has_room`], unless a write has found none since.
@@ -51,6 +54,7 @@ impl Space {
             reserve: directory.join("reserve"),
             least_bytes,
             wanted_bytes: least_bytes.into(),
+            manifest_bytes: 0.into(),
             free_bytes: u64::MAX.into(),
             roomy: true.into(),
             refused: false.into(),
@@ -59,10 +63,15 @@ impl Space {
         }
     }
 
-    pub fn want_reserve(&self, bytes: u64) {
+    pub fn want_reserve(&self, bytes: u64, tables: usize) {
+        self.manifest_bytes.store(tables as u64 * LISTING_BYTES, SeqCst);
         // In steps, so that it is seldom resized.
         let stepped = bytes.next_power_of_two().min(bytes.next_multiple_of(MIB as u64));
         self.wanted_bytes.store(stepped.max(self.least_bytes), SeqCst);
+    }
+
+    fn drop_bytes(&self) -> u64 {
+        DROP_BYTES + self.manifest_bytes.load(SeqCst)
     }
 
     fn held_bytes(&self) -> u64 {
@@ -140,7 +149,7 @@ impl Space {
         let kept = if changes.places().any(|place| changes.removed_range(&place).is_some()) {
             0
         } else if bytes <= SMALL_COMMIT_BYTES {
-            DROP_BYTES
+            self.drop_bytes()
         } else {
             self.wanted_bytes.load(SeqCst) / 2
         };
@@ -149,9 +158,10 @@ impl Space {
 
     /// Makes room for new tables, from the reserve if need be.
     pub fn claim(&self, bytes: u64) -> Result<(), StoreError> {
-        let missing = (bytes + SLACK_BYTES).saturating_sub(self.measure());
+        let needed = bytes + SLACK_BYTES + self.manifest_bytes.load(SeqCst);
+        let missing = needed.saturating_sub(self.measure());
         // To drop whole tables takes only a manifest, and gives back more than it takes.
-        let kept = if bytes == 0 { 0 } else { DROP_BYTES };
+        let kept = if bytes == 0 { 0 } else { self.drop_bytes() };
         if missing == 0 || self.draw(missing, kept) { Ok(()) } else { Err(StoreError::Full) }
     }
 

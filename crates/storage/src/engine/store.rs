@@ -16,14 +16,21 @@ use super::journal::Journal;
 use super::manifest::{Manifest, Unwritten};
 use super::space::Space;
 use super::table::{Compression, Shape, Table, Tables};
-use super::version::Version;
+use super::version::{LEVELS, Version};
 use super::view::Layers;
 
 /// A store has about this many tables, so that writing one again takes only a share of its space.
 const TABLES: u64 = 32;
 const SMALLEST_TABLE_BYTES: u64 = 4 * MIB as u64;
 const LARGEST_TABLE_BYTES: u64 = 64 * MIB as u64;
-const LARGEST_STRETCH_BYTES: u64 = MIB as u64 / 2;
+const SMALLEST_STRETCH_BYTES: u64 = MIB as u64 / 2;
+
+/// Where new tables are to go.
+#[derive(Clone, Copy)]
+pub(super) enum Destination {
+    Level(usize),
+    Values,
+}
 
 /// The locks are taken in the order of the fields.
 pub(super) struct Store {
@@ -101,15 +108,16 @@ impl Store {
         (self.state.lock().table_bytes / TABLES).clamp(smallest, LARGEST_TABLE_BYTES)
     }
 
-    /// The least that is worth tables of its own.
+    /// The least that is worth tables of its own. It grows with the store, which keeps them few.
     pub fn stretch_bytes(&self) -> u64 {
-        LARGEST_STRETCH_BYTES.min(self.buffer_limit_bytes as u64 / 8)
+        SMALLEST_STRETCH_BYTES.max(self.table_bytes() / 16).min(self.buffer_limit_bytes as u64 / 8)
     }
 
     /// The least that a compaction takes is a table and the one beneath it.
     pub fn size_reserve(&self) {
         let stored = self.state.lock().disk_bytes();
-        self.space.want_reserve(stored.min(2 * self.table_bytes()));
+        self.space
+            .want_reserve(stored.min(2 * self.table_bytes()), self.version().tables().count());
     }
 
     /// Starts a new buffer and journal, and has the old one flushed, unless one is being flushed.
@@ -170,9 +178,14 @@ impl Store {
     pub fn write_tables(
         &self,
         items: impl Iterator<Item = Result<lsm_tree::InternalValue, StoreError>>,
-        level: usize,
+        destination: Destination,
         replaced: &[Arc<Table>],
     ) -> Result<Vec<Arc<Table>>, StoreError> {
+        let (level, group_bytes) = match destination {
+            Destination::Level(0) => (0, u64::MAX),
+            Destination::Level(level) => (level, self.stretch_bytes()),
+            Destination::Values => (LEVELS - 1, u64::MAX),
+        };
         // In a small store, and in the first level, rows are soon written again.
         let lasting_bytes = FIRST_LEVEL_BUFFERS * self.buffer_limit_bytes as u64;
         let compression = if replaced.iter().any(|table| table.is_compressed()) {
@@ -182,7 +195,6 @@ impl Store {
         } else {
             Compression::Never
         };
-        let group_bytes = if level > 0 { self.stretch_bytes() } else { u64::MAX };
         let shape = Shape { level, compression, bytes: self.table_bytes(), group_bytes };
         self.tables.write(items.map(|item| self.check().and(item)), shape).inspect_err(|why| {
             if *why == StoreError::Full {

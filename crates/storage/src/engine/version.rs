@@ -149,18 +149,19 @@ impl Version {
     /// Of a key's newest entry.
     pub fn live_value(&self, found: Option<InternalValue>) -> Result<Option<Bytes>, StoreError> {
         let live = found.filter(|item| !item.is_tombstone() && !self.is_removed(item));
-        live.map(|item| self.value_of(item).map(|(_, value)| value)).transpose()
+        Ok(live.map(|item| self.pair_of(item)).transpose()?.flatten().map(|(_, value)| value))
     }
 
-    /// Follows a pointer. Its value may be gone if a buffer hides it.
-    pub fn value_of(&self, item: InternalValue) -> Result<(Bytes, Bytes), StoreError> {
-        let InternalValue { key, mut value } = item;
-        if key.value_type == ValueType::Indirection {
-            let found = find(self.values.get(&key.seqno).into_iter(), &key.user_key)?;
-            value =
-                found.ok_or_else(|| StoreError::Damaged("a large value is missing".into()))?.value;
-        }
-        Ok((key.user_key.into(), value.into()))
+    /// Follows a pointer. Its value is gone if a later commit has replaced it, even one that was then
+    /// lost from the journal. The key is missing then, as a small row would be.
+    pub fn pair_of(&self, item: InternalValue) -> Result<Option<(Bytes, Bytes)>, StoreError> {
+        let item = match item.key.value_type {
+            ValueType::Indirection => {
+                find(self.values.get(&item.key.seqno).into_iter(), &item.key.user_key)?
+            }
+            _ => Some(item),
+        };
+        Ok(item.map(|item| (item.key.user_key.into(), item.value.into())))
     }
 
     /// The live entries, with their pointers not followed.

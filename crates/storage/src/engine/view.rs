@@ -50,7 +50,7 @@ impl Layers {
             Box::new(items.filter(|item| !item.as_ref().is_ok_and(InternalValue::is_tombstone)))
         });
         let version = Arc::clone(&self.version);
-        live.map(move |item| version.value_of(item?))
+        live.filter_map(move |item| item.and_then(|item| version.pair_of(item)).transpose())
     }
 }
 

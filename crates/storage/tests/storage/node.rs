@@ -318,6 +318,15 @@ fn the_digest_log_stays_small_however_many_commits_and_restarts_there_are() {
 }
 
 #[test]
+fn the_digest_log_of_a_dropped_relation_goes_with_it() {
+    let disk = MemoryDisk::default();
+    let node = filled(&disk, 1 << 20);
+    (0..1500).for_each(|n| node.store(&[live(n, 7)], Purpose::Write).unwrap());
+    node.ask(Request::Node(Command::Forget(SHARD.relation))).unwrap();
+    wait_until(|| disk.view().range(&KeyRange::prefixed(&[DIGEST_LOG])).count() == 0);
+}
+
+#[test]
 fn a_row_that_vanishes_while_the_node_is_down_is_found_out() {
     let disk = MemoryDisk::default();
     drop(filled(&disk, 1 << 20));

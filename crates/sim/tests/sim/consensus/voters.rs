@@ -202,3 +202,24 @@ fn a_server_that_is_given_up_just_as_it_is_to_get_a_vote_gets_none() {
         });
     }
 }
+
+#[test]
+fn a_server_that_is_rolled_back_to_when_it_was_the_only_voter_gives_up_what_it_then_logs() {
+    with_cluster(servers(&[1]), async |cluster| {
+        cluster.write(A, [1], 1).await.unwrap();
+        let backup = cluster.world.machine(A).disks.copy();
+        let added = [cluster.add("b").await, cluster.add("c").await];
+        cluster.until("all vote", || cluster.voters(A).len() == 3).await;
+        cluster.settled().await;
+
+        cluster.kill(A);
+        cluster.world.network.isolate(A, added.into_iter());
+        cluster.world.machine(A).disks = backup;
+        cluster.world.restart(A).await;
+        sleep(Duration::from_secs(3)).await;
+        cluster.world.network.mend();
+        let has_rejoined =
+            || cluster.voters(A).len() == 3 && !cluster.problems(A).contains("majority");
+        cluster.until("it votes again", has_rejoined).await;
+    });
+}

@@ -471,3 +471,31 @@ fn an_accepted_loss_of_commits_that_a_watcher_was_never_sent_is_a_gap() {
         assert_eq!(went_on.err().map(|why| why.reason), Some(Reason::Gap));
     });
 }
+
+#[test]
+fn a_deleted_row_that_came_after_the_bookmark_is_taken_back_though_its_copy_is_lost() {
+    let mut scenario = without_healing(servers(&[1, 1, 1], 1, 1));
+    scenario.settings.tombstone_grace = Duration::from_secs(3600);
+    with_cluster(scenario, async |cluster| {
+        let (relation, node) = (cluster.relation("t"), |server| NodeId { server, index: 0 });
+        let shard = relation.at(&relation.placement.shards()[0]);
+        cluster.world.network.isolate(A, [B, C].into_iter());
+        cluster.change(B, "t", (1, Some(1)), None).await.unwrap();
+        let entries = cluster.world.stored(node(B), shard.id).into();
+        cluster.change(B, "t", (1, None), None).await.unwrap();
+        sleep(Duration::from_secs(20)).await;
+        cluster.world.network.mend();
+        cluster.whole().await;
+
+        let mut stream = cluster.watch(B, "t", Since::Now).await.unwrap();
+        let bookmark = cluster.catch_up("t", &mut stream).await.unwrap().1.pop().unwrap().1;
+        let late = Op::Store { entries, purpose: quorate_storage::node::Purpose::Write };
+        let home = cluster.world.home(A).unwrap();
+        home.server.replicas.ask(node(A), shard, late, Lane::Requests).await.unwrap();
+        assert_eq!(cluster.catch_up("t", &mut stream).await.unwrap().0, [(1, Some(1))]);
+
+        cluster.wipe(A).await;
+        cluster.whole().await;
+        assert_eq!(cluster.since(B, "t", &bookmark).await.unwrap(), [(1, None)]);
+    });
+}

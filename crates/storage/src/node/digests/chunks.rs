@@ -64,6 +64,11 @@ impl Chunks {
         self.joinable_bytes
     }
 
+    /// Roughly what they all take in memory.
+    pub fn bytes(&self) -> usize {
+        self.joinable_bytes.max(self.starts.len() * CHUNK_BYTES)
+    }
+
     /// The lowest rank at which so many records could be cut within a budget.
     pub fn finest_rank_within(&self, bytes: usize) -> u8 {
         let fits = |rank: &u8| (self.records >> rank) as usize * CHUNK_BYTES <= bytes;

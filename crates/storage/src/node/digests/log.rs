@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::chunk::Chunk;
 use super::chunks::{Chunks, Id};
 use crate::node::keys::{DIGEST_LOG, PREFIX_BYTES};
-use crate::{Batch, StoreError, View, decode, encode};
+use crate::{Packed, StoreError, View, decode, encode};
 
 /// An entry repeats one chunk for so many that it changes.
 const CHANGES_PER_REPEAT: usize = 4;
@@ -51,19 +51,21 @@ pub struct Head {
     next: Bytes,
     /// The changes for which no chunk has been repeated yet.
     changes: usize,
+    lap_bytes: usize,
+    /// A shorter lap leaves the end of a longer one in the store.
+    pub longest_lap_bytes: usize,
 }
 
 fn key(half: u8, entry: u32) -> Bytes {
     [&[DIGEST_LOG, half][..], &entry.to_be_bytes()].concat().into()
 }
 
-/// The changes after which no opening finds a log.
-pub fn erasure() -> Batch {
-    [0, 1].map(|half| (key(half, 0), None)).into()
+pub fn erasure() -> (Bytes, Option<Bytes>) {
+    Packed::range_removal(&[DIGEST_LOG], Bytes::from_static(&[DIGEST_LOG + 1]))
 }
 
 pub fn exists(view: &dyn View) -> Result<bool, StoreError> {
-    Ok(view.get(&key(0, 0))?.is_some() || view.get(&key(1, 0))?.is_some())
+    Ok(view.range(&KeyRange::prefixed(&[DIGEST_LOG])).next().transpose()?.is_some())
 }
 
 impl Head {
@@ -86,14 +88,20 @@ impl Head {
         let repeated = repeated.map(|own| Item::Repeated(own.id, own.start.to_bytes(), *own.sum));
         let items: Vec<_> = earlier.iter().cloned().chain(repeated).chain(later).collect();
         let header = Header { lap, earlier_entries: self.earlier_entries, least_rank };
-        let entry = (key(self.half, self.entries), Some(encode(&(header, items))));
+        let entry = encode(&(header, items));
 
         let (entries, changes) = (self.entries + 1, changes % CHANGES_PER_REPEAT);
-        let head = match rest.next() {
-            Some(next) => Self { lap, entries, next: next.start.to_bytes(), changes, ..*self },
-            None => Self { half: 1 - self.half, earlier_entries: entries, ..Self::default() },
+        let lap_bytes = self.lap_bytes + entry.len();
+        let fresh =
+            Self { longest_lap_bytes: self.longest_lap_bytes.max(lap_bytes), ..Self::default() };
+        let head = match rest.next().map(|next| next.start.to_bytes()) {
+            Some(next) => {
+                let Self { half, earlier_entries, .. } = *self;
+                Self { half, lap, earlier_entries, entries, next, changes, lap_bytes, ..fresh }
+            }
+            None => Self { half: 1 - self.half, earlier_entries: entries, ..fresh },
         };
-        (entry, head)
+        ((key(self.half, self.entries), Some(entry)), head)
     }
 }
 
@@ -121,8 +129,17 @@ pub fn restore(view: &dyn View) -> Result<Option<Restored>, StoreError> {
         }
     }
     let Some(entries) = replay.lap(view, half, lap)? else { return Ok(None) };
-    let Replay { found, least_rank, next } = replay;
-    let head = Head { half, lap, earlier_entries, entries, next, changes: 0 };
+    let Replay { found, least_rank, next, lap_bytes, longest_lap_bytes } = replay;
+    let head = Head {
+        half,
+        lap,
+        earlier_entries,
+        entries,
+        next,
+        changes: 0,
+        lap_bytes,
+        longest_lap_bytes,
+    };
     Ok(Some(Restored { chunks: Chunks::restore(found), least_rank, head }))
 }
 
@@ -131,25 +148,30 @@ struct Replay {
     found: BTreeMap<Id, (Bytes, Chunk)>,
     least_rank: u8,
     next: Bytes,
+    lap_bytes: usize,
+    longest_lap_bytes: usize,
 }
 
 impl Replay {
     /// Gives the number of its entries, unless one is missing among them.
     fn lap(&mut self, view: &dyn View, half: u8, lap: u64) -> Result<Option<u32>, StoreError> {
-        let mut entries = 0;
-        self.next.clear();
+        let (mut entries, mut stored_bytes) = (0, 0);
+        (self.next, self.lap_bytes) = Default::default();
         for pair in view.range(&KeyRange::prefixed(&[DIGEST_LOG, half])) {
             let (found, bytes) = pair?;
-            let (header, items): (Header, Vec<Item>) = decode(&bytes)?;
-            // The rest is left over from a longer lap.
-            if header.lap != lap {
-                break;
+            stored_bytes += bytes.len();
+            // It is left over from a longer lap.
+            if decode::<Header>(&bytes)?.lap != lap {
+                continue;
             } else if found != key(half, entries) {
                 return Ok(None);
             }
+            let (header, items): (Header, Vec<Item>) = decode(&bytes)?;
+            self.lap_bytes += bytes.len();
             items.into_iter().try_for_each(|item| self.take(item))?;
             (self.least_rank, entries) = (header.least_rank, entries + 1);
         }
+        self.longest_lap_bytes = self.longest_lap_bytes.max(stored_bytes);
         Ok(Some(entries))
     }
 

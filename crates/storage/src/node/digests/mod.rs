@@ -23,6 +23,10 @@ use crate::sort_key::SortKey;
 use crate::{Batch, StoreError, View};
 
 const BUILD_STEP_BYTES: usize = 256 << 10;
+/// So many items may wait for the log's next entry, however little room there is.
+const FEW_ITEMS: usize = 64;
+/// A log with a longer lap is begun afresh, once the chunks have become too few for it.
+const SHORT_LAP_BYTES: usize = 16 << 10;
 
 /// One key's change in a commit, under its stored key.
 pub(super) struct Change {
@@ -52,7 +56,7 @@ pub(super) struct Prepared {
 
 enum Log {
     None,
-    /// The store has one that no longer tells the truth, or is not trusted to.
+    /// The store has one that is to be erased with the next commit.
     Stale,
     /// With what has been done to the chunks since its last entry, none of which changes a range's sum.
     Kept(Head, Vec<Item>),
@@ -110,9 +114,13 @@ impl Digests {
         self.built_to.is_none()
     }
 
-    /// Whether the next opening would have to build them again, unless a commit comes first.
+    /// Whether the log is to be begun or erased, even if no commit comes.
     pub fn are_unsaved(&self) -> bool {
-        self.is_built() && self.records() > 0 && !matches!(self.log, Log::Kept(..))
+        match self.log {
+            Log::None => self.is_built() && self.records() > 0,
+            Log::Stale => self.is_built(),
+            Log::Kept(..) => false,
+        }
     }
 
     pub fn build_step(&mut self, view: &dyn View) -> Result<(), StoreError> {
@@ -146,6 +154,8 @@ impl Digests {
         changes: &[Change],
         view: impl FnOnce() -> Box<dyn View>,
     ) -> Result<Prepared, StoreError> {
+        // A commit that was refused has left its cuts.
+        self.keep_to_budget();
         let built_to = self.built_to.clone();
         let changes = changes.iter().filter(|own| built_to.as_ref().is_none_or(|to| own.key < to));
         let added = changes.clone().filter(|own| own.old.is_none()).map(|own| &own.key);
@@ -171,9 +181,11 @@ impl Digests {
     pub fn log(&self, prepared: &mut Prepared, commit: u64, effect: Effect<'_>, has_room: bool) {
         let has_records = self.records() > 0 || !prepared.sums.is_empty();
         let (head, earlier) = match &self.log {
-            Log::Kept(head, earlier) => (head, &earlier[..]),
+            Log::Kept(head, earlier) if has_room || earlier.len() <= FEW_ITEMS => {
+                (head, &earlier[..])
+            }
             _ if self.is_built() && has_records && has_room => (&Head::default(), &[][..]),
-            Log::Stale => return prepared.batch = log::erasure(),
+            Log::Kept(..) | Log::Stale => return prepared.batch.push(log::erasure()),
             Log::None => return,
         };
         let sums = prepared.sums.iter().map(|&(id, sum)| Item::Sum(id, sum));
@@ -182,7 +194,9 @@ impl Digests {
             return;
         }
         let (entry, head) = head.entry(commit, (&self.chunks, self.least_rank), earlier, later);
-        (prepared.batch, prepared.head) = (vec![entry], Some(head));
+        let erasure = matches!(self.log, Log::Stale).then(log::erasure);
+        (prepared.batch, prepared.head) =
+            (erasure.into_iter().chain([entry]).collect(), Some(head));
     }
 
     /// Follows a commit.
@@ -212,6 +226,10 @@ impl Digests {
                 self.least_rank.min(self.chunks.finest_rank_within(self.budget_bytes / 4));
         }
         self.keep_to_budget();
+        let most_bytes = SHORT_LAP_BYTES + 4 * self.chunks.bytes();
+        if matches!(&self.log, Log::Kept(head, _) if head.longest_lap_bytes > most_bytes) {
+            self.log = Log::Stale;
+        }
     }
 
     /// The chunks that start within a range of stored keys.
@@ -305,8 +323,11 @@ impl Digests {
     }
 
     fn note(&mut self, item: Item) {
-        if let Log::Kept(_, earlier) = &mut self.log {
-            earlier.push(item);
+        let most_items = FEW_ITEMS + self.budget_bytes / size_of::<Item>() / 2;
+        match &mut self.log {
+            Log::Kept(_, earlier) if earlier.len() < most_items => earlier.push(item),
+            Log::Kept(..) => self.log = Log::Stale,
+            Log::None | Log::Stale => {}
         }
     }
 }
