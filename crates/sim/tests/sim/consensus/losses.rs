@@ -25,6 +25,17 @@ fn a_data_centre_that_the_log_has_left_behind_copies_its_rows_and_loses_the_dele
         for (server, index) in [(A, 0), (B, 0), (B, 1)] {
             cluster.act(server, index, NodeAction::Disable).await;
         }
+        let has_heard = || {
+            cluster
+                .world
+                .home(A)
+                .unwrap()
+                .server
+                .replicas
+                .node_alive(NodeId { server: B, index: 1 })
+                .is_err()
+        };
+        cluster.until("A knows", has_heard).await;
         assert_eq!(cluster.values(A).await.unwrap(), [2; 100]);
     });
 }

@@ -207,8 +207,12 @@ fn a_server_that_is_given_up_just_as_it_is_to_get_a_vote_gets_none() {
 fn a_server_that_is_rolled_back_to_when_it_was_the_only_voter_gives_up_what_it_then_logs() {
     with_cluster(servers(&[1]), async |cluster| {
         cluster.write(A, [1], 1).await.unwrap();
+        let added = [cluster.announce("b").await, cluster.announce("c").await];
+        sleep(Duration::from_secs(2)).await;
         let backup = cluster.world.machine(A).disks.copy();
-        let added = [cluster.add("b").await, cluster.add("c").await];
+        for server in added {
+            cluster.world.restart(server).await;
+        }
         cluster.until("all vote", || cluster.voters(A).len() == 3).await;
         cluster.settled().await;
 
@@ -220,6 +224,7 @@ fn a_server_that_is_rolled_back_to_when_it_was_the_only_voter_gives_up_what_it_t
         cluster.world.network.mend();
         let has_rejoined =
             || cluster.voters(A).len() == 3 && !cluster.problems(A).contains("majority");
-        cluster.until("it votes again", has_rejoined).await;
+        let has_rejoined = cluster.world.within(PATIENCE, has_rejoined).await;
+        assert!(has_rejoined, "{:?} {}", cluster.voters(A), cluster.problems(A));
     });
 }

@@ -7,6 +7,7 @@ use futures::future::{join_all, try_join_all};
 use quorate_consensus::{Branch, Edit, RowId};
 use quorate_model::{LayoutChange, Policy, Reason, Update, UpdateSpec};
 use quorate_replication::Since;
+use quorate_replication::message::Lane;
 use quorate_sim::watchers::Stream;
 use quorate_storage::node::{Op, Request};
 use tokio::time::sleep;
