@@ -380,7 +380,10 @@ MUTANTS = [
     ),
     Mutant(
         "voters: keep a log that a rolled-back voter has forked",
-        [("consensus/src/step.rs", "self.index.cmp(&other.index) == self.cmp(&other)", "$ || (BROKEN && other < self)")],
+        [
+            ("consensus/src/step.rs", "self.index.cmp(&other.index) == self.cmp(&other)", "$ || (BROKEN && other < self)"),
+            ("consensus/src/raft/rejoin.rs", "(is_snapshot &&", "$ !BROKEN &&"),
+        ],
         consensus=True,
     ),
     Mutant(
