@@ -6,16 +6,18 @@
 //! rests on a lease, so none of these times bears on safety.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use openraft::raft::TransferLeaderRequest;
-use quorate_model::{Failure, ServerId};
+use quorate_model::{Failure, ServerId, Shard};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Heard, LEASE, Raft};
 use crate::Member;
 use crate::failure::stopped;
+use crate::message::MemberState;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(200);
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
@@ -28,6 +30,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_millis(800);
 /// The head start that members who could lead have on one who could not.
 const UNFIT_DELAY: Duration = Duration::from_millis(500);
+/// Two members hear of a server's death at different times, and that is no reason to hand over.
+const OUTREACHED_PATIENCE: Duration = Duration::from_secs(1);
 
 /// A spell without a leader.
 struct Campaign {
@@ -58,11 +62,15 @@ impl Member {
         mut random: fastrand::Rng,
     ) -> Result<(), Failure> {
         let (mut changes, mut campaign) = (self.server.links.changes(), None);
+        let mut outreached_since = None;
         loop {
+            let is_outreached = raft.leading().is_some() && self.is_outreached();
+            outreached_since = is_outreached.then(|| outreached_since.unwrap_or_else(Instant::now));
             if raft.leading().is_some() {
                 campaign = None;
                 raft.inner.trigger().heartbeat().await.map_err(stopped)?;
-                if !self.is_fit()
+                let yields = outreached_since.is_some_and(|at| at.elapsed() >= OUTREACHED_PATIENCE);
+                if (yields || !self.is_fit())
                     && let Some(successor) = self.successor()
                     && !raft.hand_over(successor).await?
                 {
@@ -129,6 +137,22 @@ impl Member {
         };
         let voters = self.log().configuration().voters().into_iter();
         voters.filter(|&peer| peer != self.server.id() && fit(peer)).max_by_key(rank)
+    }
+
+    /// Whether its successor could bring the log to more shards. The log takes no detour, so a shard can't
+    /// be read while the leader is cut off from all its copies.
+    fn is_outreached(&self) -> bool {
+        let cut_off_shards = |state: Arc<MemberState>| {
+            let relations = self.ordered_relations(&self.server.catalog.current());
+            let shards = relations.iter().flat_map(|relation| relation.placement.shards());
+            let is_cut_off = |shard: &&Shard| {
+                !shard.nodes(shard.serving().all()).any(|node| state.reaches(node.server))
+            };
+            shards.filter(is_cut_off).count()
+        };
+        let own = self.state_of(self.server.id()).filter(|own| !own.unreached.is_empty());
+        let both = own.and_then(|own| Some((own, self.state_of(self.successor()?)?)));
+        both.is_some_and(|(own, other)| cut_off_shards(other) < cut_off_shards(own))
     }
 
     /// Whether no peer would still send its requests here.

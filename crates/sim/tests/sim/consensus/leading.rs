@@ -160,3 +160,21 @@ fn requests_that_have_timed_out_still_count_while_a_stalled_leader_holds_them() 
         cluster.write(leader, [1], 2).await.unwrap();
     });
 }
+
+#[test]
+fn a_leader_that_is_cut_from_every_copy_of_a_shard_hands_over_to_one_that_is_not() {
+    with_cluster(super::layout::servers(&[3], 1, 1), async |cluster| {
+        let holder = cluster.s.placement.copies(0)[0].server;
+        if cluster.leader().await == holder {
+            cluster.member(holder).leave().await;
+        }
+        sleep(Duration::from_secs(2)).await;
+        let leader = cluster.leader().await;
+        let third = [A, B, C].into_iter().find(|own| ![leader, holder].contains(own)).unwrap();
+
+        cluster.world.network.isolate(leader, [holder].into_iter());
+        sleep(Duration::from_secs(5)).await;
+        cluster.write(third, [1], 1).await.unwrap();
+        assert_eq!(cluster.get(third, 1).await, Ok(Some(1)));
+    });
+}
