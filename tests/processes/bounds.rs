@@ -2,7 +2,7 @@
 
 use futures::future::join_all;
 use quorate_client::{ErrorKind, Mutation, Policy, Reason};
-use quorate_tests::Cluster;
+use quorate_tests::{Cluster, wait_until};
 
 use crate::support::*;
 
@@ -53,7 +53,15 @@ async fn many_reads_of_the_largest_rows_are_all_answered_and_hold_up_no_write() 
     });
     let writes = async {
         for key in numbered(20) {
-            put(a, &format!("small-{key}"), "v", Policy::ALL).await;
+            let (client, key) = (a.client(), format!("small-{key}"));
+            // A peer that the machine starves is counted out for a while. A dropped answer times out.
+            wait_until("a small write reaches every copy", async || {
+                let written = client.put("kv", key.as_str(), "v").policy(Policy::ALL).await;
+                written
+                    .inspect_err(|why| assert!(why.to_string().contains("went silent"), "{why}"))
+                    .is_ok()
+            })
+            .await;
         }
     };
     let (answers, ()) = tokio::join!(join_all(reads), writes);

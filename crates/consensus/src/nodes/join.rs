@@ -69,14 +69,15 @@ impl Join {
     }
 
     /// Begins again unless the pages so far may all be of the log's own history. A log that has started
-    /// from nothing may never come far enough to tell.
-    fn review(&mut self, log: &Log, index: u64) {
+    /// from nothing may never come to their index: it stands still, or passes their time first.
+    fn review(&mut self, log: &Log, Position { index, time, .. }: Position) {
         if self.unconfirmed.is_empty() || self.stands.0 != index {
             self.stands = (index, Instant::now());
         }
         let mut is_void = self.stands.1.elapsed() > LOG_PATIENCE;
         self.unconfirmed.retain(|source| {
             let lineage = log.lineage(source, false);
+            is_void |= index < source.index && time > source.time;
             is_void |= !matches!(lineage, Ok(Lineage::Same | Lineage::Unknown));
             !matches!(lineage, Ok(Lineage::Same))
         });
@@ -99,7 +100,7 @@ impl Member {
         position: Position,
         joins: &mut Vec<Join>,
     ) -> Result<bool, Refusal> {
-        joins.iter_mut().for_each(|join| join.review(&self.log(), position.index));
+        joins.iter_mut().for_each(|join| join.review(&self.log(), position));
         let is_due = |join: &Join| match join.next {
             Some(_) => {
                 join.not_before <= Instant::now()

@@ -85,7 +85,9 @@ impl Moves {
             for shard in relation.placement.shards().iter().filter(held).collect::<Vec<_>>() {
                 let result = self.tend_shard(&mut copier, relation, shard).await;
                 is_done &= result.is_ok();
-                if shard.step.is_some() && (result.is_err() || !relation.is_ordered()) {
+                // A copy that the log brings makes its own notes.
+                let is_joining = relation.is_ordered() && shard.is_newcomer(node);
+                if shard.step.is_some() && (result.is_err() || !is_joining) {
                     self.note(relation.at(shard), Some(node), 0, result.err().as_ref());
                 }
             }
