@@ -24,7 +24,8 @@ async fn paused_snapshots_hold_a_bounded_share_and_the_oldest_end_with_the_reaso
     for _ in 0..40 {
         write_all(a, &churn, Some(&value), Policy::ALL).await;
     }
-    assert!(node_bytes(a) < 130 * MIB, "{} MiB", node_bytes(a) / MIB);
+    // Compaction runs behind the writes. The scan is still open, as the next line shows.
+    wait_until("the overwritten rows are gone", async || node_bytes(a) < 130 * MIB).await;
     assert_eq!(alone.into_vec().await.unwrap().len(), rows.len() - 1);
 
     let mut scans = Vec::new();
