@@ -21,11 +21,13 @@ async fn paused_snapshots_hold_a_bounded_share_and_the_oldest_end_with_the_reaso
     };
 
     let alone = pause().await;
-    for _ in 0..40 {
+    let mut peak = 0;
+    for _ in 0..70 {
         write_all(a, &churn, Some(&value), Policy::ALL).await;
+        peak = peak.max(node_bytes(a));
     }
-    // Compaction runs behind the writes. The scan is still open, as the next line shows.
-    wait_until("the overwritten rows are gone", async || node_bytes(a) < 130 * MIB).await;
+    // The rows take 23 MiB, and 200 MiB have been written since the scan began.
+    assert!(peak < 150 * MIB, "{} MiB", peak / MIB);
     assert_eq!(alone.into_vec().await.unwrap().len(), rows.len() - 1);
 
     let mut scans = Vec::new();

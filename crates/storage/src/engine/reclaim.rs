@@ -26,6 +26,8 @@ const QUIET_BYTES: f64 = 256.0 * KIB as f64;
 const BUSY_BUFFERS: u64 = 12;
 const SHORTEST_REST: Duration = Duration::from_millis(500);
 const REST_FACTOR: u32 = 50;
+/// A rest ends once the commits come to one such part of the store, since all of that may be dead.
+const CHURN_PARTS: u64 = 4;
 
 pub(super) struct Reclaimer {
     /// The tables that are worth writing again, with their live bytes. The best is the last.
@@ -97,18 +99,19 @@ impl Reclaimer {
             };
         }
         let (asked, began) = (store.reclaim_wanted.swap(false, SeqCst), Instant::now());
-        let is_tight = store.space.is_tight();
-        if !asked && began < if is_tight { self.looked.0 + SHORTEST_REST } else { self.next_survey }
-        {
+        let (is_tight, committed) = (store.space.is_tight(), store.committed_bytes.load(SeqCst));
+        let stored = store.state.lock().disk_bytes();
+        let busy_floor = BUSY_BUFFERS * store.buffer_limit_bytes as u64;
+        let rest_ends = if is_tight { self.looked.0 + SHORTEST_REST } else { self.next_survey };
+        let has_churned = committed - self.looked.1 >= stored.max(busy_floor) / CHURN_PARTS;
+        if !asked && began < rest_ends && !has_churned {
             return Ok(false);
         }
 
-        let committed = store.committed_bytes.load(SeqCst);
         let (then, before) = std::mem::replace(&mut self.looked, (began, committed));
         let busy = (committed - before) as f64 > QUIET_BYTES * (began - then).as_secs_f64();
-        let (urgent, stored) = (asked || is_tight, store.state.lock().disk_bytes());
+        let urgent = asked || is_tight;
         let state = Some((store.commits.load(SeqCst), stored));
-        let busy_floor = BUSY_BUFFERS * store.buffer_limit_bytes as u64;
         self.next_survey = began + SHORTEST_REST;
         if !urgent && (self.settled == state || (busy && stored < busy_floor)) {
             return Ok(false);
