@@ -171,11 +171,6 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
-        "move: wait for such a history while the new log creeps on",
-        [("consensus/src/nodes/join.rs", "index < source.index && time > source.time", "$ && !BROKEN")],
-        consensus=True,
-    ),
-    Mutant(
         "move: copy from one old copy",
         [(MOVES, "old.iter().filter(|&&source| source != node)", "$.take(if BROKEN { 1 } else { usize::MAX })")],
     ),

@@ -11,6 +11,7 @@ use quorate_storage::node::{
 };
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::Feed;
 use super::join::Join;
 use crate::Member;
 use crate::raft::{Lineage, Log, Unread};
@@ -20,6 +21,12 @@ const COMMIT_BYTES: usize = 2 * MIB;
 /// How long a position may stay in memory alone, and how often an idle node is looked at.
 const SYNC_INTERVAL: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_millis(100);
+/// How long entries gather for a node that no reader waits for. The log keeps them safe meanwhile.
+const GATHERING: Duration = Duration::from_millis(25);
+/// A commit of this size has gained all that gathering gives.
+const GATHERED_BYTES: usize = COMMIT_BYTES / 4;
+/// For this long after a reader had to wait for a node, more are expected.
+const READERS_EXPECTED: Duration = Duration::from_secs(1);
 
 /// What a feed carries from one turn to the next.
 #[derive(Default)]
@@ -57,6 +64,23 @@ impl Member {
 
     pub(super) fn set_readable(&self, node: NodeId, state: Result<u64, Refusal>) {
         self.nodes.readable[usize::from(node.index)].set(state);
+    }
+
+    /// Has a node apply what is committed at once, now and for a while.
+    pub(super) fn hurry(&self, node: NodeId) {
+        self.with_feed(node, |feed| feed.awaited_at = Some(Instant::now()));
+        self.nodes.awaited.raise();
+    }
+
+    /// A commit for each entry would keep the disk from the log, whose syncs the writers wait for.
+    async fn let_entries_gather(&self, node: NodeId) {
+        let mut awaited = self.nodes.awaited.subscribe();
+        let until = Instant::now() + GATHERING;
+        let has_readers =
+            |feed: &mut Feed| feed.awaited_at.is_some_and(|at| at.elapsed() < READERS_EXPECTED);
+        while !self.with_feed(node, has_readers)
+            && timeout_at(until, awaited.changed()).await.is_ok()
+        {}
     }
 
     /// Says whether it got further.
@@ -125,6 +149,11 @@ impl Member {
         memory.verified = Some((log, reached));
         let joined = reached.is_whole()
             && self.join_awhile(node, report.incarnation, reached, &mut memory.joins).await?;
+        let bytes: usize = entries.iter().map(LogEntry::size).sum();
+        let is_calm = reached.is_whole() && memory.joins.is_empty() && !report.full;
+        if is_calm && (1..GATHERED_BYTES).contains(&bytes) {
+            self.let_entries_gather(node).await;
+        }
         Ok(joined || reached.index > position.index)
     }
 

@@ -69,15 +69,15 @@ impl Join {
     }
 
     /// Begins again unless the pages so far may all be of the log's own history. A log that has started
-    /// from nothing may never come to their index: it stands still, or passes their time first.
-    fn review(&mut self, log: &Log, Position { index, time, .. }: Position) {
-        if self.unconfirmed.is_empty() || self.stands.0 != index {
-            self.stands = (index, Instant::now());
+    /// from nothing may stand still, and never come to their index.
+    fn review(&mut self, log: &Log, own: Position) {
+        if self.unconfirmed.is_empty() || self.stands.0 != own.index {
+            self.stands = (own.index, Instant::now());
         }
         let mut is_void = self.stands.1.elapsed() > LOG_PATIENCE;
         self.unconfirmed.retain(|source| {
             let lineage = log.lineage(source, false);
-            is_void |= index < source.index && time > source.time;
+            is_void |= !may_come_to(&own, source);
             is_void |= !matches!(lineage, Ok(Lineage::Same | Lineage::Unknown));
             !matches!(lineage, Ok(Lineage::Same))
         });
@@ -89,6 +89,11 @@ impl Join {
     pub fn is_for(&self, shard: ShardAt, incarnation: Incarnation) -> bool {
         (self.shard, self.incarnation) == (shard, incarnation)
     }
+}
+
+/// A log's time does not go back. So one that is past a source's time, and short of its index, is another log.
+fn may_come_to(own: &Position, source: &Position) -> bool {
+    own.index >= source.index || own.time <= source.time
 }
 
 impl Member {
@@ -181,5 +186,20 @@ impl Member {
             _ => end,
         };
         Ok(bytes as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quorate_model::Micros;
+
+    use super::*;
+
+    #[test]
+    fn a_log_that_passes_the_time_of_a_page_before_its_index_never_comes_to_it() {
+        let at = |index, time| Position { index, time: Micros(time), ..Position::default() };
+        let source = at(90, 500);
+        assert!(!may_come_to(&at(7, 501), &source));
+        assert!([at(7, 500), at(90, 500), at(95, 900)].iter().all(|own| may_come_to(own, &source)));
     }
 }

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use quorate_model::{Catalog, Layout, NodeId, RECEIPTS, Relation, ServerId, ShardId, limits};
-
+use quorate_replication::Signal;
 use quorate_storage::node::{Answer, NodeReport, Ordered, Refusal, Request};
 pub(crate) use replicas::Refusals;
 use tokio::sync::oneshot;
@@ -38,6 +38,8 @@ pub(crate) struct State {
     /// By node: the index at which it can be read, or why it can't be.
     readable: Vec<watch::Sender<Result<u64, Refusal>>>,
     feeds: Mutex<Vec<Feed>>,
+    /// Raised when a reader has to wait for a node.
+    awaited: Signal,
     pins: Arc<Mutex<BTreeMap<u64, pins::Pinned>>>,
     /// This home's snapshots that have nodes in other servers.
     renewing: Mutex<BTreeMap<u64, Vec<ServerId>>>,
@@ -54,6 +56,8 @@ struct Feed {
     /// The log after this index must stay, since the node is working through it.
     needs_after: Option<u64>,
     applying_since: Option<Instant>,
+    /// When a reader last had to wait for it.
+    awaited_at: Option<Instant>,
     /// What its copy waits for.
     problem: Option<String>,
     copy: copy::Stage,
@@ -70,6 +74,7 @@ impl State {
         Self {
             readable: nodes().map(|_| watch::Sender::new(Ok(0))).collect(),
             feeds: Mutex::new(nodes().map(|_| Feed::default()).collect()),
+            awaited: Signal::default(),
             pins: Arc::default(),
             renewing: Mutex::default(),
             next_pin: seed.into(),

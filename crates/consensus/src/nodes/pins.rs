@@ -143,6 +143,7 @@ impl Member {
         let readable = &self.nodes.readable[usize::from(node.index)];
         let settled = |state: &Result<u64, Refusal>| !state.is_ok_and(|at| at < index);
         if !settled(&readable.borrow()) {
+            self.hurry(node);
             timeout(HOLD, readable.wait_for(settled)).await.map_err(|_| Refusal::Behind)?;
         }
         readable.borrow().map(drop)

@@ -118,6 +118,7 @@ fn a_new_log_begins_beyond_every_effect_that_a_node_has_copied() {
         for value in 0..50 {
             cluster.write(A, [1], value).await.unwrap();
         }
+        assert_eq!(cluster.values(A).await.unwrap(), [49]);
         cluster.world.interceptor.hold(|node, request| {
             node.server == B && matches!(request, Request::Ordered(Ordered::Apply { .. }))
         });

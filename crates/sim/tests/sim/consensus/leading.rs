@@ -1,10 +1,11 @@
 //! Elections, and who needs the leader. All times are simulated.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use quorate_model::{Outcome, Reason};
 use quorate_replication::message::Lane;
 use quorate_storage::engine::{Fault, Room};
+use quorate_storage::node::{Ordered, Request};
 use tokio::time::sleep;
 
 use quorate_model::StampId;
@@ -176,5 +177,31 @@ fn a_leader_that_is_cut_from_every_copy_of_a_shard_hands_over_to_one_that_is_not
         sleep(Duration::from_secs(5)).await;
         cluster.write(third, [1], 1).await.unwrap();
         assert_eq!(cluster.get(third, 1).await, Ok(Some(1)));
+    });
+}
+
+#[test]
+fn a_node_applies_many_entries_at_once_but_keeps_no_reader_waiting() {
+    with_cluster(scenario(&[1, 1, 1]), async |cluster| {
+        let [leader, home, _] = cluster.roles().await;
+        sleep(Duration::from_secs(2)).await;
+        let commits = Arc::new(AtomicUsize::new(0));
+        let counter = Arc::clone(&commits);
+        cluster.world.interceptor.hold(move |node, request| {
+            let applies = matches!(request, Request::Ordered(Ordered::Apply { .. }));
+            counter.fetch_add((applies && node.server == home).into(), Relaxed);
+            false
+        });
+        for value in 0..100 {
+            cluster.write(leader, [1], value).await.unwrap();
+        }
+        assert!((1..30).contains(&commits.load(Relaxed)), "{commits:?}");
+
+        for value in 0..20 {
+            cluster.write(leader, [1], value).await.unwrap();
+            let began = Instant::now();
+            assert_eq!(cluster.values(home).await.unwrap(), [value]);
+            assert!(began.elapsed() < Duration::from_millis(12), "{:?}", began.elapsed());
+        }
     });
 }

@@ -542,12 +542,6 @@ fn a_new_copy_gives_up_the_pages_that_it_took_from_a_history_which_is_then_lost(
     });
 }
 
-/// In this run every log is lost, and the next one never stands still for long.
-#[test]
-fn a_new_copy_gives_up_such_pages_while_the_new_log_creeps_on() {
-    run_with_consensus(27_503_721).unwrap();
-}
-
 #[test]
 fn a_row_that_is_written_ahead_of_a_split_is_copied_and_is_in_the_digests_once() {
     with_cluster(servers(&[1], 1, 2), async |cluster| {
