@@ -96,6 +96,16 @@ fn the_stored_bytes_of_a_key_and_a_record_never_change() {
 }
 
 #[test]
+fn the_page_tokens_that_clients_hold_stay_valid() {
+    for (order, token) in [
+        (Order::Ascending, b"\x01\0\0\0\x07key\x9e\xf4\xa4\x3d\x08\x06\xa5\x4f"),
+        (Order::Descending, b"\x02\0\0\0\x07key\xd0\x75\x4f\x66\x28\x04\x03\x12"),
+    ] {
+        assert_eq!(token::decode(RelationId(7), order, token).unwrap(), Some("key".into()));
+    }
+}
+
+#[test]
 fn the_largest_key_and_record_fit_and_one_byte_more_does_not() {
     let relation = relation(&spec(&["k:string"], &["v:string"]));
     let text = |bytes: usize| [Value::String("x".repeat(bytes))].into_iter();
