@@ -63,7 +63,7 @@ def test_every_call_notices_that_two_columns_have_swapped_names(db, other, creat
         lambda: db.get_many(rows, [1])[0],
         lambda: next(db.scan(rows)),
         lambda: db.update(rows, 1, never_expires=True),
-        lambda: db.transact(when=[Condition.exists(rows, 1)], then=[Operation.get(rows, 1)]).rows[
+        lambda: db.transact(when=[Condition.exists(rows, 1)], then=[Operation.get(rows, 1)]).reads[
             0
         ],
     ):

@@ -6,7 +6,7 @@ from uuid import UUID, uuid4
 
 import pytest
 from cluster import eventually
-from quorate import BadInputError
+from quorate import BadInputError, Deleted
 
 EVERY_TYPE = {
     "text": "string",
@@ -98,7 +98,7 @@ def test_scans_counts_and_deletes_go_through_several_pages(db, create, guarantee
     assert list(db.scan(rows, select=["note", "id"], limit=1)) == [{"id": 0, "note": "x"}]
     assert list(db.scan(rows, select=[], limit=1)) == [{"id": 0}]
     assert (db.count(rows), db.count(rows, where="n = 3")) == (2500, 250)
-    assert db.delete_where(rows, "id >= ?", [4]) == 2496
+    assert db.delete_where(rows, "id >= ?", [4]) == Deleted(rows=2496, skipped=0)
     db.delete_many(rows, [0, 2])
     assert ids() == [1, 3]
 

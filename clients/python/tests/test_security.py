@@ -17,7 +17,7 @@ def test_every_kind_of_call_carries_the_token(secured, connect):
     row = {"key": "a", "value": "1"}
     db.put("kv", row)
     assert db.get("kv", "a") == next(db.scan("kv")) == next(db.watch("kv", initial=True)).row == row
-    assert db.delete_where("kv", "key = 'a'") == 1
+    assert db.delete_where("kv", "key = 'a'").rows == 1
 
 
 def test_a_token_gets_only_its_rights_until_it_is_revoked(secured, connect):

@@ -46,7 +46,7 @@ def test_a_transaction_spans_relations_and_gives_its_rows_in_order(db, create):
             Operation.get(stock, 8),
         ]
     )
-    assert done.rows == [{"id": 7, "n": -1, "note": None}, {"id": 1, "body": [1]}, None]
+    assert done.reads == [{"id": 7, "n": -1, "note": None}, {"id": 1, "body": [1]}, None]
     assert [(row, row.timestamp) for row in db.scan(orders)] == [
         ({"id": 1, "body": {}}, done.timestamp)
     ]
@@ -70,7 +70,7 @@ def test_a_step_keeps_the_key_and_the_values_that_it_was_made_with(db, create):
     then += [Operation.get(rows, key), Operation.update(rows, key, set={"tags": tags})]
     then += [Operation.put(rows, {"id": 3, "tags": tags})]
     key["id"], tags[0] = 4, "second"
-    assert [row["id"] for row in db.transact(when=when, then=then).rows] == [2, 2]
+    assert [row["id"] for row in db.transact(when=when, then=then).reads] == [2, 2]
     assert list(db.scan(rows)) == [{"id": id, "tags": ["first"]} for id in (2, 3)]
     tags.append(tags)
     with pytest.raises(BadInputError, match="contains itself"):

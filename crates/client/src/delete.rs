@@ -95,7 +95,7 @@ impl DeleteWhere {
             }
         };
         client.0.transport.observe(page.timestamp);
-        self.so_far.rows += page.deleted;
+        self.so_far.rows += page.rows;
         self.so_far.skipped += page.skipped;
         (self.request.page_token, self.relation) = (page.next_page_token, Some(known));
         Ok(())

@@ -96,7 +96,7 @@ impl LayoutChange {
 
     /// Calls off the draining of a server, and of its nodes.
     pub fn keep_server(name: &str) -> Self {
-        Self(Change::KeepServer(name.into()))
+        Self(Change::KeepServer(v1::KeepServer { name: name.into() }))
     }
 
     /// Has the others look for a server at another address.
@@ -106,7 +106,7 @@ impl LayoutChange {
 
     /// Gives a server one more node.
     pub fn add_node(server: &str) -> Self {
-        Self(Change::AddNode(server.into()))
+        Self(Change::AddNode(v1::AddNode { server: server.into() }))
     }
 
     /// Drains a node.
@@ -149,12 +149,12 @@ impl LayoutChange {
 
     /// Stops all copying.
     pub fn pause() -> Self {
-        Self(Change::Pause(true))
+        Self(Change::PauseMoves(v1::PauseMoves { paused: true }))
     }
 
     /// Lets it go on.
     pub fn resume() -> Self {
-        Self(Change::Pause(false))
+        Self(Change::PauseMoves(v1::PauseMoves { paused: false }))
     }
 }
 

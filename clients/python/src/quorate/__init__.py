@@ -23,6 +23,7 @@ from ._relation import Relation, Row
 from ._stream import AsyncStream
 from ._transaction import Committed, Condition, Operation
 from ._watch import Bookmark, DeleteEvent, Event, PutEvent
+from ._writes import Deleted
 
 # protoc puts stubs in a package quorate.v1, which this one would otherwise hide.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -37,6 +38,7 @@ __all__ = [
     "Committed",
     "Condition",
     "DeleteEvent",
+    "Deleted",
     "DeniedError",
     "Event",
     "GapError",

@@ -18,6 +18,7 @@ from ._stream import AsyncStream
 from ._transaction import Committed, Condition, Operation
 from ._transport.endpoint import Settings, check_token, read_certificate
 from ._watch import Event
+from ._writes import Deleted
 
 
 class AsyncClient:
@@ -211,7 +212,7 @@ class AsyncClient:
         *,
         policy: str | None = None,
         timeout: Duration | None = None,
-    ) -> int:
+    ) -> Deleted:
         """Deletes the rows that pass `where`, a page at a time, and says how many they were.
 
         It is not atomic, and a row that is written meanwhile may stay. A failure after some rows

@@ -71,7 +71,7 @@ class Operation:
 
     @staticmethod
     def get(relation: str, key: Key) -> Operation:
-        """Reads the row as it was before the transaction, into `Committed.rows`."""
+        """Reads the row as it was before the transaction, into `Committed.reads`."""
         key = check.snapshot(key)
         return Operation(relation, lambda step, schema: schema.put_key(step.read.columns, key))
 
@@ -115,7 +115,7 @@ class Operation:
         expires_at: datetime | None = None,
         never_expires: bool = False,
     ) -> Operation:
-        """Changes some columns, as `Client.update` does, and puts the row in `Committed.rows`."""
+        """Changes some columns, as `Client.update` does, and puts the row in `Committed.reads`."""
         base = wire.Update(**check.expiry(ttl, expires_at))
         if check.flag("never_expires", never_expires):
             if base.WhichOneof("expiry"):
@@ -148,7 +148,7 @@ class Committed:
 
     succeeded: bool
     """Whether every condition held."""
-    rows: list[Row | None]
+    reads: list[Row | None]
     """One for each get and each update of the branch that ran, in order."""
     timestamp: int
     """The stamp of its writes."""
@@ -220,6 +220,6 @@ def _committed(
 
 def only_row(done: Committed) -> Row:
     """That of a branch which can't fail to give one."""
-    if len(done.rows) != 1 or done.rows[0] is None:
+    if len(done.reads) != 1 or done.reads[0] is None:
         raise unexpected_answer()
-    return done.rows[0]
+    return done.reads[0]

@@ -437,14 +437,14 @@ class DeleteWhereRequest(Message):
     ) -> None: ...
 
 class DeleteWhereResponse(Message):
-    deleted: int
+    rows: int
     skipped: int
     next_page_token: bytes
     timestamp: int
     def __init__(
         self,
         *,
-        deleted: int | None = ...,
+        rows: int | None = ...,
         skipped: int | None = ...,
         next_page_token: bytes | None = ...,
         timestamp: int | None = ...,

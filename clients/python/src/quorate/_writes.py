@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from . import _limits
@@ -13,6 +14,16 @@ from ._schema import Schema
 from ._session import Session
 from ._transport.connection import Connection
 from ._transport.retry import Repeat
+
+
+@dataclass(frozen=True)
+class Deleted:
+    """What a delete by predicate has done."""
+
+    rows: int
+    """How many it deleted."""
+    skipped: int
+    """On a serializable relation: how many passed the test and stay, since a write came first."""
 
 
 async def write(
@@ -56,9 +67,9 @@ async def write(
 
 async def delete_where(
     session: Session, request: wire.DeleteWhereRequest, timeout: Duration | None
-) -> int:
+) -> Deleted:
     _limits.check_bytes(request.ByteSize())
-    deleted = 0
+    deleted = skipped = 0
     earlier: Schema | None = None
 
     async def send(server: Connection) -> wire.DeleteWhereResponse:
@@ -85,6 +96,7 @@ async def delete_where(
             advice = f"at least {deleted} rows are deleted; run it again for the rest"
             raise restated(error, unknown=True, advice=advice) from None
         session.servers.clock.observe(page.timestamp)
-        deleted += page.deleted
+        deleted += page.rows
+        skipped += page.skipped
         request.page_token = page.next_page_token
-    return deleted
+    return Deleted(deleted, skipped)

@@ -58,6 +58,11 @@ async fn the_usual_rust_types_come_back_exactly_and_sort_by_time() {
     assert_eq!(latest, [all[2].clone(), all[1].clone()]);
     assert_eq!(table.read().keys(Vec::<(Uuid, SystemTime)>::new()).count().await.unwrap(), 0);
 
+    let row = client.get("events", (device, at)).await.unwrap().unwrap();
+    assert_eq!(row.key[0].as_uuid(), Some(device));
+    assert_eq!(row.key[1].as_time(), Some(at.into()));
+    assert!(row.value.iter().any(|value| value.to_json().as_ref() == Some(&all[2].any)));
+
     let deep = (0..65).fold(json!(1), |inner, _| json!([inner]));
     let refused = table.put(&Event { any: deep, ..event(9) }).await.unwrap_err();
     assert!(

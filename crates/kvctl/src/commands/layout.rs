@@ -144,12 +144,22 @@ fn print_plan(plan: &LayoutPlan, format: Format) -> Result {
 }
 
 fn print_moves(moves: &[Move], format: Format) -> Result {
-    let names =
-        ["relation", "fragments", "from", "to", "step", "copied_bytes", "bytes", "waits_for"];
-    Printer::new(format, names).print(moves.iter().map(|own| -> [Value; 8] {
+    let names = [
+        "relation",
+        "first_fragment",
+        "fragments",
+        "sources",
+        "targets",
+        "step",
+        "copied_bytes",
+        "bytes",
+        "waits_for",
+    ];
+    Printer::new(format, names).print(moves.iter().map(|own| -> [Value; 9] {
         [
             (&own.relation).into(),
-            format!("{}-{}", own.fragments.start, own.fragments.end - 1).into(),
+            number(own.fragments.start.into()),
+            number(own.fragments.len() as u64),
             list_value(format, own.sources.clone()),
             list_value(format, own.targets.clone()),
             own.step.to_string().into(),
@@ -166,8 +176,8 @@ fn moves_json(moves: &[Move]) -> Vec<serde_json::Value> {
             "relation": own.relation,
             "first_fragment": own.fragments.start,
             "fragments": own.fragments.len(),
-            "from": own.sources,
-            "to": own.targets,
+            "sources": own.sources,
+            "targets": own.targets,
             "step": own.step.to_string(),
             "copied_bytes": own.copied_bytes,
             "bytes": own.bytes,

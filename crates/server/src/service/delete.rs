@@ -49,7 +49,7 @@ impl Home {
             entries => (matched, self.delete_keys(read, entries).await?),
         };
         Ok(v1::DeleteWhereResponse {
-            deleted,
+            rows: deleted,
             skipped: matched - deleted,
             next_page_token,
             timestamp: stamp.0,

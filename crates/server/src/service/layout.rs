@@ -131,11 +131,11 @@ fn decode(asked: Option<Asked>) -> Result<LayoutChange, Failure> {
         Asked::RemoveServer(v1::RemoveServer { name, lost }) => {
             LayoutChange::RemoveServer { name, lost }
         }
-        Asked::KeepServer(name) => LayoutChange::KeepServer { name },
+        Asked::KeepServer(v1::KeepServer { name }) => LayoutChange::KeepServer { name },
         Asked::AlterServer(v1::AlterServer { name, address }) => {
             LayoutChange::Readdress { name, address: checked(address)? }
         }
-        Asked::AddNode(server) => LayoutChange::AddNode { server },
+        Asked::AddNode(v1::AddNode { server }) => LayoutChange::AddNode { server },
         Asked::RemoveNode(v1::RemoveNode { server, node, lost }) => {
             LayoutChange::RemoveNode { server, number: node, lost }
         }
@@ -145,7 +145,7 @@ fn decode(asked: Option<Asked>) -> Result<LayoutChange, Failure> {
             let v1::AlterPlacement { relation, dcs, replicas, fragments, .. } = asked;
             LayoutChange::Place(PlacementChange { relation, dcs, replicas, fragments, read, write })
         }
-        Asked::Pause(paused) => LayoutChange::Pause(paused),
+        Asked::PauseMoves(v1::PauseMoves { paused }) => LayoutChange::Pause(paused),
     })
 }
 

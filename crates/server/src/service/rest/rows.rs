@@ -125,7 +125,7 @@ pub async fn delete_where(call: &Call) -> Result<Response<Body>> {
         request.set_timeout(timeout);
         let page = call.service.delete_where(request).await;
         let page = page.map_err(|why| Error::from(why).after_deleting(deleted))?.into_inner();
-        (deleted, skipped) = (deleted + page.deleted, skipped + page.skipped);
+        (deleted, skipped) = (deleted + page.rows, skipped + page.skipped);
         if page.next_page_token.is_empty() {
             let answer = format!("{{\"rows\":{deleted},\"skipped\":{skipped}}}\n");
             return Ok(response::json(StatusCode::OK, answer));
