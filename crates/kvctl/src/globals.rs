@@ -12,7 +12,7 @@ use crate::output::Format;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]
 pub struct Globals {
-    /// Data centres to talk to; the first that answers is the home
+    /// Servers to try; the data centre of the first that answers is the home
     #[arg(long, global = true, env = "KVCTL_ENDPOINT", value_name = "HOST:PORT,...")]
     #[arg(value_delimiter = ',', default_value = "127.0.0.1:7401")]
     pub endpoint: Vec<String>,

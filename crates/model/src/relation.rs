@@ -138,7 +138,7 @@ pub(crate) fn check_shape(
                 others => format!(", and {others} more still joining or leaving"),
             };
             return Err(Failure::bad_input(format!(
-                "{replicas} replicas need as many nodes in each data centre, and {name} has {open}{others}"
+                "{replicas} replicas need as many nodes in each data centre, and {name} has {open}{others}; add nodes or servers there, or take fewer replicas"
             )));
         }
     }

@@ -113,10 +113,6 @@ impl Args {
     fn notes(&self, relation: &Relation) -> impl Iterator<Item = &'static str> {
         let changes_policies = self.read.is_some() || self.write.is_some();
         let notes = [
-            (
-                !self.add.is_empty() || !self.rename.is_empty(),
-                "programs that were built with the first release's SDK can write only structs that have every column, by its present name",
-            ),
             (relation.name != self.relation, "requests that use the old name fail from now on"),
             (
                 changes_policies

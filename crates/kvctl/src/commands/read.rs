@@ -16,7 +16,7 @@ Examples:
   kvctl read users
   kvctl read users --where \"region = 'eu' and id >= -5\" --limit 10
   kvctl read users --where \"score > 9\" --select id,name
-  kvctl read events --where \"device = 7\" --reverse --limit 10
+  kvctl read events --where \"at < '2030-01-01T00:00:00Z'\" --reverse --limit 10
   kvctl read users --count
   kvctl read users eu 7 --policy 'quorum(2/3)' --trace
   kvctl read users --file keys.jsonl -o json";

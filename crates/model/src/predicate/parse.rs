@@ -217,10 +217,12 @@ impl Parser<'_> {
             (Token::Text(text) | Token::Quoted(text), ColumnType::Uuid) if text.ends_with("==") => {
                 kind.base().parse(text)
             }
-            // Ten digits are likely seconds, and thirteen milliseconds.
-            (Token::Number(text), ColumnType::Timestamp)
-                if text.parse::<i64>().is_ok() && ![10, 13].contains(&text.len()) =>
-            {
+            (Token::Number(text), ColumnType::Timestamp) if text.parse::<i64>().is_ok() => {
+                if [10, 13].contains(&text.len()) {
+                    return Err(self.refuse(format!(
+                        "{text} looks like seconds or milliseconds; give {name} in microseconds, or as a time in single quotes"
+                    )));
+                }
                 kind.base().parse(text)
             }
             (Token::Number(text), ColumnType::Int | ColumnType::Float)

@@ -262,7 +262,7 @@ impl Rebuilds {
             if others_lost && !self.local.node(node).report().possible_loss {
                 let (name, relation) = (self.membership.layout().node_name(node), &relation.name);
                 tracing::warn!(
-                    "{name} was lost together with another copy of {relation}, so a write that only they had is gone"
+                    "{name} was lost together with another copy of {relation}, so if any write was only on those copies, it is gone"
                 );
                 self.local
                     .command(node, Command::SetPossibleLoss(true))
