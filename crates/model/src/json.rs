@@ -1,6 +1,7 @@
 //! A column's value in JSON. A number stays text until its column's type reads it, so none is rounded.
 
-use std::fmt::Write;
+use std::borrow::Cow;
+use std::fmt::{Display, Write};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::value::RawValue;
@@ -8,36 +9,57 @@ use serde_json::value::RawValue;
 use crate::format::compact_json;
 use crate::{ColumnType, Failure, Value, limits};
 
-/// A number is never taken for text, nor text for a number.
+/// What JSON has for a type's values.
+#[derive(Clone, Copy)]
+pub enum Form {
+    Text,
+    Int,
+    Float,
+    Bool,
+    Any,
+}
+
+/// The text that a column's type is to read, or `None` for null. A number is never taken for text, nor
+/// text for a number.
+pub fn text_of(kind: impl Display, form: Form, json: &str) -> Result<Option<Cow<'_, str>>, String> {
+    let found = match (json.as_bytes().first(), form) {
+        (Some(b'n'), _) => return Ok(None),
+        (Some(b'"'), Form::Text) => {
+            let text = serde_json::from_str::<String>(json).map_err(|error| cause(&error))?;
+            return Ok(Some(text.into()));
+        }
+        (_, Form::Any)
+        | (Some(b't' | b'f'), Form::Bool)
+        | (Some(b'-' | b'0'..=b'9'), Form::Float) => {
+            return Ok(Some(json.into()));
+        }
+        (Some(b'-' | b'0'..=b'9'), Form::Int) => return Ok(Some(without_point_zero(json).into())),
+        (Some(b'"'), _) => "text in quotes",
+        (Some(b'['), _) => "an array",
+        (Some(b'{'), _) => "an object",
+        (Some(b't' | b'f'), _) => "a bool",
+        _ => "a number",
+    };
+    Err(format!("it has type {kind}, and {json:.60} is {found}"))
+}
+
+/// `7` for `7.0`, as programs print a whole float.
+pub fn without_point_zero(number: &str) -> &str {
+    number.strip_suffix(".0").unwrap_or(number)
+}
+
 pub fn read_value(kind: ColumnType, json: &RawValue) -> Result<Value, Failure> {
-    let json = json.get();
-    let text =
-        || serde_json::from_str::<String>(json).map_err(|error| Failure::bad_input(cause(&error)));
-    match (json.as_bytes().first(), kind) {
-        (Some(b'n'), _) => Ok(Value::Null),
-        (Some(b'"'), ColumnType::String) => text().map(Value::String),
-        (_, ColumnType::Json) => {
-            limits::RECORD_BYTES.check(json.len()).and_then(|()| kind.parse(json))
-        }
-        (Some(b'"'), ColumnType::Bytes | ColumnType::Timestamp | ColumnType::Uuid) => {
-            kind.parse(&text()?)
-        }
-        (Some(b't' | b'f'), ColumnType::Bool) | (Some(b'-' | b'0'..=b'9'), ColumnType::Float) => {
-            kind.parse(json)
-        }
-        (Some(b'-' | b'0'..=b'9'), ColumnType::Int) => {
-            kind.parse(json.strip_suffix(".0").unwrap_or(json))
-        }
-        (first, _) => {
-            let found = match first {
-                Some(b'"') => "text in quotes",
-                Some(b'[') => "an array",
-                Some(b'{') => "an object",
-                Some(b't' | b'f') => "a bool",
-                _ => "a number",
-            };
-            Err(Failure::bad_input(format!("it has type {kind}, and {json:.60} is {found}")))
-        }
+    let form = match kind {
+        ColumnType::Int => Form::Int,
+        ColumnType::Float => Form::Float,
+        ColumnType::Bool => Form::Bool,
+        ColumnType::Json => limits::RECORD_BYTES.check(json.get().len()).map(|()| Form::Any)?,
+        _ => Form::Text,
+    };
+    match text_of(kind, form, json.get()).map_err(Failure::bad_input)? {
+        None => Ok(Value::Null),
+        Some(text) if kind == ColumnType::String => Ok(Value::String(text.into_owned())),
+        Some(text) => kind.parse(&text),
     }
 }
 

@@ -128,6 +128,14 @@ impl Query {
         Self { selector, order: Order::Ascending, after: None, rows }
     }
 
+    /// The key, if it asks for just one. Such reads need no snapshot, and can share a request.
+    pub fn only_key(&self) -> Option<&Key> {
+        match (&self.selector, &self.after) {
+            (Selector::Keys(keys), None) if keys.len() == 1 => keys.first(),
+            _ => None,
+        }
+    }
+
     fn row_test(&self) -> Option<&RowTest> {
         let Selector::Where(plan) = &self.selector else { return None };
         plan.row_test()

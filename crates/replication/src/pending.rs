@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Poll, Waker};
@@ -12,6 +11,7 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 use quorate_model::{Failure, NodeId, Reason, ServerId};
 use quorate_storage::node::Reply;
+use rustc_hash::FxBuildHasher;
 
 use crate::message::Return;
 
@@ -55,29 +55,11 @@ impl Mailbox {
     }
 }
 
-/// Request numbers are consecutive, so one multiplication spreads them.
-#[derive(Default)]
-struct Spread(u64);
-
-impl Hasher for Spread {
-    fn finish(&self) -> u64 {
-        self.0
-    }
-
-    fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u64(self.0 ^ u64::from(byte)));
-    }
-
-    fn write_u64(&mut self, number: u64) {
-        self.0 = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    }
-}
-
 pub(crate) struct Pending {
     /// Tells this start's answers from those meant for an earlier one.
     pub nonce: u64,
     next: AtomicU64,
-    waiting: DashMap<u64, Arc<Mailbox>, BuildHasherDefault<Spread>>,
+    waiting: DashMap<u64, Arc<Mailbox>, FxBuildHasher>,
 }
 
 /// A mailbox's place among those that wait, for as long as it lives.

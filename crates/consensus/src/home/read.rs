@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use quorate_model::{Entry, Failure, Key, Page, Query, Relation, Rows, Selector};
+use quorate_model::{Entry, Failure, Key, Page, Query, Relation, Rows};
 use quorate_replication::message::Lane;
 use quorate_replication::{OpenReads, Read, RowSource, Traced, plan_page};
 use quorate_storage::node::{At, Position};
@@ -22,9 +22,8 @@ impl Member {
         query: &Query,
         deadline: Instant,
     ) -> Result<Rows, Failure> {
-        let one_key = matches!(&query.selector, Selector::Keys(keys) if keys.len() == 1);
-        self.read_at(relation, query, if one_key { At::EachLeast } else { At::Least }, deadline)
-            .await
+        let at = if query.only_key().is_some() { At::EachLeast } else { At::Least };
+        self.read_at(relation, query, at, deadline).await
     }
 
     /// `at` makes of the leader's index what a node is asked for.

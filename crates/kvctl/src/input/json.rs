@@ -3,7 +3,7 @@
 use std::fmt;
 
 use quorate_client::{Column, ColumnType, Value};
-use quorate_model::json::cause;
+use quorate_model::json::{Form, cause, text_of};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
@@ -55,37 +55,18 @@ impl<'a> Object<'a> {
     }
 }
 
-/// `7` for `7.0`, as programs print a whole float.
-pub fn without_point_zero(number: &str) -> &str {
-    number.strip_suffix(".0").unwrap_or(number)
-}
-
-/// Reads a member by its column's type. A number is never taken for text, nor text for a number.
+/// Reads a member by its column's type.
 pub fn value(column: &Column, raw: &RawValue) -> Result<Value, String> {
-    let (kind, raw) = (column.kind, raw.get());
-    let text = || serde_json::from_str::<String>(raw).map_err(|error| cause(&error));
-    let parsed = match (raw.as_bytes().first(), kind) {
-        (Some(b'n'), _) => return Ok(Value::Null),
-        (Some(b'"'), ColumnType::String) => return text().map(Value::String),
-        (_, ColumnType::Json) => kind.parse(raw),
-        (Some(b'"'), ColumnType::Bytes | ColumnType::Timestamp | ColumnType::Uuid) => {
-            kind.parse(&text()?)
-        }
-        (Some(b't' | b'f'), ColumnType::Bool) | (Some(b'-' | b'0'..=b'9'), ColumnType::Float) => {
-            kind.parse(raw)
-        }
-        (Some(b'-' | b'0'..=b'9'), ColumnType::Int) => kind.parse(without_point_zero(raw)),
-        (first, _) => {
-            let found = match first {
-                Some(b'"') => "text in quotes",
-                Some(b'[') => "an array",
-                Some(b'{') => "an object",
-                Some(b't' | b'f') => "a bool",
-                _ => "a number",
-            };
-            let shown: String = raw.chars().take(60).collect();
-            return Err(format!("it has type {kind}, and {shown} is {found}"));
-        }
+    let form = match column.kind {
+        ColumnType::Int => Form::Int,
+        ColumnType::Float => Form::Float,
+        ColumnType::Bool => Form::Bool,
+        ColumnType::Json => Form::Any,
+        _ => Form::Text,
     };
-    parsed.map_err(|why| why.to_string())
+    match text_of(column.kind, form, raw.get())? {
+        None => Ok(Value::Null),
+        Some(text) if column.kind == ColumnType::String => Ok(Value::String(text.into_owned())),
+        Some(text) => column.kind.parse(&text).map_err(|why| why.to_string()),
+    }
 }

@@ -89,7 +89,7 @@ pub trait RowSource: Send + Sync + Sized + 'static {
         respond: impl FnOnce(Result<Traced, Failure>) + Send + 'static,
     ) {
         // Its trace would count the rows of the others too.
-        let terms = request.only_key().filter(|_| !request.trace).map(|key| Terms {
+        let terms = request.query.only_key().filter(|_| !request.trace).map(|key| Terms {
             shard: request.relation.shard_of(key),
             policy: request.policy.clone(),
             trace: false,

@@ -47,7 +47,7 @@ async fn read_together(
     Group { terms, deadline, members, .. }: &mut Group<Reader>,
 ) {
     log_joining(members);
-    let keys = members.iter().filter_map(|member| member.request.only_key().cloned());
+    let keys = members.iter().filter_map(|member| member.request.query.only_key().cloned());
     let read = Read {
         relation: Arc::clone(&members[0].request.relation),
         query: Query::new(Selector::keys(keys.collect()), members.len()),
@@ -67,10 +67,11 @@ async fn read_together(
         Err(why) => return fail(members, &why),
     };
     let on_page = |member: &mut Reader| {
-        more_after.is_none() || member.request.only_key() <= more_after.as_ref()
+        more_after.is_none() || member.request.query.only_key() <= more_after.as_ref()
     };
     for Member { request, respond, .. } in members.extract_if(.., on_page) {
-        let place = entries.binary_search_by(|entry| Some(&entry.key).cmp(&request.only_key()));
+        let place =
+            entries.binary_search_by(|entry| Some(&entry.key).cmp(&request.query.only_key()));
         let entries = place.iter().map(|&place| entries[place].clone()).collect();
         respond(Ok((Rows { entries, more_after: None }, None)));
     }

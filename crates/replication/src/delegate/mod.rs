@@ -20,7 +20,7 @@ mod write;
 use std::sync::Arc;
 
 pub use gather::{OpenReads, RowSource, Traced};
-use quorate_model::{Key, Mutation, Policy, Query, Relation, Selector, Timestamp, Trace};
+use quorate_model::{Mutation, Policy, Query, Relation, Timestamp, Trace};
 pub use read::plan_page;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -106,15 +106,4 @@ pub struct Read {
     pub policy: Option<Policy>,
     pub deadline: Instant,
     pub trace: bool,
-}
-
-impl Read {
-    fn only_key(&self) -> Option<&Key> {
-        match &self.query {
-            Query { selector: Selector::Keys(keys), after: None, .. } if keys.len() == 1 => {
-                keys.first()
-            }
-            _ => None,
-        }
-    }
 }

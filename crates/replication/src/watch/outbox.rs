@@ -1,12 +1,11 @@
 //! Records on their way from the copies to a watcher.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry as Slot;
-use std::hash::{BuildHasherDefault, Hasher};
 use std::time::Duration;
 
 use quorate_model::limits::{KIB, MIB};
 use quorate_model::{Entry, NodeId, Timestamp};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_128;
@@ -19,21 +18,7 @@ const FEW_BYTES: usize = 16 * KIB;
 const REMEMBERED_EVENTS: usize = 7000;
 
 /// By a hash of the rows' keys.
-type ByKey<T> = HashMap<[u64; 2], T, BuildHasherDefault<Hashed>>;
-
-/// For what is a hash already.
-#[derive(Default)]
-struct Hashed(u64);
-
-impl Hasher for Hashed {
-    fn finish(&self) -> u64 {
-        self.0
-    }
-
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.first_chunk().map_or(0, |first| u64::from_ne_bytes(*first));
-    }
-}
+type ByKey<T> = FxHashMap<[u64; 2], T>;
 
 fn hash(entry: &Entry) -> [u64; 2] {
     let hash = xxh3_128(&entry.key);
@@ -150,7 +135,7 @@ impl Outbox {
     }
 
     pub fn held_bytes(&self) -> usize {
-        let given: usize = self.given.iter().map(HashMap::capacity).sum();
+        let given: usize = self.given.iter().map(ByKey::capacity).sum();
         self.unsettled_bytes
             + self.unsettled.capacity() * size_of::<([u64; 2], Unsettled)>()
             + given * size_of::<([u64; 2], Timestamp)>()

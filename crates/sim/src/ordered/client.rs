@@ -32,7 +32,7 @@ async fn read_page(
     query: &Query,
     deadline: Instant,
 ) -> Result<Rows, Failure> {
-    if !matches!(&query.selector, Selector::Keys(keys) if keys.len() == 1) {
+    if query.only_key().is_none() {
         return home.member().read(relation, query, deadline).await;
     }
     let (relation, query, (sender, answer)) =

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use lsm_tree::table::block::BlockType;
 use lsm_tree::table::block::decoder::ParsedItem;
 use lsm_tree::table::filter::block::FilterBlock;
-use lsm_tree::table::{Block, BlockHandle, DataBlock, IndexBlock};
+use lsm_tree::table::{Block, BlockHandle, DataBlock, IndexBlock, KeyedBlockHandle};
 use lsm_tree::{CompressionType, GlobalTableId, SeqNo};
 use rustix::fs::{Advice, fadvise};
 
@@ -73,6 +73,24 @@ impl Table {
             }
             block => Ok(block),
         }
+    }
+
+    /// All its blocks of rows, in order. The index is read past the cache.
+    pub fn blocks(&self) -> lsm_tree::Result<Vec<KeyedBlockHandle>> {
+        let entries = |index: &IndexBlock| -> Vec<_> {
+            index.iter().map(|entry| entry.materialize(index.as_slice())).collect()
+        };
+        let top = entries(&self.index.blocks);
+        if self.inner.regions.index.is_none() {
+            return Ok(top);
+        }
+        let (file, compression) = (self.file()?, self.inner.metadata.index_block_compression);
+        let mut blocks = Vec::new();
+        for part in top {
+            let part = read_block(&file, part.into_inner(), BlockType::Index, compression)?;
+            blocks.extend(entries(&IndexBlock::new(part)));
+        }
+        Ok(blocks)
     }
 
     pub fn data_block(&self, handle: BlockHandle) -> lsm_tree::Result<DataBlock> {

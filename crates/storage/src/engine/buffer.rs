@@ -32,6 +32,10 @@ const NO_VERSION: u32 = u32::MAX;
 /// A key with its value, or `None` if it was removed.
 pub(super) type Change = (Bytes, Option<Bytes>);
 
+pub(super) fn size((key, value): Change) -> usize {
+    key.len() + value.map_or(0, |value| value.len())
+}
+
 #[derive(Default)]
 pub(super) struct Buffer {
     contents: RwLock<Contents>,
@@ -181,9 +185,8 @@ impl Frozen {
 
     /// How much of that is no key's value any more.
     pub fn dead_bytes(&self) -> u64 {
-        let size = |(key, value): Change| value.map_or(0, |value| key.len() + value.len());
-        let live = self.clone().changes(&KeyRange::default()).map(size);
-        let live: usize = live.filter(|&bytes| bytes > 0).map(|bytes| bytes + HEADER_BYTES).sum();
+        let live = self.clone().changes(&KeyRange::default()).filter(|(_, value)| value.is_some());
+        let live: usize = live.map(|change| size(change) + HEADER_BYTES).sum();
         self.journal_bytes().saturating_sub(live as u64)
     }
 

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use lsm_tree::{InternalValue, ValueType};
 use quorate_model::KeyRange;
 
-use super::buffer::Change;
+use super::buffer::{Change, size};
 use super::store::{Destination, Store};
 use super::version::{LEVELS, Removal, Run, Version};
 use super::view::entry;
@@ -51,7 +51,6 @@ fn flush(store: &Store) -> Result<(), StoreError> {
     let later = tight.then(|| store.layers().active);
     let is_needed = |(key, _): &Change| later.as_ref().is_none_or(|later| later.get(key).is_none());
     let changes = |range: &KeyRange| sealed.clone().changes(range).filter(is_needed);
-    let size = |(key, value): Change| key.len() + value.map_or(0, |value| value.len());
     if tight {
         let sizes = changes(&all).map(|change| size(change) as u64 + ENTRY_OVERHEAD_BYTES);
         store.space.claim(sizes.sum())?;

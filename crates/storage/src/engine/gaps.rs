@@ -9,7 +9,7 @@ use quorate_model::KeyRange;
 use quorate_model::key::successor;
 
 use super::StoreError;
-use super::buffer::Frozen;
+use super::buffer::{Frozen, size};
 use super::table::Table;
 use super::version::{LEVELS, Version, overlapping};
 
@@ -21,8 +21,8 @@ pub(super) fn filled_by(
 ) -> Result<Vec<KeyRange>, StoreError> {
     let is_filled = |gap: &KeyRange| {
         let mut bytes = 0;
-        buffer.clone().changes(gap).any(|(key, value)| {
-            bytes += (key.len() + value.map_or(0, |value| value.len())) as u64;
+        buffer.clone().changes(gap).any(|change| {
+            bytes += size(change) as u64;
             bytes >= least_bytes
         })
     };

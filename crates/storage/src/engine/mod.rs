@@ -35,6 +35,7 @@ pub use on_disk::{FileDisk, create_private};
 pub use packed::Packed;
 use quorate_model::{KeyRange, Order};
 pub(crate) use scrub::{SCRUB_BYTES, SCRUB_REST_FACTOR};
+pub(crate) use table::GROUP_PREFIX_BYTES;
 
 /// Keys with their new values, or `None` to remove them, before they are [`Packed`].
 pub type Batch = Vec<(Bytes, Option<Bytes>)>;

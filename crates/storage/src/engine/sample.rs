@@ -1,12 +1,11 @@
 //! Entries of a table that stand for equal shares of its bytes.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use lsm_tree::table::BlockHandle;
 use lsm_tree::table::block::decoder::ParsedItem;
-use lsm_tree::table::{Block, BlockHandle, DataBlock, IndexBlock, KeyedBlockHandle};
-use lsm_tree::{CompressionType, InternalValue, ValueType};
+use lsm_tree::{InternalValue, ValueType};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::StoreError;
@@ -29,17 +28,7 @@ impl Table {
 }
 
 fn draw(table: &Table) -> lsm_tree::Result<Vec<Sample>> {
-    let (inner, file) = (&table.inner, File::open(&*table.inner.path)?);
-    let index = |handle: BlockHandle| -> lsm_tree::Result<Vec<KeyedBlockHandle>> {
-        let compression: CompressionType = inner.metadata.index_block_compression;
-        let block = IndexBlock::new(Block::from_file(&file, handle, compression)?);
-        Ok(block.iter().map(|entry| entry.materialize(block.as_slice())).collect())
-    };
-    let mut blocks = index(inner.regions.tli)?;
-    if inner.regions.index.is_some() {
-        let parts = blocks.into_iter().map(|part| index(part.into_inner()));
-        blocks = parts.collect::<Result<Vec<_>, _>>()?.concat();
-    }
+    let (inner, blocks) = (&table.inner, table.blocks()?);
 
     // One place in each share, at random, so that no pattern in the keys can hide from them all.
     let share = (table.bytes() / SAMPLES).max(1);
@@ -56,9 +45,7 @@ fn draw(table: &Table) -> lsm_tree::Result<Vec<Sample>> {
             samples.push(Sample(entry));
             continue;
         }
-        let handle = BlockHandle::new(holder.offset(), holder.size());
-        let block = Block::from_file(&file, handle, inner.metadata.data_block_compression)?;
-        let block = DataBlock::new(block);
+        let block = table.data_block(BlockHandle::new(holder.offset(), holder.size()))?;
         let items: Vec<_> = block.iter().map(|item| item.materialize(block.as_slice())).collect();
         let size = |item: &InternalValue| (item.key.user_key.len() + item.value.len()) as u64;
         let mut left = random(!number) % items.iter().map(size).sum::<u64>().max(1);

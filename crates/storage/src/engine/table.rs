@@ -20,8 +20,8 @@ use super::sample::Sample;
 use super::version::LEVELS;
 use super::{StoreError, numbered};
 
-/// Keys that share so many bytes are a group. For a node those are the rows of one shard.
-const GROUP_PREFIX_BYTES: usize = 7;
+/// Keys that share so many bytes are a group, which tends to get tables of its own.
+pub(crate) const GROUP_PREFIX_BYTES: usize = 7;
 /// What is compressed to see whether that pays.
 const SAMPLE_BYTES: usize = 16 << 10;
 

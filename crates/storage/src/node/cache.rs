@@ -4,13 +4,12 @@
 //! look-up's time goes to waiting for memory, so a key and its record share one allocation, which is
 //! found by the key's hash alone. Two keys with one hash only displace each other.
 
-use std::hash::{BuildHasherDefault, Hasher};
-
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::unsync::DefaultLifecycle;
 use quorate_model::{KeyRange, Record};
+use rustc_hash::FxBuildHasher;
 use xxhash_rust::xxh3::xxh3_64;
 
 const ENTRY_OVERHEAD_BYTES: usize = 112;
@@ -18,27 +17,6 @@ const STRIPES: usize = 1024;
 /// Once it is full, it takes one in this many new records. A key in much use soon gets in, and a pass
 /// over many keys does not pay for an eviction each.
 const ADMITTED_ONE_IN: u32 = 8;
-
-/// Much quicker on keys than the standard hasher. A number is taken to be a hash already.
-#[derive(Default)]
-pub(super) struct KeyHasher(u64);
-
-impl Hasher for KeyHasher {
-    fn finish(&self) -> u64 {
-        self.0
-    }
-
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = xxh3_64(bytes);
-    }
-
-    fn write_u64(&mut self, hash: u64) {
-        self.0 = hash;
-    }
-
-    /// The length in front of a slice, which its hash covers anyway.
-    fn write_usize(&mut self, _: usize) {}
-}
 
 struct Slot {
     key_bytes: usize,
@@ -78,7 +56,7 @@ impl Weighter<u64, Slot> for BySize {
 pub(super) struct Cache(Mutex<Inner>);
 
 struct Inner {
-    slots: quick_cache::unsync::Cache<u64, Slot, BySize, BuildHasherDefault<KeyHasher>>,
+    slots: quick_cache::unsync::Cache<u64, Slot, BySize, FxBuildHasher>,
     /// Counts the changes to the keys of each stripe, so that a fill can tell that it was overtaken.
     changes: Box<[u32; STRIPES]>,
     /// The new records that it was offered while it was full.
@@ -113,7 +91,7 @@ fn stripe(hash: u64) -> usize {
 
 impl Cache {
     pub fn new(bytes: usize) -> Self {
-        let (hasher, lifecycle) = (BuildHasherDefault::new(), DefaultLifecycle::default());
+        let (hasher, lifecycle) = (FxBuildHasher, DefaultLifecycle::default());
         let slots = quick_cache::unsync::Cache::with(bytes as u64, BySize, hasher, lifecycle);
         Self(Mutex::new(Inner { slots, changes: Box::new([0; STRIPES]), offers: 0 }))
     }

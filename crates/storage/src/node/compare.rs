@@ -124,8 +124,9 @@ impl Replica<'_> {
             let mut starts = Vec::new();
             for pair in keys::records(self.view, &inside) {
                 let (key, _) = pair?;
-                if rank(&key) >= FINEST_RANK {
-                    starts.push((rank(&key), Bytes::copy_from_slice(&key)));
+                let rank = rank(&key);
+                if rank >= FINEST_RANK {
+                    starts.push((rank, Bytes::copy_from_slice(&key)));
                 }
             }
             cuts = Cuts::among(starts.into_iter(), |key| key);

@@ -20,6 +20,7 @@ use quorate_model::{Entry, KeyRange, Order, Record, RelationId, ShardId};
 use smallvec::SmallVec;
 
 use super::RECEIPTS;
+use crate::engine::GROUP_PREFIX_BYTES;
 use crate::{StoreError, View};
 
 pub(super) const IDENTITY: &[u8] = &[1];
@@ -32,7 +33,8 @@ pub(super) const CHANGES: u8 = 7;
 pub(super) const LEASES: &[u8] = &[8];
 pub(super) const CHANGE_BYTES: &[u8] = &[9];
 pub const DIGEST_LOG: u8 = 10;
-pub(super) const PREFIX_BYTES: usize = 7;
+/// To the engine, the rows of one shard are a group.
+pub(super) const PREFIX_BYTES: usize = GROUP_PREFIX_BYTES;
 
 pub(super) fn prefix(table: u8, shard: ShardId) -> [u8; PREFIX_BYTES] {
     let ([a, b, c, d], [e, f]) = (shard.relation.0.to_be_bytes(), shard.index.to_be_bytes());

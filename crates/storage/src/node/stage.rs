@@ -3,15 +3,14 @@
 mod moves;
 mod ordered;
 
+use std::collections::BTreeMap;
 use std::collections::hash_map::Entry as Slot;
-use std::collections::{BTreeMap, HashMap};
-use std::hash::BuildHasherDefault;
 
 use bytes::Bytes;
 use quorate_model::{Entry, Key, KeyRange, Micros, Record, RelationId, ShardId, Timestamp};
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 pub use self::moves::Split;
-use super::cache::KeyHasher;
 use super::digests::{Change, Effect};
 use super::state::{Identity, ShardState, Shared, State, Stop};
 use super::{
@@ -28,7 +27,7 @@ pub(super) struct Stage<'a> {
     /// As it was before this commit.
     state: &'a State,
     view: Box<dyn View>,
-    places: HashMap<Bytes, usize, BuildHasherDefault<KeyHasher>>,
+    places: FxHashMap<Bytes, usize>,
     pub staged: Staged,
 }
 
@@ -81,7 +80,7 @@ impl<'a> Stage<'a> {
             shared,
             state,
             view: state.view()?,
-            places: HashMap::with_capacity_and_hasher(rows, BuildHasherDefault::new()),
+            places: FxHashMap::with_capacity_and_hasher(rows, FxBuildHasher),
             staged,
         })
     }

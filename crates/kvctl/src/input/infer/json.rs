@@ -2,12 +2,13 @@
 //! `"1"` is text, and a column with values of several types is `json`.
 
 use quorate_client::{Column, ColumnType};
+use quorate_model::json::without_point_zero;
 use quorate_model::limits;
 
 use super::spellings::Spellings;
 use super::{Example, Inferred, Role, Wanted, value_flag};
 use crate::failure::{Failure, Result};
-use crate::input::json::{Object, without_point_zero};
+use crate::input::json::Object;
 use crate::input::json_records::JsonRecords;
 use crate::input::numbers::is_int;
 use crate::input::text::{Text, as_str};
