@@ -20,7 +20,7 @@ async fn sealed_rows(cluster: &Cluster) -> Vec<String> {
     delete(a, &deleted, Policy::ALL).await;
     wait_held(a, &deleted, &vec!["absent"; cluster.servers().len()]).await;
     for dc in cluster.servers() {
-        wait_until("the rows are in tables", async || !tables(&dc.node(1)).is_empty()).await;
+        wait_for_a_flush(&dc.node(1)).await;
     }
     rows
 }
@@ -171,7 +171,7 @@ async fn a_damaged_hint_stops_no_start_and_costs_no_relation() {
     cluster.take_down("c").await;
     let (rows, ledger) = (numbered(400), a.data().join("ledger"));
     write_all(a, &rows, Some(&noise(10_000)), Policy::QUORUM).await;
-    wait_until("hints are in tables", async || tables(&ledger).len() > 3).await;
+    wait_for_a_flush(&ledger).await;
     cluster["b"].kill();
     a.kill();
     let of_hints = |table: &&PathBuf| table.metadata().unwrap().len() > 100_000;

@@ -132,12 +132,9 @@ async fn a_changed_byte_in_a_table_makes_the_node_rebuild() {
     let (a, b) = (&cluster["a"], &cluster["b"]);
     let written = numbered(600);
     write_all(a, &written, Some(&noise(10_000)), Policy::ALL).await;
-    let tables = || files_under(&b.node(1).join("db/tree/tables"));
-    // A table that is only begun would be discarded at the next start.
-    let is_flushed = async || !tables().is_empty() && !b.node(1).join("db/1.jnl").exists();
-    wait_until("a table has replaced the first journal", is_flushed).await;
+    wait_for_a_flush(&b.node(1)).await;
     b.stop().await;
-    for table in tables() {
+    for table in tables(&b.node(1)) {
         let file = File::options().read(true).write(true).open(table).unwrap();
         flip_byte(&file, file.metadata().unwrap().len() / 2);
     }

@@ -144,6 +144,12 @@ pub fn tables(store: &Path) -> Vec<PathBuf> {
     tables
 }
 
+/// Tables alone don't show it: those of a flush that has not ended are discarded at the next start.
+pub async fn wait_for_a_flush(store: &Path) {
+    let is_flushed = async || !tables(store).is_empty() && !store.join("db/1.jnl").exists();
+    wait_until("tables have replaced the first journal", is_flushed).await;
+}
+
 /// A node by its name, such as `b/1`.
 pub fn node<'a>(status: &'a Status, name: &str) -> &'a NodeStatus {
     let mut nodes = status.dcs.iter().flat_map(|dc| &dc.nodes);
