@@ -130,9 +130,11 @@ async fn directories_cursors_and_a_backup_of_format_2_open_whole() {
     let key = ["0193a4c5-d6e7-7f80-9a1b-2c3d4e5f6a7b", "0001-01-01T00:00:00Z"];
     b.kvctl(["update", "typed", "--add", "n=1", "--request-id", id.trim()]).args(key).await.ok();
     assert_eq!(read(b, "typed").await, typed);
-    b.kvctl(["relation", "drop", "typed"]).await.ok();
-    b.kvctl(["restore"]).args([cluster.root().join("typed.backup")]).await.ok();
-    assert_eq!(read(b, "typed").await, typed);
+
+    // A restore makes request ids by today's clock, so it needs a cluster that has that too.
+    let today = Cluster::builder().dcs(&["a", "b"]).start().await;
+    today["a"].kvctl(["restore"]).args([cluster.root().join("typed.backup")]).await.ok();
+    assert_eq!(read(&today["a"], "typed").await, typed);
 
     // Its large values are in tables of their own, and their move was paused.
     let large = file(&cluster, "large.jsonl");
