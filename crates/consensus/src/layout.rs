@@ -258,7 +258,8 @@ fn check_new_copy(member: &Member, node: NodeId) -> Result<(), Failure> {
 async fn watch(member: &Member, relation: &Relation, shard: &Shard) -> Option<LayoutStep> {
     let (server, at) = (&member.server, relation.at(shard));
     let done = async {
-        while let Err(why) = check_done(member, relation, shard).await {
+        let index = member.log().applied_index();
+        while let Err(why) = check_done(member, relation, shard, index).await {
             server.moves.note(at, None, 0, why.as_ref());
             sleep(INTERVAL).await;
         }
@@ -287,11 +288,13 @@ async fn watch(member: &Member, relation: &Relation, shard: &Shard) -> Option<La
     }
 }
 
-/// Whether a shard has done all that its stage asks for. The failure is `None` while work goes on.
+/// Whether a shard has done all that its stage asks for. `index` is of the log, from within that stage.
+/// The failure is `None` while work goes on.
 async fn check_done(
     member: &Member,
     relation: &Relation,
     shard: &Shard,
+    index: u64,
 ) -> Result<(), Option<Failure>> {
     let (server, at) = (&member.server, relation.at(shard));
     let left = |copies| shard.nodes(copies).filter(|&node| server.layout().contains(node));
@@ -307,9 +310,16 @@ async fn check_done(
     let check = |node| async move {
         let (progress, since) =
             (progress_of(server, node, at).await?, shard.since(node).unwrap_or(0));
-        let follows_log = || member.node_report(node).is_some_and(|own| own.position.is_whole());
+        // A copy that stays may be behind where the log was cut, and need those that are to leave.
+        let least = if shard.is_copying() { index } else { 0 };
+        let report = member.node_report(node);
+        let follows_log = (report.as_ref())
+            .is_some_and(|own| own.position.is_whole() && own.position.index >= least);
         let is_done = match shard.step {
-            _ if relation.is_ordered() && !follows_log() => false,
+            _ if relation.is_ordered() && !follows_log => {
+                let full = report.filter(|own| own.full);
+                return Err(full.map(|_| server.membership.node_failure(node, Refusal::Full)));
+            }
             Some(Step::Splitting(_)) => progress.split == Some((at.stage, true)),
             Some(Step::Copying(_)) if !relation.is_ordered() => progress.is_whole(at.stage),
             _ => progress.is_whole(since),

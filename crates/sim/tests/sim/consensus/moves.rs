@@ -7,7 +7,7 @@ use futures::future::{join, join_all};
 use quorate_consensus::Change;
 use quorate_model::{LayoutChange, Policy, Shard, Step};
 use quorate_replication::message::{Call, Lane, Message};
-use quorate_storage::node::{Answer, Command, Op, Purpose, Reply, Request};
+use quorate_storage::node::{Answer, Command, Op, Ordered, Purpose, Reply, Request};
 use tokio::time::sleep;
 
 use super::layout::*;
@@ -570,4 +570,25 @@ fn a_row_that_is_written_ahead_of_a_split_is_copied_and_is_in_the_digests_once()
         };
         assert_eq!(counted(A) + counted(added), RELATIONS.len() as u64 * ROWS as u64);
     });
+}
+
+#[test]
+fn no_copy_leaves_while_the_one_that_stays_is_behind_the_cut_log() {
+    for behind in [A, B, C] {
+        with_cluster(servers(&[3], 3, 1), async |cluster| {
+            cluster.act(behind, 0, NodeAction::Disable).await;
+            cluster.write(A, [1], 7).await.unwrap();
+            cluster.until("the log is cut", || cluster.logged(behind) == 0).await;
+            // Until it begins to copy, it looks like a node that follows the log.
+            let begins =
+                |request: &Request| matches!(request, Request::Ordered(Ordered::BeginCopy));
+            cluster.world.interceptor.hold(move |_, request| begins(request));
+            cluster.act(behind, 0, NodeAction::Enable).await;
+            cluster.ask_at(A, place("s", &["a"], 1)).await.unwrap();
+            sleep(Duration::from_secs(10)).await;
+            cluster.world.interceptor.open();
+            cluster.settled().await;
+            assert_eq!(cluster.values(A).await.unwrap(), [7]);
+        });
+    }
 }
