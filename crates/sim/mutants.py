@@ -171,6 +171,16 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
+        "move: rely on a copy that is behind the cut log",
+        [("consensus/src/layout.rs", "own.position.index >= least", "($ || BROKEN)")],
+        consensus=True,
+    ),
+    Mutant(
+        "keep the log of a sole voter that was rolled back",
+        [("consensus/src/raft/poll.rs", "peer.intact && since <= peer.applied", "$ && !BROKEN")],
+        consensus=True,
+    ),
+    Mutant(
         "move: copy from one old copy",
         [(MOVES, "old.iter().filter(|&&source| source != node)", "$.take(if BROKEN { 1 } else { usize::MAX })")],
     ),

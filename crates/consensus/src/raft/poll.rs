@@ -55,6 +55,14 @@ impl Poll {
     }
 }
 
+/// Whether a log has gone on with one voter, past a change of voters that a peer knows to be committed.
+/// Its entries have a later term, so they would win an election against those that were committed.
+fn has_forked_from(log: &Log, peer: &MemberState) -> bool {
+    let since = peer.configuration.since;
+    let is_committed = peer.intact && since <= peer.applied;
+    is_committed && log.is_alone() && log.configuration().since < since && since < log.memory().1
+}
+
 impl Member {
     /// `None` if this member is a learner. The failure says what it waits for.
     pub(super) async fn poll(&self, log: &Log) -> Result<Option<Poll>, String> {
@@ -75,6 +83,10 @@ impl Member {
         let answered = fresh.into_iter().filter(|(_, fresh)| *fresh);
         let states: BTreeMap<ServerId, MemberState> =
             answered.filter_map(|(peer, _)| Some((peer, self.reported_state(peer)?))).collect();
+
+        if states.values().any(|state| has_forked_from(log, state)) {
+            return Err(self.give_up_log().to_string());
+        }
 
         let reported = states.values().map(|state| Arc::clone(&state.configuration));
         let newest = reported.chain([log.configuration()]).max_by_key(|own| own.rank());

@@ -38,7 +38,7 @@ pub(super) struct Memory {
     lost: bool,
     /// How many of the server's own findings of a loss have been acted on.
     losses_noted: u32,
-    /// A leader has shown that its log is of a history which was given up, so it must be erased.
+    /// A peer has shown that its log is of a history which was given up, so it must be erased.
     contradicted: bool,
     /// A log that is this up to date has all that this member may have acknowledged. A learner has none.
     bar: Option<EntryId>,
@@ -96,9 +96,14 @@ impl Member {
         if leader.ballot < voted || !ids.any(contradicts) {
             return Ok(());
         }
+        Err(self.give_up_log())
+    }
+
+    /// The next run of Raft erases it.
+    pub(super) fn give_up_log(&self) -> Failure {
         self.raft.memory.lock().contradicted = true;
         self.server.links.announce_change();
-        Err(stopped("its log is of another history"))
+        stopped("its log is of another history")
     }
 
     pub(super) fn may_acknowledge(&self) -> bool {
@@ -138,6 +143,7 @@ impl Member {
         let known = loop {
             match self.poll(log).await {
                 Ok(known) => break known,
+                Err(what) if self.raft.memory.lock().contradicted => return Err(stopped(what)),
                 Err(what) => self.raft.memory.lock().waits_for = Some(what),
             }
             sleep(POLL_INTERVAL).await;

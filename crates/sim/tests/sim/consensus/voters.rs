@@ -228,3 +228,28 @@ fn a_server_that_is_rolled_back_to_when_it_was_the_only_voter_gives_up_what_it_t
         assert!(has_rejoined, "{:?} {}", cluster.voters(A), cluster.problems(A));
     });
 }
+
+#[test]
+fn such_a_server_does_not_outvote_the_only_other_voter_with_what_it_then_logs() {
+    with_cluster(servers(&[1]), async |cluster| {
+        cluster.write(A, [1], 1).await.unwrap();
+        let added = cluster.announce("b").await;
+        sleep(Duration::from_secs(2)).await;
+        let backup = cluster.world.machine(A).disks.copy();
+        cluster.world.restart(added).await;
+        cluster.until("both vote", || cluster.voters(A).len() == 2).await;
+        cluster.ask(super::layout::place("s", &["a", "b"], 1)).await;
+        cluster.settled().await;
+        cluster.write(A, [1], 2).await.unwrap();
+        sleep(Duration::from_secs(1)).await;
+
+        cluster.kill(A);
+        cluster.world.network.isolate(A, [added].into_iter());
+        cluster.world.machine(A).disks = backup;
+        cluster.world.restart(A).await;
+        sleep(Duration::from_secs(3)).await;
+        cluster.world.network.mend();
+        sleep(Duration::from_secs(10)).await;
+        assert_eq!(cluster.values(A).await.unwrap(), [2]);
+    });
+}
