@@ -32,6 +32,8 @@ const EPOCH: Micros = Micros(1_800_000_000_000_000);
 
 /// Every machine has disks for so many nodes at least.
 pub const BAYS: usize = 5;
+/// For nodes that were asked for with an unknown outcome, and are added late.
+const SPARE_BAYS: usize = 4;
 
 /// One machine's wall clock.
 pub struct WallClock {
@@ -61,7 +63,7 @@ impl Disks {
     pub fn empty(nodes: usize) -> Self {
         Self {
             ledger: MemoryDisk::default(),
-            nodes: (0..nodes.max(BAYS)).map(|_| MemoryDisk::default()).collect(),
+            nodes: (0..nodes.max(BAYS + SPARE_BAYS)).map(|_| MemoryDisk::default()).collect(),
         }
     }
 

@@ -100,7 +100,14 @@ impl<'a> Client<'a> {
             self.read(home, &relation, query, &keys, true, patience).await?;
         }
         let plan = self.plan(home);
-        self.transact(home.clone(), &plan, patience).await
+        match self.transact(home.clone(), &plan, patience).await {
+            // Disks stall now and then even after the faults, and that may cost a leader its place.
+            Err(why) if why.reason == Reason::NoMajority => {
+                let plan = self.plan(home);
+                self.transact(home.clone(), &plan, patience).await
+            }
+            result => result,
+        }
     }
 
     fn some_home(&self) -> Option<Home> {
