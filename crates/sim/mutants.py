@@ -181,6 +181,10 @@ MUTANTS = [
         consensus=True,
     ),
     Mutant(
+        "move: keep a late hint from below the seal",
+        [("replication/src/heal/pull.rs", "entries[place].record.stamp() < own.stamp", "$ && !BROKEN")],
+    ),
+    Mutant(
         "move: copy from one old copy",
         [(MOVES, "old.iter().filter(|&&source| source != node)", "$.take(if BROKEN { 1 } else { usize::MAX })")],
     ),

@@ -153,7 +153,7 @@ impl<'a> Pull<'a> {
         let mut next = self.fetch(&left).await?;
         while let Some((fetched, wire_bytes)) = next {
             let began = Instant::now();
-            let lacking = lacking(&fetched, left.iter().flat_map(|(_, own)| own));
+            let lacking = lacking(&fetched, self.mode, left.iter().flat_map(|(_, own)| own));
             left.retain_mut(|(part, own)| {
                 let Some(upto) = &fetched.upto else { return false };
                 part.range = part.range.after(upto);
@@ -245,15 +245,24 @@ impl<'a> Pull<'a> {
     }
 }
 
-/// The rows that the source lacks altogether, although it has sealed their stamps.
-fn lacking<'a>(fetched: &Fetched, own: impl Iterator<Item = &'a Listed>) -> Vec<Listed> {
+/// The rows that the source lacks altogether, although it has sealed their stamps. For a rebuild, also
+/// those of which it has only an older version: a new copy may have taken a late hint before it had the fence.
+fn lacking<'a>(
+    fetched: &Fetched,
+    mode: Mode,
+    own: impl Iterator<Item = &'a Listed>,
+) -> Vec<Listed> {
     let Fetched { entries, unmatched, upto, floors } = fetched;
+    let lacks = |own: &Listed| match entries.binary_search_by(|entry| entry.key.cmp(&own.key)) {
+        Ok(place) => mode == Mode::Rebuild && entries[place].record.stamp() < own.stamp,
+        Err(_) => true,
+    };
     let unmatched: BTreeSet<u64> = unmatched.iter().copied().collect();
     let lacking = own.filter(|own| {
         own.stamp <= floors.sealed
             && unmatched.contains(&own.mark)
             && upto.as_ref().is_none_or(|upto| own.key <= *upto)
-            && entries.binary_search_by(|entry| entry.key.cmp(&own.key)).is_err()
+            && lacks(own)
     });
     lacking.cloned().collect()
 }

@@ -592,3 +592,37 @@ fn no_copy_leaves_while_the_one_that_stays_is_behind_the_cut_log() {
         });
     }
 }
+
+/// Watchers go by the seal, and would never hear of that version.
+#[test]
+fn a_late_hint_at_a_new_copy_changes_no_row_below_the_seal() {
+    with_cluster(servers(&[1, 1, 1], 1, 1), async |cluster| {
+        let world = &cluster.world;
+        cluster.ask(place("t", &["a", "b"], 1)).await;
+        cluster.settled().await;
+        cluster.store((A, "t"), [1], Some(7), None).await.unwrap();
+        let shard = cluster.relation("t").shards().next().unwrap();
+        let stamp = world.stored(NodeId { server: A, index: 0 }, shard)[0].record.stamp();
+        cluster.store((A, "t"), [2], None, None).await.unwrap();
+        cluster.until("it is purged", || cluster.records(A) == 1).await;
+
+        let is_fence =
+            |request: &Request| matches!(request, Request::Shard(_, Op::Adopt { .. }, _));
+        world.interceptor.hold(move |node, request| node.server == C && is_fence(request));
+        cluster.ask(place("t", &["a", "b", "c"], 1)).await;
+        cluster.until_some_shard("t", Shard::is_copying).await;
+        sleep(Duration::from_millis(500)).await;
+        let relation = cluster.relation("t");
+        let hint = put(&relation, 1, 8, Lifetime::Forever)
+            .stamp(quorate_model::Timestamp(stamp.0 + 1), stamp.time());
+        let store = Op::Store { entries: [hint].into(), purpose: Purpose::Write };
+        let (new, shard) = (NodeId { server: C, index: 0 }, &relation.placement.shards()[0]);
+        let home = world.home(A).unwrap();
+        home.server.replicas.ask(new, relation.at(shard), store, Lane::Bulk).await.ok();
+        assert_eq!(cluster.records(C), 1);
+
+        world.interceptor.open();
+        cluster.settled().await;
+        assert_eq!(cluster.scan((C, "t"), Some(Policy::All)).await.unwrap(), [(1, 7)]);
+    });
+}
