@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use openraft::raft::TransferLeaderRequest;
 use quorate_model::{Failure, ServerId, Shard};
+use quorate_storage::node::Refusal;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Heard, LEASE, Raft};
@@ -140,13 +141,15 @@ impl Member {
     }
 
     /// Whether its successor could bring the log to more shards. The log takes no detour, so a shard can't
-    /// be read while the leader is cut off from all its copies.
+    /// be read while the leader is cut off from all its copies whose disks don't hang.
     fn is_outreached(&self) -> bool {
+        let hangs = |node| self.server.replicas.node_alive(node) == Err(Refusal::Stalled);
         let cut_off_shards = |state: Arc<MemberState>| {
             let relations = self.ordered_relations(&self.server.catalog.current());
             let shards = relations.iter().flat_map(|relation| relation.placement.shards());
             let is_cut_off = |shard: &&Shard| {
-                !shard.nodes(shard.serving().all()).any(|node| state.reaches(node.server))
+                let mut copies = shard.nodes(shard.serving().all());
+                !copies.any(|node| state.reaches(node.server) && !hangs(node))
             };
             shards.filter(is_cut_off).count()
         };

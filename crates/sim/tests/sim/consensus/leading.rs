@@ -205,3 +205,29 @@ fn a_node_applies_many_entries_at_once_but_keeps_no_reader_waiting() {
         }
     });
 }
+
+#[test]
+fn a_leader_that_reaches_only_a_hung_copy_of_a_shard_hands_over_too() {
+    with_cluster(super::layout::servers(&[3], 2, 1), async |cluster| {
+        let [hung, sound] = [0, 1].map(|copy| cluster.s.placement.copies(0)[copy].server);
+        let leader = [A, B, C].into_iter().find(|own| ![hung, sound].contains(own)).unwrap();
+        for round in 0.. {
+            let other = cluster.leader().await;
+            if other == leader {
+                break;
+            }
+            assert!(round < 50, "the server without a copy never leads");
+            cluster.kill(other);
+            sleep(Duration::from_secs(2)).await;
+            cluster.world.restart(other).await;
+            cluster.whole().await;
+            sleep(Duration::from_secs(2)).await;
+        }
+
+        cluster.world.machine(hung).disks.nodes[0].set_hung(true);
+        cluster.world.network.isolate(leader, [sound].into_iter());
+        cluster.write(hung, [1], 1).await.unwrap();
+        sleep(Duration::from_secs(7)).await;
+        assert_eq!(cluster.get(hung, 1).await, Ok(Some(1)));
+    });
+}
